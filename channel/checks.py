@@ -1,0 +1,43 @@
+"""The error for bad input, and the checks that settings run when they are built."""
+
+import difflib
+import math
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad input. The message names the key or file, the cause and the mend."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """Return a sentence that offers the known word nearest to `word`, or else all of them."""
+    options = list(known)
+    nearest = difflib.get_close_matches(word.lower(), options, n=1)
+    return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(options)}."
+
+
+def choice(key: str, value: str, options: Iterable[str]) -> str:
+    """Return the option that `value` spells, in any letter case."""
+    known = list(options)
+    spelled = value.strip().lower().replace("_", "-")
+    if spelled not in known:
+        raise InputError(f"{key}: '{value}' is not known. {suggestion(value, known)}")
+    return spelled
+
+
+def settle_choice(settings: object, key: str, options: Iterable[str]) -> None:
+    """Replace a frozen dataclass's field by the option that it spells."""
+    object.__setattr__(settings, key, choice(key, getattr(settings, key), options))
+
+
+def within(key: str, value: float, low: float, high: float = math.inf) -> None:
+    """Require a finite `value` with low ≤ value ≤ high."""
+    if not low <= value <= high or value == math.inf:
+        allowed = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+        raise InputError(f"{key}: {value} is out of range. Give a finite number {allowed}.")
+
+
+def positive(key: str, value: float) -> None:
+    """Require a finite `value` above zero."""
+    if not 0 < value < math.inf:
+        raise InputError(f"{key}: {value} is out of range. Give a finite number above 0.")

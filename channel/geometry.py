@@ -1,0 +1,50 @@
+"""Positions in a square area that wraps around at its edges."""
+
+import math
+
+import numpy as np
+
+from channel.arrays import FloatArray
+from channel.checks import InputError
+
+
+def is_square(count: int) -> bool:
+    """Tell whether `count` sites fill a square grid."""
+    return math.isqrt(count) ** 2 == count
+
+
+def grid_positions(count: int, area_m: float) -> FloatArray:
+    """Return the centres of a square grid, row by row, with shape (count, 2)."""
+    side = math.isqrt(count)
+    centres = (np.arange(side) + 0.5) * area_m / side
+    return np.stack([np.tile(centres, side), np.repeat(centres, side)], axis=1)
+
+
+def wrapped_offsets(points: FloatArray, origins: FloatArray, area_m: float) -> FloatArray:
+    """Return each point's offset from the nearest of each origin's nine copies: (points, origins, 2)."""
+    offsets = points[:, None] - origins[None]
+    wrapped: FloatArray = offsets - area_m * np.round(offsets / area_m)
+    return wrapped
+
+
+def wrapped_distances(points: FloatArray, origins: FloatArray, area_m: float) -> FloatArray:
+    """Return the horizontal wrap-around distances, with shape (points, origins)."""
+    distances: FloatArray = np.linalg.norm(wrapped_offsets(points, origins, area_m), axis=-1)
+    return distances
+
+
+def positions_in_cell(
+    count: int, cell: int, stations: FloatArray, area_m: float, rng: np.random.Generator
+) -> FloatArray:
+    """Draw positions uniformly from the points whose nearest base station is `cell`."""
+    found = np.empty((0, 2))
+    for _ in range(1000):
+        candidates = rng.uniform(0, area_m, (1024, 2))
+        inside = wrapped_distances(candidates, stations, area_m).argmin(axis=1) == cell
+        found = np.concatenate([found, candidates[inside]])
+        if len(found) >= count:
+            return found[:count]
+    raise InputError(
+        f"network.bs_positions: cell {cell + 1} is too small to place {count} devices in. "
+        "Move the base stations apart."
+    )

@@ -1,0 +1,115 @@
+"""The optimal combiners for given transmit coefficients, without any LN × LN matrix.
+
+A = Σ|b|²C + δ²I is block-diagonal, and the estimates add a term of rank K. With
+M = diag(b)ᴴĤᴴA⁻¹Ĥ·diag(b), Woodbury's identity turns the paper's combiner into
+
+    z = (I + S·M)⁻¹St,    v = A⁻¹Ĥ(b∘z),    MSE = tᵀz,
+
+where S = I in the paper. For the real part alone, M becomes 2·Re M and v doubles.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.blas import zherk
+from scipy.linalg.lapack import zposv
+
+from channel.arrays import AnyArray, BoolArray, ComplexArray, FloatArray, adjoint
+from channel.problem import DesignProblem
+
+
+@dataclass(frozen=True)
+class Response:
+    """The best combiners for some b, and the terms that improving b needs.
+
+    Attributes:
+        objective: The weighted sum-MSE.
+        combiners: v as (L, N, G), in the covariances' basis; see `JointCombiner.combiners`.
+        gains: ĥ_kᴴv_g, (K, G).
+        shortfall: z = S(t − what arrives), (K, G).
+        leakage: Σ_g ω_g·v_gᴴC_k·v_g, (K); halved for the real part alone.
+    """
+
+    objective: float
+    combiners: ComplexArray
+    gains: ComplexArray
+    shortfall: AnyArray
+    leakage: FloatArray
+
+
+class JointCombiner:
+    """MMSE combining in which group g uses all the sites marked in `serves[g]` together."""
+
+    def __init__(self, problem: DesignProblem, serves: BoolArray, real_part: bool) -> None:
+        self.problem = problem
+        self.real_part = real_part
+        self._errors = problem.errors.packed
+        self._h = np.ascontiguousarray(adjoint(self._errors.basis) @ problem.h_hat.transpose(1, 2, 0))
+        self._h_adjoint = adjoint(self._h.reshape(-1, len(problem.group)))
+        self._root_weight = np.sqrt(problem.weight * (0.5 if real_part else 1.0))
+        self._weighted_targets = problem.targets.T * problem.weight
+        self._correlation = problem.symbol_correlation
+        targets = problem.targets.T
+        self._wanted = targets if self._correlation is None else self._correlation @ targets
+        self._identity = np.asfortranarray(np.eye(len(problem.group)))
+        # Groups that listen at the same sites share one K × K system.
+        self._systems: list[tuple[slice | AnyArray, slice]] = [(slice(None), slice(None))]
+        if not serves.all():
+            self._systems = [(_as_slice(np.flatnonzero(row)), slice(g, g + 1)) for g, row in enumerate(serves)]
+
+    def respond(self, b: ComplexArray) -> Response:
+        """Solve for every group's combiner."""
+        errors, devices = self._errors, len(b)
+        whiteners = errors.whiteners((b * b.conj()).real, self.problem.noise_power)
+        white = errors.multiply(whiteners, self._h)
+        sites, antennas, _ = white.shape
+        shortfall = np.empty(self._wanted.shape, complex)
+        combined = np.zeros((sites, antennas, shortfall.shape[1]), complex)
+        pairs = b[:, None] * b.conj()
+        for used, groups in self._systems:
+            rows = white[used].reshape(-1, devices)
+            z = self._solve((zherk(1.0, rows.T) * pairs).conj(), self._wanted[:, groups])
+            shortfall[:, groups] = z
+            combined[used, :, groups] = (rows @ (b[:, None] * z)).reshape(-1, antennas, z.shape[1])
+        v = errors.multiply(adjoint(whiteners), 2 * combined if self.real_part else combined)
+        return Response(
+            objective=float(np.vdot(self._weighted_targets, shortfall.real)),
+            combiners=v,
+            gains=self._h_adjoint @ v.reshape(sites * antennas, -1),
+            shortfall=shortfall,
+            leakage=errors.leakage(v * self._root_weight),
+        )
+
+    def _solve(self, upper: ComplexArray, wanted: FloatArray) -> AnyArray:
+        """Return z from the upper triangle of M."""
+        z: AnyArray
+        if self._correlation is None and not self.real_part:
+            _, z, failed = zposv(upper + self._identity, wanted, overwrite_a=1)
+            if not failed:
+                return z
+        gram = upper + adjoint(upper) - self._identity * upper
+        coupling = 2 * gram.real if self.real_part else gram
+        if self._correlation is not None:
+            coupling = self._correlation @ coupling
+        z = np.linalg.solve(self._identity + coupling, wanted)
+        return z
+
+    def combiners(self, response: Response) -> ComplexArray:
+        """Return a response's combiners as (G, L, N), in the antennas' own basis."""
+        return np.ascontiguousarray((self._errors.basis @ response.combiners).transpose(2, 0, 1))
+
+
+def _as_slice(indices: AnyArray) -> slice | AnyArray:
+    """Return consecutive indices as a slice, which selects without copying."""
+    first, last = indices[0], indices[-1]
+    return slice(first, last + 1) if last - first + 1 == len(indices) else indices
+
+
+def local_filters(h_hat: ComplexArray, b: ComplexArray, disturbance: ComplexArray) -> ComplexArray:
+    """Return w (L, N, K): each AP's own MMSE filter for each device's symbols.
+
+    `disturbance` (L, N, N) is Σ|b|²C + δ²I. The paper's Level 1 combiner is v_gl = w_l·t_g.
+    """
+    received = h_hat.transpose(1, 2, 0) * b
+    filters: ComplexArray = np.linalg.solve(received @ adjoint(received) + disturbance, received)
+    return filters

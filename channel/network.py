@@ -1,0 +1,156 @@
+"""A network's settings, and one random placement of its sites and devices."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from channel.arrays import ComplexArray, FloatArray, IntArray, from_db
+from channel.checks import InputError, positive, settle_choice, within
+from channel.geometry import grid_positions, is_square, positions_in_cell, wrapped_distances, wrapped_offsets
+from channel.propagation import Propagation, draw_shadowing_db, local_scattering, path_gain_db
+from channel.randomness import Streams
+
+Positions = Sequence[Sequence[float]]
+
+
+@dataclass(frozen=True)
+class Network:
+    """Where access points (APs), base stations and devices stand. The defaults are the paper's."""
+
+    aps: int = 64
+    ap_antennas: int = 4
+    cells: int = 4
+    bs_antennas: int = 64
+    distribution_mode: int = 2
+    area_m: float = 500.0
+    height_m: float = 10.0
+    ap_layout: str = "auto"
+    bs_layout: str = "auto"
+    ap_positions: list[list[float]] | None = None
+    bs_positions: list[list[float]] | None = None
+    device_positions: list[list[float]] | None = None
+    propagation: Propagation = field(default_factory=Propagation)
+
+    def __post_init__(self) -> None:
+        for key in ("aps", "ap_antennas", "cells", "bs_antennas"):
+            within(key, getattr(self, key), 1, 1e6)
+        if self.distribution_mode not in (1, 2):
+            raise InputError(
+                f"distribution_mode: {self.distribution_mode} is not known. "
+                "Give 1 (each group in its own cell) or 2 (all over the area)."
+            )
+        within("area_m", self.area_m, 1, 1e6)
+        positive("height_m", self.height_m)
+        self._check_sites("ap", "aps", self.aps, self.ap_positions)
+        self._check_sites("bs", "cells", self.cells, self.bs_positions)
+        self._check_positions("device_positions", self.device_positions or [])
+
+    def _check_sites(self, kind: str, count_key: str, count: int, listed: Positions | None) -> None:
+        settle_choice(self, f"{kind}_layout", ("auto", "grid", "random"))
+        if listed is not None:
+            self._check_positions(f"{kind}_positions", listed)
+            if len(listed) != count:
+                raise InputError(
+                    f"{kind}_positions: {len(listed)} are listed, but {count_key} is {count}. "
+                    f"Set {count_key} to {len(listed)}."
+                )
+        elif getattr(self, f"{kind}_layout") == "grid" and not is_square(count):
+            raise InputError(
+                f"{count_key}: {count} sites do not fill a square grid. "
+                f"Give a square number, or set {kind}_layout to random."
+            )
+
+    def _check_positions(self, key: str, listed: Positions) -> None:
+        for point in listed:
+            if len(point) != 2 or not all(0 <= x <= self.area_m for x in point):
+                raise InputError(f"{key}: {point} is not valid. Give [x, y] from 0 to {self.area_m:g} m.")
+
+    def check_groups(self, group_sizes: Sequence[int], cellular: bool) -> None:
+        """Require that these groups fit the network."""
+        own_cells = self.distribution_mode == 1 and self.device_positions is None
+        if len(group_sizes) > self.cells and (cellular or own_cells):
+            needs = "a cellular scheme" if cellular else "distribution mode 1"
+            raise InputError(
+                f"network.cells: {len(group_sizes)} groups are more than {self.cells} cells, and {needs} "
+                "gives each group its own cell. Add cells or remove groups."
+            )
+        if self.device_positions is not None and len(self.device_positions) != sum(group_sizes):
+            raise InputError(
+                f"network.device_positions: {len(self.device_positions)} are listed, but the groups have "
+                f"{sum(group_sizes)} devices. List one for each device, group by group."
+            )
+
+
+@dataclass(frozen=True)
+class Radio:
+    """Powers, impairments, and how the transmission is computed. The defaults are the paper's."""
+
+    max_power_dbm: float = 20.0
+    pilot_power_dbm: float = 20.0
+    noise_dbm: float = -96.0
+    phase_error_deg: float = 0.0
+    transmission: str = "fast"
+
+    def __post_init__(self) -> None:
+        within("max_power_dbm", self.max_power_dbm, -150, 100)
+        within("pilot_power_dbm", self.pilot_power_dbm, -150, 100)
+        within("noise_dbm", self.noise_dbm, -200, 100)
+        within("phase_error_deg", self.phase_error_deg, 0, 360)
+        settle_choice(self, "transmission", ("fast", "per-antenna"))
+
+
+@dataclass(frozen=True)
+class Drop:
+    """One trial's positions in metres, each (count, 2), and each device's group."""
+
+    aps: FloatArray
+    stations: FloatArray
+    devices: FloatArray
+    group: IntArray
+
+
+def draw_drop(network: Network, group_sizes: Sequence[int], streams: Streams) -> Drop:
+    """Place the sites and the devices. Both architectures see the same devices."""
+    network.check_groups(group_sizes, cellular=False)
+    area = network.area_m
+
+    def sites(kind: str, count: int, layout: str, listed: Positions | None) -> FloatArray:
+        if listed is not None:
+            return np.array(listed, dtype=float)
+        if layout != "random" and is_square(count):
+            return grid_positions(count, area)
+        return streams.get(f"{kind} positions").uniform(0, area, (count, 2))
+
+    aps = sites("ap", network.aps, network.ap_layout, network.ap_positions)
+    stations = sites("bs", network.cells, network.bs_layout, network.bs_positions)
+
+    def place(group: int, size: int) -> FloatArray:
+        rng = streams.get("device positions", index=group)
+        if network.distribution_mode == 1:
+            return positions_in_cell(size, group, stations, area, rng)
+        return rng.uniform(0, area, (size, 2))
+
+    if network.device_positions is not None:
+        devices = np.array(network.device_positions, dtype=float)
+    else:
+        devices = np.concatenate([place(group, size) for group, size in enumerate(group_sizes)])
+    return Drop(aps, stations, devices, np.repeat(np.arange(len(group_sizes)), group_sizes))
+
+
+def draw_correlations(network: Network, drop: Drop, streams: Streams, cellular: bool) -> ComplexArray:
+    """Return R (K, L, N, N) towards the APs, or towards the base stations that serve a group."""
+    if cellular:
+        sites, antennas, purpose = drop.stations[: drop.group.max() + 1], network.bs_antennas, "bs shadowing"
+    else:
+        sites, antennas, purpose = drop.aps, network.ap_antennas, "ap shadowing"
+    model = network.propagation
+    offsets = wrapped_offsets(drop.devices, sites, network.area_m)
+    distance_m = np.hypot(np.linalg.norm(offsets, axis=-1), network.height_m)
+    separation_m = wrapped_distances(drop.devices, drop.devices, network.area_m)
+    shadowing_db = draw_shadowing_db(separation_m, len(sites), model, streams.get(purpose))
+    gain = from_db(path_gain_db(distance_m, model) + shadowing_db)
+    angle_rad = np.arctan2(offsets[..., 1], offsets[..., 0])
+    correlations = local_scattering(angle_rad, antennas, np.deg2rad(model.angular_spread_deg))
+    correlations *= gain[..., None, None]
+    return correlations

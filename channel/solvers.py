@@ -1,0 +1,104 @@
+"""Transmit coefficient optimisation (TCO): the paper's alternating algorithm, and a faster one."""
+
+import math
+
+import numpy as np
+from scipy.optimize import OptimizeResult, minimize
+
+from channel.arrays import ComplexArray, FloatArray
+from channel.mmse import JointCombiner, Response
+from channel.problem import Design
+
+# L-BFGS-B makes the odd short step far from the optimum, so progress is judged over several.
+_PROGRESS_WINDOW = 4
+
+
+def alternate(combiner: JointCombiner, b: ComplexArray, max_iterations: int, tolerance: float) -> Design:
+    """Update b, then v, until the weighted sum-MSE falls by less than the absolute `tolerance`.
+
+    This is the algorithm of arXiv:2501.17874, Section III-A. A tolerance of 0 never stops early.
+    """
+    separable = combiner.problem.symbol_correlation is None and not combiner.real_part
+    response = combiner.respond(b)
+    trace = [response.objective]
+    for _ in range(max_iterations):
+        b = _best_coefficients(combiner, response) if separable else _sweep_devices(combiner, response, b)
+        response = combiner.respond(b)
+        trace.append(response.objective)
+        if tolerance > 0 and trace[-2] - trace[-1] < tolerance:
+            break
+    return Design(b, combiner.combiners(response), np.array(trace))
+
+
+def _best_coefficients(combiner: JointCombiner, response: Response) -> ComplexArray:
+    """Return the paper's KKT solution, in which the multiplier μ lifts the denominator to the limit."""
+    problem, gains = combiner.problem, response.gains
+    pull = (gains * problem.targets.T) @ problem.weight
+    cost = (gains * gains.conj()).real @ problem.weight + response.leakage
+    limit = np.sqrt(problem.max_power)
+    denominator = np.maximum(cost * limit, np.abs(pull))
+    b: ComplexArray = pull * (limit / np.where(denominator > 0, denominator, 1))
+    return b
+
+
+def _sweep_devices(combiner: JointCombiner, response: Response, start: ComplexArray) -> ComplexArray:
+    """Improve one device after another, since S or the real part leaves no closed form for all at once.
+
+    Each takes a projected step, sized by its steepest curvature so that the objective cannot rise.
+    """
+    problem, gains = combiner.problem, response.gains
+    b, shortfall = start.copy(), response.shortfall.copy()
+    correlation = np.eye(len(b)) if problem.symbol_correlation is None else problem.symbol_correlation
+    curvature = np.abs(gains) ** 2 @ problem.weight
+    if combiner.real_part:
+        curvature = (curvature + np.abs(gains**2 @ problem.weight)) / 2
+    curvature += response.leakage
+    for k in np.flatnonzero((curvature > 0) & (problem.max_power > 0)):
+        slope = response.leakage[k] * b[k] - (shortfall[k].conj() * gains[k]) @ problem.weight
+        moved, limit = b[k] - slope / curvature[k], math.sqrt(problem.max_power[k])
+        moved *= limit / max(abs(moved), limit)
+        change = (moved - b[k]).conjugate() * gains[k]
+        shortfall -= correlation[:, k, None] * (change.real if combiner.real_part else change)
+        b[k] = moved
+    return b
+
+
+def quasi_newton(combiner: JointCombiner, start: ComplexArray, max_iterations: int, tolerance: float) -> Design:
+    """Minimise log MSE over amplitudes and phases with L-BFGS-B, with v always at its optimum.
+
+    The optimal v makes the gradient in b free (envelope theorem). The search ends when the objective
+    has fallen by less than the fraction `tolerance` an iteration, averaged over the last four.
+    """
+    problem, devices = combiner.problem, len(start)
+    limit = np.sqrt(problem.max_power)
+    best_b, best = start, combiner.respond(start)
+    trace = [best.objective]
+    origin = np.concatenate([np.ones(devices), np.angle(start)])
+    first = [best]
+
+    def log_mse(x: FloatArray) -> tuple[float, FloatArray]:
+        nonlocal best_b, best
+        full = limit * np.exp(1j * x[devices:])
+        b = x[:devices] * full
+        response = first.pop() if first else combiner.respond(b)
+        if response.objective < best.objective:
+            best_b, best = b, response
+        slope = response.leakage * b - (response.shortfall.conj() * response.gains) @ problem.weight
+        along = slope.conj() * full * (2 / response.objective)
+        gradient = np.concatenate([along.real, -along.imag * x[:devices]])
+        return math.log(response.objective / trace[0]), gradient
+
+    def record(intermediate_result: OptimizeResult) -> None:
+        trace.append(best.objective)
+        window = trace[-1 - _PROGRESS_WINDOW :]
+        if len(trace) > _PROGRESS_WINDOW and window[-1] > window[0] * (1 - tolerance) ** _PROGRESS_WINDOW:
+            raise StopIteration
+
+    if max_iterations > 0 and best.objective > 0:
+        # A negative amplitude is a turned phase. A bound at 0 would trap a device there, with no phase gradient.
+        bounds = [(-1.0, 1.0)] * devices + [(None, None)] * devices
+        options = {"maxiter": max_iterations, "maxfun": 20 * max_iterations, "ftol": 0, "gtol": 1e-12}
+        minimize(log_mse, origin, jac=True, method="L-BFGS-B", bounds=bounds, callback=record, options=options)
+    if best.objective < trace[-1]:
+        trace.append(best.objective)
+    return Design(best_b, combiner.combiners(best), np.array(trace))

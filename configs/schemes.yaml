@@ -1,0 +1,22 @@
+# The scheme presets. Each lists the keys in which it differs from Level 3 as the paper defines it.
+
+# arXiv:2501.17874, to the letter
+error-free: {receiver: error-free}
+level1: {receiver: level1}
+level2: {receiver: level2}
+level3: {receiver: level3}
+cellular: {receiver: cellular}
+level3-no-tco: {receiver: level3, solver: full-power}
+cellular-no-tco: {receiver: cellular, solver: full-power}
+
+# Beyond the paper
+level2-plus: {receiver: level2, solver: quasi-newton, payload: update, symbols: correlated, real_part: true}
+level3-plus: {receiver: level3, solver: quasi-newton, payload: update, symbols: correlated, real_part: true}
+cellular-plus: {receiver: cellular, solver: quasi-newton, payload: update, symbols: correlated, real_part: true}
+
+# Baselines and bounds
+level1-lsfd: {receiver: level1, combiner: lsfd}
+maximum-ratio: {receiver: level3, combiner: maximum-ratio, solver: full-power}
+user-centric: {receiver: level3, cluster_size: 2}
+zero-forcing: {receiver: level3, combiner: zero-forcing, solver: channel-inversion}
+level3-perfect-csi: {receiver: level3, csi: perfect}
