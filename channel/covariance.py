@@ -37,8 +37,7 @@ class ErrorCovariance:
 def _even_odd_basis(antennas: int) -> ComplexArray:
     """Return a unitary matrix whose columns are each unchanged by flipping and conjugating."""
     identity = np.eye(antennas)
-    basis: ComplexArray = ((1 + 1j) * identity + (1 - 1j) * identity[::-1]) / 2
-    return basis
+    return np.asarray((1 + 1j) * identity + (1 - 1j) * identity[::-1], np.complex128) / 2
 
 
 def _is_flip_symmetric(matrices: ComplexArray) -> bool:

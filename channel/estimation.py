@@ -23,7 +23,8 @@ class ChannelStatistics:
     def __init__(
         self, correlation: ComplexArray, pilot: IntArray, pilot_power: float, noise_power: float
     ) -> None:
-        self.correlation = correlation
+        self.correlation = correlation.view()
+        self.correlation.flags.writeable = False
         self.pilot = pilot
         self.pilot_power = pilot_power
         self.noise_power = noise_power

@@ -55,7 +55,9 @@ class JointCombiner:
         # Groups that listen at the same sites share one K × K system.
         self._systems: list[tuple[slice | AnyArray, slice]] = [(slice(None), slice(None))]
         if not serves.all():
-            self._systems = [(_as_slice(np.flatnonzero(row)), slice(g, g + 1)) for g, row in enumerate(serves)]
+            self._systems = [
+                (_as_slice(np.flatnonzero(row)), slice(g, g + 1)) for g, row in enumerate(serves)
+            ]
 
     def respond(self, b: ComplexArray) -> Response:
         """Solve for every group's combiner."""
@@ -63,8 +65,8 @@ class JointCombiner:
         whiteners = errors.whiteners((b * b.conj()).real, self.problem.noise_power)
         white = errors.multiply(whiteners, self._h)
         sites, antennas, _ = white.shape
-        shortfall = np.empty(self._wanted.shape, complex)
-        combined = np.zeros((sites, antennas, shortfall.shape[1]), complex)
+        shortfall = np.empty(self._wanted.shape, np.complex128)
+        combined = np.zeros((sites, antennas, self._wanted.shape[1]), np.complex128)
         pairs = b[:, None] * b.conj()
         for used, groups in self._systems:
             rows = white[used].reshape(-1, devices)
@@ -103,13 +105,3 @@ def _as_slice(indices: AnyArray) -> slice | AnyArray:
     """Return consecutive indices as a slice, which selects without copying."""
     first, last = indices[0], indices[-1]
     return slice(first, last + 1) if last - first + 1 == len(indices) else indices
-
-
-def local_filters(h_hat: ComplexArray, b: ComplexArray, disturbance: ComplexArray) -> ComplexArray:
-    """Return w (L, N, K): each AP's own MMSE filter for each device's symbols.
-
-    `disturbance` (L, N, N) is Σ|b|²C + δ²I. The paper's Level 1 combiner is v_gl = w_l·t_g.
-    """
-    received = h_hat.transpose(1, 2, 0) * b
-    filters: ComplexArray = np.linalg.solve(received @ adjoint(received) + disturbance, received)
-    return filters

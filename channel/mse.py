@@ -30,7 +30,7 @@ def closed_form_mse(
         leaked = problem.errors.weighted_sum(np.abs(b) ** 2) @ v.transpose(1, 2, 0)
         spread += np.einsum("gln,lng->g", v.conj(), leaked).real
     if real_part:
-        error, spread = error.real + 0j, spread / 2
+        error, spread = error.real.astype(np.complex128), spread / 2
     mixed = error if problem.symbol_correlation is None else error @ problem.symbol_correlation
     mse: FloatArray = (error.conj() * mixed).real.sum(axis=1) + spread
     return mse

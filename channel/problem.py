@@ -52,6 +52,10 @@ class DesignProblem:
         """t (G, K): γν on each group's own devices and 0 on the others."""
         return self.members * self.target
 
+    def disturbance(self, b: ComplexArray) -> ComplexArray:
+        """Return Σ|b|²C + δ²I, the covariance of all that the estimates do not explain: (L, N, N)."""
+        return self.errors.weighted_sum(np.abs(b) ** 2) + self.noise_power * np.eye(self.h_hat.shape[2])
+
 
 @dataclass(frozen=True)
 class Design:

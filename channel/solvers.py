@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.optimize import OptimizeResult, minimize
+from scipy.optimize import Bounds, OptimizeResult, minimize
 
 from channel.arrays import ComplexArray, FloatArray
 from channel.mmse import JointCombiner, Response
@@ -11,6 +11,8 @@ from channel.problem import Design
 
 # L-BFGS-B makes the odd short step far from the optimum, so progress is judged over several.
 _PROGRESS_WINDOW = 4
+# The smallest amplitude that the search visits, as a fraction of the limit.
+_WEAKEST = 1e-9
 
 
 def alternate(combiner: JointCombiner, b: ComplexArray, max_iterations: int, tolerance: float) -> Design:
@@ -18,16 +20,22 @@ def alternate(combiner: JointCombiner, b: ComplexArray, max_iterations: int, tol
 
     This is the algorithm of arXiv:2501.17874, Section III-A. A tolerance of 0 never stops early.
     """
-    separable = combiner.problem.symbol_correlation is None and not combiner.real_part
     response = combiner.respond(b)
     trace = [response.objective]
     for _ in range(max_iterations):
-        b = _best_coefficients(combiner, response) if separable else _sweep_devices(combiner, response, b)
+        b = _improve(combiner, response, b)
         response = combiner.respond(b)
         trace.append(response.objective)
         if tolerance > 0 and trace[-2] - trace[-1] < tolerance:
             break
     return Design(b, combiner.combiners(response), np.array(trace))
+
+
+def _improve(combiner: JointCombiner, response: Response, b: ComplexArray) -> ComplexArray:
+    """Return better coefficients for the combiners in `response`."""
+    if combiner.problem.symbol_correlation is None and not combiner.real_part:
+        return _best_coefficients(combiner, response)
+    return _sweep_devices(combiner, response, b)
 
 
 def _best_coefficients(combiner: JointCombiner, response: Response) -> ComplexArray:
@@ -63,42 +71,54 @@ def _sweep_devices(combiner: JointCombiner, response: Response, start: ComplexAr
     return b
 
 
-def quasi_newton(combiner: JointCombiner, start: ComplexArray, max_iterations: int, tolerance: float) -> Design:
-    """Minimise log MSE over amplitudes and phases with L-BFGS-B, with v always at its optimum.
+def quasi_newton(
+    combiner: JointCombiner, start: ComplexArray, max_iterations: int, tolerance: float, warm_up: int = 0
+) -> Design:
+    """Minimise log MSE over log amplitudes and phases with L-BFGS-B, with v always at its optimum.
 
-    The optimal v makes the gradient in b free (envelope theorem). The search ends when the objective
-    has fallen by less than the fraction `tolerance` an iteration, averaged over the last four.
+    The optimal v makes the gradient in b free (envelope theorem). Logarithms put near and far devices
+    on one scale. The first `warm_up` iterations are alternating ones. The search ends when the
+    objective has fallen by less than the fraction `tolerance` an iteration, averaged over the last four.
     """
     problem, devices = combiner.problem, len(start)
     limit = np.sqrt(problem.max_power)
     best_b, best = start, combiner.respond(start)
     trace = [best.objective]
-    origin = np.concatenate([np.ones(devices), np.angle(start)])
+    for _ in range(min(warm_up, max_iterations)):
+        best_b = _improve(combiner, best, best_b)
+        best = combiner.respond(best_b)
+        trace.append(best.objective)
+    fraction = np.abs(best_b) / np.where(limit > 0, limit, 1)
+    origin = np.concatenate([np.log(fraction.clip(_WEAKEST, 1)), np.angle(best_b)])
     first = [best]
 
     def log_mse(x: FloatArray) -> tuple[float, FloatArray]:
         nonlocal best_b, best
-        full = limit * np.exp(1j * x[devices:])
-        b = x[:devices] * full
+        b = limit * np.exp(x[:devices] + 1j * x[devices:])
         response = first.pop() if first else combiner.respond(b)
         if response.objective < best.objective:
             best_b, best = b, response
         slope = response.leakage * b - (response.shortfall.conj() * response.gains) @ problem.weight
-        along = slope.conj() * full * (2 / response.objective)
-        gradient = np.concatenate([along.real, -along.imag * x[:devices]])
-        return math.log(response.objective / trace[0]), gradient
+        along = slope * b.conj() * (2 / response.objective)
+        return math.log(response.objective / trace[0]), np.concatenate([along.real, along.imag])
 
     def record(intermediate_result: OptimizeResult) -> None:
         trace.append(best.objective)
-        window = trace[-1 - _PROGRESS_WINDOW :]
-        if len(trace) > _PROGRESS_WINDOW and window[-1] > window[0] * (1 - tolerance) ** _PROGRESS_WINDOW:
+        window = trace[warm_up:][-1 - _PROGRESS_WINDOW :]
+        if len(window) > _PROGRESS_WINDOW and window[-1] > window[0] * (1 - tolerance) ** _PROGRESS_WINDOW:
             raise StopIteration
 
-    if max_iterations > 0 and best.objective > 0:
-        # A negative amplitude is a turned phase. A bound at 0 would trap a device there, with no phase gradient.
-        bounds = [(-1.0, 1.0)] * devices + [(None, None)] * devices
-        options = {"maxiter": max_iterations, "maxfun": 20 * max_iterations, "ftol": 0, "gtol": 1e-12}
-        minimize(log_mse, origin, jac=True, method="L-BFGS-B", bounds=bounds, callback=record, options=options)
+    if max_iterations > warm_up and best.objective > 0:
+        bounds = Bounds(np.repeat([math.log(_WEAKEST), -np.inf], devices), np.repeat([0, np.inf], devices))
+        options = {
+            "maxiter": max_iterations - warm_up,
+            "maxfun": 20 * max_iterations,
+            "ftol": 0,
+            "gtol": 1e-12,
+        }
+        minimize(
+            log_mse, origin, jac=True, method="L-BFGS-B", bounds=bounds, callback=record, options=options
+        )
     if best.objective < trace[-1]:
         trace.append(best.objective)
     return Design(best_b, combiner.combiners(best), np.array(trace))

@@ -1,0 +1,61 @@
+"""Fronthaul signalling in complex scalars (arXiv:2501.17874, Table II), and a meter to check it by."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from channel.arrays import AnyArray, ComplexArray
+
+
+@dataclass(frozen=True)
+class FronthaulLoad:
+    """`pilots` and `signals` a coherence block, `combiners` a design, and `statistics` once."""
+
+    pilots: float = 0
+    signals: float = 0
+    combiners: float = 0
+    statistics: float = 0
+
+
+def fronthaul_load(
+    receiver: str, *, devices: int, groups: int, aps: int, antennas: int, pilot_length: int, slots: int
+) -> FronthaulLoad:
+    """Return the table's row for a receiver; `slots` is τu. Cellular and error-free have no fronthaul."""
+    if receiver == "level1":
+        return FronthaulLoad(signals=slots * groups * aps)
+    pilots, statistics = pilot_length * antennas * aps, devices * aps * antennas**2 / 2
+    if receiver == "level2":
+        return FronthaulLoad(pilots, slots * groups * aps, groups * antennas * aps, statistics)
+    if receiver == "level3":
+        return FronthaulLoad(pilots, slots * antennas * aps, 0, statistics)
+    return FronthaulLoad()
+
+
+def level2_is_cheaper(*, groups: int, antennas: int, slots: int, rounds_per_block: float) -> bool:
+    """Tell whether Level 2 signals less than Level 3: N > G and C < τu(N − G)/(NG)."""
+    return antennas > groups and rounds_per_block * antennas * groups < slots * (antennas - groups)
+
+
+class Fronthaul:
+    """The links between the APs and the CPU, which count the complex scalars that they carry."""
+
+    def __init__(self) -> None:
+        self._counts: Counter[str] = Counter()
+
+    def carry(self, kind: str, values: AnyArray) -> AnyArray:
+        """Pass `values` across. `kind` is a field of `FronthaulLoad`; two reals make a complex scalar."""
+        self._counts[kind] += values.size * (2 if np.iscomplexobj(values) else 1)
+        return values
+
+    def carry_hermitian(self, kind: str, matrices: ComplexArray) -> ComplexArray:
+        """Pass Hermitian matrices as N² reals each: real parts below the diagonal, imaginary ones above."""
+        packed = self.carry(kind, np.tril(matrices.real) + np.triu(matrices.imag, 1))
+        half = np.tril(packed, -1) + 1j * np.triu(packed, 1)
+        rebuilt: ComplexArray = half + half.conj().swapaxes(-1, -2) + packed * np.eye(packed.shape[-1])
+        return rebuilt
+
+    @property
+    def load(self) -> FronthaulLoad:
+        """All that has crossed so far."""
+        return FronthaulLoad(**{kind: reals / 2 for kind, reals in self._counts.items()})

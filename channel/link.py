@@ -1,0 +1,205 @@
+"""One trial's radio link, which takes every round from fading to the groups' recovered sums."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from channel.arrays import ComplexArray, FloatArray, Vector, from_db
+from channel.checks import InputError
+from channel.covariance import ErrorCovariance
+from channel.estimation import ChannelStatistics, assign_pilots
+from channel.fronthaul import Fronthaul, fronthaul_load
+from channel.network import Network, Radio, draw_correlations, draw_drop
+from channel.problem import Design, DesignProblem
+from channel.randomness import Streams
+from channel.receivers import design, predicted_mse
+from channel.scheme import Scheme
+from channel.sketch import estimate_correlation, stretches
+from channel.transmission import transmit_fast, transmit_per_antenna
+
+
+@dataclass(frozen=True)
+class Senders:
+    """One group as the radio sees it. `length` is D; `max_power_dbm` may list one limit a device."""
+
+    devices: int
+    length: int
+    weight: float = 1.0
+    max_power_dbm: float | Sequence[float] | None = None
+
+
+@dataclass(frozen=True)
+class Signal:
+    """One device's symbols, and its side-channel report: the gain γν that they need, and their sketch."""
+
+    symbols: Vector
+    target: float
+    sketch: FloatArray | None = None
+
+
+@dataclass
+class Reception:
+    """Each group's estimate of Σγν·s and its predicted MSE, and each stretch's design.
+
+    `fronthaul_scalars` counts the round's pilots, signals and combiners; a round is one coherence block.
+    """
+
+    sums: list[Vector]
+    mse: FloatArray
+    fronthaul_scalars: float = 0
+    designs: list[Design] = field(default_factory=list)
+
+
+# The last statistics of each architecture: a trial's schemes and sweep points follow each other.
+_statistics: dict[bool, tuple[str, ChannelStatistics]] = {}
+
+
+def trial_statistics(
+    network: Network, radio: Radio, sizes: Sequence[int], streams: Streams, cellular: bool
+) -> ChannelStatistics:
+    """Return a trial's channel statistics towards the APs or the base stations."""
+    key = repr((network, radio.pilot_power_dbm, radio.noise_dbm, list(sizes), streams))
+    if cellular not in _statistics or _statistics[cellular][0] != key:
+        _statistics.pop(cellular, None)
+        correlation = draw_correlations(network, draw_drop(network, sizes, streams), streams, cellular)
+        pilot_power, noise_power = float(from_db(radio.pilot_power_dbm)), float(from_db(radio.noise_dbm))
+        _statistics[cellular] = (
+            key,
+            ChannelStatistics(correlation, assign_pilots(sizes), pilot_power, noise_power),
+        )
+    return _statistics[cellular][1]
+
+
+def check_link(network: Network, scheme: Scheme, sizes: Sequence[int]) -> None:
+    """Require that groups of these sizes can use this network and scheme."""
+    network.check_groups(sizes, scheme.receiver == "cellular")
+    if scheme.symbols == "correlated" and scheme.sketch_size <= max(sizes):
+        raise InputError(
+            f"sketch_size: {scheme.sketch_size} numbers cannot give the correlation of {max(sizes)} devices. "
+            f"Give more than {max(sizes)}; ten times as many keep the predicted MSE close."
+        )
+
+
+class Link:
+    """The channel that all groups share. Devices are numbered group by group, from 0.
+
+    With `per-antenna` transmission, `fronthaul` counts all that passes between the APs and the CPU.
+    """
+
+    def __init__(
+        self, network: Network, radio: Radio, scheme: Scheme, groups: Sequence[Senders], streams: Streams
+    ) -> None:
+        sizes = [group.devices for group in groups]
+        check_link(network, scheme, sizes)
+        self.radio, self.scheme, self.streams = radio, scheme, streams
+        self.fronthaul = Fronthaul()
+        self._lengths = np.array([group.length for group in groups])
+        self._group = np.repeat(np.arange(len(groups)), sizes)
+        self._weight = np.array([float(group.weight) for group in groups])
+        limits = [
+            radio.max_power_dbm if each.max_power_dbm is None else each.max_power_dbm for each in groups
+        ]
+        self._max_power = from_db(np.concatenate([*map(np.broadcast_to, limits, sizes)]))
+        self._actual = self._known = trial_statistics(
+            network, radio, sizes, streams, scheme.receiver == "cellular"
+        )
+        self._metered = radio.transmission == "per-antenna" and scheme.receiver in ("level2", "level3")
+        if self._metered:
+            actual = self._actual
+            correlation = self.fronthaul.carry_hermitian("statistics", actual.correlation)
+            self._known = ChannelStatistics(correlation, actual.pilot, actual.pilot_power, actual.noise_power)
+        perfect = scheme.csi == "perfect"
+        self._errors = (
+            ErrorCovariance(0 * self._known.correlation) if perfect else self._known.error_covariance
+        )
+
+    def estimate(self, server_round: int) -> tuple[ComplexArray, DesignProblem]:
+        """Draw a round's true channels, and return them with what the receiver knows before any report."""
+        h = self._actual.draw_channel(self.streams.get("fading", server_round))
+        observations = self._actual.observe_pilots(h, self.streams.get("pilot noise", server_round))
+        if self._metered:
+            observations = self.fronthaul.carry("pilots", observations)
+        h_hat = h if self.scheme.csi == "perfect" else self._known.estimate(observations)
+        noise_power, target = self._known.noise_power, np.zeros(len(h))
+        return h, DesignProblem(
+            h_hat,
+            self._errors,
+            self._group,
+            target,
+            self._max_power,
+            self._weight,
+            noise_power,
+            None,
+            self._known,
+        )
+
+    def send(self, server_round: int, signals: Mapping[int, Signal]) -> Reception:
+        """Carry one round. Each stretch of slots is designed for the devices that still send in it."""
+        h, known = self.estimate(server_round)
+        reception = Reception(
+            [np.zeros(length, np.float32) for length in self._lengths], np.zeros(len(self._lengths))
+        )
+        turn = self.streams.get("phase errors", server_round).standard_normal(len(h))
+        turn = np.exp(1j * np.deg2rad(self.radio.phase_error_deg) * turn)
+        for index, slots in enumerate(stretches(self._lengths.tolist())):
+            sending = {
+                k: s for k, s in sorted(signals.items()) if len(s.symbols) >= slots.stop and s.target > 0
+            }
+            if not sending:
+                continue
+            problem, rms = self._with_reports(known, sending, index)
+            chosen = design(problem, self.scheme)
+            devices, groups = list(sending), np.unique(self._group[list(sending)])
+            symbols = [signal.symbols[slots] for signal in sending.values()]
+            rng = self.streams.get("noise", server_round, index)
+            arguments = (
+                h[devices],
+                (chosen.b * turn / rms)[devices],
+                chosen.v[groups],
+                symbols,
+                known.noise_power,
+                rng,
+            )
+            if self.radio.transmission == "fast":
+                received = transmit_fast(*arguments)
+            else:
+                received = transmit_per_antenna(*arguments, self.scheme.receiver, self.fronthaul)
+            for group, row in zip(groups, received, strict=True):
+                reception.sums[group][slots] = row
+            share = received.shape[1] / self._lengths[groups]
+            reception.mse[groups] += share * predicted_mse(problem, chosen, self.scheme, h)[groups]
+            reception.fronthaul_scalars += self._fronthaul_scalars(len(groups), len(symbols[0]), not reception.designs)
+            reception.designs.append(chosen)
+        return reception
+
+    def _with_reports(
+        self, known: DesignProblem, sending: Mapping[int, Signal], stretch: int
+    ) -> tuple[DesignProblem, FloatArray]:
+        """Add the side channel's reports. The design is for symbols divided by the returned RMS."""
+        target, rms, correlation = np.zeros(len(self._group)), np.ones(len(self._group)), None
+        target[list(sending)] = [signal.target for signal in sending.values()]
+        if self.scheme.symbols == "correlated":
+            sketches = np.zeros((len(target), self.scheme.sketch_size))
+            for device, signal in sending.items():
+                if signal.sketch is None:
+                    raise ValueError(f"device {device} sent no sketch, which correlated symbols need")
+                sketches[device] = signal.sketch[stretch]
+            correlation, rms = estimate_correlation(sketches, self._group)
+        target *= rms
+        max_power = self._max_power * rms**2 * (target > 0)
+        problem = replace(known, target=target, max_power=max_power, symbol_correlation=correlation)
+        return problem, np.where(rms > 0, rms, 1)
+
+    def _fronthaul_scalars(self, groups: int, slots: int, pilots: bool) -> float:
+        devices, aps, antennas = self._known.correlation.shape[:3]
+        load = fronthaul_load(
+            self.scheme.receiver,
+            devices=devices,
+            groups=groups,
+            aps=aps,
+            antennas=antennas,
+            pilot_length=self._known.pilot_length,
+            slots=slots,
+        )
+        return load.pilots * pilots + load.signals + load.combiners

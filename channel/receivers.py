@@ -1,0 +1,79 @@
+"""From a scheme and what the receiver knows to transmit coefficients and combiners."""
+
+import numpy as np
+
+from channel.arrays import BoolArray, ComplexArray, FloatArray
+from channel.baselines import channel_inversion, maximum_ratio, strongest_sites, zero_forcing
+from channel.checks import InputError
+from channel.custom import custom_coefficients, custom_combiners
+from channel.level1 import local_combiners
+from channel.mmse import JointCombiner
+from channel.mse import closed_form_mse
+from channel.plugins import is_reference
+from channel.problem import Design, DesignProblem
+from channel.scheme import Scheme
+from channel.solvers import alternate, quasi_newton
+
+# From full power, quasi-Newton alone can settle on a poor cellular optimum; these steps steer it first.
+_CELLULAR_WARM_UP = 5
+
+
+def design(problem: DesignProblem, scheme: Scheme) -> Design:
+    """Return the scheme's b and v for one coherence block."""
+    if scheme.receiver == "error-free":
+        raise InputError("scheme: error-free has no radio to design. Choose another, such as level3.")
+    serves = serving_sites(problem, scheme)
+    b = _first_coefficients(problem, scheme, serves)
+    if scheme.receiver == "level1":
+        v = local_combiners(problem, b, lsfd=scheme.combiner == "lsfd")
+    elif scheme.combiner == "mmse":
+        return _optimise(JointCombiner(problem, serves, scheme.real_part), scheme, b)
+    elif scheme.combiner == "maximum-ratio":
+        v = maximum_ratio(problem, b, serves)
+    elif scheme.combiner == "zero-forcing":
+        v = zero_forcing(problem, b, serves)
+    else:
+        v = custom_combiners(scheme.combiner, problem, b, serves)
+    return Design(b, v, np.array([problem.weight @ closed_form_mse(problem, b, v, scheme.real_part)]))
+
+
+def predicted_mse(
+    problem: DesignProblem, chosen: Design, scheme: Scheme, h: ComplexArray | None
+) -> FloatArray:
+    """Return each group's MSE under the scheme's own assumptions. Only Level 1's uses the true `h`."""
+    true_h = h if scheme.receiver == "level1" else None
+    return closed_form_mse(problem, chosen.b, chosen.v, scheme.real_part, true_h)
+
+
+def serving_sites(problem: DesignProblem, scheme: Scheme) -> BoolArray:
+    """Mark the sites at which each group listens, with shape (G, L)."""
+    groups, sites = len(problem.weight), problem.h_hat.shape[1]
+    if scheme.receiver == "cellular":
+        if groups > sites:
+            raise InputError(
+                f"scheme: cellular gives each group its own site, but there are {groups} groups and "
+                f"{sites} sites. Add sites or use level3."
+            )
+        return np.eye(groups, sites, dtype=bool)
+    if scheme.cluster_size is not None:
+        return strongest_sites(problem, scheme.cluster_size)
+    return np.ones((groups, sites), bool)
+
+
+def _first_coefficients(problem: DesignProblem, scheme: Scheme, serves: BoolArray) -> ComplexArray:
+    if is_reference(scheme.solver):
+        return custom_coefficients(scheme.solver, problem)
+    if scheme.solver == "channel-inversion":
+        return channel_inversion(problem, serves)
+    # Where only the real part counts, groups that start at different phases disturb each other less.
+    phase = np.pi * problem.group / len(problem.weight) * scheme.real_part
+    b: ComplexArray = np.sqrt(problem.max_power) * np.exp(1j * phase)
+    return b
+
+
+def _optimise(combiner: JointCombiner, scheme: Scheme, b: ComplexArray) -> Design:
+    if scheme.power_control == "quasi-newton":
+        warm_up = _CELLULAR_WARM_UP if scheme.receiver == "cellular" else 0
+        return quasi_newton(combiner, b, scheme.max_iterations, scheme.stopping_threshold, warm_up)
+    iterations = scheme.max_iterations if scheme.power_control == "alternating" else 0
+    return alternate(combiner, b, iterations, scheme.stopping_threshold)
