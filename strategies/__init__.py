@@ -1,0 +1,1 @@
+"""Over-the-air aggregation for Flower: uploads, the shared uplink, the strategy and the client mod."""

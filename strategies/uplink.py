@@ -1,0 +1,142 @@
+"""The uplink that all groups share: it screens a round's uploads and sends them through the channel once."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from channel.arrays import FloatArray, Vector
+from channel.link import Link, Reception, Senders, Signal
+from channel.network import Network, Radio
+from channel.randomness import Streams
+from channel.scheme import Scheme
+from channel.transmission import blocks
+from strategies.layout import Layout
+from strategies.upload import Encoding, Upload, energy
+
+logger = logging.getLogger("flower_ota")
+
+_NOT_FINITE = "it is not finite"
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """One group's round: the accepted uploads, their weights γ, and the received estimate of Σγν·s.
+
+    `mse_measured` compares that estimate with the exact sum, which only a simulation can know.
+    """
+
+    uploads: list[Upload]
+    gamma: FloatArray
+    received: Vector
+    mse_predicted: float
+    mse_measured: float
+    fronthaul_scalars: float
+
+
+class Uplink:
+    """Collects all groups' uploads with `load`; each group's strategy then calls `deliver`."""
+
+    def __init__(
+        self,
+        network: Network,
+        radio: Radio,
+        scheme: Scheme,
+        groups: Sequence[Senders],
+        layouts: Sequence[Layout],
+        streams: Streams,
+    ) -> None:
+        self.layouts = layouts
+        self.encoding = Encoding.of(scheme, tuple(layout.length for layout in layouts), streams)
+        self.link = None if scheme.receiver == "error-free" else Link(network, radio, scheme, groups, streams)
+        self._group = [g for g, group in enumerate(groups) for _ in range(group.devices)]
+        self._warned: set[tuple[int, str]] = set()
+        self.load(0, [])
+
+    def load(self, server_round: int, uploads: Iterable[Upload]) -> None:
+        """Begin a round. Uploads that would spoil it are left out, with one warning a device and cause."""
+        self._round = server_round
+        self._reception: Reception | None = None
+        self._accepted: list[list[Upload]] = [[] for _ in self.layouts]
+        self._not_finite: set[int] = set()
+        by_device = defaultdict(list)
+        for upload in uploads:
+            by_device[upload.device].append(upload)
+        for device, (upload, *copies) in sorted(by_device.items()):
+            fault = self._fault(upload)
+            if copies and all(_same(upload, copy) for copy in copies):
+                self._warn(device, "it came twice, and counts once")
+            elif copies:
+                fault = "it came twice with different contents"
+            if fault is None:
+                self._accepted[self._group[device]].append(upload)
+                continue
+            self._warn(device, fault)
+            if fault == _NOT_FINITE:
+                self._not_finite.add(self._group[device])
+
+    def _warn(self, device: int, fault: str) -> None:
+        if (device, fault) not in self._warned:
+            self._warned.add((device, fault))
+            logger.warning("Round %d: an upload of device %d is left out: %s.", self._round, device, fault)
+
+    def _fault(self, upload: Upload) -> str | None:
+        if not 0 <= upload.device < len(self._group):
+            return f"the devices are 0 to {len(self._group) - 1}"
+        layout = self.layouts[self._group[upload.device]]
+        if upload.symbols.shape != (layout.length,):
+            return f"it has the wrong length, {upload.symbols.size} and not {layout.length}"
+        if {name: array.shape for name, array in upload.side.items()} != layout.side:
+            return "its buffers do not match the model's"
+        if (None if upload.sketch is None else upload.sketch.shape) != self.encoding.sketch_shape(
+            layout.length
+        ):
+            return "its sketch has the wrong shape"
+        if not upload.is_finite:
+            return _NOT_FINITE
+        if upload.examples < 1 or upload.std < 0:
+            return "it reports no examples, or a negative standard deviation"
+        return None
+
+    def has_diverged(self, group: int) -> bool:
+        """Tell whether the group has uploads that are not finite, and no good one."""
+        return group in self._not_finite and not self._accepted[group]
+
+    def _weights(self, group: int) -> tuple[FloatArray, FloatArray]:
+        """Return γ, renormalised over the accepted uploads, and γν."""
+        examples = np.array([upload.examples for upload in self._accepted[group]], dtype=float)
+        gamma = examples / examples.sum()
+        return gamma, gamma * [upload.std for upload in self._accepted[group]]
+
+    def deliver(self, group: int) -> Delivery | None:
+        """Return a group's share of the loaded round, or None if none of its devices uploaded."""
+        uploads = self._accepted[group]
+        if not uploads:
+            return None
+        gamma, target = self._weights(group)
+        exact: Vector = np.empty(self.layouts[group].length, np.float32)
+        for slots, block in blocks([upload.symbols for upload in uploads], len(uploads)):
+            exact[slots] = target.astype(np.float32) @ block
+        if self.link is None:
+            return Delivery(uploads, gamma, exact, 0.0, 0.0, 0)
+        if self._reception is None:
+            signals = {
+                upload.device: Signal(upload.symbols, float(gain), upload.sketch)
+                for g, accepted in enumerate(self._accepted)
+                for upload, gain in zip(accepted, self._weights(g)[1], strict=True)
+            }
+            self._reception = self.link.send(self._round, signals)
+        reception = self._reception
+        exact -= reception.sums[group]
+        measured = energy(exact) / len(exact)
+        predicted = float(reception.mse[group])
+        return Delivery(
+            uploads, gamma, reception.sums[group], predicted, measured, reception.fronthaul_scalars
+        )
+
+
+def _same(first: Upload, second: Upload) -> bool:
+    reports = [(upload.mean, upload.std, upload.examples) for upload in (first, second)]
+    return reports[0] == reports[1] and np.array_equal(first.symbols, second.symbols)

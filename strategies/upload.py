@@ -1,0 +1,103 @@
+"""What a device sends: its normalised symbols over the air, and a short report on the side channel."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from channel.arrays import FloatArray, Vector
+from channel.randomness import Streams
+from channel.scheme import Scheme
+from channel.sketch import sketch, stretches
+from strategies.layout import Arrays, Layout
+
+_BLOCK = 1 << 16
+
+
+@dataclass(frozen=True)
+class Upload:
+    """One device's round. All but `symbols` takes the error-free side channel."""
+
+    device: int
+    symbols: Vector
+    mean: float
+    std: float
+    examples: int
+    side: Arrays = field(default_factory=dict)
+    sketch: FloatArray | None = None
+
+    @property
+    def side_channel_scalars(self) -> int:
+        """The real numbers on the side channel: mean, standard deviation, examples, buffers and sketch."""
+        return (
+            3
+            + sum(array.size for array in self.side.values())
+            + (0 if self.sketch is None else self.sketch.size)
+        )
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether it holds no NaN and no infinity."""
+        reports = [*self.side.values(), *([] if self.sketch is None else [self.sketch])]
+        numbers = (self.mean, self.std, energy(self.symbols))
+        return all(map(math.isfinite, numbers)) and all(np.isfinite(array).all() for array in reports)
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """How devices turn models into uploads. `lengths` holds all groups' D; `sketch_size` 0 sends none."""
+
+    payload: str
+    sketch_size: int
+    lengths: tuple[int, ...]
+    streams: Streams
+
+    @classmethod
+    def of(cls, scheme: Scheme, lengths: tuple[int, ...], streams: Streams) -> "Encoding":
+        """Return the encoding that a scheme asks of its devices."""
+        return cls(scheme.payload, scheme.sketch_size * (scheme.symbols == "correlated"), lengths, streams)
+
+    def sketch_shape(self, length: int) -> tuple[int, ...] | None:
+        """Return the shape of the sketch of a model with `length` entries."""
+        count = sum(slots.stop <= length for slots in stretches(self.lengths))
+        return (count, self.sketch_size) if self.sketch_size else None
+
+
+def energy(vector: Vector) -> float:
+    """Return Σx², added up in double precision block by block."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        parts = (vector[start : start + _BLOCK] for start in range(0, len(vector), _BLOCK))
+        return sum(float(part @ part) for part in parts)
+
+
+def normalise(vector: Vector) -> tuple[float, float]:
+    """Give `vector` zero mean and unit variance in place, and return the mean and ν that it had."""
+    mean = np.float32(vector.mean(dtype=np.float64))
+    vector -= mean
+    std = math.sqrt(energy(vector) / len(vector))
+    vector *= np.float32(1 / std if std > 0 else 0)
+    return float(mean), std
+
+
+def encode(
+    device: int,
+    trained: Arrays,
+    received: Arrays,
+    examples: int,
+    layout: Layout,
+    encoding: Encoding,
+    server_round: int,
+) -> Upload:
+    """Return the upload for a model that was `received` and then `trained`.
+
+    A model that has diverged or changed its size is encoded as it is: the uplink leaves it out.
+    """
+    symbols = layout.flatten(trained)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if encoding.payload == "update" and len(symbols) == layout.length:
+            symbols -= layout.flatten(received)
+        mean, std = normalise(symbols)
+        size = encoding.sketch_size
+        summary = sketch(symbols, encoding.lengths, size, encoding.streams, server_round) if size else None
+    side = {name: np.array(trained[name]) for name in layout.side}
+    return Upload(device, symbols, mean, std, examples, side, summary)
