@@ -97,9 +97,8 @@ class Link:
         self._lengths = np.array([group.length for group in groups])
         self._group = np.repeat(np.arange(len(groups)), sizes)
         self._weight = np.array([float(group.weight) for group in groups])
-        limits = [
-            radio.max_power_dbm if each.max_power_dbm is None else each.max_power_dbm for each in groups
-        ]
+        common = radio.max_power_dbm if scheme.max_power_dbm is None else scheme.max_power_dbm
+        limits = [common if each.max_power_dbm is None else each.max_power_dbm for each in groups]
         self._max_power = from_db(np.concatenate([*map(np.broadcast_to, limits, sizes)]))
         self._actual = self._known = trial_statistics(
             network, radio, sizes, streams, scheme.receiver == "cellular"
@@ -169,7 +168,9 @@ class Link:
                 reception.sums[group][slots] = row
             share = received.shape[1] / self._lengths[groups]
             reception.mse[groups] += share * predicted_mse(problem, chosen, self.scheme, h)[groups]
-            reception.fronthaul_scalars += self._fronthaul_scalars(len(groups), len(symbols[0]), not reception.designs)
+            reception.fronthaul_scalars += self._fronthaul_scalars(
+                len(groups), len(symbols[0]), not reception.designs
+            )
             reception.designs.append(chosen)
         return reception
 

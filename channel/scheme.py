@@ -26,6 +26,7 @@ class Scheme:
     symbols: str = "independent"
     real_part: bool = False
     sketch_size: int = 128
+    max_power_dbm: float | None = None
 
     def __post_init__(self) -> None:
         settle_choice(self, "receiver", RECEIVERS)
@@ -41,6 +42,8 @@ class Scheme:
             within("tolerance", self.tolerance, 0, 1)
         if self.cluster_size is not None:
             within("cluster_size", self.cluster_size, 1)
+        if self.max_power_dbm is not None:
+            within("max_power_dbm", self.max_power_dbm, -150, 100)
         self._check_combination()
 
     def _check_combination(self) -> None:
@@ -93,5 +96,7 @@ class Scheme:
             return self.tolerance
         if self.power_control == "alternating":
             return 1e-10
-        # The paper's algorithm gets close to the cellular optimum, so matching it takes a finer search.
-        return 1e-5 if self.receiver == "cellular" else 3e-3
+        if self.receiver != "cellular":
+            return 3e-3
+        # On its own cellular objective the paper's algorithm gets so close that matching it takes a fine search.
+        return 1e-3 if self.real_part or self.symbols == "correlated" else 1e-5

@@ -37,7 +37,10 @@ class Delivery:
 
 
 class Uplink:
-    """Collects all groups' uploads with `load`; each group's strategy then calls `deliver`."""
+    """Collects all groups' uploads with `load`; each group's strategy then calls `deliver`.
+
+    The first such call sends the round, and leaves all that the link returned in `reception`.
+    """
 
     def __init__(
         self,
@@ -58,7 +61,7 @@ class Uplink:
     def load(self, server_round: int, uploads: Iterable[Upload]) -> None:
         """Begin a round. Uploads that would spoil it are left out, with one warning a device and cause."""
         self._round = server_round
-        self._reception: Reception | None = None
+        self.reception: Reception | None = None
         self._accepted: list[list[Upload]] = [[] for _ in self.layouts]
         self._not_finite: set[int] = set()
         by_device = defaultdict(list)
@@ -121,14 +124,14 @@ class Uplink:
             exact[slots] = target.astype(np.float32) @ block
         if self.link is None:
             return Delivery(uploads, gamma, exact, 0.0, 0.0, 0)
-        if self._reception is None:
+        if self.reception is None:
             signals = {
                 upload.device: Signal(upload.symbols, float(gain), upload.sketch)
                 for g, accepted in enumerate(self._accepted)
                 for upload, gain in zip(accepted, self._weights(g)[1], strict=True)
             }
-            self._reception = self.link.send(self._round, signals)
-        reception = self._reception
+            self.reception = self.link.send(self._round, signals)
+        reception = self.reception
         exact -= reception.sums[group]
         measured = energy(exact) / len(exact)
         predicted = float(reception.mse[group])

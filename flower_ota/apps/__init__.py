@@ -1,0 +1,1 @@
+"""The ServerApp and ClientApp, and running them through Flower."""

@@ -1,0 +1,118 @@
+"""Running an experiment on a SuperLink of its own: with simulated nodes, or with real SuperNode processes."""
+
+import contextlib
+import json
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from flower_ota.apps.control import SuperLink, flower_environment
+from flower_ota.apps.submission import submit_experiment
+from flower_ota.config.schema import Experiment
+from flower_ota.errors import RunError
+from flower_ota.experiment.driver import OnProgress
+from flower_ota.experiment.preflight import preflight
+from flower_ota.experiment.resources import usable_cores
+from flower_ota.results.folder import ResultsFolder
+
+_START_SECONDS = 120
+
+
+def _free_ports(count: int) -> list[int]:
+    with contextlib.ExitStack() as stack:
+        return [
+            stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)
+        ]
+
+
+@contextlib.contextmanager
+def own_superlink(node_configs: Sequence[str] = ()) -> Iterator[SuperLink]:
+    """Start a SuperLink on loopback, with one SuperNode for each node config, or else for simulation."""
+    port, *node_ports = _free_ports(1 + len(node_configs))
+    address = f"127.0.0.1:{port}"
+    mode = [] if node_configs else ["--simulation"]
+    commands = [["flower-superlink", "--insecure", "--host", "127.0.0.1", "--port", str(port), *mode]]
+    for own_port, config in zip(node_ports, node_configs, strict=True):
+        options = [
+            "--superlink",
+            address,
+            "--host",
+            "127.0.0.1",
+            "--port",
+            str(own_port),
+            "--node-config",
+            config,
+        ]
+        commands.append(["flower-supernode", "--insecure", *options])
+    with tempfile.TemporaryDirectory(prefix="flower-ota-", ignore_cleanup_errors=True) as scratch:
+        log, environment = Path(scratch) / "log.txt", flower_environment(Path(scratch) / "flwr")
+        # The apps work in the scratch folder, so what is relative to ours must be made absolute.
+        for name in environment.keys() & {"FLOWER_OTA_DATA", "PYTHONPATH"}:
+            paths = (
+                str(Path(path).expanduser().resolve()) for path in environment[name].split(os.pathsep) if path
+            )
+            environment[name] = os.pathsep.join(paths)
+        guardian = [sys.executable, "-P", str(Path(__file__).with_name("guardian.py")), json.dumps(commands)]
+        with (
+            log.open("w") as output,
+            subprocess.Popen(
+                guardian,
+                stdin=subprocess.PIPE,
+                stdout=output,
+                stderr=output,
+                cwd=scratch,
+                env=environment,
+                start_new_session=True,
+            ) as process,
+        ):
+            _wait_for_port(port, process, log)
+            yield SuperLink(address)
+
+
+def _wait_for_port(port: int, process: subprocess.Popen[bytes], log: Path) -> None:
+    deadline = time.monotonic() + _START_SECONDS
+    while process.poll() is None and time.monotonic() < deadline:
+        with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port), timeout=1):
+            return
+        time.sleep(0.1)
+    raise RunError(f"The SuperLink did not start. The end of its log:\n{log.read_text()[-2000:]}")
+
+
+def _check(experiment: Experiment, out: Path, resume: bool) -> ResultsFolder:
+    """Find bad input here, before anything is started."""
+    folder = ResultsFolder(out, experiment)
+    folder.check_writable(resume)
+    preflight(folder.jobs)
+    return folder
+
+
+def run_in_simulation(
+    experiment: Experiment, out: Path, nodes: int | None, resume: bool, on_progress: OnProgress | None
+) -> None:
+    """Run through `flwr run` in Flower's simulation, by default with one node a core, up to four."""
+    folder = _check(experiment, out, resume)
+    threads = min(experiment.threads, usable_cores())
+    nodes = nodes or min(4, usable_cores() // threads)
+    federation = f"num-supernodes={nodes} client-resources-num-cpus={threads}"
+    if experiment.device == "cuda":
+        federation += f" client-resources-num-gpus={1 / nodes:.4f}"
+    with own_superlink() as superlink:
+        submit_experiment(
+            experiment, superlink, str(folder.path), resume, federation=federation, on_progress=on_progress
+        )
+
+
+def run_on_processes(
+    experiment: Experiment, out: Path, nodes: int, resume: bool, on_progress: OnProgress | None
+) -> None:
+    """Run on a SuperLink and `nodes` SuperNodes, all on this machine."""
+    folder = _check(experiment, out, resume)
+    with own_superlink(
+        [f"partition-id={index} num-partitions={nodes}" for index in range(nodes)]
+    ) as superlink:
+        submit_experiment(experiment, superlink, str(folder.path), resume, on_progress=on_progress)

@@ -1,0 +1,103 @@
+"""The ServerApp: it runs a whole experiment, job after job, on the nodes of a Flower federation."""
+
+import logging
+import os
+import shlex
+import sys
+import time
+from collections.abc import Mapping
+from pathlib import Path
+
+from flwr.app import Context
+from flwr.serverapp import Grid, ServerApp
+
+from channel.checks import InputError
+from flower_ota.apps import log_lines
+from flower_ota.apps.bundle import ROOT, enter_bundle
+from flower_ota.apps.grid_fleet import GridFleet
+from flower_ota.apps.roster import Roster
+from flower_ota.cli.terminal import show_results
+from flower_ota.config.loader import from_dict, load_config, parse_overrides
+from flower_ota.config.reader import read_mapping
+from flower_ota.config.schema import Experiment
+from flower_ota.errors import RunError
+from flower_ota.experiment.preflight import preflight
+from flower_ota.experiment.run import run_in_slots
+from flower_ota.experiment.worker import InlineSlot, Worker
+from flower_ota.results.folder import ResultsFolder, new_folder_name
+
+_PROGRESS_SECONDS = 2
+
+enter_bundle()
+app = ServerApp()
+
+
+@app.main()
+def main(grid: Grid, context: Context) -> None:
+    """Run the experiment that the run config names."""
+    handler = logging.StreamHandler(sys.stdout)
+    handler.setFormatter(logging.Formatter(f"{log_lines.WARNING}%(message)s"))
+    logger = logging.getLogger("flower_ota")
+    logger.handlers, logger.propagate = [handler], False
+    try:
+        _run(grid, context.run_config)
+    except (InputError, RunError, OSError) as error:
+        print(
+            f"{log_lines.BAD_INPUT if isinstance(error, InputError) else log_lines.FAILED}{error}", flush=True
+        )
+        raise type(error)(str(error)) from None  # only an exception makes Flower record the run as failed
+
+
+def _run(grid: Grid, run_config: Mapping[str, object]) -> None:
+    folder = ResultsFolder(_results_path(run_config), _experiment(run_config))
+    resume = run_config.get("resume", False)
+    if not isinstance(resume, bool):
+        raise InputError(f"resume: {resume!r} is not true or false. Write resume=true, without quotes.")
+    folder.check_writable(resume)
+    preflight(folder.jobs, training=False)
+    roster = Roster(grid, max(folder.jobs, key=lambda job: sum(job.settings.group_sizes)))
+    roster.wait_for_all()
+    printed_at = -float("inf")
+
+    def print_progress(done: int, total: int) -> None:
+        nonlocal printed_at
+        if done == total or time.monotonic() - printed_at > _PROGRESS_SECONDS:
+            printed_at = time.monotonic()
+            print(f"{log_lines.PROGRESS}{done}/{total}", flush=True)
+
+    with folder.writing(resume):
+        print(f"Writing to {folder.path}", flush=True)
+        slot = InlineSlot(Worker(lambda job: GridFleet(grid, roster, job)))
+        run_in_slots(folder, [slot], "flower", print_progress)
+    show_results(folder.path)
+
+
+def _experiment(run_config: Mapping[str, object]) -> Experiment:
+    """Return the experiment that a submission holds whole, or that `config` and `overrides` name."""
+    if "experiment" in run_config:
+        return from_dict(read_mapping(str(run_config["experiment"]), "experiment"))
+    try:
+        overrides = shlex.split(str(run_config["overrides"]))
+    except ValueError as error:
+        raise InputError(
+            f"overrides: they cannot be split into words ({error}). Close every quote."
+        ) from None
+    if not Path(str(parse_overrides(overrides).get("data_dir") or "/")).expanduser().is_absolute():
+        raise InputError(
+            "data_dir: `flwr run` does not pass on your working directory. Give an absolute path."
+        )
+    experiment = load_config(str(run_config["config"]), overrides, folder=ROOT)
+    if experiment.data_dir and Path(experiment.data_dir).is_relative_to(ROOT) and Path.cwd() == ROOT:
+        raise InputError(
+            "data_dir: it lies inside Flower's bundle, which holds no data. Give an absolute path."
+        )
+    return experiment
+
+
+def _results_path(run_config: Mapping[str, object]) -> Path:
+    """Return `out`, which if relative lies under FLOWER_OTA_RESULTS or ~/flower-ota-results."""
+    parent = Path(os.environ.get("FLOWER_OTA_RESULTS") or "~/flower-ota-results").expanduser()
+    out = str(run_config["out"])
+    if not out and run_config.get("resume"):
+        raise InputError("resume: it needs the folder to go on with. Name that with out.")
+    return parent / Path(out).expanduser() if out else new_folder_name(str(run_config["config"]), parent)

@@ -1,0 +1,95 @@
+"""Submitting an experiment to a SuperLink, and finding out how it really ended."""
+
+import contextlib
+import itertools
+import logging
+import re
+import tempfile
+from pathlib import Path
+
+import tomli_w
+
+from channel.checks import InputError
+from flower_ota.apps import log_lines
+from flower_ota.apps.control import SuperLink
+from flower_ota.config.jobs import plan_jobs
+from flower_ota.config.loader import to_yaml
+from flower_ota.config.schema import Experiment
+from flower_ota.errors import RunError
+from flower_ota.experiment.driver import OnProgress
+
+logger = logging.getLogger("flower_ota")
+
+_LOG_TAIL = 25
+_COLOURS = re.compile(r"\x1b\[[0-9;]*m")
+
+
+def _write_app(folder: Path, experiment: Experiment, out: str, resume: bool) -> None:
+    """Write a Flower app that holds only the experiment: every machine has flower-ota installed."""
+    components = {}
+    for side in ("server", "client"):
+        (folder / f"ota_{side}.py").write_text(
+            f"from flower_ota.apps.{side} import app as _app\n\napp = _app\n"
+        )
+        components[f"{side}app"] = f"ota_{side}:app"
+    config = {"experiment": to_yaml(experiment), "out": out, "resume": resume}
+    project = {
+        "name": "flower-ota-experiment",
+        "version": "1.0.0",
+        "description": "An experiment",
+        "license": "MIT",
+    }
+    app = {"publisher": "flower-ota", "components": components, "config": config}
+    text = tomli_w.dumps({"project": project, "tool": {"flwr": {"app": app}}})
+    (folder / "pyproject.toml").write_text(text, encoding="utf-8")
+
+
+def submit_experiment(
+    experiment: Experiment,
+    superlink: SuperLink,
+    out: str,
+    resume: bool,
+    *,
+    federation: str = "",
+    on_progress: OnProgress | None = None,
+    echo: bool = False,
+) -> None:
+    """Run the experiment to its end, and raise unless it completed. `echo` prints its log as it comes."""
+    plan_jobs(experiment)
+    with tempfile.TemporaryDirectory(prefix="flower-ota-") as scratch:
+        folder = Path(scratch) / "experiment"
+        folder.mkdir()
+        _write_app(folder, experiment, out, resume)
+        options = ["--federation-config", federation] if federation else []
+        run_id = str(superlink.call("run", str(folder), *options)["run-id"])
+    lines: list[str] = []
+    status = ""
+    try:
+        while not status.startswith("finished"):  # `flwr run` exits with 0 even when the run has failed
+            for line in itertools.islice(superlink.log(run_id), len(lines), None):
+                lines.append(_COLOURS.sub("", line))
+                _follow(lines[-1], on_progress, echo)
+            status = superlink.call("ls", "--run-id", run_id)["runs"][0]["status"]
+    except KeyboardInterrupt:
+        with contextlib.suppress(RunError):
+            superlink.call("stop", run_id)
+        raise
+    if status != "finished:completed":
+        raise _failure(status, lines)
+
+
+def _follow(line: str, on_progress: OnProgress | None, echo: bool) -> None:
+    if echo:
+        print(line, flush=True)
+    elif line.startswith(log_lines.WARNING):
+        logger.warning("%s", line.removeprefix(log_lines.WARNING))
+    if on_progress and (found := re.fullmatch(rf"{log_lines.PROGRESS}(\d+)/(\d+)", line)):
+        on_progress(int(found[1]), int(found[2]))
+
+
+def _failure(status: str, lines: list[str]) -> Exception:
+    for line in lines:
+        for start, kind in ((log_lines.BAD_INPUT, InputError), (log_lines.FAILED, RunError)):
+            if line.startswith(start):
+                return kind(line.removeprefix(start))
+    return RunError("\n".join([f"The run ended as {status}. The end of its log:", *lines[-_LOG_TAIL:]]))

@@ -1,0 +1,30 @@
+"""The `flower-ota` command. Each subcommand imports what it needs, so that `--help` is instant."""
+
+import typer
+
+from flower_ota.cli import deployment, experiments, tools
+
+app = typer.Typer(
+    help="Multi-task over-the-air federated learning in cell-free massive MIMO (arXiv:2501.17874).",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (experiments.run, experiments.reproduce, experiments.report, tools.design, tools.new_task):
+    app.command()(command)
+app.command("list")(tools.list_all)
+for service in (
+    deployment.deploy,
+    deployment.submit,
+    deployment.keys,
+    deployment.register,
+    deployment.gateway,
+):
+    app.command()(service)
+
+
+def main() -> None:
+    """Run the command line."""
+    app(prog_name="flower-ota")

@@ -1,0 +1,107 @@
+"""The commands for a SuperLink and SuperNodes as separate processes. See docs/deployment.md."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from flower_ota.cli.experiments import choose_folder
+from flower_ota.cli.terminal import (
+    Config,
+    Out,
+    Overrides,
+    Resume,
+    guarded,
+    progress_bar,
+    resumable,
+    show_results,
+)
+
+Address = Annotated[str, typer.Option(metavar="HOST:PORT", help="The SuperLink.")]
+Authority = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="ca.crt, for TLS. Without it, plain HTTP.")
+]
+
+
+def deploy(
+    config: Config,
+    overrides: Overrides = None,
+    out: Out = None,
+    nodes: Annotated[int, typer.Option(metavar="N", min=1, help="How many SuperNodes to start.")] = 3,
+    resume: Resume = False,
+) -> None:
+    """Run an experiment on a SuperLink and SuperNodes, as plain processes on this machine."""
+    with guarded():
+        from flower_ota.apps.engines import run_on_processes
+        from flower_ota.config.loader import load_config
+
+        experiment = load_config(config, overrides or [])
+        folder = choose_folder(config, out, resume)
+        with resumable(folder), progress_bar(Path(config).name) as progress:
+            run_on_processes(experiment, folder, nodes, resume, progress)
+        show_results(folder)
+
+
+def submit(
+    config: Config,
+    overrides: Overrides = None,
+    superlink: Address = "127.0.0.1:8000",
+    root_certificates: Authority = None,
+    out: Annotated[
+        str | None, typer.Option(metavar="DIR", help="The results folder, on the SuperLink's machine.")
+    ] = None,
+) -> None:
+    """Run an experiment on a SuperLink that is already up. Submitting it again resumes it."""
+    with guarded():
+        from flower_ota.apps.control import SuperLink
+        from flower_ota.apps.submission import submit_experiment
+        from flower_ota.config.loader import load_config
+        from flower_ota.results.folder import lasting_folder_name
+
+        experiment = load_config(config, overrides or [])
+        folder = out or lasting_folder_name(config, experiment)
+        submit_experiment(experiment, SuperLink(superlink, root_certificates), folder, resume=True, echo=True)
+
+
+def keys(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write them.")] = Path("keys"),
+    host: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A name or address by which nodes reach the server."),
+    ] = None,
+    nodes: Annotated[int, typer.Option(metavar="N", min=1, max=1000, help="How many node keys to make.")] = 3,
+) -> None:
+    """Make the TLS certificate and the nodes' keys."""
+    with guarded():
+        from flower_ota.deploy.keys import write_keys
+
+        write_keys(folder.expanduser(), host or [], nodes)
+        print(
+            f"Wrote {folder}/server, which stays here, and one folder for each of {nodes} nodes to take along."
+        )
+
+
+def register(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder of nodes' .pub files.")],
+    superlink: Address = "127.0.0.1:8000",
+    root_certificates: Authority = None,
+) -> None:
+    """Tell a SuperLink which nodes may join."""
+    with guarded():
+        from flower_ota.apps.control import SuperLink
+        from flower_ota.deploy.keys import register_nodes
+
+        print(f"{register_nodes(folder, SuperLink(superlink, root_certificates))} nodes are registered.")
+
+
+def gateway(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The server's keys, such as keys/server.")],
+    superlink: Address = "127.0.0.1:8000",
+    host: Annotated[str, typer.Option(metavar="ADDRESS", help="Where to listen.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=1, max=65535)] = 8443,
+) -> None:
+    """Let nodes on other hosts reach a SuperLink, without letting anyone submit runs or register keys."""
+    with guarded():
+        from flower_ota.deploy.gateway import serve
+
+        serve(folder, superlink, host, port)

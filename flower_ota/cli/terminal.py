@@ -1,0 +1,130 @@
+"""What every command shares: progress, tables, warnings, and the exit status."""
+
+import contextlib
+import logging
+import signal
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    TextColumn,
+    TimeElapsedColumn,
+    TimeRemainingColumn,
+)
+from rich.table import Table as RichTable
+
+from channel.checks import InputError
+from flower_ota.errors import RunError
+
+if TYPE_CHECKING:
+    from flower_ota.report.tables import Table
+
+Config = Annotated[
+    str, typer.Argument(metavar="CONFIG", help="A YAML file, or a name from `flower-ota list`.")
+]
+Overrides = Annotated[
+    list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="Changes, such as radio.max_power_dbm=0.")
+]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="The results folder. By default a new one in results/.")
+]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on from the folder's checkpoints.")]
+Workers = Annotated[
+    int | None, typer.Option(metavar="N", min=1, help="Parallel workers. By default one a core.")
+]
+
+_LOG_LINE_SECONDS = 10
+
+
+class _Warnings(logging.Handler):
+    """Prints to whatever stderr is at the time, which lets a progress bar keep warnings above itself."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(record.getMessage(), file=sys.stderr)
+
+
+@contextlib.contextmanager
+def guarded() -> Iterator[None]:
+    """Turn bad input into status 2, and foreseen failures into status 1, each with one message."""
+    logger, handler = logging.getLogger("flower_ota"), _Warnings()
+    logger.addHandler(handler)
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    except (InputError, RunError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        raise typer.Exit(1) from None
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+        logger.removeHandler(handler)
+
+
+@contextlib.contextmanager
+def resumable(out: Path) -> Iterator[None]:
+    """Say how to go on if the run stops early."""
+    try:
+        yield
+    except (KeyboardInterrupt, OSError):
+        if any(out.glob("config.yaml")) or any(out.glob("*/config.yaml")):
+            print(f"To go on, repeat the command with: --resume --out '{out}'", file=sys.stderr)
+        raise
+
+
+@contextlib.contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
+    """Yield a function of the rounds done and in all. Without a terminal, it logs a line now and then."""
+    console, logged_at = Console(stderr=True), -float("inf")
+    columns = BarColumn(), MofNCompleteColumn(), "rounds", TimeElapsedColumn(), TimeRemainingColumn()
+    bar = Progress(TextColumn("{task.description}", markup=False), *columns, console=console)
+    task = bar.add_task(title, total=None)
+
+    def update(done: int, total: int) -> None:
+        nonlocal logged_at
+        if console.is_terminal:
+            bar.start()
+            bar.update(task, completed=done, total=total)
+        elif done == total or time.monotonic() - logged_at > _LOG_LINE_SECONDS:
+            logged_at = time.monotonic()
+            print(f"{title}: {done}/{total} rounds", file=sys.stderr, flush=True)
+
+    try:
+        yield update
+    finally:
+        if bar.live.is_started:
+            bar.stop()
+
+
+def show(table: "Table") -> None:
+    """Print a table. Its text is never read as markup."""
+    console = Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 160)
+    grid = RichTable(box=box.SIMPLE_HEAD, pad_edge=False)
+    for name in table.header:
+        grid.add_column(name, overflow="fold")
+    for row in table.rows:
+        grid.add_row(*row)
+    console.print(grid)
+    if table.note:
+        console.print(table.note)
+
+
+def show_results(folder: Path) -> None:
+    """Print a run's closing table and where its files are."""
+    from flower_ota.report.tables import final_table
+    from flower_ota.results.reading import read_results
+
+    results = read_results(folder)
+    if not results.metrics.empty:
+        show(final_table(results))
+    print(f"Results: {results.path}\nReport:  {results.path / 'report.html'}")

@@ -1,0 +1,53 @@
+"""The commands that train nothing."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from flower_ota.cli.terminal import Overrides, guarded
+
+
+def design(
+    source: Annotated[Path, typer.Argument(metavar="IN", help="Channels in a .npz or .mat file.")],
+    scheme: Annotated[str, typer.Option(metavar="NAME", help="A scheme from `flower-ota list`.")],
+    out: Annotated[Path, typer.Option("--out", metavar="OUT", help="The .npz or .mat file to write.")],
+    overrides: Overrides = None,
+) -> None:
+    """Design transmit coefficients and combiners for your own channels."""
+    with guarded():
+        from flower_ota.config.loader import anchor_paths, parse_overrides
+        from flower_ota.config.schemes import preset
+        from flower_ota.design_files import design_file
+
+        changes = anchor_paths(parse_overrides(overrides or []), Path.cwd())
+        results = design_file(source.expanduser(), preset(scheme, **changes), out.expanduser())
+        errors = ", ".join(f"{mse:.4g}" for mse in results["mse"])
+        print(f"MSE by group: {errors}, after {len(results['trace']) - 1} iterations.\nWrote {out}")
+
+
+def list_all() -> None:
+    """Show the built-in tasks, schemes and configs."""
+    from flower_ota.config.schemes import presets
+    from flower_ota.config.shipped import shipped_configs
+    from flower_ota.tasks.builtin import describe_tasks
+
+    schemes = {
+        name: ", ".join(f"{key}: {value}".lower() for key, value in keys.items())
+        for name, keys in presets().items()
+    }
+    configs = {
+        name: path.read_text("utf-8").partition("\n")[0].lstrip("# ")
+        for name, path in shipped_configs().items()
+    }
+    for title, entries in (("Tasks", describe_tasks()), ("Schemes", schemes), ("Configs", configs)):
+        print(title, *(f"  {name:<25}{text}" for name, text in entries.items()), "", sep="\n")
+
+
+def new_task(name: Annotated[str, typer.Argument(metavar="NAME", help="Such as my_task.")]) -> None:
+    """Write a working task, NAME.py, and its config, NAME.yaml."""
+    with guarded():
+        from flower_ota.tasks.scaffold import write_task
+
+        code, config = write_task(Path(name).expanduser())
+        print(f"Wrote {code} and {config}. Run it with:\n  flower-ota run '{config}'")

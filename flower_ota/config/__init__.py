@@ -1,0 +1,1 @@
+"""Experiment configs: their keys, how files are read, and how they expand into jobs."""

@@ -1,0 +1,84 @@
+"""Plain values to typed settings, with errors that name the full key."""
+
+import functools
+import types
+from dataclasses import is_dataclass
+from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+
+from channel.checks import InputError, suggestion
+
+Settings = TypeVar("Settings")
+
+_SWITCHES = {"yes": True, "on": True, "true": True, "no": False, "off": False, "false": False}
+_NAMES = {int: "a whole number", float: "a number, without its unit", str: "text", bool: "true or false"}
+
+_hints = functools.cache(get_type_hints)
+
+
+def convert_keys(kind: type, data: Any, prefix: str) -> dict[str, Any]:
+    """Return `data` with each value converted to the type of the dataclass field that its key names."""
+    hints = _hints(kind)
+    given = convert(dict[str, Any], data, prefix.removesuffix("."))
+    for key in given:
+        if key not in hints:
+            raise InputError(f"{prefix}{key}: this key is not known. {_hint_for(key, hints)}")
+    return {key: convert(hints[key], value, prefix + key) for key, value in given.items()}
+
+
+def _hint_for(key: str, hints: dict[str, Any]) -> str:
+    for name, hint in hints.items():
+        inner = get_args(hint)[1] if get_origin(hint) is dict else hint
+        if isinstance(inner, type) and is_dataclass(inner) and key in _hints(inner):
+            return f"Did you mean '{name if inner is hint else name.removesuffix('s') + '_overrides'}.{key}'?"
+    return suggestion(key, hints)
+
+
+def build(kind: type[Settings], data: Any, prefix: str = "") -> Settings:
+    """Return the dataclass that `data` describes. `prefix` is its place in the config, such as `radio.`."""
+    values = convert_keys(kind, data, prefix)
+    try:
+        return kind(**values)
+    except InputError as error:
+        raise InputError(f"{prefix}{error}") from None
+
+
+def convert(hint: Any, value: Any, key: str) -> Any:
+    """Return `value` as the type `hint`."""
+    origin, arguments = get_origin(hint), get_args(hint)
+    if hint is Any:
+        return value
+    if origin is types.UnionType:
+        if value is None and types.NoneType in arguments:
+            return None
+        lists = [option for option in arguments if get_origin(option) is list]
+        return convert(lists[0] if lists and isinstance(value, list) else arguments[0], value, key)
+    if isinstance(hint, type) and is_dataclass(hint):
+        return value if isinstance(value, hint) else build(hint, value, f"{key}.")
+    if origin is dict and isinstance(value, dict | None):
+        return {name: convert(arguments[1], item, f"{key}.{name}") for name, item in (value or {}).items()}
+    if origin is list and isinstance(value, list):
+        return [convert(arguments[0], item, f"{key}[{index}]") for index, item in enumerate(value)]
+    converted = _scalar(hint, value)
+    if converted is None:
+        wanted = {list: "a list in [ ]", dict: "`key: value` pairs"}.get(origin) or _NAMES[hint]
+        found = "it is empty" if value is None else f"{value!r:.60} has the wrong type"
+        raise InputError(f"{key}: {found}. Give {wanted}.")
+    return converted
+
+
+def _scalar(hint: Any, value: Any) -> Any:
+    """Return `value` as the scalar type `hint`, or None if it is not one."""
+    if isinstance(value, bool):
+        return value if hint is bool else None
+    if hint is bool:
+        return _SWITCHES.get(value.lower()) if isinstance(value, str) else None
+    if hint is str:
+        return str(value) if isinstance(value, str | int | float) else None
+    if hint in (int, float) and isinstance(value, str):
+        try:
+            value = float(value)
+        except ValueError:
+            return None
+    if hint is int and isinstance(value, int | float):
+        return int(value) if isinstance(value, int) or value.is_integer() else None
+    return float(value) if hint is float and isinstance(value, int | float) else None

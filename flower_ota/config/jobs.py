@@ -1,0 +1,126 @@
+"""An experiment's independent jobs: one for each trial, sweep point and scheme."""
+
+import itertools
+import json
+import math
+import re
+import unicodedata
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from channel.checks import InputError
+from channel.link import check_link
+from channel.network import Network, Radio
+from channel.randomness import Streams
+from channel.scheme import Scheme
+from flower_ota.config.convert import build, convert_keys
+from flower_ota.config.loader import apply_changes, from_dict, to_dict
+from flower_ota.config.schema import Experiment, Group
+from flower_ota.config.schemes import with_overrides
+
+MAX_POINTS, MAX_JOBS, MAX_ROWS = 1_000, 100_000, 20_000_000
+
+
+@dataclass(frozen=True)
+class Job:
+    """One training. `settings` has one scheme, and no sweep or overrides left; `name` is safe as a file name."""
+
+    settings: Experiment
+    trial: int = 0
+    name: str = "job"
+    point: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def scheme_name(self) -> str:
+        """The scheme's name in the config."""
+        return next(iter(self.settings.schemes))
+
+    @property
+    def scheme(self) -> Scheme:
+        """The job's only scheme."""
+        return self.settings.schemes[self.scheme_name]
+
+    @property
+    def streams(self) -> Streams:
+        """The trial's random streams."""
+        return Streams(self.settings.seed, self.trial)
+
+    @property
+    def outcome_key(self) -> str:
+        """Equal for jobs that must give the same result, such as error-free at different powers."""
+        settings = replace(self.settings, schemes={"": self.scheme}, trials=1)
+        if self.scheme.receiver == "error-free":
+            settings = replace(settings, network=Network(), radio=Radio())
+        return repr((settings, self.trial))
+
+    def to_json(self) -> str:
+        """Return what a node needs to know of the job."""
+        return json.dumps([to_dict(self.settings), self.trial])
+
+    @classmethod
+    def from_json(cls, text: str) -> "Job":
+        """Undo `to_json`."""
+        settings, trial = json.loads(text)
+        return cls(from_dict(settings), trial)
+
+
+def file_stem(name: str) -> str:
+    """Return a name's letters and digits, for a file name. Callers add a number to keep it unique."""
+    plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+    return re.sub(r"[^a-z0-9]+", "-", plain.lower()).strip("-")[:40] or "unnamed"
+
+
+def plan_jobs(experiment: Experiment) -> list[Job]:
+    """Check every sweep point, and return the jobs trial by trial, so that neighbours share their data."""
+    points = _sweep_points(experiment)
+    count = len(points) * len(experiment.schemes) * experiment.trials
+    if count > MAX_JOBS:
+        raise InputError(f"trials: {count:,} jobs are over the limit of {MAX_JOBS:,}. Split the experiment.")
+    first_trial = []
+    for index, point in enumerate(points):
+        settings = _settings_at(experiment, point)
+        for number, (name, scheme) in enumerate(settings.schemes.items()):
+            if scheme.receiver != "error-free":
+                check_link(settings.network, scheme, settings.group_sizes)
+            stem = f"{number}-{file_stem(name)}-point{index}"
+            first_trial.append(Job(replace(settings, schemes={name: scheme}), 0, stem, point))
+    rows = experiment.trials * sum(job.settings.rounds * len(job.settings.groups) for job in first_trial)
+    if rows > MAX_ROWS:
+        raise InputError(
+            f"rounds: {rows:,} result rows are over the limit of {MAX_ROWS:,}. Split the experiment."
+        )
+    trials = range(experiment.trials)
+    return [
+        replace(job, trial=trial, name=f"{job.name}-trial{trial}") for trial in trials for job in first_trial
+    ]
+
+
+def _sweep_points(experiment: Experiment) -> list[dict[str, Any]]:
+    for key, values in experiment.sweep.items():
+        if key.split(".")[0] in ("trials", "schemes", "sweep"):
+            raise InputError(
+                f"sweep.{key}: it is an axis of its own. To vary a scheme, sweep scheme_overrides.KEY."
+            )
+        if not values or len(set(map(repr, values))) < len(values):
+            raise InputError(f"sweep.{key}: it is empty, or lists a value twice. List each value once.")
+    count = math.prod(map(len, experiment.sweep.values()))
+    if count > MAX_POINTS:
+        raise InputError(f"sweep: {count:,} points are over the limit of {MAX_POINTS:,}. Sweep fewer values.")
+    product = itertools.product(*experiment.sweep.values())
+    return [dict(zip(experiment.sweep, values, strict=True)) for values in product]
+
+
+def _settings_at(experiment: Experiment, point: dict[str, Any]) -> Experiment:
+    try:
+        settings = from_dict(apply_changes(to_dict(replace(experiment, sweep={})), point))
+    except InputError as error:
+        raise InputError(f"sweep: {error}") from None
+    for_all = convert_keys(Group, settings.group_overrides, "group_overrides.")
+    groups = {
+        name: build(Group, asdict(each) | for_all, f"groups.{name}.")
+        for name, each in settings.groups.items()
+    }
+    schemes = {
+        name: with_overrides(name, each, settings.scheme_overrides) for name, each in settings.schemes.items()
+    }
+    return replace(settings, groups=groups, schemes=schemes, group_overrides={}, scheme_overrides={})

@@ -1,0 +1,147 @@
+"""Reading YAML as people save it, and refusing what could be misread.
+
+Plain scalars follow YAML 1.2, so `1e-10` is a number and `no` is a word. Keys are always text.
+"""
+
+import codecs
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from channel.checks import InputError
+
+MAX_BYTES, MAX_DEPTH, MAX_VALUES = 1_000_000, 20, 100_000
+
+_INTEGER = re.compile(r"[-+]?[0-9]{1,30}")
+_FLOAT = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_COMMA = "Write decimals with a point (0.005, not 0,005), and thousands with no separator."
+
+
+def read_file(path: Path) -> dict[str, Any]:
+    """Return the mapping that a YAML file holds."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: it cannot be read ({error.strerror}). Name a YAML file.") from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"{path}: it is larger than the limit of {MAX_BYTES:,} bytes. Is it a config?")
+    return read_mapping(_decode(raw), str(path))
+
+
+def read_mapping(text: str, source: str) -> dict[str, Any]:
+    """Return the mapping in a config's text."""
+    data = read_text(text, source)
+    if not isinstance(data, dict):
+        raise InputError(f"{source}: it holds no `key: value` lines. Start from a shipped config.")
+    return data
+
+
+def _decode(raw: bytes) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif 0 in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        return raw.decode(encoding)
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
+
+
+def read_text(text: str, source: str) -> Any:
+    """Return the value that YAML `text` holds. Errors begin with `source`."""
+    text = text.replace("\N{NO-BREAK SPACE}", " ").removesuffix("\x1a")
+    text = (
+        re.sub(r"(?<=\S)[ \t]+(?=\r?$)|^[ \t]+(?=\r?$)", "", text[:MAX_BYTES], flags=re.M)
+        if "\t" in text
+        else text
+    )
+    try:
+        depth = 0
+        for count, event in enumerate(yaml.parse(text, yaml.BaseLoader)):
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            _check_limits(source, depth, count)
+        root = yaml.compose(text, yaml.BaseLoader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        mend = (
+            "Indent with spaces, not tabs."
+            if "\\t" in str(error)
+            else "Check indentation, colons and brackets."
+        )
+        raise InputError(f"{source}{line}: this is not valid YAML ({error.problem}). {mend}") from None
+    except yaml.YAMLError:
+        raise InputError(f"{source}: it holds characters that are not text. Save it as UTF-8.") from None
+    return None if root is None else _Walk(source).value(root, 0)
+
+
+def _check_limits(source: str, depth: int, count: int) -> None:
+    if depth > MAX_DEPTH:
+        raise InputError(f"{source}: it is nested deeper than the limit of {MAX_DEPTH} levels. Flatten it.")
+    if count > MAX_VALUES:
+        raise InputError(f"{source}: it expands to more than the limit of {MAX_VALUES:,} values. Shorten it.")
+
+
+class _Walk:
+    """Turns nodes into values, counting them as aliases expand."""
+
+    def __init__(self, source: str) -> None:
+        self._source, self._count = source, 0
+
+    def _error(self, node: yaml.Node, message: str) -> InputError:
+        return InputError(f"{self._source}, line {node.start_mark.line + 1}: {message}")
+
+    def value(self, node: yaml.Node, depth: int) -> Any:
+        self._count += 1
+        _check_limits(self._source, depth, self._count)
+        if isinstance(node, yaml.MappingNode):
+            return self._mapping(node, depth + 1)
+        if isinstance(node, yaml.SequenceNode):
+            return [self.value(item, depth + 1) for item in node.value]
+        text = self._text(node)
+        if getattr(node, "style", None) is not None:
+            return text
+        number = text.replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
+        if re.fullmatch(r"[-+]?0[0-9]+", number):
+            raise self._error(
+                node, f"'{text}' is ambiguous: it has a leading zero, or follows a comma. {_COMMA}"
+            )
+        if re.fullmatch(r"[-+]?[0-9]+,[0-9,.]+([eE][-+]?[0-9]+)?", number):
+            raise self._error(node, f"'{text}' is ambiguous because of its comma. {_COMMA} Lists need [ ].")
+        if _INTEGER.fullmatch(number):
+            return int(number)
+        return float(number) if _FLOAT.fullmatch(number) else _WORDS.get(text.lower(), text)
+
+    def _text(self, node: yaml.Node) -> str:
+        if not isinstance(node, yaml.ScalarNode):
+            raise self._error(node, "a key must be plain text. Remove its brackets.")
+        if "${" in node.value or node.value == "???":
+            raise self._error(
+                node, f"'{node.value}' is a placeholder, and none is filled in. Write the value."
+            )
+        return str(node.value)
+
+    def _mapping(self, node: yaml.MappingNode, depth: int) -> dict[str, Any]:
+        merged: dict[str, Any] = {}
+        own: dict[str, Any] = {}
+        for key_node, value_node in node.value:
+            key, value = self._text(key_node), self.value(value_node, depth)
+            if key == "<<":
+                for other in value if isinstance(value, list) else [value]:
+                    if not isinstance(other, dict):
+                        raise self._error(key_node, "`<<` merges mappings only. Give it an alias of one.")
+                    merged = other | merged
+            elif key in own:
+                raise self._error(key_node, f"the key '{key}' comes twice. Keep one.")
+            elif value is None and _FLOAT.fullmatch(key):
+                raise self._error(key_node, f"'{key}' stands alone after a comma. {_COMMA}")
+            else:
+                own[key] = value
+        return merged | own

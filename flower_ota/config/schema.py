@@ -1,0 +1,117 @@
+"""The keys of a config. docs/configuration.md gives each one's meaning and unit."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from channel.checks import InputError, positive, settle_choice, within
+from channel.network import Network, Radio
+from channel.plugins import is_reference
+from channel.scheme import Scheme
+
+IMAGE_TASKS = ("fashion-mnist", "mnist", "emnist-letters")
+SMALL_TASKS = ("digits", "wine", "breast-cancer")
+
+
+@dataclass(frozen=True)
+class Group:
+    """Devices that train one task, or run one Flower ClientApp."""
+
+    task: str | None = None
+    client_app: str | None = None
+    model: str | None = None
+    app_config: dict[str, Any] = field(default_factory=dict)
+    devices: int = 10
+    samples_per_device: int | list[int] | None = None
+    learning_rate: float = 0.005
+    weight: float = 1.0
+    max_power_dbm: float | list[float] | None = None
+    local_steps: int = 1
+    batch_size: int | None = None
+    partition: str = "iid"
+    dirichlet_alpha: float = 0.5
+    shards_per_device: int = 2
+    dropout: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._check_source()
+        settle_choice(self, "partition", ("iid", "dirichlet", "shards"))
+        within("devices", self.devices, 1, 1e5)
+        for key in ("learning_rate", "weight", "dirichlet_alpha"):
+            positive(key, getattr(self, key))
+        within("local_steps", self.local_steps, 1, 1e6)
+        within("shards_per_device", self.shards_per_device, 1, 1e4)
+        within("dropout", self.dropout, 0, 1)
+        if self.batch_size is not None:
+            within("batch_size", self.batch_size, 1)
+        for key, low, high in (("samples_per_device", 1, 1e9), ("max_power_dbm", -150, 100)):
+            value = getattr(self, key)
+            if isinstance(value, list) and len(value) != self.devices:
+                raise InputError(
+                    f"{key}: {len(value)} values are listed for {self.devices} devices. "
+                    "Give one number, or one for each device."
+                )
+            for number in value if isinstance(value, list) else [] if value is None else [value]:
+                within(key, number, low, high)
+
+    def _check_source(self) -> None:
+        if (self.task is None) == (self.client_app is None):
+            raise InputError("task: give either a task, such as mnist or my_task.py:task, or a client_app.")
+        if self.task is not None and not is_reference(self.task):
+            if self.task.endswith(".py"):
+                raise InputError(f"task: '{self.task}' names no function. Write {self.task}:task.")
+            settle_choice(self, "task", IMAGE_TASKS + SMALL_TASKS)
+        if self.client_app is not None and self.model is None:
+            raise InputError("model: a client_app needs its first model. Name its class, as in task.py:Net.")
+        own = ("samples_per_device", "local_steps", "batch_size", "partition")
+        for key in own if self.client_app else ("model", "app_config"):
+            if getattr(self, key) not in (getattr(Group, key, None), {}):
+                reason = (
+                    "a client_app loads and trains on its own"
+                    if self.client_app
+                    else "it is for a client_app"
+                )
+                raise InputError(f"{key}: it has no effect here, since {reason}. Leave it out.")
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """Schemes × sweep points × trials. Load one with `load_config`."""
+
+    seed: int = 0
+    trials: int = 1
+    rounds: int = 500
+    evaluate_every: int = 10
+    schemes: dict[str, Scheme] = field(default_factory=dict)
+    scheme_overrides: dict[str, Any] = field(default_factory=dict)
+    network: Network = field(default_factory=Network)
+    radio: Radio = field(default_factory=Radio)
+    groups: dict[str, Group] = field(default_factory=dict)
+    group_overrides: dict[str, Any] = field(default_factory=dict)
+    sweep: dict[str, list[Any]] = field(default_factory=dict)
+    data_dir: str | None = None
+    device: str = "cpu"
+    threads: int = 1
+    save_models: bool = True
+    checkpoint_seconds: float = 10.0
+    round_timeout_seconds: float = 120.0
+    node_timeout_seconds: float = 180.0
+
+    def __post_init__(self) -> None:
+        within("seed", self.seed, 0, 2**63)
+        within("trials", self.trials, 1, 1e5)
+        within("rounds", self.rounds, 1, 1e6)
+        within("evaluate_every", self.evaluate_every, 1)
+        within("threads", self.threads, 1, 1024)
+        within("checkpoint_seconds", self.checkpoint_seconds, 0)
+        positive("round_timeout_seconds", self.round_timeout_seconds)
+        positive("node_timeout_seconds", self.node_timeout_seconds)
+        settle_choice(self, "device", ("cpu", "cuda", "auto"))
+        if not self.groups:
+            raise InputError("groups: there is none. Add one, as in `groups: {digits: {task: mnist}}`.")
+        if not self.schemes:
+            raise InputError("schemes: there is none. List some, as in `schemes: [error-free, level3]`.")
+
+    @property
+    def group_sizes(self) -> list[int]:
+        """Each group's number of devices."""
+        return [group.devices for group in self.groups.values()]

@@ -1,0 +1,65 @@
+"""Scheme presets, a config's own schemes, and overrides for all of them."""
+
+import functools
+from dataclasses import asdict
+from typing import Any
+
+from channel.checks import InputError, choice
+from channel.scheme import OPTIMISERS, Scheme
+from flower_ota.config.convert import build, convert, convert_keys
+from flower_ota.config.reader import read_file
+from flower_ota.config.shipped import CONFIGS
+
+
+@functools.cache
+def presets() -> dict[str, dict[str, Any]]:
+    """Return each preset's keys."""
+    return read_file(CONFIGS / "schemes.yaml")
+
+
+def preset(name: str, **changes: Any) -> Scheme:
+    """Return a preset such as `level3-plus`, with any of its keys changed."""
+    return build(Scheme, presets()[choice("scheme", name, presets())] | changes)
+
+
+def build_schemes(entries: Any) -> dict[str, Scheme]:
+    """Return the schemes of a config's list: preset names, or mappings with a `name` and maybe a `base`."""
+    schemes: dict[str, Scheme] = {}
+    for index, entry in enumerate(
+        convert(list[Any], [entries] if isinstance(entries, str) else entries, "schemes")
+    ):
+        if isinstance(entry, dict):
+            keys = dict(entry)
+            if keys.get("name") in (None, ""):
+                raise InputError(
+                    f"schemes[{index}]: it has no name. Write {{name: mine, base: level3, ...}}."
+                )
+            name = convert(str, keys.pop("name"), f"schemes[{index}].name")
+            base = keys.pop("base", None) or (name if name.lower() in presets() else "level3")
+            base = choice(f"schemes.{name}.base", str(base), presets())
+        else:
+            keys = {}
+            name = base = choice("schemes", str(entry), presets())
+        if name in schemes:
+            raise InputError(f"schemes: '{name}' comes twice. Keep one, or give each its own name.")
+        schemes[name] = build(Scheme, presets()[base] | keys, f"schemes.{name}.")
+    return schemes
+
+
+def with_overrides(name: str, scheme: Scheme, overrides: dict[str, Any]) -> Scheme:
+    """Return the scheme with those overrides that apply to it."""
+    changes = convert_keys(Scheme, overrides, "scheme_overrides.")
+    applying = {key: value for key, value in changes.items() if _applies(scheme, key, value)}
+    try:
+        return build(Scheme, asdict(scheme) | applying, "scheme_overrides.")
+    except InputError as error:
+        raise InputError(f"{error} (In the scheme '{name}'.)") from None
+
+
+def _applies(scheme: Scheme, key: str, value: Any) -> bool:
+    if scheme.receiver == "error-free" or scheme.objection(key):
+        return False
+    if key == "combiner":
+        return value.lower() == "mmse" or (value.lower() == "lsfd") == (scheme.receiver == "level1")
+    # A scheme that does not optimise, such as level3-no-tco, would stop being itself.
+    return key != "solver" or scheme.power_control in OPTIMISERS

@@ -1,0 +1,1 @@
+"""A SuperLink and SuperNodes as separate processes or containers."""

@@ -1,0 +1,146 @@
+"""`flower-ota design`: a scheme's coefficients and combiners for channels in a .npz or .mat file."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy.io import loadmat, savemat
+
+from channel.arrays import AnyArray, ComplexArray, adjoint
+from channel.checks import InputError
+from channel.covariance import ErrorCovariance
+from channel.problem import DesignProblem
+from channel.receivers import design, predicted_mse
+from channel.scheme import Scheme
+from flower_ota.results.files import atomic
+
+_NEEDED = ("h_hat", "error_cov", "group", "gamma", "nu", "max_power", "weight", "noise_power")
+# Rounding that a matrix may show, against its largest entry: enough for single precision.
+_ROUNDING = 1e-5
+
+
+def design_file(source: Path, scheme: Scheme, out: Path) -> dict[str, AnyArray]:
+    """Design for the channels in `source`, and write and return `b`, `v`, `mse` and `trace`."""
+    for path in (source, out):
+        if path.suffix.lower() not in (".npz", ".mat"):
+            raise InputError(f"{path}: its format is not known. Use a .npz or .mat file.")
+    if out.resolve() == source.resolve() or out.is_dir():
+        raise InputError(f"{out}: it is the input, or a folder. Give --out another file.")
+    if scheme.max_power_dbm is not None:
+        raise InputError(
+            "max_power_dbm: `design` takes the limits from max_power in its input. Leave it out."
+        )
+    arrays = _read(source)
+    try:
+        problem, h = _problem(arrays, scheme)
+        chosen = design(problem, scheme)
+    except np.linalg.LinAlgError:
+        raise InputError(
+            f"{source}: noise_power is lost in the rounding of error_cov. Check their units."
+        ) from None
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    mse = predicted_mse(problem, chosen, scheme, h)
+    results: dict[str, AnyArray] = {"b": chosen.b, "v": chosen.v, "mse": mse, "trace": chosen.trace}
+    with atomic(out) as file:
+        if out.suffix.lower() == ".mat":
+            savemat(file, results, oned_as="column")
+        else:
+            np.savez(file, allow_pickle=False, **results)
+    return results
+
+
+def _read(path: Path) -> dict[str, AnyArray]:
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file. Name a .npz or .mat file.")
+    wanted = (*_NEEDED, "h", "symbol_correlation")
+    try:
+        with path.open("rb") as file:
+            stored = loadmat(file) if path.suffix.lower() == ".mat" else np.load(file, allow_pickle=False)
+            return {key: np.asarray(stored[key]) for key in wanted if key in stored}
+    except Exception as error:  # each reader has its own errors for a damaged file
+        raise InputError(
+            f"{path}: it cannot be read ({error}). Save plain numeric arrays with numpy.savez, or with "
+            "save(..., '-v7') in MATLAB."
+        ) from None
+
+
+def _shaped(arrays: dict[str, AnyArray], key: str, shape: tuple[int, ...], letters: str) -> AnyArray:
+    """Return a finite array in `shape`. MATLAB drops trailing dimensions of 1, and has no plain vectors."""
+    array = arrays[key]
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{key} is not numeric. Save it as a plain, dense array of numbers.")
+    is_vector = len(shape) == 1 and array.size == shape[0] == max(array.shape, default=1)
+    if not is_vector and array.shape + (1,) * (len(shape) - array.ndim) != shape:
+        raise InputError(
+            f"{key} has the shape {array.shape}. Give {letters} = {shape}, to match h_hat and group."
+        )
+    if not np.isfinite(array).all():
+        raise InputError(f"{key} holds NaN or infinity. Give finite numbers.")
+    return array.reshape(shape).astype(complex)
+
+
+def _amounts(arrays: dict[str, AnyArray], key: str, count: int, letters: str, zero: bool = True) -> AnyArray:
+    values = _shaped(arrays, key, (count,), letters)
+    if values.imag.any() or (values.real < 0).any() or not (zero or values.all()):
+        least = "at least 0" if zero else "above 0"
+        raise InputError(f"{key} is out of range. Give real numbers {least}; powers are linear, not in dB.")
+    return np.ascontiguousarray(values.real)
+
+
+def _covariances(key: str, matrices: ComplexArray) -> ComplexArray:
+    """Return Hermitian, positive semidefinite matrices with their rounding removed, or refuse them."""
+    allowed = _ROUNDING * np.abs(matrices).max(axis=(-2, -1))
+    hermitian: ComplexArray = (matrices + adjoint(matrices)) / 2
+    lowest = np.linalg.eigvalsh(hermitian)[..., 0]
+    skewed = np.abs(matrices - hermitian).max(axis=(-2, -1)) > allowed
+    for bad, fault in ((skewed, "Hermitian"), (lowest < -allowed, "positive semidefinite")):
+        if bad.any():
+            where = f"{np.argwhere(bad)[0].tolist()} (counted from 0)" if bad.ndim else ""
+            raise InputError(f"{key}{where} is not {fault}. Give a covariance matrix.")
+    return hermitian - np.minimum(lowest, 0)[..., None, None] * np.eye(matrices.shape[-1])
+
+
+def _problem(arrays: dict[str, AnyArray], scheme: Scheme) -> tuple[DesignProblem, ComplexArray | None]:
+    if missing := [key for key in _NEEDED if key not in arrays]:
+        raise InputError(f"it has no {', '.join(missing)}. Save all of {', '.join(_NEEDED)}.")
+    if arrays["h_hat"].ndim > 3 or not arrays["h_hat"].size:
+        raise InputError(
+            f"h_hat has the shape {arrays['h_hat'].shape}. Give (K devices, L sites, N antennas)."
+        )
+    shape = (*arrays["h_hat"].shape, 1, 1, 1)[:3]
+    devices = shape[0]
+    labels, group = np.unique(_shaped(arrays, "group", (devices,), "(K,)"), return_inverse=True)
+    target = _amounts(arrays, "gamma", devices, "(K,)") * _amounts(arrays, "nu", devices, "(K,)")
+    error_cov = _covariances("error_cov", _shaped(arrays, "error_cov", (*shape, shape[2]), "(K, L, N, N)"))
+    problem = DesignProblem(
+        h_hat=_shaped(arrays, "h_hat", shape, "(K, L, N)"),
+        errors=ErrorCovariance(error_cov),
+        group=group,
+        target=target,
+        max_power=_amounts(arrays, "max_power", devices, "(K,)") * (target > 0),
+        weight=_amounts(arrays, "weight", len(labels), "(G,)", zero=False),
+        noise_power=float(_amounts(arrays, "noise_power", 1, "one number", zero=False)[0]),
+    )
+    h = _shaped(arrays, "h", shape, "(K, L, N)") if "h" in arrays else None
+    if scheme.csi == "perfect":
+        if h is None:
+            raise InputError("it has no h, which perfect CSI needs. Save the true channels as h.")
+        problem = replace(problem, h_hat=h, errors=ErrorCovariance(0 * error_cov))
+    if scheme.symbols == "correlated":
+        problem = replace(problem, symbol_correlation=_symbol_correlation(arrays, devices))
+    return problem, h
+
+
+def _symbol_correlation(arrays: dict[str, AnyArray], devices: int) -> AnyArray:
+    key = "symbol_correlation"
+    if key not in arrays:
+        raise InputError(
+            f"it has no {key}, which correlated symbols need. Save it, or add symbols=independent."
+        )
+    matrix = _covariances(key, _shaped(arrays, key, (devices, devices), "(K, K)"))
+    if matrix.imag.any() or not np.allclose(matrix.diagonal(), 1, atol=2 * _ROUNDING):
+        raise InputError(
+            f"{key} is not real with ones on its diagonal. Give the symbols' correlation matrix."
+        )
+    return np.ascontiguousarray(matrix.real)

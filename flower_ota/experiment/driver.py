@@ -1,0 +1,123 @@
+"""Feeding jobs to slots, and storing what comes back. Only the driver writes the results folder."""
+
+import contextlib
+import logging
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+
+from flower_ota.config.jobs import Job
+from flower_ota.experiment.worker import Segment, Slot
+from flower_ota.results.folder import ResultsFolder, package_versions, read_status
+from flower_ota.training.state import JobState
+
+logger = logging.getLogger("flower_ota")
+
+OnProgress = Callable[[int, int], None]
+
+_SEGMENT_SECONDS = 1.0
+
+
+@dataclass
+class _Running:
+    job: Job
+    slot: Slot
+    state: JobState
+    saved_at: float = field(default_factory=time.monotonic)
+
+
+class Driver:
+    """Runs a folder's unfinished jobs. `on_progress` is told the rounds done and the rounds in all."""
+
+    def __init__(self, folder: ResultsFolder, engine: str, on_progress: OnProgress | None = None) -> None:
+        self.failures: dict[str, str] = {}
+        self._folder, self._on_progress = folder, on_progress
+        self._done = {job.name: folder.rounds_done(job) for job in folder.distinct_jobs}
+        self._total = sum(job.settings.rounds for job in folder.distinct_jobs)
+        self._waiting = deque(
+            job for job in folder.distinct_jobs if self._done[job.name] < job.settings.rounds
+        )
+        self._running: dict[Slot, _Running] = {}
+        self._futures: dict[Future[Segment], Slot] = {}
+        earlier, self._began = read_status(folder.path), time.monotonic()
+        self._reported_at, self._earlier_seconds = self._began, earlier.get("seconds", 0)
+        started = earlier.get("started", datetime.now(UTC).isoformat(timespec="seconds"))
+        self._facts = {"engine": engine, "started": started, "versions": package_versions()}
+
+    def run(self, slots: Sequence[Slot]) -> None:
+        """Run to the end. Whatever stops it, the rounds that have come back are kept if the disk allows."""
+        try:
+            self._write_status("running")
+            for slot in slots:
+                self._start_next(slot)
+            while self._futures:
+                for future in wait(self._futures, return_when=FIRST_COMPLETED).done:
+                    self._receive(self._running[self._futures.pop(future)], future)
+        except BaseException:
+            with contextlib.suppress(OSError):
+                for running in self._running.values():
+                    self._save(running)
+                self._folder.write_metrics()
+                self._write_status("interrupted")
+            raise
+        finally:
+            for slot in slots:
+                slot.close()
+        self._folder.write_metrics()
+        self._write_status("failed" if self.failures else "complete")
+
+    def _start_next(self, slot: Slot) -> None:
+        self._running.pop(slot, None)
+        if self._waiting:
+            job = self._waiting.popleft()
+            self._running[slot] = _Running(job, slot, self._folder.load(job))
+            self._submit(self._running[slot])
+        else:
+            slot.close()
+
+    def _submit(self, running: _Running) -> None:
+        job, state = running.job, running.state
+        seconds = min(_SEGMENT_SECONDS, job.settings.checkpoint_seconds)
+        self._futures[running.slot.submit(job, state.rounds_done, state.models, seconds)] = running.slot
+
+    def _receive(self, running: _Running, future: Future[Segment]) -> None:
+        job = running.job
+        if error := future.exception():
+            running.slot.close()
+            segment = Segment(failure=f"Its worker died, perhaps for lack of memory: {error}")
+        else:
+            segment = future.result()
+        for warning in segment.warnings:
+            logger.warning("%s: %s", job.name, warning)
+        if segment.state is None:
+            self.failures[job.name] = segment.failure
+            logger.error("The job %s failed: %s", job.name, segment.failure.strip().splitlines()[-1])
+        else:
+            new = segment.state
+            running.state = JobState(new.rounds_done, new.models, running.state.rows + new.rows)
+            self._done[job.name] = new.rounds_done
+        ended = segment.state is None or running.state.rounds_done == job.settings.rounds
+        if ended or time.monotonic() - running.saved_at >= job.settings.checkpoint_seconds:
+            self._save(running)
+        if self._on_progress:
+            self._on_progress(sum(self._done.values()), self._total)
+        if time.monotonic() - self._reported_at >= min(_SEGMENT_SECONDS, job.settings.checkpoint_seconds):
+            self._write_status("running")
+        if ended:
+            self._start_next(running.slot)
+        else:
+            self._submit(running)
+
+    def _save(self, running: _Running) -> None:
+        if running.state.models:
+            self._folder.save(running.job, running.state)
+        running.saved_at = time.monotonic()
+
+    def _write_status(self, status: str) -> None:
+        self._reported_at = time.monotonic()
+        seconds = round(self._earlier_seconds + self._reported_at - self._began, 1)
+        progress = {"rounds_done": sum(self._done.values()), "rounds_total": self._total, "seconds": seconds}
+        self._folder.write_status({"status": status, **self._facts, **progress, "failed_jobs": self.failures})

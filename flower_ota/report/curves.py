@@ -1,0 +1,87 @@
+"""Curves of a mean over trials, one a scheme, with 95% confidence bands."""
+
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from flower_ota.report.style import COLUMN_INCHES, PAGE_INCHES, Style
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One set of axes. `curves` has the columns `scheme`, `x`, `mean` and `ci`."""
+
+    title: str
+    y_label: str
+    curves: pd.DataFrame
+
+
+def short(name: object, width: int = 40) -> str:
+    """Return a name cut to fit a label."""
+    return textwrap.shorten(str(name), 999)[: width - 1] + "…" if len(str(name)) > width else str(name)
+
+
+def curve_figure(panels: Sequence[Panel], x_label: str, styles: Mapping[str, Style]) -> Figure:
+    """Return panels in rows of up to three, under one legend. One panel fits a column, and more a page."""
+    columns = 2 if len(panels) == 4 else min(3, len(panels))
+    rows = math.ceil(len(panels) / columns)
+    shown = [name for name in styles if any((panel.curves["scheme"] == name).any() for panel in panels)]
+    width = COLUMN_INCHES if columns == 1 else PAGE_INCHES
+    longest = max((len(short(name)) for name in shown), default=1)
+    across = max(1, min(len(shown), int(width / (0.5 + 0.052 * longest))))
+    figure = Figure((width, 2.25 * rows + 0.16 * math.ceil(len(shown) / across) + 0.1))
+    shared: dict[str, Axes] = {}
+    for index, panel in enumerate(panels):
+        comparable = "%" in panel.y_label or "dB" in panel.y_label
+        axes = figure.add_subplot(
+            rows, columns, index + 1, sharey=shared.get(panel.y_label) if comparable else None
+        )
+        shared.setdefault(panel.y_label, axes)
+        _draw(axes, panel.curves, {name: styles[name] for name in shown})
+        axes.set(title=short(panel.title), xlabel=short(x_label, 60))
+        if index % columns == 0 or panel.y_label != panels[index - 1].y_label:
+            axes.set_ylabel(short(panel.y_label))
+    for label, axes in shared.items():
+        if "%" in label:
+            axes.set_ylim(max(axes.get_ylim()[0], 0), min(axes.get_ylim()[1], 101))
+    handles = [Line2D([], [], **styles[name]) for name in shown]
+    figure.legend(
+        handles, [short(name) for name in shown], loc="outside upper center", ncols=across, columnspacing=1.2
+    )
+    return figure
+
+
+def _draw(axes: Axes, curves: pd.DataFrame, styles: Mapping[str, Style]) -> None:
+    numeric = pd.api.types.is_numeric_dtype(curves["x"]) and not pd.api.types.is_bool_dtype(curves["x"])
+    places = list(dict.fromkeys(curves["x"]))
+    lines = numeric and len(places) > 1
+    for order, (name, style) in enumerate(styles.items()):
+        curve = curves[curves["scheme"] == name]
+        if curve.empty:
+            continue
+        if lines:
+            curve = curve.sort_values("x")
+            x, mean, ci = (curve[column].to_numpy(float) for column in ("x", "mean", "ci"))
+            every = max(1, len(x) // 7)
+            on_top = 3 if not style["marker"] else 2  # a bare reference line would hide under the others
+            axes.plot(x, mean, **style, markevery=(order * every // len(styles), every), zorder=on_top)
+            axes.fill_between(x, mean - ci, mean + ci, color=style["color"], alpha=0.15, linewidth=0)
+        else:
+            x = np.array([places.index(value) for value in curve["x"]]) + 0.6 * (
+                (order + 0.5) / len(styles) - 0.5
+            )
+            look = style | {"linestyle": "", "marker": style["marker"] or "_"}
+            axes.errorbar(x, curve["mean"], curve["ci"].fillna(0), capsize=2, **look)
+    if not lines:
+        axes.set_xticks(range(len(places)), [short(place, 16) for place in places])
+        axes.set_xlim(-0.5, max(len(places), 1) - 0.5)
+    elif pd.api.types.is_integer_dtype(curves["x"]):
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))

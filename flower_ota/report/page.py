@@ -1,0 +1,162 @@
+"""report.html: one file with its figures inside."""
+
+import base64
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import jinja2
+
+from flower_ota.config.jobs import file_stem
+from flower_ota.config.loader import to_yaml
+from flower_ota.report.figures import MOST_POINTS, comparison_figure, save_figures
+from flower_ota.report.style import Picture, house_style, save
+from flower_ota.report.tables import Table, cost_table, final_table
+from flower_ota.results.files import write_text
+from flower_ota.results.reading import Results, read_results
+from flower_ota.results.summary import final_summary, to_csv
+
+# It stands here, not in an .html file, since Flower's bundle would drop one.
+_TEMPLATE = """<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{{ title }}</title>
+<style>
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 1080px;
+       margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }
+h2 { border-bottom: 1px solid #ddd; margin-top: 2.5rem; }
+.warning { background: #fff3d6; border-left: 4px solid #e69f00; padding: .5rem 1rem; }
+figure { display: inline-block; vertical-align: top; margin: 1rem 1rem 1rem 0; max-width: 100%; }
+img { width: 100%; }
+figcaption, .note { color: #555; font-size: 13px; }
+.scroll { overflow-x: auto; }
+table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums; }
+th, td { text-align: left; vertical-align: top; padding: .25rem .8rem; border-bottom: 1px solid #e6e6e6; }
+th { border-bottom: 2px solid #999; }
+pre { background: #f6f6f6; padding: 1rem; overflow-x: auto; }
+</style></head><body>
+<h1>{{ title }}</h1>
+{% for section in sections %}
+{% if section.title %}<h2>{{ section.title }}</h2>{% endif %}
+{% for text in section.warnings %}<p class="warning">{{ text }}</p>{% endfor %}
+{% for text in section.paragraphs %}<p>{{ text }}</p>{% endfor %}
+{% for picture in section.pictures %}
+<figure style="width: {{ (picture.inches * 146) | round | int }}px">
+<img src="data:image/png;base64,{{ encode(picture.png) }}" alt="{{ picture.caption }}">
+<figcaption>{{ picture.caption }}</figcaption></figure>
+{% endfor %}
+{% for table in section.tables %}
+<h3>{{ table.title }}</h3>
+<div class="scroll"><table><tr>{% for cell in table.header %}<th>{{ cell }}</th>{% endfor %}</tr>
+{% for row in table.rows %}<tr>{% for cell in row %}<td>{{ cell }}</td>{% endfor %}</tr>
+{% endfor %}</table></div>
+{% if table.note %}<p class="note">{{ table.note }}</p>{% endif %}
+{% endfor %}
+{% for name, text in section.settings.items() %}
+<details><summary>All settings of {{ name }}</summary><pre>{{ text }}</pre></details>
+{% endfor %}
+{% endfor %}
+<p class="note">Made by flower-ota, after arXiv:2501.17874.</p>
+</body></html>
+"""
+
+
+@dataclass
+class Section:
+    """A part of the page. All of its text is escaped."""
+
+    title: str
+    warnings: list[str] = field(default_factory=list)
+    paragraphs: list[str] = field(default_factory=list)
+    pictures: list[Picture] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+    settings: dict[str, str] = field(default_factory=dict)
+
+
+def write_page(path: Path, title: str, sections: Sequence[Section]) -> Path:
+    """Write a self-contained page."""
+    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(_TEMPLATE)
+    write_text(
+        path,
+        template.render(title=title, sections=sections, encode=lambda png: base64.b64encode(png).decode()),
+    )
+    return path
+
+
+def write_report(folders: Sequence[Path], out: Path) -> Path:
+    """Write report.html, the figures and summary.csv of one or more results folders into `out`."""
+    read = [read_results(folder) for folder in folders]
+    distinct = len({run.path.name for run in read}) == len(read)
+    runs = {
+        run.path.name if distinct else f"{number} {run.path.name}": run for number, run in enumerate(read, 1)
+    }
+    with house_style():
+        if len(runs) == 1:
+            return write_page(out / "report.html", read[0].path.name, [_section("", read[0], out)])
+        sections = [
+            _section(label, run, out / f"{number}-{file_stem(run.path.name)}")
+            for number, (label, run) in enumerate(runs.items(), 1)
+        ]
+        if figure := comparison_figure(runs):
+            picture = save(figure, out / "figures" / "comparison", "Learning curves of all runs.")
+            sections.insert(0, Section("Side by side", pictures=[picture]))
+        return write_page(out / "report.html", f"{len(runs)} runs", sections)
+
+
+def _section(title: str, results: Results, out: Path) -> Section:
+    section = Section(
+        title, _warnings(results), _description(results), save_figures(results, out / "figures")
+    )
+    section.settings[results.path.name] = to_yaml(results.experiment)
+    if not results.metrics.empty:
+        section.tables = [cost_table(results), final_table(results)]
+        write_text(out / "summary.csv", to_csv(final_summary(results)))
+    return section
+
+
+def _warnings(results: Results) -> list[str]:
+    frame, warnings = results.metrics, []
+    expected = sum(job.settings.rounds * len(job.settings.groups) for job in results.jobs)
+    if len(frame) < expected:
+        warnings.append(
+            f"Partial results: {len(frame):,} of {expected:,} rows ({results.status.get('status')})."
+        )
+    for job, failure in results.status.get("failed_jobs", {}).items():
+        warnings.append(f"The job {job} failed: {failure.strip().splitlines()[-1]}")
+    if len(groups := frame.loc[frame["status"] == "diverged", "group"].unique()):
+        warnings.append(f"Models diverged in: {', '.join(groups)}. Means leave those rounds out.")
+    if (
+        results.swept
+        and len(frame[results.swept].drop_duplicates()) > MOST_POINTS
+        and frame["round"].max() > 1
+    ):
+        warnings.append(
+            f"Learning curves are drawn for the first {MOST_POINTS} sweep points; the tables have all."
+        )
+    return warnings
+
+
+def _description(results: Results) -> list[str]:
+    experiment, settings = results.experiment, results.jobs[0].settings
+    network, radio = settings.network, settings.radio
+    groups = "; ".join(
+        f"{name} ({Path(group.task or str(group.client_app)).name}, {group.devices} devices)"
+        for name, group in settings.groups.items()
+    )
+    schemes = {job.scheme_name: job.scheme for job in reversed(results.jobs)}
+    solvers = ", ".join(
+        name
+        if schemes[name].receiver == "error-free"
+        else f"{name} ({Path(schemes[name].power_control).name})"
+        for name in experiment.schemes
+    )
+    sweep = "; ".join(f"{key} over {values}" for key, values in experiment.sweep.items())
+    return [
+        f"Trials: {experiment.trials}. Rounds: {settings.rounds}. Seed: {settings.seed}. Groups: {groups}. "
+        f"Schemes: {solvers}.",
+        (f"Swept: {sweep}. At the first point: " if sweep else "")
+        + f"{network.aps} APs with {network.ap_antennas} antennas, {network.cells} base stations with "
+        f"{network.bs_antennas}, distribution mode {network.distribution_mode}. Data power {radio.max_power_dbm:g} dBm "
+        f"unless a scheme or group sets its own, pilots {radio.pilot_power_dbm:g} dBm, noise {radio.noise_dbm:g} dBm. "
+        "Bands are 95% confidence intervals of the mean over trials.",
+    ]

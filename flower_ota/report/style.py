@@ -1,0 +1,118 @@
+"""One look for all figures: IEEE column widths, and one colour-blind-safe style for each scheme."""
+
+import contextlib
+import io
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from channel.scheme import Scheme
+from flower_ota.config.schemes import preset
+from flower_ota.results.files import atomic
+
+COLUMN_INCHES, PAGE_INCHES = 3.5, 7.16
+
+Style = dict[str, Any]
+
+# The palette of Okabe and Ito. Markers and dashes tell schemes apart without colour too.
+BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY = (
+    "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#777777",
+)  # fmt: skip
+
+_PRESETS = {
+    "error-free": ("black", "", "--"),
+    "level1": (ORANGE, "v", "-"),
+    "level2": (SKY, "D", "-"),
+    "level3": (BLUE, "o", "-"),
+    "cellular": (VERMILION, "s", "-"),
+    "level3-no-tco": (BLUE, "x", ":"),
+    "cellular-no-tco": (VERMILION, "+", ":"),
+    "level2-plus": (SKY, "*", "-."),
+    "level3-plus": (GREEN, "^", "-"),
+    "cellular-plus": (PURPLE, "D", "-"),
+    "level1-lsfd": (ORANGE, "<", "-."),
+    "maximum-ratio": (GREY, "P", "-."),
+    "user-centric": (SKY, "p", "-."),
+    "zero-forcing": (PURPLE, "X", "-."),
+    "level3-perfect-csi": ("black", ".", ":"),
+}
+_OTHERS = list(
+    zip(itertools.cycle((VERMILION, ORANGE, PURPLE, SKY, GREY, GREEN, BLUE)), "><hdH1234", strict=False)
+)
+
+_SETTINGS: dict[Any, Any] = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "legend.fontsize": 7,
+    "xtick.labelsize": 7,
+    "ytick.labelsize": 7,
+    "legend.frameon": False,
+    "legend.handlelength": 2.6,
+    "lines.linewidth": 1.1,
+    "lines.markersize": 4,
+    "lines.markerfacecolor": "none",
+    "lines.markeredgewidth": 0.8,
+    "axes.grid": True,
+    "axes.linewidth": 0.6,
+    "grid.color": "#e4e4e4",
+    "grid.linewidth": 0.5,
+    "axes.axisbelow": True,
+    "figure.constrained_layout.use": True,
+    "pdf.fonttype": 42,  # IEEE refuses Type 3 fonts
+    "text.parse_math": False,  # a $ in a name stays a $
+    "text.usetex": False,
+}
+
+
+def scheme_styles(schemes: Mapping[str, Scheme]) -> dict[str, Style]:
+    """Give each scheme the style of the preset that it is, if that is still free, or else a spare one."""
+
+    def essence(scheme: Scheme) -> Scheme:
+        solver = "auto" if scheme.power_control in ("alternating", "quasi-newton") else scheme.solver
+        return replace(scheme, solver=solver, tolerance=None, max_iterations=500, max_power_dbm=None)
+
+    free = {essence(preset(name)): look for name, look in _PRESETS.items() if name not in schemes}
+    spare = itertools.cycle(
+        (colour, marker, dashes) for dashes in ("--", ":", "-.") for colour, marker in _OTHERS
+    )
+    looks = {
+        name: _PRESETS.get(name) or free.pop(essence(each), None) or next(spare)
+        for name, each in schemes.items()
+    }
+    return {
+        name: dict(zip(("color", "marker", "linestyle"), look, strict=True)) for name, look in looks.items()
+    }
+
+
+@contextlib.contextmanager
+def house_style() -> Iterator[None]:
+    """Figures must be both made and saved inside this."""
+    with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A saved figure, as the report shows it."""
+
+    caption: str
+    png: bytes
+    inches: float
+
+
+def save(figure: Figure, path: Path, caption: str) -> Picture:
+    """Write a figure as `path`.png and `path`.pdf."""
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=250)
+    with atomic(path.with_suffix(".png")) as file:
+        file.write(png.getvalue())
+    with atomic(path.with_suffix(".pdf")) as file:
+        figure.savefig(file, format="pdf", metadata={"CreationDate": None})
+    return Picture(caption, png.getvalue(), figure.get_figwidth())

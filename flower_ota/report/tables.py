@@ -1,0 +1,99 @@
+"""Summaries as tables of text, for the terminal and for the report."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from flower_ota.results.reading import Results
+from flower_ota.results.summary import final_summary, score_columns
+
+
+@dataclass(frozen=True)
+class Table:
+    """A titled grid of text."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    note: str = ""
+
+    @classmethod
+    def of(cls, title: str, frame: pd.DataFrame, note: str = "") -> "Table":
+        """Return a data frame as it stands."""
+        return cls(
+            title,
+            list(frame),
+            [[_plain(cell) for cell in row] for row in frame.itertuples(index=False)],
+            note,
+        )
+
+
+def _plain(value: Any) -> str:
+    if not isinstance(value, float):
+        return f"{value:,}" if type(value) is int else str(value)
+    return (
+        ""
+        if math.isnan(value)
+        else f"{value:,.0f}"
+        if value.is_integer() or abs(value) >= 1e3
+        else f"{value:.4g}"
+    )
+
+
+def _score(row: dict[str, Any], column: str) -> str:
+    mean, ci = row[column], row[f"{column}_ci95"]
+    if math.isnan(mean):
+        return "diverged" if row["diverged"] == row["trials"] else ""
+    scale, style = (100, ".1f") if column == "test_accuracy" else (1, ".3g")
+    text = f"{scale * mean:{style}}" + (
+        "" if math.isnan(ci) else f" ± {scale * ci:{style.replace('3', '2')}}"
+    )
+    return text + (f" ({row['diverged']} diverged)" if row["diverged"] else "")
+
+
+def _db(value: float) -> str:
+    return f"{10 * math.log10(value):.1f}" if value > 0 else ""
+
+
+def score_label(column: str) -> str:
+    """Return a test metric's name and unit."""
+    return "Test accuracy (%)" if column == "test_accuracy" else f"Test {column.removeprefix('test_')}"
+
+
+def final_table(results: Results) -> Table:
+    """Return the last test scores and the mean aggregation error."""
+    names, scores = ["scheme", *results.swept, "group"], score_columns(results.metrics)
+    rows = [
+        [
+            *(_plain(row[name]) for name in names),
+            f"{row['trials']} × {row['round']}",
+            *(_score(row, column) for column in scores),
+            _db(row["mse_predicted"]),
+            _db(row["mse_measured"]),
+        ]
+        for row in final_summary(results).to_dict("records")
+    ]
+    header = ["Scheme", *results.swept, "Group", "Trials × rounds", *map(score_label, scores)]
+    note = "Scores are means over trials ± 95% confidence. MSE is for one entry, as the mean over all rounds."
+    return Table("Final results", [*header, "Predicted MSE (dB)", "Measured MSE (dB)"], rows, note)
+
+
+def cost_table(results: Results) -> Table:
+    """Return each scheme's signalling in a round."""
+    by = ["scheme", *results.swept]
+    grouped = final_summary(results).groupby(by, sort=False)
+    costs = grouped.agg(
+        {"devices": "sum", "side_channel_scalars": "sum", "fronthaul_scalars": "max"}
+    ).reset_index()
+    if len(costs.drop(columns=results.swept).drop_duplicates()) == costs["scheme"].nunique():
+        costs = costs.drop(columns=results.swept).drop_duplicates()
+    titles = {
+        "scheme": "Scheme",
+        "devices": "Devices heard",
+        "side_channel_scalars": "Side channel (real numbers)",
+        "fronthaul_scalars": "Fronthaul (complex scalars)",
+    }
+    note = "Means for one round of all groups. Levels 2 and 3 also need KLN²/2 scalars of statistics, once."
+    return Table.of("Signalling cost", costs.rename(columns=titles), note)

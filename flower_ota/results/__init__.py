@@ -1,0 +1,1 @@
+"""The results folder: its files, checkpoints and tables."""

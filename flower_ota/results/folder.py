@@ -1,0 +1,200 @@
+"""A results folder: who may write it, and what stands where."""
+
+import contextlib
+import json
+import platform
+import zlib
+from collections.abc import Iterator
+from dataclasses import asdict
+from datetime import datetime
+from importlib import metadata
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from filelock import FileLock, Timeout
+
+from channel.checks import InputError
+from flower_ota.config.jobs import Job, file_stem, plan_jobs
+from flower_ota.config.loader import load_config, to_yaml
+from flower_ota.config.schema import Experiment
+from flower_ota.results.checkpoint import load_checkpoint, save_arrays, save_checkpoint
+from flower_ota.results.files import PARTIAL, atomic, write_text
+from flower_ota.results.table import write_metrics
+from flower_ota.training.state import JobState
+
+FORMAT_VERSION = 1
+
+_LOCK = ".lock"
+_PACKAGES = ("flower-ota", "flwr", "ray", "torch", "numpy", "scipy", "scikit-learn")
+_MAY_GROW = ("rounds", "trials")
+_MAY_CHANGE = ("data_dir", "checkpoint_seconds", "round_timeout_seconds", "node_timeout_seconds")
+
+
+def new_folder_name(config: str | Path, parent: Path) -> Path:
+    """Return an unused folder under `parent`, named for the config and the time."""
+    stem = f"{file_stem(Path(config).stem)}-{datetime.now():%Y%m%d-%H%M%S}"
+    candidates = (parent / (f"{stem}-{number}" if number > 1 else stem) for number in range(1, 10_000))
+    return next(path for path in candidates if not path.exists())
+
+
+def lasting_folder_name(config: str | Path, experiment: Experiment) -> str:
+    """Return a name that stays the same for as long as `--resume` would accept the experiment."""
+    fixed = {key: value for key, value in asdict(experiment).items() if key not in _MAY_GROW + _MAY_CHANGE}
+    return f"{file_stem(Path(config).stem)}-{zlib.crc32(repr(fixed).encode()):08x}"
+
+
+class ResultsFolder:
+    """The files of one experiment. Jobs with the same outcome share the first one's checkpoint."""
+
+    def __init__(self, path: Path, experiment: Experiment) -> None:
+        self.path, self.experiment = path.expanduser().resolve(), experiment
+        self.jobs = plan_jobs(experiment)
+        by_outcome: dict[str, list[Job]] = {}
+        for job in self.jobs:
+            by_outcome.setdefault(job.outcome_key, []).append(job)
+        self.distinct_jobs = [twins[0] for twins in by_outcome.values()]
+        self._twins = {job.name: twins for twins in by_outcome.values() for job in twins}
+
+    @classmethod
+    def open(cls, path: Path) -> "ResultsFolder":
+        """Return an existing folder, for reading."""
+        if not (path / "config.yaml").is_file():
+            raise InputError(f"{path}: it has no config.yaml. Name a folder that `flower-ota run` wrote.")
+        read_status(path)
+        return cls(path, load_config(path / "config.yaml"))
+
+    def check_writable(self, resume: bool) -> None:
+        """Refuse to write over other results, or to resume them with other settings."""
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path}: it is a file. Give --out a new folder.")
+        found = [path for path in self.path.glob("*") if path.name != _LOCK and path.suffix != PARTIAL]
+        if found and not resume:
+            raise InputError(f"{self.path}: it is not empty. Give --out a new folder, or add --resume.")
+        if found:
+            _check_same(self.path, ResultsFolder.open(self.path).experiment, self.experiment)
+
+    @contextlib.contextmanager
+    def writing(self, resume: bool) -> Iterator[None]:
+        """Hold the folder for one run. The lock ends with the process, however that ends."""
+        self.check_writable(resume)
+        lock = FileLock(self.path / _LOCK, timeout=0)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"{self.path}: another run is writing it. Wait for that, or use another --out."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"{self.path}: it cannot be written ({error.strerror}). Use another --out."
+            ) from None
+        try:
+            self.check_writable(resume)
+            for scratch in self.path.rglob(f"*{PARTIAL}"):
+                scratch.unlink()
+            write_text(self.path / "config.yaml", to_yaml(self.experiment))
+            yield
+        finally:
+            lock.release()
+
+    def _checkpoint(self, job: Job) -> Path:
+        return self.path / "checkpoints" / f"{self._twins[job.name][0].name}.npz"
+
+    def load(self, job: Job) -> JobState:
+        """Return the state from which the job goes on."""
+        state = load_checkpoint(self._checkpoint(job))
+        if state.rounds_done == job.settings.rounds:
+            return state
+        if not state.models:
+            return JobState()
+        # What was evaluated only for being the last round is not evaluated in a longer run.
+        for row in state.rows:
+            if row["round"] % job.settings.evaluate_every:
+                for key in [key for key in row if key.startswith("test_")]:
+                    del row[key]
+        return state
+
+    def save(self, job: Job, state: JobState) -> None:
+        """Store a checkpoint, after the final models if the job is done."""
+        if state.rounds_done == job.settings.rounds and job.settings.save_models:
+            for twin in self._twins[job.name]:
+                for number, (name, model) in enumerate(zip(job.settings.groups, state.models, strict=True)):
+                    save_arrays(self.path / "models" / twin.name / f"{number}-{file_stem(name)}.npz", model)
+        elif state.rounds_done == job.settings.rounds:
+            state = JobState(state.rounds_done, [], state.rows)
+        save_checkpoint(self._checkpoint(job), state)
+
+    def adopt(self, other: "ResultsFolder") -> None:
+        """Copy the jobs that another folder has finished and that must come out the same here."""
+        theirs = {job.outcome_key: job for job in other.distinct_jobs}
+        for job in self.distinct_jobs:
+            twin = theirs.get(job.outcome_key)
+            if twin and other.rounds_done(twin) == job.settings.rounds > self.rounds_done(job):
+                self.save(job, other.load(twin))
+
+    def rounds_done(self, job: Job) -> int:
+        """Return the rounds that the job's checkpoint holds."""
+        return load_checkpoint(self._checkpoint(job), with_models=False).rounds_done
+
+    def metrics_to(self, file: BinaryIO) -> None:
+        """Write the checkpoints' rows as CSV."""
+        write_metrics(
+            file, self.jobs, lambda job: load_checkpoint(self._checkpoint(job), with_models=False).rows
+        )
+
+    def write_metrics(self) -> None:
+        """Bring metrics.csv up to date."""
+        with atomic(self.path / "metrics.csv") as file:
+            self.metrics_to(file)
+
+    def write_status(self, status: dict[str, Any]) -> None:
+        """Write run.json."""
+        write_text(
+            self.path / "run.json", json.dumps({"format_version": FORMAT_VERSION, **status}, indent=2) + "\n"
+        )
+
+
+def package_versions() -> dict[str, str]:
+    """Return the versions on which results depend."""
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return versions
+
+
+def read_status(path: Path) -> dict[str, Any]:
+    """Return a folder's run.json; a run that was killed before it wrote one counts as running."""
+    file = path / "run.json"
+    try:
+        status = dict(json.loads(file.read_bytes()))
+        version = int(status["format_version"])
+    except FileNotFoundError:
+        return {"status": "running"}
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{file}: it is damaged. Delete it; the checkpoints hold the results.") from None
+    if version > FORMAT_VERSION:
+        raise InputError(f"{file}: its format {version} is newer than {FORMAT_VERSION}. Upgrade flower-ota.")
+    return status
+
+
+def _flatten(value: Any, key: str = "") -> dict[str, Any]:
+    if not isinstance(value, dict):
+        return {key: value}
+    # The order of groups, schemes and swept keys is part of the experiment.
+    flat: dict[str, Any] = {key: list(value)} if key in ("groups", "schemes", "sweep") else {}
+    for name, item in value.items():
+        flat |= _flatten(item, f"{key}.{name}" if key else name)
+    return flat
+
+
+def _check_same(path: Path, stored: Experiment, wanted: Experiment) -> None:
+    old, new = _flatten(asdict(stored)), _flatten(asdict(wanted))
+    for key in old | new:
+        before, after = old.get(key), new.get(key)
+        if before != after and key not in _MAY_CHANGE and not (key in _MAY_GROW and new[key] > old[key]):
+            raise InputError(
+                f"{key}: {path} was run with {before}, not {after}. --resume can only raise rounds and trials. "
+                "Set it back, or give --out a new folder."
+            )

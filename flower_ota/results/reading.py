@@ -1,0 +1,60 @@
+"""Reading a results folder, finished or not."""
+
+import io
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from channel.checks import InputError
+from flower_ota.config.jobs import Job
+from flower_ota.config.schema import Experiment
+from flower_ota.results.folder import ResultsFolder, read_status
+from flower_ota.results.table import MEASURES, from_cell
+
+
+@dataclass(frozen=True)
+class Results:
+    """A folder's experiment, jobs, run.json and metrics."""
+
+    path: Path
+    experiment: Experiment
+    jobs: list[Job]
+    status: dict[str, Any]
+    metrics: pd.DataFrame
+
+    @property
+    def swept(self) -> list[str]:
+        """The swept keys, which are columns of `metrics`."""
+        return list(self.experiment.sweep)
+
+
+def read_results(path: str | Path) -> Results:
+    """Read a folder. The rows of a run that is still going, or was killed, come from its checkpoints."""
+    folder = ResultsFolder.open(Path(path).expanduser())
+    status, table = read_status(folder.path), folder.path / "metrics.csv"
+    text = io.BytesIO()
+    if table.is_file() and status.get("status") != "running":
+        text.write(table.read_bytes())
+    else:
+        folder.metrics_to(text)
+    text.seek(0)
+    names = {"scheme": str, "group": str}
+    try:
+        metrics = pd.read_csv(
+            text, dtype=names, keep_default_na=False, na_values=[""], float_precision="round_trip"
+        )
+        metrics[["trial", "round", *MEASURES[:-1]]].astype(float)
+        for column in (*names, *folder.experiment.sweep):
+            metrics[column] = metrics[column].map(from_cell)
+    except (ValueError, KeyError) as error:
+        raise InputError(
+            f"{table}: it is damaged ({error}). Delete it; the checkpoints hold its rows."
+        ) from None
+    return Results(folder.path, folder.experiment, folder.jobs, status, metrics)
+
+
+def read_metrics(path: str | Path) -> pd.DataFrame:
+    """Return a results folder's metrics.csv, with names as the config spells them."""
+    return read_results(path).metrics

@@ -1,0 +1,62 @@
+"""metrics.csv: its columns, and text that stays text in a spreadsheet."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, BinaryIO
+
+from flower_ota.config.jobs import Job
+from flower_ota.training.state import Row
+
+MEASURES = (
+    "test_loss",
+    "test_accuracy",
+    "mse_predicted",
+    "mse_measured",
+    "signal_power",
+    "devices",
+    "side_channel_scalars",
+    "fronthaul_scalars",
+    "status",
+)
+
+# A spreadsheet runs a cell that starts with one of these, but not after an apostrophe.
+_RISKY_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
+
+
+def as_cell(value: Any) -> Any:
+    """Return a value as it stands in a CSV file. `from_cell` undoes it for text."""
+    if isinstance(value, list | dict | bool):
+        return json.dumps(value, ensure_ascii=False)
+    return f"'{value}" if isinstance(value, str) and value.startswith(_RISKY_STARTS) else value
+
+
+def from_cell(cell: Any) -> Any:
+    """Remove the apostrophe that `as_cell` puts before risky text."""
+    return cell.removeprefix("'") if isinstance(cell, str) else cell
+
+
+def _published(job: Job, row: Row) -> Row:
+    """Add the job's own columns. A test loss that is not finite means that the model has diverged."""
+    if not math.isfinite(row.get("test_loss", 0)):
+        row = {key: value for key, value in row.items() if not key.startswith("test_")} | {
+            "status": "diverged"
+        }
+    point = {key: "null" if value is None else value for key, value in job.point.items()}
+    return {"scheme": job.scheme_name, **point, "trial": job.trial, **row}
+
+
+def write_metrics(file: BinaryIO, jobs: Sequence[Job], rows_of: Callable[[Job], Iterable[Row]]) -> None:
+    """Write all jobs' rows, holding only one job's in memory at a time."""
+    own = sorted(
+        {key for job in jobs for row in rows_of(job) for key in row if key.startswith("test_")} - {*MEASURES}
+    )
+    text = io.TextIOWrapper(file, encoding="utf-8", newline="")
+    writer = csv.DictWriter(text, ["scheme", *jobs[0].point, "trial", "round", "group", *MEASURES, *own])
+    writer.writeheader()
+    for job in jobs:
+        for row in rows_of(job):
+            writer.writerow({key: as_cell(value) for key, value in _published(job, row).items()})
+    text.detach()

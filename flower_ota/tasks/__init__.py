@@ -1,0 +1,1 @@
+"""What groups learn: data, models and local training."""

@@ -1,0 +1,101 @@
+"""The paper's network, one tanh layer under a softmax, trained in NumPy.
+
+Its gradient is a few matrix products. Written out, it runs at their speed, and a process that trains
+only built-in tasks never spends seconds on importing PyTorch. Activations are (neurons, samples).
+"""
+
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from channel.arrays import IntArray, Vector
+from channel.randomness import Streams
+from flower_ota.config.schema import Group
+from flower_ota.tasks.builtin import layer_sizes, load_samples, load_test_set
+from flower_ota.tasks.partition import batches, partition
+from strategies.layout import Arrays, Layout
+
+
+def initial_arrays(sizes: tuple[int, int, int], rng: np.random.Generator) -> Arrays:
+    """Draw weights and biases as PyTorch's Linear does: uniform within ±1/√(inputs)."""
+    arrays = {}
+    for layer, inputs, outputs in (("hidden", *sizes[:2]), ("output", *sizes[1:])):
+        for part, shape in (("weight", (outputs, inputs)), ("bias", (outputs,))):
+            arrays[f"{layer}.{part}"] = (rng.uniform(-1, 1, shape) / np.sqrt(inputs)).astype(np.float32)
+    return arrays
+
+
+def forward(arrays: Arrays, inputs: Vector) -> tuple[Vector, Vector]:
+    """Return the hidden activations, and the logits less each sample's largest."""
+    hidden = arrays["hidden.weight"] @ inputs.T
+    hidden += arrays["hidden.bias"][:, None]
+    np.tanh(hidden, out=hidden)
+    logits = arrays["output.weight"] @ hidden
+    logits += arrays["output.bias"][:, None]
+    logits -= logits.max(axis=0)
+    return hidden, logits
+
+
+def gradient_step(arrays: Arrays, inputs: Vector, labels: IntArray, learning_rate: float) -> Arrays:
+    """Return θ − η∇F(θ) for the mean cross-entropy of these samples."""
+    hidden, logits = forward(arrays, inputs)
+    outer = np.exp(logits, out=logits)
+    outer /= outer.sum(axis=0)
+    outer[labels, np.arange(len(labels))] -= 1
+    outer *= np.float32(-learning_rate / len(labels))
+    ones = np.ones(len(labels), np.float32)
+    step = {"output.weight": outer @ hidden.T, "output.bias": outer @ ones}
+    inner = arrays["output.weight"].T @ outer
+    inner *= np.subtract(1, np.square(hidden, out=hidden), out=hidden)
+    step |= {"hidden.weight": inner @ inputs, "hidden.bias": inner @ ones}
+    return {name: np.add(step[name], array, out=step[name]) for name, array in arrays.items()}
+
+
+class MlpLearner:
+    """A built-in task on the CPU. The group is number `index`, and its devices start at `first_device`."""
+
+    def __init__(self, group: Group, index: int, first_device: int, streams: Streams, folder: Path) -> None:
+        self._group, self._index, self._first_device = group, index, first_device
+        self._task, self._streams, self._folder = str(group.task), streams, folder
+        self.initial = initial_arrays(layer_sizes(self._task), streams.get("initial model", index=index))
+        self.layout = Layout.of(self.initial)
+        self._local: dict[int, tuple[Vector, IntArray]] = {}
+
+    @cached_property
+    def _shares(self) -> list[IntArray]:
+        labels = load_samples(self._task, self._folder, train=True).labels
+        return partition(
+            self._group, len(labels), lambda: labels, self._streams.get("data", index=self._index)
+        )
+
+    def check_training(self) -> int:
+        """See `Learner`."""
+        return 4 * sum(map(len, self._shares)) * layer_sizes(self._task)[0]
+
+    def local_data(self, device: int) -> tuple[Vector, IntArray]:
+        """Return a device's inputs and labels."""
+        if device not in self._local:
+            samples, share = load_samples(self._task, self._folder, train=True), self._shares[device]
+            self._local[device] = samples.prepare(samples.rows[share]), samples.labels[share]
+        return self._local[device]
+
+    def train(self, device: int, arrays: Arrays, server_round: int) -> tuple[Arrays, int]:
+        """See `Learner`."""
+        inputs, labels = self.local_data(device)
+        steps = batches(self._group, len(labels), self._streams, server_round, self._first_device + device)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for batch in steps:
+                arrays = gradient_step(arrays, inputs[batch], labels[batch], self._group.learning_rate)
+        return arrays, len(labels)
+
+    def evaluate(self, arrays: Arrays) -> dict[str, float]:
+        """See `Learner`."""
+        inputs, labels = load_test_set(self._task, self._folder)
+        with np.errstate(over="ignore", invalid="ignore"):
+            logits = forward(arrays, inputs)[1]
+            losses = np.log(np.exp(logits).sum(axis=0)) - logits[labels, np.arange(len(labels))]
+        return {
+            "loss": float(losses.mean(dtype=float)),
+            "accuracy": float(np.mean(logits.argmax(axis=0) == labels)),
+        }

@@ -1,0 +1,79 @@
+"""Which training samples each device holds, and which it uses in a step."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from channel.arrays import IntArray
+from channel.checks import InputError
+from channel.randomness import Streams
+from flower_ota.config.schema import IMAGE_TASKS, Group
+
+
+def device_sizes(group: Group, available: int) -> list[int]:
+    """Return each device's number of samples: by default 500 for the paper's tasks, else an even share."""
+    wanted = group.samples_per_device
+    if wanted is None:
+        wanted = 500 if group.task in IMAGE_TASKS else max(1, available // group.devices)
+    sizes = wanted if isinstance(wanted, list) else [wanted] * group.devices
+    if sum(sizes) > available:
+        raise InputError(
+            f"samples_per_device: {group.devices} devices need {sum(sizes):,} samples, but {group.task} has "
+            f"{available:,}. Lower it or the number of devices."
+        )
+    return sizes
+
+
+def partition(
+    group: Group, available: int, labels: Callable[[], IntArray], rng: np.random.Generator
+) -> list[IntArray]:
+    """Return disjoint sample indices for each device. `labels` is called only for a non-IID partition."""
+    sizes, order = device_sizes(group, available), rng.permutation(available)
+    if group.partition == "dirichlet":
+        return _dirichlet(order, labels(), sizes, group.dirichlet_alpha, rng)
+    chosen = order[: sum(sizes)]
+    if group.partition == "shards":
+        return _shards(
+            chosen[np.argsort(labels()[chosen], kind="stable")], sizes, group.shards_per_device, rng
+        )
+    return np.split(chosen, np.cumsum(sizes)[:-1])
+
+
+def _dirichlet(
+    order: IntArray, labels: IntArray, sizes: list[int], alpha: float, rng: np.random.Generator
+) -> list[IntArray]:
+    """Give each device class shares from Dir(α, …, α); once a class runs out, the others fill its place."""
+    pools = [order[labels[order] == label] for label in np.unique(labels)]
+    parts = []
+    for size in sizes:
+        shares, left = (
+            rng.dirichlet(np.full(len(pools), alpha)) + 1e-12,
+            np.array([len(pool) for pool in pools]),
+        )
+        counts = np.zeros_like(left)
+        while missing := size - counts.sum():
+            open_shares = shares * (counts < left)
+            counts = np.minimum(counts + rng.multinomial(missing, open_shares / open_shares.sum()), left)
+        parts.append(np.concatenate([pool[:count] for pool, count in zip(pools, counts, strict=True)]))
+        pools = [pool[count:] for pool, count in zip(pools, counts, strict=True)]
+    return parts
+
+
+def _shards(by_label: IntArray, sizes: list[int], shards: int, rng: np.random.Generator) -> list[IntArray]:
+    """Cut samples that are sorted by label into runs, and deal `shards` of them to each device."""
+    lengths = np.array([(size + shard) // shards for size in sizes for shard in range(shards)])
+    dealt = rng.permutation(len(lengths))
+    owner = np.repeat(dealt // shards, lengths[dealt])
+    return [by_label[owner == device] for device in range(len(sizes))]
+
+
+def batches(
+    group: Group, size: int, streams: Streams, server_round: int, device: int
+) -> Iterator[IntArray | slice]:
+    """Yield each local step's samples out of `size`: all of them, or a fresh draw without replacement."""
+    if group.batch_size is None or group.batch_size >= size:
+        yield from [slice(None)] * group.local_steps
+        return
+    rng = streams.get("batches", server_round, device)
+    for _ in range(group.local_steps):
+        yield rng.choice(size, group.batch_size, replace=False)

@@ -1,0 +1,45 @@
+"""The device function, and the interface through which a server reaches its devices."""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+from flower_ota.config.jobs import Job
+from flower_ota.tasks.learners import build_learners
+from strategies.layout import Arrays
+from strategies.upload import Encoding, Upload, encode
+
+
+class Fleet(Protocol):
+    """All of a job's devices, wherever they run."""
+
+    def collect(
+        self, server_round: int, models: Mapping[int, Arrays], devices: Sequence[int]
+    ) -> list[Upload]:
+        """Give each group's model to these devices, and return the uploads that arrive."""
+
+
+def group_of_each_device(job: Job) -> list[int]:
+    """Return each device's group; devices are numbered group by group."""
+    return [group for group, size in enumerate(job.settings.group_sizes) for _ in range(size)]
+
+
+class LocalDevices:
+    """Devices in this process: the whole fleet of the local engine, or one node's share under Flower."""
+
+    def __init__(self, job: Job) -> None:
+        self._learners = build_learners(job)
+        self._group = group_of_each_device(job)
+        lengths = tuple(learner.layout.length for learner in self._learners)
+        self._encoding = Encoding.of(job.scheme, lengths, job.streams)
+
+    def collect(
+        self, server_round: int, models: Mapping[int, Arrays], devices: Sequence[int]
+    ) -> list[Upload]:
+        """See `Fleet`."""
+        return [self._upload(device, models[self._group[device]], server_round) for device in devices]
+
+    def _upload(self, device: int, model: Arrays, server_round: int) -> Upload:
+        group = self._group[device]
+        learner = self._learners[group]
+        trained, examples = learner.train(device - self._group.index(group), model, server_round)
+        return encode(device, trained, model, examples, learner.layout, self._encoding, server_round)
