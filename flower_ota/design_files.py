@@ -98,7 +98,8 @@ def _covariances(key: str, matrices: ComplexArray) -> ComplexArray:
         if bad.any():
             where = f"{np.argwhere(bad)[0].tolist()} (counted from 0)" if bad.ndim else ""
             raise InputError(f"{key}{where} is not {fault}. Give a covariance matrix.")
-    return hermitian - np.minimum(lowest, 0)[..., None, None] * np.eye(matrices.shape[-1])
+    hermitian -= np.minimum(lowest, 0)[..., None, None] * np.eye(matrices.shape[-1])
+    return hermitian
 
 
 def _problem(arrays: dict[str, AnyArray], scheme: Scheme) -> tuple[DesignProblem, ComplexArray | None]:

@@ -60,6 +60,6 @@ def _applies(scheme: Scheme, key: str, value: Any) -> bool:
     if scheme.receiver == "error-free" or scheme.objection(key):
         return False
     if key == "combiner":
-        return value.lower() == "mmse" or (value.lower() == "lsfd") == (scheme.receiver == "level1")
+        return str(value).lower() == "mmse" or (str(value).lower() == "lsfd") == (scheme.receiver == "level1")
     # A scheme that does not optimise, such as level3-no-tco, would stop being itself.
     return key != "solver" or scheme.power_control in OPTIMISERS

@@ -78,7 +78,7 @@ def _draw(axes: Axes, curves: pd.DataFrame, styles: Mapping[str, Style]) -> None
             x = np.array([places.index(value) for value in curve["x"]]) + 0.6 * (
                 (order + 0.5) / len(styles) - 0.5
             )
-            look = style | {"linestyle": "", "marker": style["marker"] or "_"}
+            look: Style = style | {"linestyle": "", "marker": style["marker"] or "_"}
             axes.errorbar(x, curve["mean"], curve["ci"].fillna(0), capsize=2, **look)
     if not lines:
         axes.set_xticks(range(len(places)), [short(place, 16) for place in places])

@@ -43,6 +43,23 @@ def lasting_folder_name(config: str | Path, experiment: Experiment) -> str:
     return f"{file_stem(Path(config).stem)}-{zlib.crc32(repr(fixed).encode()):08x}"
 
 
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Make a folder, and keep other runs out of it. The lock ends with the process, however that ends."""
+    lock = FileLock(path / _LOCK, timeout=0)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"{path}: another run is writing it. Wait for that, or use another --out.") from None
+    except OSError as error:
+        raise InputError(f"{path}: it cannot be written ({error.strerror}). Use another --out.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
 class ResultsFolder:
     """The files of one experiment. Jobs with the same outcome share the first one's checkpoint."""
 
@@ -75,28 +92,14 @@ class ResultsFolder:
 
     @contextlib.contextmanager
     def writing(self, resume: bool) -> Iterator[None]:
-        """Hold the folder for one run. The lock ends with the process, however that ends."""
+        """Hold the folder for one run."""
         self.check_writable(resume)
-        lock = FileLock(self.path / _LOCK, timeout=0)
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
-        except Timeout:
-            raise InputError(
-                f"{self.path}: another run is writing it. Wait for that, or use another --out."
-            ) from None
-        except OSError as error:
-            raise InputError(
-                f"{self.path}: it cannot be written ({error.strerror}). Use another --out."
-            ) from None
-        try:
+        with locked(self.path):
             self.check_writable(resume)
             for scratch in self.path.rglob(f"*{PARTIAL}"):
                 scratch.unlink()
             write_text(self.path / "config.yaml", to_yaml(self.experiment))
             yield
-        finally:
-            lock.release()
 
     def _checkpoint(self, job: Job) -> Path:
         return self.path / "checkpoints" / f"{self._twins[job.name][0].name}.npz"

@@ -143,6 +143,6 @@ class TorchLearner:
         self._load(arrays)
         self._model.eval()
         with torch.no_grad(), seeded(self._streams.get("evaluation", index=self._index)):
-            outputs = torch.cat([self._model(part) for part in inputs.split(_EVALUATION_BATCH)])
+            outputs = torch.cat([self._model(part) for part in torch.split(inputs, _EVALUATION_BATCH)])
             functions = {"loss": self._loss, **(self._metrics or {})}
             return {name: float(function(outputs, targets)) for name, function in functions.items()}

@@ -18,6 +18,7 @@ class Server:
     def __init__(self, job: Job, fleet: Fleet) -> None:
         self._job, self._fleet, self._learners = job, fleet, build_learners(job)
         settings, layouts = job.settings, [learner.layout for learner in self._learners]
+        self.initial_models = [learner.initial for learner in self._learners]
         self._groups = list(settings.groups.values())
         senders = [
             Senders(group.devices, layout.length, group.weight, group.max_power_dbm)
@@ -28,7 +29,7 @@ class Server:
 
     def advance(self, rounds_done: int, models: list[Arrays], seconds: float) -> JobState:
         """Run at least one round, and go on for `seconds` or to the end. The result has only the new rows."""
-        state = JobState(rounds_done, list(models) or [learner.initial for learner in self._learners])
+        state = JobState(rounds_done, list(models or self.initial_models))
         deadline = time.monotonic() + seconds
         while state.rounds_done < self._job.settings.rounds:
             state.rounds_done += 1

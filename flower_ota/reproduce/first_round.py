@@ -1,0 +1,22 @@
+"""Running one round in this process, to look inside the link."""
+
+from threadpoolctl import threadpool_limits
+
+from channel.checks import InputError
+from channel.link import Link, Reception
+from flower_ota.config.jobs import Job
+from flower_ota.training.devices import LocalDevices
+from flower_ota.training.server import Server
+
+
+def first_round(job: Job) -> tuple[Link, Reception]:
+    """Return the job's link after one round, and what it delivered."""
+    with threadpool_limits(job.settings.threads):
+        devices = LocalDevices(job)
+        server = Server(job, devices)
+        uplink, everyone = server.uplink, range(sum(job.settings.group_sizes))
+        uplink.load(1, devices.collect(1, dict(enumerate(server.initial_models)), everyone))
+        uplink.deliver(0)
+    if uplink.link is None or uplink.reception is None:
+        raise InputError(f"schemes: {job.scheme_name} sends nothing over the air, which this result needs.")
+    return uplink.link, uplink.reception

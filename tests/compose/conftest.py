@@ -1,0 +1,108 @@
+"""Real containers. The base image is built locally, so that no image registry is needed.
+
+Set FLOWER_OTA_TEST_BASE to use an image of your own, such as python:3.12-slim, in its place.
+"""
+
+import os
+import shutil
+import ssl
+import subprocess
+import tempfile
+import uuid
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import copy_checkout
+
+BASE, IMAGE = "flower-ota-test-base", "flower-ota-test"
+
+
+def _succeeds(*command):
+    return subprocess.run(command, capture_output=True).returncode == 0
+
+
+def _base_image():
+    if os.environ.get("FLOWER_OTA_TEST_BASE"):
+        return os.environ["FLOWER_OTA_TEST_BASE"]
+    if not _succeeds("docker", "image", "inspect", BASE):
+        if os.geteuid() != 0 or not shutil.which("debootstrap"):
+            pytest.fail("Building the base image needs root and debootstrap. Or set FLOWER_OTA_TEST_BASE.")
+        with tempfile.TemporaryDirectory() as scratch:
+            root = Path(scratch) / "root"
+            options = ["--variant=minbase", "--include=python3,python3-venv,ca-certificates"]
+            subprocess.run(["debootstrap", *options, "bookworm", root], check=True, capture_output=True)
+            # The image must trust and reach the same package index as this machine.
+            bundle = "/etc/ssl/certs/ca-certificates.crt"
+            shutil.copy(ssl.get_default_verify_paths().cafile or bundle, root / bundle[1:])
+            settings = {"PATH": "/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", "PIP_CERT": bundle}
+            settings |= {name: os.environ[name] for name in ("PIP_INDEX_URL",) if name in os.environ}
+            changes = [f"--change=ENV {name}={value}" for name, value in settings.items()]
+            with subprocess.Popen(["tar", "-C", root, "-c", "."], stdout=subprocess.PIPE) as archive:
+                subprocess.run(["docker", "import", *changes, "-", BASE], stdin=archive.stdout, check=True)
+    return BASE
+
+
+class Compose:
+    """One compose project in a copy of the checkout."""
+
+    def __init__(self, folder, file, variables):
+        program = ["docker", "compose"] if _succeeds("docker", "compose", "version") else ["docker-compose"]
+        self.command = [*program, "--project-name", f"ota-test-{uuid.uuid4().hex[:8]}", "--file", file]
+        inherited = {name: value for name, value in os.environ.items() if not name.startswith("FLOWER_OTA")}
+        # Built-in tasks never import torch, so its CUDA libraries, which PyPI's build asks for, are left out.
+        build = {"BASE_IMAGE": _base_image(), "TORCH_INDEX_URL": "", "TORCH_PIP_OPTIONS": "--no-deps --no-compile"}
+        own = {"FLOWER_OTA_IMAGE": IMAGE, "COMPOSE_HTTP_TIMEOUT": "900"}
+        self.folder, self.environment = folder, inherited | build | own | variables
+
+    def run(self, *words, check=True):
+        done = subprocess.run(
+            [*self.command, *words],
+            cwd=self.folder,
+            env=self.environment,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            timeout=2400,
+        )
+        assert not check or done.returncode == 0, done.stdout[-6000:]
+        return done
+
+    def container(self, service):
+        return self.run("ps", "--all", "--quiet", service).stdout.split()[-1]
+
+    def inspect(self, service, template):
+        command = ["docker", "inspect", "--format", template, self.container(service)]
+        return subprocess.check_output(command, text=True).strip()
+
+    def exit_status(self, service):
+        return int(subprocess.check_output(["docker", "wait", self.container(service)], timeout=900))
+
+
+@pytest.fixture(scope="session")
+def image(tmp_path_factory):
+    Compose(copy_checkout(tmp_path_factory.mktemp("build")), "docker-compose.yml", {}).run("build")
+
+
+@pytest.fixture
+def clone(tmp_path, image):
+    """A fresh copy of the checkout, owned by an ordinary user."""
+    folder = copy_checkout(tmp_path / "clone")
+    if os.geteuid() == 0:
+        subprocess.run(["chown", "-R", "1234:1234", folder], check=True)
+    return folder
+
+
+@pytest.fixture
+def compose(clone):
+    """Makes compose projects, and takes them down afterwards."""
+    projects = []
+
+    def make(file="docker-compose.yml", **variables):
+        projects.append(Compose(clone, file, variables))
+        return projects[-1]
+
+    yield make
+    for project in reversed(projects):
+        print(project.run("logs", "--no-color", "--tail", "30", check=False).stdout)
+        project.run("down", "--timeout", "1", "--volumes", check=False)

@@ -1,0 +1,86 @@
+"""Small experiments and comparisons that several test modules use."""
+
+import gzip
+import shutil
+import struct
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from flower_ota import load_config, read_metrics, run_experiment
+from flower_ota.config.jobs import plan_jobs
+from flower_ota.training.devices import LocalDevices
+from flower_ota.training.server import Server
+
+ROOT = Path(__file__).resolve().parents[1]
+
+SMALL = [
+    "trials=1",
+    "rounds=4",
+    "network={aps: 9, ap_antennas: 2, bs_antennas: 8, area_m: 200}",
+    "group_overrides.devices=3",
+]
+
+
+def small(*overrides, config="quickstart"):
+    """Return the quickstart on a small network."""
+    return load_config(config, [*SMALL, *overrides])
+
+
+def train(experiment):
+    """Run an experiment's first job here, and return its final state."""
+    job = plan_jobs(experiment)[0]
+    return Server(job, LocalDevices(job)).advance(0, [], float("inf"))
+
+
+def local_metrics(folder, config, *overrides):
+    """Return the metrics that the local engine gives."""
+    return read_metrics(run_experiment(load_config(config, overrides), folder, workers=1))
+
+
+def assert_same_metrics(first, second):
+    """Require two tables to agree within rounding."""
+    assert len(first) > 0
+    pd.testing.assert_frame_equal(first, second, rtol=1e-4, atol=0)
+
+
+def wait_until(condition, seconds, what):
+    """Poll until `condition()` is true, and return its value."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"timed out waiting until {what}"
+        time.sleep(0.1)
+    return value
+
+
+def idx_bytes(array):
+    return bytes([0, 0, 8, array.ndim]) + struct.pack(f">{array.ndim}I", *array.shape) + array.astype("u1").tobytes()
+
+
+def image_files(source, count=60, zipped=True, first_label=0, classes=10):
+    """Return made-up files for an image set, by name."""
+    rng, files = np.random.default_rng(0), {}
+    for is_train in (True, False):
+        arrays = rng.integers(0, 256, (count, 28, 28)), first_label + np.arange(count) % classes
+        for name, array in zip(source.files(is_train), arrays, strict=True):
+            files[name + ".gz" * zipped] = gzip.compress(idx_bytes(array)) if zipped else idx_bytes(array)
+    return files
+
+
+def write_files(folder, files):
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, content in files.items():
+        (folder / name).write_bytes(content)
+
+
+def copy_checkout(target):
+    """Copy the files that git knows of, as a fresh clone would have them."""
+    command = ["git", "ls-files", "-z", "--cached", "--others", "--exclude-standard"]
+    for name in subprocess.check_output(command, cwd=ROOT, text=True).split("\0"):
+        if name and (ROOT / name).is_file():
+            (target / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(ROOT / name, target / name)
+    return target
