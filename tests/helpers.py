@@ -2,6 +2,7 @@
 
 import gzip
 import shutil
+import socket
 import struct
 import subprocess
 import time
@@ -56,8 +57,17 @@ def wait_until(condition, seconds, what):
     return value
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return str(listener.getsockname()[1])
+
+
 def idx_bytes(array):
-    return bytes([0, 0, 8, array.ndim]) + struct.pack(f">{array.ndim}I", *array.shape) + array.astype("u1").tobytes()
+    return (
+        bytes([0, 0, 8, array.ndim])
+        + struct.pack(f">{array.ndim}I", *array.shape)
+        + array.astype("u1").tobytes()
+    )
 
 
 def image_files(source, count=60, zipped=True, first_label=0, classes=10):

@@ -26,7 +26,7 @@ def convert_keys(kind: type, data: Any, prefix: str) -> dict[str, Any]:
 
 
 def _hint_for(key: str, hints: dict[str, Any]) -> str:
-    for name, hint in hints.items():
+    for name, hint in sorted(hints.items(), key=lambda item: get_origin(item[1]) is dict):
         inner = get_args(hint)[1] if get_origin(hint) is dict else hint
         if isinstance(inner, type) and is_dataclass(inner) and key in _hints(inner):
             return f"Did you mean '{name if inner is hint else name.removesuffix('s') + '_overrides'}.{key}'?"

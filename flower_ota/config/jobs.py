@@ -5,7 +5,7 @@ import json
 import math
 import re
 import unicodedata
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from channel.checks import InputError
@@ -13,9 +13,8 @@ from channel.link import check_link
 from channel.network import Network, Radio
 from channel.randomness import Streams
 from channel.scheme import Scheme
-from flower_ota.config.convert import build, convert_keys
 from flower_ota.config.loader import apply_changes, from_dict, to_dict
-from flower_ota.config.schema import Experiment, Group
+from flower_ota.config.schema import Experiment
 from flower_ota.config.schemes import with_overrides
 
 MAX_POINTS, MAX_JOBS, MAX_ROWS = 1_000, 100_000, 20_000_000
@@ -115,12 +114,7 @@ def _settings_at(experiment: Experiment, point: dict[str, Any]) -> Experiment:
         settings = from_dict(apply_changes(to_dict(replace(experiment, sweep={})), point))
     except InputError as error:
         raise InputError(f"sweep: {error}") from None
-    for_all = convert_keys(Group, settings.group_overrides, "group_overrides.")
-    groups = {
-        name: build(Group, asdict(each) | for_all, f"groups.{name}.")
-        for name, each in settings.groups.items()
-    }
     schemes = {
         name: with_overrides(name, each, settings.scheme_overrides) for name, each in settings.schemes.items()
     }
-    return replace(settings, groups=groups, schemes=schemes, group_overrides={}, scheme_overrides={})
+    return replace(settings, schemes=schemes, group_overrides={}, scheme_overrides={})

@@ -11,9 +11,9 @@ from omegaconf.errors import OmegaConfBaseException
 
 from channel.checks import InputError
 from channel.plugins import anchored, is_reference
-from flower_ota.config.convert import build
+from flower_ota.config.convert import build, convert, convert_keys
 from flower_ota.config.reader import read_file, read_text
-from flower_ota.config.schema import Experiment
+from flower_ota.config.schema import Experiment, Group
 from flower_ota.config.schemes import build_schemes
 from flower_ota.config.shipped import find_config
 
@@ -99,7 +99,11 @@ def _with_definitions(chosen: Any, listed: Any) -> Any:
 
 def from_dict(data: dict[str, Any]) -> Experiment:
     """Return the experiment that plain values describe."""
-    return build(Experiment, data | {"schemes": build_schemes(data.get("schemes", ["error-free", "level3"]))})
+    for_all = convert_keys(Group, data.get("group_overrides"), "group_overrides.")
+    listed = convert(dict[str, dict[str, Any]], data.get("groups"), "groups")
+    groups = {name: keys | for_all for name, keys in listed.items()}
+    schemes = build_schemes(data.get("schemes", ["error-free", "level3"]))
+    return build(Experiment, data | {"groups": groups, "schemes": schemes})
 
 
 def to_dict(experiment: Experiment) -> dict[str, Any]:
@@ -121,4 +125,5 @@ _Dumper.add_representer(str, _Dumper.represent_text)
 
 def to_yaml(experiment: Experiment) -> str:
     """Return a config file that reruns the experiment."""
-    return yaml.dump(to_dict(experiment), Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+    text = yaml.dump(to_dict(experiment), Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+    return text.replace("\N{NO-BREAK SPACE}", "\\_")  # unescaped, the reader takes it for a space

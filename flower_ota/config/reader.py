@@ -57,12 +57,8 @@ def _decode(raw: bytes) -> str:
 
 def read_text(text: str, source: str) -> Any:
     """Return the value that YAML `text` holds. Errors begin with `source`."""
-    text = text.replace("\N{NO-BREAK SPACE}", " ").removesuffix("\x1a")
-    text = (
-        re.sub(r"(?<=\S)[ \t]+(?=\r?$)|^[ \t]+(?=\r?$)", "", text[:MAX_BYTES], flags=re.M)
-        if "\t" in text
-        else text
-    )
+    lines = re.split(r"\r\n?|\n", text.replace("\N{NO-BREAK SPACE}", " ").removesuffix("\x1a"))
+    text = "\n".join(line.rstrip(" \t") for line in lines)
     try:
         depth = 0
         for count, event in enumerate(yaml.parse(text, yaml.BaseLoader)):

@@ -17,7 +17,7 @@ def presets() -> dict[str, dict[str, Any]]:
     return read_file(CONFIGS / "schemes.yaml")
 
 
-def preset(name: str, **changes: Any) -> Scheme:
+def preset(name: str, /, **changes: Any) -> Scheme:
     """Return a preset such as `level3-plus`, with any of its keys changed."""
     return build(Scheme, presets()[choice("scheme", name, presets())] | changes)
 

@@ -42,9 +42,7 @@ def read_results(path: str | Path) -> Results:
     text.seek(0)
     names = {"scheme": str, "group": str}
     try:
-        metrics = pd.read_csv(
-            text, dtype=names, keep_default_na=False, na_values=[""], float_precision="round_trip"
-        )
+        metrics = pd.read_csv(text, dtype=names, keep_default_na=False, na_values=[""])
         metrics[["trial", "round", *MEASURES[:-1]]].astype(float)
         for column in (*names, *folder.experiment.sweep):
             metrics[column] = metrics[column].map(from_cell)

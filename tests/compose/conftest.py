@@ -51,7 +51,11 @@ class Compose:
         self.command = [*program, "--project-name", f"ota-test-{uuid.uuid4().hex[:8]}", "--file", file]
         inherited = {name: value for name, value in os.environ.items() if not name.startswith("FLOWER_OTA")}
         # Built-in tasks never import torch, so its CUDA libraries, which PyPI's build asks for, are left out.
-        build = {"BASE_IMAGE": _base_image(), "TORCH_INDEX_URL": "", "TORCH_PIP_OPTIONS": "--no-deps --no-compile"}
+        build = {
+            "BASE_IMAGE": _base_image(),
+            "TORCH_INDEX_URL": "",
+            "TORCH_PIP_OPTIONS": "--no-deps --no-compile",
+        }
         own = {"FLOWER_OTA_IMAGE": IMAGE, "COMPOSE_HTTP_TIMEOUT": "900"}
         self.folder, self.environment = folder, inherited | build | own | variables
 

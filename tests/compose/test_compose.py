@@ -1,4 +1,3 @@
-import socket
 import ssl
 import subprocess
 
@@ -7,7 +6,7 @@ import pytest
 
 from flower_ota import InputError, read_metrics
 from flower_ota.deploy.keys import write_keys
-from tests.helpers import assert_same_metrics, local_metrics, wait_until
+from tests.helpers import assert_same_metrics, free_port, local_metrics, wait_until
 
 pytestmark = [pytest.mark.compose, pytest.mark.usefixtures("no_report")]
 
@@ -29,7 +28,9 @@ def test_up_gives_the_local_engines_metrics_to_the_user(compose, clone, tmp_path
     project = compose()
     project.run("up", "--detach")
     for service in ("superlink", "node-1"):
-        top = subprocess.check_output(["docker", "top", project.container(service), "-o", "pid,uid,comm"], text=True)
+        top = subprocess.check_output(
+            ["docker", "top", project.container(service), "-o", "pid,uid,comm"], text=True
+        )
         users = {line.split()[1] for line in top.splitlines() if "flower" in line}
         assert users == {str(clone.stat().st_uid)} != {"0"}
         assert project.inspect(service, "{{len .HostConfig.PortBindings}}") == "0"
@@ -43,7 +44,10 @@ def test_up_gives_the_local_engines_metrics_to_the_user(compose, clone, tmp_path
 
 
 def test_the_image_alone_runs_as_an_ordinary_user(image):
-    assert subprocess.check_output(["docker", "run", "--rm", "flower-ota-test", "id", "-u"], text=True) == "1000\n"
+    assert (
+        subprocess.check_output(["docker", "run", "--rm", "flower-ota-test", "id", "-u"], text=True)
+        == "1000\n"
+    )
 
 
 def test_devices_on_two_nodes_fail_the_submission_by_name(compose):
@@ -86,12 +90,9 @@ def test_a_killed_server_resumes_from_its_checkpoint(compose, clone, tmp_path):
 
     done = project.run("up", "--no-color", "--timeout", "1", "--exit-code-from", "submit")
     assert f"Rounds done: {kept + 1}/5" in done.stdout
-    assert_same_metrics(read_metrics(results_folder(clone)), local_metrics(tmp_path / "local", "quickstart", *overrides))
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return str(listener.getsockname()[1])
+    assert_same_metrics(
+        read_metrics(results_folder(clone)), local_metrics(tmp_path / "local", "quickstart", *overrides)
+    )
 
 
 def test_tls_admits_only_registered_nodes(compose, clone, tmp_path):
@@ -99,9 +100,14 @@ def test_tls_admits_only_registered_nodes(compose, clone, tmp_path):
     (clone / "keys/server/nodes/node-4.pub").unlink()
     subprocess.run(["chown", "-R", f"--reference={clone}", clone / "keys"], check=True)
     overrides, port = ["trials=1", "rounds=2", "schemes=level3"], free_port()
-    server = compose("docker-compose.tls.yml", FLOWER_OTA_PORT=port, FLOWER_OTA_CONFIG=" ".join(["quickstart", *overrides]))
+    server = compose(
+        "docker-compose.tls.yml", FLOWER_OTA_PORT=port, FLOWER_OTA_CONFIG=" ".join(["quickstart", *overrides])
+    )
     server.run("up", "--detach")
-    assert server.inspect("gateway", '{{(index (index .HostConfig.PortBindings "8443/tcp") 0).HostIp}}') == "127.0.0.1"
+    assert (
+        server.inspect("gateway", '{{(index (index .HostConfig.PortBindings "8443/tcp") 0).HostIp}}')
+        == "127.0.0.1"
+    )
 
     def start_node(number, devices):
         variables = {"NODE_KEYS": f"./keys/node-{number}", "DEVICES": devices, "NODE_PORT": free_port()}
@@ -110,7 +116,9 @@ def test_tls_admits_only_registered_nodes(compose, clone, tmp_path):
         return node
 
     stranger = start_node(4, "0-9")
-    wait_until(lambda: stranger.inspect("node", "{{.RestartCount}}") != "0", 120, "the unregistered node gives up")
+    wait_until(
+        lambda: stranger.inspect("node", "{{.RestartCount}}") != "0", 120, "the unregistered node gives up"
+    )
     assert "not registered" in stranger.run("logs").stdout.lower()
     stranger.run("stop", "--timeout", "1")
 
@@ -121,4 +129,6 @@ def test_tls_admits_only_registered_nodes(compose, clone, tmp_path):
     for number, devices in enumerate(["0-9", "10-19", "20-29"], 1):
         start_node(number, devices)
     assert server.exit_status("submit") == 0
-    assert_same_metrics(read_metrics(results_folder(clone)), local_metrics(tmp_path / "local", "quickstart", *overrides))
+    assert_same_metrics(
+        read_metrics(results_folder(clone)), local_metrics(tmp_path / "local", "quickstart", *overrides)
+    )

@@ -1,0 +1,44 @@
+"""Runs the benchmarks and prints their table."""
+
+import os
+import platform
+import sys
+import tempfile
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks import flower, memory, rounds, solvers
+from benchmarks.setting import write_images
+from flower_ota.experiment.resources import usable_cores
+
+BENCHMARKS = {
+    "iterations": solvers.iterations,
+    "quasi-newton": solvers.quasi_newton,
+    "transmission": rounds.transmission,
+    "round": rounds.whole_round,
+    "growth": rounds.growth,
+    "memory": memory.peaks,
+    "help": memory.help_imports,
+    "simulation": flower.simulation,
+    "deployment": flower.deployment,
+}
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - BENCHMARKS.keys():
+        sys.exit(f"Unknown: {', '.join(unknown)}. Choose from: {', '.join(BENCHMARKS)}.")
+    print(
+        f"{platform.machine()}, {usable_cores()} cores, Python {platform.python_version()}, one thread a process\n"
+    )
+    print("| What | flower-ota | Baseline | Result | Target | Met |\n| --- | --- | --- | --- | --- | --- |")
+    with tempfile.TemporaryDirectory() as data, threadpool_limits(1):
+        os.environ["FLOWER_OTA_DATA"] = data
+        write_images(Path(data))
+        for name in names or BENCHMARKS:
+            for row in BENCHMARKS[name]():
+                print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

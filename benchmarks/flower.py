@@ -1,0 +1,63 @@
+"""Rounds under Flower, against stock FedAvg on the same SuperLink."""
+
+import json
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.rounds import local_round
+from benchmarks.setting import CONFIG, LEVEL3, Row, median_seconds, speed_up
+from flower_ota.apps.control import SuperLink
+from flower_ota.apps.engines import own_superlink
+
+_ROOT = Path(__file__).resolve().parents[1]
+_PATIENCE_SECONDS = 900
+
+
+def _stock_seconds(superlink: SuperLink, run_config: str, *options: str) -> float:
+    """Return the median round after the first, which starts the clients."""
+    run = superlink.call("run", str(_ROOT / "benchmarks" / "stock_app"), "--run-config", run_config, *options)
+    lines = list(superlink.log(str(run["run-id"])))
+    clock = [float(line.split()[-1]) for line in lines if line.startswith("Clock: ")]
+    if len(clock) < 3:
+        raise RuntimeError("\n".join(["The stock app failed:", *lines]))
+    return float(np.median(np.diff(clock[1:])))
+
+
+def _our_seconds(superlink: SuperLink, rounds: int) -> float:
+    """Run `flwr run .`, and return the mean round from the first progress on, with its checkpoints."""
+    with tempfile.TemporaryDirectory() as out:
+        overrides = " ".join([*LEVEL3, f"rounds={rounds}"])
+        run = superlink.call(
+            "run", str(_ROOT), "--run-config", f'config="{CONFIG}" overrides="{overrides}" out="{out}"'
+        )
+        first, now, deadline = None, {"status": "running"}, time.monotonic() + _PATIENCE_SECONDS
+        while now["status"] == "running" and time.monotonic() < deadline:
+            time.sleep(0.2)
+            if (Path(out) / "run.json").exists():
+                now = json.loads((Path(out) / "run.json").read_text())
+                first = first or (now if now["rounds_done"] else None)
+        lines = list(superlink.log(str(run["run-id"])))
+    if first is None or now["status"] != "complete":
+        raise RuntimeError("\n".join(["The run failed:", *lines]))
+    return (now["seconds"] - first["seconds"]) / (now["rounds_done"] - first["rounds_done"])
+
+
+def simulation() -> Iterator[Row]:
+    with own_superlink() as superlink:
+        ours = _our_seconds(superlink, rounds=60)
+        federation = "num-supernodes=30 client-resources-num-cpus=1"
+        stock = _stock_seconds(superlink, "rounds=15", "--federation-config", federation)
+    local = median_seconds(local_round(), repeats=40)[0]
+    yield speed_up("A local round, against stock FedAvg on 30 nodes", local, stock, 10)
+    yield speed_up("A round under `flwr run .`, against the same", ours, stock, 2)
+
+
+def deployment() -> Iterator[Row]:
+    with own_superlink([f"partition-id={index} num-partitions=3" for index in range(3)]) as superlink:
+        ours = _our_seconds(superlink, rounds=5)
+        stock = _stock_seconds(superlink, "rounds=5 nodes=3 devices-per-node=10")
+    yield speed_up("A round on three SuperNodes, against stock FedAvg on them", ours, stock, 1)

@@ -1,0 +1,86 @@
+"""Peak memory, each case in a new process; and what `--help` imports."""
+
+import multiprocessing
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import psutil
+from threadpoolctl import threadpool_limits
+
+from benchmarks.rounds import local_round
+from benchmarks.setting import Row, duration, median_seconds
+from flower_ota import load_config, run_experiment
+
+if TYPE_CHECKING:
+    from flower_ota import Task
+
+_WIDTH = 3317  # a square layer of 11.0 million parameters
+
+
+def _peak_bytes() -> int:
+    """Return the high-water mark of this process alone; getrusage would include its parent's."""
+    with Path("/proc/self/status").open() as status:
+        return 1024 * next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+
+
+def large_task() -> "Task":
+    import torch
+
+    from flower_ota import Task
+
+    data = torch.utils.data.TensorDataset(torch.randn(80, _WIDTH), torch.randint(10, (80,)))
+    return Task(lambda: torch.nn.Linear(_WIDTH, _WIDTH), data, data)
+
+
+def _large_network() -> tuple[float, float]:
+    with threadpool_limits(1):
+        seconds = median_seconds(local_round("group_overrides.devices=100", "network.aps=640"), repeats=3)[0]
+    return _peak_bytes(), seconds
+
+
+def _large_model() -> tuple[float, float]:
+    """Run a whole experiment, with its checkpoints and report."""
+    large_task()
+    idle = psutil.Process().memory_info().rss
+    groups = 'groups={large: {task: "benchmarks.memory:large_task", devices: 10}}'
+    with tempfile.TemporaryDirectory() as out:
+        run_experiment(
+            load_config("quickstart", ["trials=1", "rounds=3", "schemes=level3-plus", groups]), out
+        )
+    return _peak_bytes() - idle, 10 * 4 * _WIDTH * (_WIDTH + 1)
+
+
+def _apart(function: Callable[[], tuple[float, float]]) -> tuple[float, float]:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function).result()
+
+
+def peaks() -> Iterator[Row]:
+    peak, seconds = _apart(_large_network)
+    result = f"{duration(seconds)} a round"
+    yield Row("300 devices and 640 APs", f"{peak / 1e9:.2f} GB", "", result, "under 4 GB", peak < 4e9)
+    peak, uploads = _apart(_large_model)
+    what, ratio = "11 million parameters and 10 devices: peak above idle, against the uploads", peak / uploads
+    yield Row(what, f"{peak / 1e9:.2f} GB", f"{uploads / 1e9:.2f} GB", f"{ratio:.2f}×", "under 3×", ratio < 3)
+
+
+def help_imports() -> Iterator[Row]:
+    began = time.perf_counter()
+    command = [sys.executable, "-X", "importtime", "-m", "flower_ota", "--help"]
+    lines = subprocess.run(command, capture_output=True, text=True, check=True).stderr.splitlines()
+    heavy = {line.rpartition("|")[2].strip() for line in lines} & {"torch", "flwr"}
+    result = f"imports {' and '.join(heavy) or 'neither'}"
+    yield Row(
+        "`flower-ota --help`",
+        duration(time.perf_counter() - began),
+        "",
+        result,
+        "no torch, no flwr",
+        not heavy,
+    )

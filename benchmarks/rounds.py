@@ -1,0 +1,78 @@
+"""A round's transmission, a whole round, and how a round grows."""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from benchmarks.setting import LENGTH, Row, duration, median_seconds, paper_job, paper_problem, speed_up
+from channel.fronthaul import Fronthaul
+from channel.link import Link, Senders, Signal
+from channel.network import Network, Radio
+from channel.randomness import Streams
+from channel.receivers import design
+from channel.scheme import Scheme
+from channel.transmission import transmit_fast, transmit_per_antenna
+from flower_ota.training.devices import LocalDevices
+from flower_ota.training.server import Server
+
+
+def transmission() -> Iterator[Row]:
+    problem, rng = paper_problem("level3", 0), np.random.default_rng(0)
+    chosen, symbols = design(problem, Scheme()), list(rng.standard_normal((30, LENGTH), np.float32))
+    arguments = problem.h_hat, chosen.b, chosen.v, symbols, problem.noise_power, rng
+    fast, slow = median_seconds(
+        lambda: transmit_fast(*arguments),
+        lambda: transmit_per_antenna(*arguments, "level3", Fronthaul()),
+        repeats=9,
+    )
+    yield speed_up("One round's transmission, against per-antenna", fast, slow, 100)
+
+
+def local_round(*overrides: str) -> Callable[[], object]:
+    """Return a function that runs the next round. Its median time leaves out the rounds that evaluate."""
+    job = paper_job(*overrides)
+    server, numbers = Server(job, LocalDevices(job)), itertools.count(1)
+    models = list(server.initial_models)
+    return lambda: server.run_round(next(numbers), models)
+
+
+def whole_round() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    inputs, weights, errors = (
+        rng.standard_normal(shape, np.float32) for shape in ((30, 500, 784), (60, 784), (60, 500))
+    )
+
+    def products() -> None:  # in the fastest of the layouts that NumPy and PyTorch offer
+        for device in inputs:
+            np.matmul(weights, device.T)
+            np.matmul(errors, device)
+
+    ours, no_radio, baseline = median_seconds(
+        local_round(), local_round("schemes=error-free"), products, repeats=60
+    )
+    what, ratio = "A whole Level 3 round, against the first layer's two products", ours / baseline
+    yield Row(
+        what, duration(ours), duration(baseline), f"{ratio:.2f}× their time", "at most 1.5×", ratio <= 1.5
+    )
+    yield Row(
+        "The same with no radio",
+        duration(no_radio),
+        duration(baseline),
+        f"{no_radio / baseline:.2f}× their time",
+    )
+
+
+def _radio_seconds(devices: int = 30, aps: int = 64, length: int = LENGTH) -> float:
+    groups = [Senders(devices // 3, length)] * 3
+    link = Link(Network(aps=aps), Radio(), Scheme(solver="quasi-newton"), groups, Streams())
+    symbols = np.random.default_rng(0).standard_normal((devices, length), np.float32)
+    signals, numbers = {k: Signal(row, 0.069 / devices) for k, row in enumerate(symbols)}, itertools.count(1)
+    return median_seconds(lambda: link.send(next(numbers), signals), repeats=7)[0]
+
+
+def growth() -> Iterator[Row]:
+    for key, letter, size in (("devices", "K", 30), ("aps", "L", 64), ("length", "D", LENGTH)):
+        seconds = [_radio_seconds(**{key: factor * size}) for factor in (1, 3, 10)]
+        what = f"The radio's share of a round at 1, 3 and 10 times {letter}"
+        yield Row(what, ", ".join(map(duration, seconds)), result=f"{seconds[-1] / seconds[0]:.1f}× for 10×")

@@ -1,0 +1,83 @@
+"""What the benchmarks share: the paper's sizes on made-up images, timing, and rows of the table."""
+
+import statistics
+import struct
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from channel.link import Link, Senders
+from channel.network import Network, Radio
+from channel.problem import DesignProblem
+from channel.randomness import Streams
+from channel.scheme import Scheme
+from flower_ota import load_config
+from flower_ota.config.jobs import Job, plan_jobs
+from flower_ota.tasks.images import IMAGE_SETS
+
+LENGTH, CONFIG = 47_710, "paper/accuracy-g3-mode2"
+LEVEL3 = ("trials=1", "schemes=level3", "scheme_overrides.solver=quasi-newton")
+
+
+@dataclass(frozen=True)
+class Row:
+    what: str
+    ours: str
+    baseline: str = ""
+    result: str = ""
+    target: str = ""
+    met: bool | None = None
+
+    def __str__(self) -> str:
+        verdict = {True: "yes", False: "**no**", None: ""}[self.met]
+        return f"| {' | '.join([self.what, self.ours, self.baseline, self.result, self.target, verdict])} |"
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
+
+
+def speed_up(what: str, ours: float, baseline: float, target: float | None) -> Row:
+    ratio = baseline / ours
+    wanted, met = ("", None) if target is None else (f"{target:g}×", ratio >= target)
+    return Row(what, duration(ours), duration(baseline), f"{ratio:.3g}× faster", wanted, met)
+
+
+def median_seconds(*functions: Callable[[], object], repeats: int) -> list[float]:
+    """Time the functions in turns, so that a slow spell of the machine hits them alike."""
+    times: list[list[float]] = [[] for _ in functions]
+    for _ in range(repeats + 1):
+        for function, own in zip(functions, times, strict=True):
+            began = time.perf_counter()
+            function()
+            own.append(time.perf_counter() - began)
+    return [statistics.median(own[1:]) for own in times]
+
+
+def write_images(folder: Path) -> None:
+    """Write random images in the numbers of the real sets. Speed does not depend on their content."""
+    rng = np.random.default_rng(0)
+    for source in IMAGE_SETS.values():
+        (folder / source.name / "raw").mkdir(parents=True)
+        letters = source.name == "EMNIST"
+        for train, count in ((True, 60_000), (False, 8_000 if letters else 10_000)):
+            arrays = (
+                rng.integers(0, 128, (count, 28, 28), "u1"),
+                rng.integers(letters, 10 + letters, count, "u1"),
+            )
+            for name, array in zip(source.files(train), arrays, strict=True):
+                header = struct.pack(f">4B{array.ndim}I", 0, 0, 8, array.ndim, *array.shape)
+                (folder / source.name / "raw" / name).write_bytes(header + array.tobytes())
+
+
+def paper_job(*overrides: str) -> Job:
+    return plan_jobs(load_config(CONFIG, [*LEVEL3, *overrides]))[0]
+
+
+def paper_problem(receiver: str, drop: int) -> DesignProblem:
+    """Return a first round's problem in mode 2, where ν is about 0.023."""
+    link = Link(Network(), Radio(), Scheme(receiver), [Senders(10, LENGTH)] * 3, Streams(0, drop))
+    return replace(link.estimate(1)[1], target=np.full(30, 0.1 * 0.023))

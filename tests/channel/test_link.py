@@ -1,0 +1,148 @@
+import numpy as np
+import pytest
+
+from channel.checks import InputError
+from channel.fronthaul import FronthaulLoad, fronthaul_load
+from channel.link import Link, Senders, Signal
+from channel.network import Network, Radio
+from channel.randomness import Streams
+from channel.scheme import Scheme
+from channel.sketch import estimate_correlation, sketch
+
+NETWORK = Network(aps=9, ap_antennas=2, bs_antennas=8, area_m=200)
+PLUS = Scheme(solver="quasi-newton", symbols="correlated", real_part=True)
+
+
+def signals_for(groups, server_round=1, shared=0.0, uneven=False):
+    """Unit-variance symbols, of which the fraction `shared` is common to a group."""
+    rng, lengths, signals = np.random.default_rng(server_round), [group.length for group in groups], {}
+    for group in groups:
+        common = rng.standard_normal(group.length)
+        for _ in range(group.devices):
+            symbols = np.sqrt(shared) * common + np.sqrt(1 - shared) * rng.standard_normal(group.length)
+            symbols[: min(lengths)] *= 3 if uneven else 1
+            symbols = ((symbols - symbols.mean()) / symbols.std()).astype(np.float32)
+            signals[len(signals)] = Signal(
+                symbols, 0.1, sketch(symbols, lengths, 128, Streams(), server_round)
+            )
+    return signals
+
+
+def errors_of(link, groups, rounds, **options):
+    """Return the mean measured and predicted MSE of each group."""
+    measured, predicted = [], []
+    for server_round in range(1, rounds + 1):
+        signals = signals_for(groups, server_round, **options)
+        reception, each = link.send(server_round, signals), iter(signals.values())
+        exact = [sum(0.1 * next(each).symbols for _ in range(group.devices)) for group in groups]
+        measured.append(
+            [np.mean((got - wanted) ** 2) for got, wanted in zip(reception.sums, exact, strict=True)]
+        )
+        predicted.append(reception.mse)
+    return np.mean(measured, axis=0), np.mean(predicted, axis=0)
+
+
+@pytest.mark.parametrize(
+    ("receiver", "expected"),
+    [
+        ("level3", FronthaulLoad(3 * 2 * 9, 50 * 2 * 9, 0, 6 * 9 * 4 / 2)),
+        ("level2", FronthaulLoad(3 * 2 * 9, 50 * 3 * 9, 3 * 2 * 9, 6 * 9 * 4 / 2)),
+        ("level1", FronthaulLoad(0, 50 * 3 * 9, 0, 0)),
+        ("cellular", FronthaulLoad()),
+    ],
+)
+def test_the_per_antenna_path_passes_the_tables_counts(receiver, expected):
+    groups = [Senders(3, 50), Senders(2, 50), Senders(1, 50)]
+    link = Link(
+        NETWORK, Radio(transmission="per-antenna"), Scheme(receiver, max_iterations=2), groups, Streams()
+    )
+    reception = link.send(1, signals_for(groups))
+    assert link.fronthaul.load == expected
+    assert (
+        fronthaul_load(receiver, devices=6, groups=3, aps=9, antennas=2, pilot_length=3, slots=50) == expected
+    )
+    assert reception.fronthaul_scalars == expected.pilots + expected.signals + expected.combiners
+
+
+def test_the_improved_prediction_holds_for_correlated_symbols_of_unequal_lengths():
+    groups = [Senders(3, 1500), Senders(3, 4000)]
+    link = Link(NETWORK, Radio(max_power_dbm=-20), PLUS, groups, Streams())
+    measured, predicted = errors_of(link, groups, 60, shared=0.9, uneven=True)
+    np.testing.assert_allclose(measured, predicted, rtol=0.1)
+
+
+def test_each_stretch_is_designed_for_the_groups_still_sending():
+    groups = [Senders(2, 10), Senders(2, 30, max_power_dbm=[0, 3])]
+    reception = Link(NETWORK, Radio(), Scheme(solver="full-power"), groups, Streams()).send(
+        1, signals_for(groups)
+    )
+    both, alone = (np.abs(chosen.b) ** 2 for chosen in reception.designs)
+    np.testing.assert_allclose([both, alone], [[100, 100, 1, 10**0.3], [0, 0, 1, 10**0.3]])
+    assert [len(received) for received in reception.sums] == [10, 30]
+
+
+def test_a_stretchs_rms_does_not_lift_the_power_limit():
+    groups = [Senders(2, 500), Senders(2, 2000)]
+    signals = signals_for(groups, uneven=True)
+    reception = Link(NETWORK, Radio(max_power_dbm=-30), PLUS, groups, Streams()).send(1, signals)
+    # A design's b is for symbols of unit RMS, so |b|² is the power sent in that stretch.
+    average = np.abs(reception.designs[0].b[2:]) ** 2 / 4 + np.abs(reception.designs[1].b[2:]) ** 2 * 3 / 4
+    assert 0.5e-3 < average.max() <= 1.00001e-3
+
+
+def test_groups_interfere():
+    groups = [Senders(3, 100), Senders(3, 100)]
+    link, signals = Link(NETWORK, Radio(), Scheme(), groups, Streams()), signals_for(groups)
+    assert link.send(1, signals).mse[0] > 2 * link.send(1, {k: signals[k] for k in range(3)}).mse[0]
+
+
+def test_phase_errors_hurt_and_the_design_does_not_know():
+    groups = [Senders(4, 500)]
+    clean, turned = (
+        errors_of(Link(NETWORK, Radio(phase_error_deg=deg), PLUS, groups, Streams()), groups, 5)
+        for deg in (0, 30)
+    )
+    assert turned[0] > 10 * clean[0]
+    assert turned[1] == clean[1]
+
+
+def test_only_perfect_csi_shows_the_design_the_true_channel():
+    groups = [Senders(2, 10), Senders(2, 10)]
+    h, estimated = Link(NETWORK, Radio(), Scheme(), groups, Streams()).estimate(1)
+    same_h, perfect = Link(NETWORK, Radio(), Scheme(csi="perfect"), groups, Streams()).estimate(1)
+    np.testing.assert_array_equal(h, same_h)
+    np.testing.assert_array_equal(perfect.h_hat, h)
+    assert not perfect.error_cov.any() and not (estimated.h_hat == h).any()
+
+
+def test_a_schemes_power_replaces_the_radios():
+    link = Link(
+        NETWORK,
+        Radio(),
+        Scheme(max_power_dbm=-10),
+        [Senders(1, 5), Senders(1, 5, max_power_dbm=0)],
+        Streams(),
+    )
+    np.testing.assert_allclose(link.estimate(1)[1].max_power, [0.1, 1])
+
+
+@pytest.mark.parametrize("receiver", ["level1", "level2", "level3", "cellular"])
+@pytest.mark.parametrize("transmission", ["fast", "per-antenna"])
+def test_one_device_site_and_antenna_recover_the_signal(receiver, transmission):
+    network, groups = Network(1, 1, 1, 1, area_m=20), [Senders(1, 200)]
+    link = Link(network, Radio(transmission=transmission), Scheme(receiver), groups, Streams())
+    assert errors_of(link, groups, 2)[0] < 1e-3 * 0.1**2
+
+
+def test_sketches_estimate_the_correlation_and_stay_positive_definite():
+    signals = signals_for([Senders(5, 20_000)], shared=0.6)
+    symbols = np.array([signal.symbols for signal in signals.values()])
+    rounds = [np.array([sketch(row, [20_000], 128, Streams(), r)[0] for row in symbols]) for r in range(200)]
+    estimates = [estimate_correlation(sketches, np.zeros(5, int))[0] for sketches in rounds]
+    np.testing.assert_allclose(np.mean(estimates, axis=0), symbols @ symbols.T / 20_000, atol=0.02)
+    assert np.linalg.eigvalsh(estimate_correlation(rounds[0][[0, 0, 0]], np.zeros(3, int))[0]).min() > 0
+
+
+def test_a_sketch_too_short_for_the_group_is_refused():
+    with pytest.raises(InputError, match="sketch_size"):
+        Link(NETWORK, Radio(), Scheme(symbols="correlated", sketch_size=4), [Senders(4, 10)], Streams())

@@ -1,0 +1,86 @@
+import re
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from flower_ota import run_experiment
+from flower_ota.config.schemes import preset, presets
+from flower_ota.report.style import scheme_styles
+from flower_ota.results.reading import read_results
+from flower_ota.results.summary import final_summary, interval, weighted_sum_mse
+from tests.helpers import small
+
+NAME = r"<script>alert(1)</script> $\frac{$ [red]"
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    groups = f"groups={{'{NAME}': {{task: wine, weight: 3}}, digits: {{task: digits}}}}"
+    experiment = small("trials=3", groups, f"schemes=[error-free, {{name: '_{NAME}'}}]")
+    return run_experiment(experiment, tmp_path_factory.mktemp("report") / "finished", workers=1)
+
+
+def test_the_page_is_self_contained_and_names_stay_text(finished):
+    page = (finished / "report.html").read_text()
+    assert "<script" not in page and "&lt;script&gt;" in page
+    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 3
+    names = {f"{name}.{kind}" for name in ("network", "learning-curves", "mse") for kind in ("png", "pdf")}
+    assert {path.name for path in (finished / "figures").iterdir()} == names
+    assert "Partial" not in page and "Side channel" in page
+
+
+def test_intervals_are_students():
+    values = np.random.default_rng(0).normal(size=6)
+    row = interval(pd.DataFrame({"key": 0, "value": values}), ["key"], "value").iloc[0]
+    expected = stats.ttest_1samp(values, 0).confidence_interval(0.95)
+    assert (row["mean"] - row["ci"], row["mean"] + row["ci"]) == pytest.approx(tuple(expected))
+
+
+def test_the_summary_is_the_last_rounds_mean_and_the_sum_mse_is_weighted(finished):
+    results = read_results(finished)
+    rows = results.metrics[results.metrics["scheme"] == f"_{NAME}"]
+    summary = final_summary(results).set_index(["scheme", "group"]).loc[f"_{NAME}", "digits"]
+    assert summary["test_accuracy"] == pytest.approx(
+        rows.query("round == 4 and group == 'digits'")["test_accuracy"].mean()
+    )
+    sums = weighted_sum_mse(results).set_index(["scheme", "trial", "round"])
+    assert sums.loc[(f"_{NAME}", 0, 1), "mse_measured"] == pytest.approx(
+        rows["mse_measured"][:2] @ np.array([3, 1])
+    )
+
+
+def test_a_killed_run_is_reported_from_its_checkpoints_beside_another(finished, cli, tmp_path):
+    partial = shutil.copytree(finished, tmp_path / "partial")
+    for path in [partial / "metrics.csv", *partial.glob("checkpoints/*trial2*")]:
+        path.unlink()
+    assert cli("report", finished, partial, "--out", "both").exit_code == 0
+    page = (tmp_path / "both/report.html").read_text()
+    assert "Partial results: 32 of 48 rows" in page and "Side by side" in page
+
+
+def test_a_run_with_no_rounds_yet_still_gets_a_report(finished, cli, tmp_path):
+    shutil.copy(finished / "config.yaml", tmp_path)
+    assert cli("report", tmp_path).exit_code == 0
+    assert "Partial results: 0 of 48" in (tmp_path / "report.html").read_text()
+    assert cli("report", tmp_path / "figures").exit_code == 2
+
+
+def test_a_sweep_over_words_and_lists_is_drawn(tmp_path):
+    sweep = "sweep={group_overrides.partition: [iid, shards], groups.a.samples_per_device: [[5, 6, 7]]}"
+    run_experiment(small("groups={a: {task: wine, weight: 2}}", "schemes=level1", sweep), tmp_path, workers=1)
+    assert {"sweep-final-0", "sweep-mse-0", "learning-curves-1"} <= {
+        path.stem for path in tmp_path.glob("figures/*")
+    }
+    results = read_results(tmp_path)
+    np.testing.assert_allclose(
+        weighted_sum_mse(results)["mse_predicted"], 2 * results.metrics["mse_predicted"]
+    )
+
+
+def test_each_scheme_has_one_style_of_its_own():
+    every = scheme_styles({name: preset(name) for name in presets()})
+    assert len({tuple(style.values()) for style in every.values()}) == len(every)
+    assert scheme_styles({"mine": preset("cellular", solver="quasi-newton")})["mine"] == every["cellular"]

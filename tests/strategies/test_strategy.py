@@ -1,0 +1,150 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from flwr.app import MetricRecord, RecordDict
+from flwr.serverapp.strategy import Strategy
+from flwr.serverapp.strategy.strategy_utils import aggregate_arrayrecords
+
+from channel.checks import InputError
+from channel.link import Senders
+from channel.network import Network, Radio
+from channel.randomness import Streams
+from channel.scheme import Scheme
+from strategies import records
+from strategies.layout import Layout
+from strategies.strategy import OtAStrategy
+from strategies.uplink import Uplink
+from strategies.upload import Encoding, encode
+
+NETWORK = Network(aps=9, ap_antennas=2, area_m=100)
+EXAMPLES = [5, 20, 7, 11]
+
+
+def model(seed):
+    rng = np.random.default_rng(seed)
+    arrays = {
+        "weight": rng.normal(0.3, 2, (20, 9)),
+        "bias": rng.normal(size=20),
+        "norm.running_var": rng.random(3),
+    }
+    return {name: array.astype(np.float32) for name, array in arrays.items()} | {"count": np.array(7)}
+
+
+START = model(99)
+LAYOUT = Layout.of(START)
+
+
+def upload(device, scheme=None, trained=None, lengths=(200,)):
+    encoding = Encoding.of(scheme or Scheme(), lengths, Streams())
+    return encode(device, trained or model(device), START, EXAMPLES[device], LAYOUT, encoding, 1)
+
+
+def flower_average(devices):
+    replies = [
+        RecordDict(
+            {"arrays": records.to_record(model(k)), "metrics": MetricRecord({"num-examples": EXAMPLES[k]})}
+        )
+        for k in devices
+    ]
+    return records.from_record(aggregate_arrayrecords(replies, "num-examples"))
+
+
+def two_groups(uploads):
+    """Return both groups' models and metrics after one shared round."""
+    uplink = Uplink(NETWORK, Radio(), Scheme(), [Senders(2, 200)] * 2, [LAYOUT] * 2, Streams())
+    uplink.load(1, uploads)
+    return [OtAStrategy().join(uplink, group).aggregate_fit(1, START) for group in (0, 1)]
+
+
+def test_symbols_have_zero_mean_and_unit_variance():
+    sent, flat = upload(0), LAYOUT.flatten(model(0))
+    assert (sent.mean, sent.std) == pytest.approx((flat.mean(), flat.std()))
+    np.testing.assert_allclose(sent.symbols, (flat - flat.mean()) / flat.std(), atol=1e-6)
+
+
+@pytest.mark.parametrize("devices", [[0, 1, 2, 3], [3, 1]])
+def test_error_free_equals_flowers_fedavg(devices):
+    strategy = OtAStrategy(Scheme("error-free"))
+    recovered, metrics = strategy.aggregate_fit(1, START, [upload(k) for k in devices])
+    for name, expected in flower_average(devices).items():
+        np.testing.assert_allclose(recovered[name], expected, atol=2e-6)
+        assert recovered[name].dtype == START[name].dtype
+    assert isinstance(strategy, Strategy) and metrics["mse_measured"] == 0
+
+
+@pytest.mark.parametrize(
+    "scheme", [Scheme(), Scheme(payload="update"), Scheme("level2", symbols="correlated")]
+)
+def test_the_metrics_describe_the_recovered_model(scheme):
+    uploads = [upload(k, scheme) for k in range(4)]
+    recovered, metrics = OtAStrategy(scheme, NETWORK, Radio(max_power_dbm=0)).aggregate_fit(1, START, uploads)
+    exact = flower_average(range(4))
+    error = LAYOUT.flatten(recovered) - LAYOUT.flatten(exact)
+    assert metrics["mse_measured"] == pytest.approx(np.mean(error**2), rel=1e-3)
+    assert metrics["signal_power"] == pytest.approx(
+        sum((each.examples / 43 * each.std) ** 2 for each in uploads)
+    )
+    assert 0 < metrics["mse_measured"] < 0.1 * metrics["signal_power"]
+    assert metrics["side_channel_scalars"] == 4 * (3 + 4 + 128 * (scheme.symbols == "correlated"))
+    np.testing.assert_allclose(recovered["norm.running_var"], exact["norm.running_var"], rtol=1e-6)
+
+
+def test_a_constant_model_is_carried_by_its_mean():
+    flat = START | {"weight": np.full((20, 9), 0.1, "f"), "bias": np.full(20, 0.1, "f")}
+    recovered, metrics = OtAStrategy(network=NETWORK).aggregate_fit(1, START, [upload(0, trained=flat)])
+    np.testing.assert_array_equal(recovered["weight"], flat["weight"])
+    assert metrics["mse_measured"] == 0
+
+
+def test_reply_order_changes_nothing():
+    first, second = (two_groups([upload(k) for k in order]) for order in ([0, 1, 2, 3], [2, 0, 3, 1]))
+    np.testing.assert_equal(first, second)
+
+
+@pytest.mark.parametrize(
+    ("bad", "cause"),
+    [
+        ([upload(1, trained=model(1) | {"bias": np.full(20, np.nan, "f")})], "not finite"),
+        ([upload(1, trained=model(1) | {"norm.running_var": np.full(3, np.inf, "f")})], "not finite"),
+        ([replace(upload(1), std=float("inf"))], "not finite"),
+        ([upload(1, trained=model(1) | {"bias": np.ones(21, "f")})], "wrong length"),
+        ([upload(1), upload(1, trained=model(5))], "came twice"),
+        ([replace(upload(1), examples=0)], "no examples"),
+        ([replace(upload(1), device=4)], "the devices are 0 to 3"),
+    ],
+)
+def test_a_bad_upload_is_left_out_and_harms_no_group(bad, cause, caplog):
+    good = [upload(k) for k in (0, 2, 3)]
+    np.testing.assert_equal(two_groups(good + bad), two_groups(good))
+    assert cause in caplog.text
+
+
+def test_an_identical_copy_counts_once(caplog):
+    good = [upload(k) for k in range(4)]
+    np.testing.assert_equal(two_groups([*good, upload(1)]), two_groups(good))
+    assert "came twice" in caplog.text
+
+
+def test_a_group_with_no_upload_keeps_its_model():
+    (kept, metrics), (_, other) = two_groups([upload(2), upload(3)])
+    np.testing.assert_equal(kept, START)
+    assert (metrics["devices"], metrics["diverged"], other["devices"]) == (0, 0, 2)
+
+
+def test_frozen_arrays_are_not_sent():
+    layout = Layout.of(START, frozen=["bias"])
+    assert (list(layout.air), list(layout.side)) == (["weight"], ["norm.running_var", "count"])
+    with pytest.raises(InputError, match="no trainable parameters"):
+        Layout.of(START, frozen=["bias", "weight"])
+
+
+def test_records_carry_uploads_and_instructions_whole():
+    scheme = Scheme(symbols="correlated", payload="update")
+    sent, encoding = upload(2, scheme), Encoding.of(scheme, (200, 300), Streams(3, 4))
+    np.testing.assert_equal(vars(records.upload_from_record(records.upload_to_record(sent))), vars(sent))
+    assert records.instructions_from_record(records.instructions_to_record(LAYOUT, encoding, 7)) == (
+        LAYOUT,
+        encoding,
+        7,
+    )
