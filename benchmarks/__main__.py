@@ -28,9 +28,7 @@ BENCHMARKS = {
 def main(names: list[str]) -> None:
     if unknown := set(names) - BENCHMARKS.keys():
         sys.exit(f"Unknown: {', '.join(unknown)}. Choose from: {', '.join(BENCHMARKS)}.")
-    print(
-        f"{platform.machine()}, {usable_cores()} cores, Python {platform.python_version()}, one thread a process\n"
-    )
+    print(f"{platform.machine()}, {usable_cores()} cores, Python {platform.python_version()}, 1 thread\n")
     print("| What | flower-ota | Baseline | Result | Target | Met |\n| --- | --- | --- | --- | --- | --- |")
     with tempfile.TemporaryDirectory() as data, threadpool_limits(1):
         os.environ["FLOWER_OTA_DATA"] = data

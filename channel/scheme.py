@@ -98,5 +98,5 @@ class Scheme:
             return 1e-10
         if self.receiver != "cellular":
             return 3e-3
-        # On its own cellular objective the paper's algorithm gets so close that matching it takes a fine search.
+        # The paper's algorithm all but solves its cellular problem, so matching it takes a fine search.
         return 1e-3 if self.real_part or self.symbols == "correlated" else 1e-5

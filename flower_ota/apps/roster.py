@@ -42,8 +42,9 @@ class Roster:
         timeout = self._job.settings.node_timeout_seconds
         if not self._wait(lambda: not self._missing(), timeout):
             raise RunError(
-                f"No node came for the devices {spell(self._missing())} within node_timeout_seconds, {timeout:g} s; "
-                f"{len(self._ready)} nodes answered. Start the missing nodes, or add these devices to a node config."
+                f"No node came for the devices {spell(self._missing())} within node_timeout_seconds, "
+                f"{timeout:g} s; {len(self._ready)} nodes answered. Start the missing nodes, or add these "
+                "devices to a node config."
             )
         self._wait(lambda: not self._asked, min(timeout, _GRACE_SECONDS))
         self._started = True
@@ -120,7 +121,8 @@ class Roster:
         devices = hosted_devices(hosting, self._total)
         if beyond := [device for device in devices if device >= self._total]:
             raise InputError(
-                f"node config: the devices {spell(beyond)} are out of range. The config has 0-{self._total - 1}."
+                f"node config: the devices {spell(beyond)} are out of range. "
+                f"The experiment has 0-{self._total - 1}."
             )
         twice = [device for device, count in Counter(devices + self._hosted()).items() if count > 1]
         if twice and self._started:  # probably a restarted node, whose old self has not timed out yet

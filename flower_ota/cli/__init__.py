@@ -1,5 +1,8 @@
 """The `flower-ota` command. Each subcommand imports what it needs, so that `--help` is instant."""
 
+import io
+import sys
+
 import typer
 
 from flower_ota.cli import deployment, experiments, tools
@@ -27,4 +30,6 @@ for service in (
 
 def main() -> None:
     """Run the command line."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal without ± must not fail a finished run
+        sys.stdout.reconfigure(errors="replace")
     app(prog_name="flower-ota")

@@ -76,9 +76,7 @@ def keys(
         from flower_ota.deploy.keys import write_keys
 
         write_keys(folder.expanduser(), host or [], nodes)
-        print(
-            f"Wrote {folder}/server, which stays here, and one folder for each of {nodes} nodes to take along."
-        )
+        print(f"Wrote {folder}/server, which stays here, and a folder for each of {nodes} nodes to take.")
 
 
 def register(

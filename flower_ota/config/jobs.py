@@ -22,7 +22,7 @@ MAX_POINTS, MAX_JOBS, MAX_ROWS = 1_000, 100_000, 20_000_000
 
 @dataclass(frozen=True)
 class Job:
-    """One training. `settings` has one scheme, and no sweep or overrides left; `name` is safe as a file name."""
+    """One training. `settings` has one scheme, and no sweep or overrides; `name` is a safe file name."""
 
     settings: Experiment
     trial: int = 0

@@ -11,6 +11,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from channel.checks import InputError
 from channel.plugins import anchored, is_reference
+from channel.scheme import Scheme
 from flower_ota.config.convert import build, convert, convert_keys
 from flower_ota.config.reader import read_file, read_text
 from flower_ota.config.schema import Experiment, Group
@@ -103,7 +104,9 @@ def from_dict(data: dict[str, Any]) -> Experiment:
     listed = convert(dict[str, dict[str, Any]], data.get("groups"), "groups")
     groups = {name: keys | for_all for name, keys in listed.items()}
     schemes = build_schemes(data.get("schemes", ["error-free", "level3"]))
-    return build(Experiment, data | {"groups": groups, "schemes": schemes})
+    changes = convert_keys(Scheme, data.get("scheme_overrides"), "scheme_overrides.")
+    typed = {"groups": groups, "group_overrides": for_all, "schemes": schemes, "scheme_overrides": changes}
+    return build(Experiment, data | typed)
 
 
 def to_dict(experiment: Experiment) -> dict[str, Any]:

@@ -4,6 +4,7 @@ Plain scalars follow YAML 1.2, so `1e-10` is a number and `no` is a word. Keys a
 """
 
 import codecs
+import logging
 import re
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,8 @@ from typing import Any
 import yaml
 
 from channel.checks import InputError
+
+logger = logging.getLogger("flower_ota")
 
 MAX_BYTES, MAX_DEPTH, MAX_VALUES = 1_000_000, 20, 100_000
 
@@ -29,7 +32,7 @@ def read_file(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: it cannot be read ({error.strerror}). Name a YAML file.") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path}: it is larger than the limit of {MAX_BYTES:,} bytes. Is it a config?")
-    return read_mapping(_decode(raw), str(path))
+    return read_mapping(_decode(raw, path), str(path))
 
 
 def read_mapping(text: str, source: str) -> dict[str, Any]:
@@ -40,7 +43,7 @@ def read_mapping(text: str, source: str) -> dict[str, Any]:
     return data
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytes, path: Path) -> str:
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -52,6 +55,7 @@ def _decode(raw: bytes) -> str:
     try:
         return raw.decode(encoding)
     except UnicodeDecodeError:
+        logger.warning("%s: it is not UTF-8, and is read as Windows-1252. Save it as UTF-8 to be sure.", path)
         return raw.decode("cp1252", errors="replace")
 
 

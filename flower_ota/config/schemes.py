@@ -6,7 +6,7 @@ from typing import Any
 
 from channel.checks import InputError, choice
 from channel.scheme import OPTIMISERS, Scheme
-from flower_ota.config.convert import build, convert, convert_keys
+from flower_ota.config.convert import build, convert
 from flower_ota.config.reader import read_file
 from flower_ota.config.shipped import CONFIGS
 
@@ -48,8 +48,7 @@ def build_schemes(entries: Any) -> dict[str, Scheme]:
 
 def with_overrides(name: str, scheme: Scheme, overrides: dict[str, Any]) -> Scheme:
     """Return the scheme with those overrides that apply to it."""
-    changes = convert_keys(Scheme, overrides, "scheme_overrides.")
-    applying = {key: value for key, value in changes.items() if _applies(scheme, key, value)}
+    applying = {key: value for key, value in overrides.items() if _applies(scheme, key, value)}
     try:
         return build(Scheme, asdict(scheme) | applying, "scheme_overrides.")
     except InputError as error:

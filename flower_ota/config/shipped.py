@@ -18,7 +18,7 @@ def shipped_configs() -> dict[str, Path]:
 
 
 def find_config(name: str | Path, folder: Path) -> Path:
-    """Return the file that `name` means: a path from `folder`, a results folder's config, or a shipped name."""
+    """Return the file for a path from `folder`, a results folder, or a shipped name."""
     path = folder / Path(name).expanduser()
     for candidate in (path, path / "config.yaml"):
         if candidate.is_file():

@@ -32,7 +32,7 @@ def _alternative_name(host: str) -> x509.GeneralName:
 
 
 def _certificates(hosts: Sequence[str], server_key: ec.EllipticCurvePrivateKey) -> tuple[bytes, bytes]:
-    """Return an authority's certificate and the server's. The authority's key is dropped, and signs no more."""
+    """Return an authority's certificate and the server's. The authority's key is then dropped."""
     signer, now = ec.generate_private_key(ec.SECP384R1()), datetime.now(UTC)
     issuer = x509.Name.from_rfc4514_string("CN=flower-ota authority")
 

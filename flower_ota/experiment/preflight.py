@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from channel.checks import InputError
 from channel.link import Link, Senders
@@ -31,11 +32,13 @@ def preflight(jobs: Sequence[Job], training: bool = True) -> float:
     for job in first_trial:
         key = learners_key(job)
         if key not in checked:
-            checked[key] = _check_learners(job, training)
+            with threadpool_limits(job.settings.threads):
+                checked[key] = _check_learners(job, training)
         largest = max(largest, require_memory({_RADIO: radio_bytes(job), **checked[key]}))
         if (is_reference(job.scheme.solver) or is_reference(job.scheme.combiner)) and job.scheme not in tried:
             tried.add(job.scheme)
-            _try_design(job)
+            with threadpool_limits(job.settings.threads):  # the job may reuse the statistics made here
+                _try_design(job)
     return largest
 
 
@@ -73,5 +76,5 @@ def _try_design(job: Job) -> None:
         raise InputError(f"schemes.{job.scheme_name}.{error}") from error
     except Exception as error:
         raise InputError(
-            f"schemes.{job.scheme_name}: its own code fails ({type(error).__name__}: {error}). Mend that code."
+            f"schemes.{job.scheme_name}: its own code fails ({type(error).__name__}: {error}). Mend it."
         ) from error

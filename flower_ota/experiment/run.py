@@ -57,8 +57,8 @@ def run_in_slots(
     write_report([folder.path], folder.path)
     if driver.failures:
         raise JobsFailedError(
-            f"{len(driver.failures)} of {len(folder.distinct_jobs)} jobs failed; the others are in {folder.path}. "
-            "Its run.json has the tracebacks, and --resume tries them again."
+            f"{len(driver.failures)} of {len(folder.distinct_jobs)} jobs failed; the others are in "
+            f"{folder.path}. Its run.json has the tracebacks, and --resume tries them again."
         )
 
 

@@ -18,8 +18,10 @@ from flower_ota.results.summary import final_summary, to_csv
 
 # It stands here, not in an .html file, since Flower's bundle would drop one.
 _TEMPLATE = """<!DOCTYPE html>
-<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>{{ title }}</title>
 <style>
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 1080px;
@@ -156,7 +158,8 @@ def _description(results: Results) -> list[str]:
         f"Schemes: {solvers}.",
         (f"Swept: {sweep}. At the first point: " if sweep else "")
         + f"{network.aps} APs with {network.ap_antennas} antennas, {network.cells} base stations with "
-        f"{network.bs_antennas}, distribution mode {network.distribution_mode}. Data power {radio.max_power_dbm:g} dBm "
-        f"unless a scheme or group sets its own, pilots {radio.pilot_power_dbm:g} dBm, noise {radio.noise_dbm:g} dBm. "
+        f"{network.bs_antennas}, distribution mode {network.distribution_mode}. "
+        f"Data power {radio.max_power_dbm:g} dBm unless a scheme or group sets its own, "
+        f"pilots {radio.pilot_power_dbm:g} dBm, noise {radio.noise_dbm:g} dBm. "
         "Bands are 95% confidence intervals of the mean over trials.",
     ]

@@ -77,7 +77,7 @@ def accuracy_claims(final: pd.DataFrame) -> Iterator[Claim]:
 
 
 def _accuracies(final: pd.DataFrame, groups: int, modes: tuple[int, ...]) -> pd.DataFrame:
-    """Return a row for each mode, task and trial, and a column for each scheme. KeyError if data is missing."""
+    """Return a row for each mode, task and trial, and a column a scheme; or raise KeyError."""
     table = final.pivot_table("test_accuracy", ["groups", "mode", "group", "trial"], "scheme", sort=False)
     by_mode = dict(iter(table.groupby(["groups", "mode"])))
     return pd.concat([by_mode[groups, mode] for mode in modes])

@@ -21,8 +21,9 @@ def mse(runs: Mapping[tuple[int, int], Results]) -> Part:
     """Return the curves of runs that are keyed by their groups and mode."""
     part = Part(
         "First-round MSE against maximum power",
-        "The closed form, as the mean over drops, with the paper's alternating algorithm unless the settings say "
-        "otherwise. Level 2 has the same MSE as Level 3. TCO is transmit coefficient optimisation.",
+        "The closed form, as the mean over drops, with the paper's alternating algorithm unless the "
+        "settings say otherwise. Level 2 has the same MSE as Level 3. TCO is transmit coefficient "
+        "optimisation.",
     )
     tables = []
     for (groups, mode), run in runs.items():
@@ -159,7 +160,7 @@ def _reaches_a_floor(groups: int, curves: Curves) -> Claim:
     )
     return Claim(
         f"{_with(groups)}, the MSE first falls with power and then reaches a floor above zero.",
-        f"Level 2/3 and cellular fall by {_LARGE_DB} dB or more, but by under {_SMALL_DB} dB over the last 10 dB",
+        f"Level 2/3 and cellular fall by {_LARGE_DB} dB or more, but under {_SMALL_DB} dB in the last 10 dB",
         f"They fall by {_span(falls)}; over the last 10 dB by {_span(lasts)}",
         bool(falls.min() >= _LARGE_DB and lasts.max() < _SMALL_DB),
     )

@@ -38,8 +38,8 @@ def theorem(run: Results) -> Part:
     worst = float((table["gap"] / table["bound"]).max())
     return Part(
         "Theorem 1",
-        f"Least squares on five features of the diabetes data, with χ = {smoothness:.4f}, ξ = {convexity:.4f} and "
-        "η = 1/χ. The bound takes the measured aggregation error of each round.",
+        f"Least squares on five features of the diabetes data, with χ = {smoothness:.4f}, "
+        f"ξ = {convexity:.4f} and η = 1/χ. The bound takes the measured aggregation error of each round.",
         {"theorem": (figure, f"E{{F(θ) − F(θ_opt)}} over {run.experiment.trials} trainings, and its bound.")},
         {"theorem": table[["scheme", "round", "gap", "gap_ci95", "bound", "trials"]]},
         claims=[

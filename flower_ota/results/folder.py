@@ -198,6 +198,6 @@ def _check_same(path: Path, stored: Experiment, wanted: Experiment) -> None:
         before, after = old.get(key), new.get(key)
         if before != after and key not in _MAY_CHANGE and not (key in _MAY_GROW and new[key] > old[key]):
             raise InputError(
-                f"{key}: {path} was run with {before}, not {after}. --resume can only raise rounds and trials. "
-                "Set it back, or give --out a new folder."
+                f"{key}: {path} was run with {before}, not {after}. --resume can only raise rounds and "
+                "trials. Set it back, or give --out a new folder."
             )

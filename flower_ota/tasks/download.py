@@ -42,8 +42,8 @@ def download(source: ImageSet, raw: Path) -> None:
     except Exception as error:
         wanted = ", ".join(f"{name}.gz" for name in shapes if not find_file(raw, name))
         raise InputError(
-            f"{raw}: {source.name} is missing, and its download failed ({error}). Put {wanted} in that folder, "
-            "plain or gzipped, or name another data folder with data_dir or FLOWER_OTA_DATA."
+            f"{raw}: {source.name} is missing, and its download failed ({error}). Put {wanted} in that "
+            "folder, plain or gzipped, or name another data folder with data_dir or FLOWER_OTA_DATA."
         ) from error
     finally:
         socket.setdefaulttimeout(timeout)

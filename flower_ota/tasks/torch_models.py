@@ -54,7 +54,7 @@ def new_model(key: str, factory: Callable[[], Any], rng: np.random.Generator) ->
 
 
 def arrays_of(model: nn.Module, distinct: bool = False) -> Arrays:
-    """Return a copy of the model's state. With `distinct`, a tied parameter comes under its first name only."""
+    """Return a copy of the model's state. With `distinct`, a tied parameter comes only once."""
     every = dict(model.named_parameters(remove_duplicate=False))
     repeats = every.keys() - dict(model.named_parameters()).keys() if distinct else ()
     return {

@@ -22,9 +22,9 @@ def test_scattering_matches_numerical_integration(spread_deg):
     spread, matrix = np.deg2rad(spread_deg), local_scattering(np.array(0.7), 40, np.deg2rad(spread_deg))
     for lag in (1, 7, 39):
         exact = quad(
-            lambda x, lag=lag: np.exp(1j * np.pi * lag * np.sin(0.7 + spread * x) - x**2 / 2) / np.sqrt(2 * np.pi),
+            lambda x, lag=lag: np.exp(1j * np.pi * lag * np.sin(0.7 + spread * x) - x**2 / 2),
             -9, 9, complex_func=True, limit=2000,
-        )[0]  # fmt: skip
+        )[0] / np.sqrt(2 * np.pi)  # fmt: skip
         assert matrix[lag, 0] == pytest.approx(exact, abs=1e-7)
     np.testing.assert_allclose(matrix, matrix.conj().T)
 

@@ -50,7 +50,9 @@ def test_plain_processes_return_the_true_status_and_keep_the_other_job(shell, tm
 def test_a_killed_command_takes_its_superlink_along(shell):
     process = shell.start("flower-ota", "run", "quickstart", "--engine", "flower")
     wait_until(
-        lambda: any("superlink" in each.name() for each in shell.processes()), 120, "the SuperLink is up"
+        lambda: any(each.name().startswith("flower-superl") for each in shell.processes()),
+        120,
+        "the SuperLink is up",
     )
     process.kill()
     process.communicate()

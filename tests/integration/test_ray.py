@@ -1,10 +1,24 @@
 import subprocess
+import sys
 import tempfile
 
 import pytest
 
 from flower_ota import run_experiment
-from tests.helpers import SMALL, free_port, small, wait_until
+from tests.helpers import SMALL, free_port, small
+
+# `ray start` refuses a second node while Ray's look-up of its own address is switched off.
+CLUSTER = """
+import os, sys
+from ray.cluster_utils import Cluster
+cluster = Cluster()
+os.environ["TEST_NODE"] = "head"
+cluster.add_node(num_cpus=0, gcs_server_port=int(sys.argv[1]), include_dashboard=False)
+os.environ["TEST_NODE"] = "worker"
+cluster.add_node(num_cpus=2)
+print("ready", flush=True)
+sys.stdin.read()
+"""
 
 WHERE = """
 import os, pathlib
@@ -18,36 +32,11 @@ def rule(problem):
 def test_jobs_run_on_a_ray_worker_and_come_back_to_the_driver(shell, tmp_path):
     (shell.folder / "rule.py").write_text(WHERE)
     words = ["trials=2", f"schemes=[level3, {{name: mine, solver: '{shell.folder}/rule.py:rule'}}]"]
-    port, log = free_port(), tmp_path / "ray.log"
-    common = [
-        "--block",
-        "--node-ip-address=127.0.0.1",
-        "--object-store-memory=100000000",
-        "--min-worker-port=0",
-        "--max-worker-port=0",
-    ]
-    with tempfile.TemporaryDirectory(prefix="ray") as short, log.open("w") as output:  # for socket paths
-        head = [
-            "--head",
-            f"--port={port}",
-            "--num-cpus=0",
-            "--include-dashboard=false",
-            f"--temp-dir={short}",
-        ]
-        shell.environment["PYTHONUNBUFFERED"] = "1"
-        for count, (name, options) in enumerate(
-            (("head", head), ("worker", [f"--address=127.0.0.1:{port}", "--num-cpus=2"])), 1
-        ):
-            shell.environment["TEST_NODE"] = name
-            shell.start(
-                "ray", "start", *common, *options, cwd=shell.home, stdout=output, stdin=subprocess.DEVNULL
-            )
-            wait_until(
-                lambda count=count: log.read_text().count("Ray runtime started") == count,
-                180,
-                f"the {name} is up",
-            )
-        del shell.environment["TEST_NODE"]
+    port = free_port()
+    with tempfile.TemporaryDirectory(prefix="ray") as short:  # socket paths must be short
+        shell.environment["RAY_TMPDIR"] = short
+        cluster = shell.start(sys.executable, "-c", CLUSTER, port, cwd=shell.home, stdin=subprocess.PIPE)
+        assert any(line == "ready\n" for line in cluster.stdout)
         shell.run(
             "flower-ota",
             "run",
