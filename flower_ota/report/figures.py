@@ -103,7 +103,8 @@ def _figures(results: Results) -> Iterator[tuple[str, str, Figure | None]]:
     sums["round"] = (-(-sums["round"] // window) * window).clip(upper=rounds)
     averaged = f", averaged over {window} rounds at a time" if window > 1 else ""
     for suffix, where, rows in _slices(sums, swept):
-        yield f"mse{suffix}", f"Aggregation error{averaged}{where}", mse_figure(rows, "round", styles)
+        caption = f"Aggregation error{averaged}{where}. It is absolute, so it also falls when a model shrinks"
+        yield f"mse{suffix}", caption, mse_figure(rows, "round", styles)
 
 
 def save_figures(results: Results, folder: Path) -> list[Picture]:
