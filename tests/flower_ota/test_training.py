@@ -30,7 +30,7 @@ def test_error_free_equals_centralised_gradient_descent():
         np.testing.assert_allclose(state.models[0][name], expected, atol=2e-6)
     outputs, targets = model(task.test.tensors[0]).detach(), task.test.tensors[1]
     assert state.rows[-3]["test_loss"] == pytest.approx(
-        torch.nn.functional.cross_entropy(outputs, targets), rel=1e-5
+        torch.nn.functional.cross_entropy(outputs, targets).item(), rel=1e-5
     )
     assert state.rows[-3]["test_accuracy"] == pytest.approx(
         (outputs.argmax(dim=1) == targets).double().mean()
