@@ -33,8 +33,8 @@ class Network:
     propagation: Propagation = field(default_factory=Propagation)
 
     def __post_init__(self) -> None:
-        for key in ("aps", "ap_antennas", "cells", "bs_antennas"):
-            within(key, getattr(self, key), 1, 1e6)
+        for key, most in (("aps", 1e6), ("ap_antennas", 1e4), ("cells", 1e4), ("bs_antennas", 1e4)):
+            within(key, getattr(self, key), 1, most)
         if self.distribution_mode not in (1, 2):
             raise InputError(
                 f"distribution_mode: {self.distribution_mode} is not known. "

@@ -4,12 +4,12 @@ import gzip
 import shutil
 import socket
 import struct
-import subprocess
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from flower_ota import load_config, read_metrics, run_experiment
 from flower_ota.config.jobs import plan_jobs
@@ -17,6 +17,8 @@ from flower_ota.training.devices import LocalDevices
 from flower_ota.training.server import Server
 
 ROOT = Path(__file__).resolve().parents[1]
+
+needs_git = pytest.mark.skipif(not shutil.which("git"), reason="git is not installed")
 
 SMALL = [
     "trials=1",
@@ -87,10 +89,14 @@ def write_files(folder, files):
 
 
 def copy_checkout(target):
-    """Copy the files that git knows of, as a fresh clone would have them."""
-    command = ["git", "ls-files", "-z", "--cached", "--others", "--exclude-standard"]
-    for name in subprocess.check_output(command, cwd=ROOT, text=True).split("\0"):
-        if name and (ROOT / name).is_file():
-            (target / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy(ROOT / name, target / name)
+    """Copy what a fresh clone would have, with changes that are not committed yet."""
+    local = (".venv", ".git", ".env", "keys", "dist", "data", "results")
+
+    def skipped(folder, names):
+        caches = [name for name in names if name.endswith(("_cache", "__pycache__", ".hypothesis"))]
+        return [*caches, *(local if Path(folder) == ROOT else ())]
+
+    shutil.copytree(ROOT, target, ignore=skipped, dirs_exist_ok=True)
+    for name in ("data", "results"):
+        (target / name).mkdir()
     return target

@@ -133,7 +133,7 @@ def report(
     with guarded():
         from flower_ota.report.page import write_report
 
-        if out is not None and len(folders) > 1 and (out / "run.json").exists():
+        if out and (out / "run.json").exists() and [path.resolve() for path in folders] != [out.resolve()]:
             raise InputError(f"--out: {out} holds a run and its own report. Name a new folder.")
         target = choose_folder("report", out or (folders[0] if len(folders) == 1 else None), resume=False)
         print(f"Report: {write_report(folders, target)}")

@@ -45,7 +45,9 @@ def radio_bytes(job: Job) -> float:
         (len(job.settings.groups), network.bs_antennas) if cellular else (network.aps, network.ap_antennas)
     )
     squares = 8 + 3 * sites * (job.scheme.combiner == "lsfd")
-    return 16.0 * devices * (sites * antennas * (_STATISTICS_COPIES * antennas + 8) + squares * devices)
+    signals = 1000 * (job.settings.radio.transmission == "per-antenna")  # a few blocks of slots
+    per_antenna = devices * (_STATISTICS_COPIES * antennas + 8) + signals
+    return 16.0 * (sites * antennas * per_antenna + squares * devices**2)
 
 
 def require_memory(parts: dict[str, float]) -> float:

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import platform
+import secrets
 import zlib
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -31,10 +32,8 @@ _MAY_CHANGE = ("data_dir", "checkpoint_seconds", "round_timeout_seconds", "node_
 
 
 def new_folder_name(config: str | Path, parent: Path) -> Path:
-    """Return an unused folder under `parent`, named for the config and the time."""
-    stem = f"{file_stem(Path(config).stem)}-{datetime.now():%Y%m%d-%H%M%S}"
-    candidates = (parent / (f"{stem}-{number}" if number > 1 else stem) for number in range(1, 10_000))
-    return next(path for path in candidates if not path.exists())
+    """Return a folder under `parent` named for the config and the time. Runs that start together differ."""
+    return parent / f"{file_stem(Path(config).stem)}-{datetime.now():%Y%m%d-%H%M%S}-{secrets.token_hex(2)}"
 
 
 def lasting_folder_name(config: str | Path, experiment: Experiment) -> str:

@@ -119,7 +119,7 @@ def test_tls_admits_only_registered_nodes(compose, clone, tmp_path):
     wait_until(
         lambda: stranger.inspect("node", "{{.RestartCount}}") != "0", 120, "the unregistered node gives up"
     )
-    assert "not registered" in stranger.run("logs").stdout.lower()
+    assert "Failed to activate SuperNode" in stranger.run("logs").stdout
     stranger.run("stop", "--timeout", "1")
 
     trust = ssl.create_default_context(cafile=clone / "keys/server/ca.crt")

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from flower_ota import read_metrics
-from tests.helpers import ROOT, assert_same_metrics, copy_checkout, local_metrics, wait_until
+from tests.helpers import ROOT, assert_same_metrics, copy_checkout, local_metrics, needs_git, wait_until
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -78,6 +78,7 @@ def test_bare_flwr_run_uses_its_own_bundle_and_leaves_the_checkout_clean(shell, 
     )
 
 
+@needs_git
 def test_four_changed_lines_put_an_ordinary_app_on_the_air(shell):
     app = shutil.copytree(ROOT / "examples/flower_app", shell.folder / "app")
     assert len(re.findall(r"^\+[^+]", (app / "over_the_air.patch").read_text(), re.M)) == 4

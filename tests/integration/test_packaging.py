@@ -3,13 +3,13 @@ import sys
 import pytest
 
 from flower_ota import read_metrics
-from tests.helpers import copy_checkout
+from tests.helpers import copy_checkout, needs_git
 
 PIP = [sys.executable, "-m", "pip", "--disable-pip-version-check"]
 OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=needs_git)])
 def test_an_installed_copy_runs_the_quickstart_outside_the_checkout(shell, tmp_path, source):
     checkout, site = copy_checkout(tmp_path / "checkout"), tmp_path / "site"
     if source == "wheel":
