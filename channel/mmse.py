@@ -11,7 +11,7 @@ where S = I in the paper. For the real part alone, M becomes 2·Re M and v doubl
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.blas import zherk
+from scipy.linalg.blas import zhemm, zherk
 from scipy.linalg.lapack import zposv
 
 from channel.arrays import AnyArray, BoolArray, ComplexArray, FloatArray, adjoint
@@ -45,42 +45,47 @@ class JointCombiner:
         self.real_part = real_part
         self._errors = problem.errors.packed
         self._h = np.ascontiguousarray(adjoint(self._errors.basis) @ problem.h_hat.transpose(1, 2, 0))
-        self._h_adjoint = adjoint(self._h.reshape(-1, len(problem.group)))
         self._root_weight = np.sqrt(problem.weight * (0.5 if real_part else 1.0))
         self._weighted_targets = problem.targets.T * problem.weight
         self._correlation = problem.symbol_correlation
         targets = problem.targets.T
         self._wanted = targets if self._correlation is None else self._correlation @ targets
         self._identity = np.asfortranarray(np.eye(len(problem.group)))
-        # Groups that listen at the same sites share one K × K system.
-        self._systems: list[tuple[slice | AnyArray, slice]] = [(slice(None), slice(None))]
-        if not serves.all():
-            self._systems = [
-                (_as_slice(np.flatnonzero(row)), slice(g, g + 1)) for g, row in enumerate(serves)
-            ]
+        # Where all groups listen everywhere, they share one K × K system.
+        self._shared = bool(serves.all())
+        self._systems = [_as_slice(np.flatnonzero(row)) for row in serves]
 
     def respond(self, b: ComplexArray) -> Response:
         """Solve for every group's combiner."""
-        errors, devices = self._errors, len(b)
-        whiteners = errors.whiteners((b * b.conj()).real, self.problem.noise_power)
+        errors, conjugate = self._errors, b.conj()
+        whiteners = errors.whiteners((b * conjugate).real, self.problem.noise_power)
         white = errors.multiply(whiteners, self._h)
-        sites, antennas, _ = white.shape
-        shortfall = np.empty(self._wanted.shape, np.complex128)
-        combined = np.zeros((sites, antennas, self._wanted.shape[1]), np.complex128)
-        pairs = b[:, None] * b.conj()
-        for used, groups in self._systems:
-            rows = white[used].reshape(-1, devices)
-            z = self._solve((zherk(1.0, rows.T) * pairs).conj(), self._wanted[:, groups])
-            shortfall[:, groups] = z
-            combined[used, :, groups] = (rows @ (b[:, None] * z)).reshape(-1, antennas, z.shape[1])
-        v = errors.multiply(adjoint(whiteners), 2 * combined if self.real_part else combined)
-        return Response(
-            objective=float(np.vdot(self._weighted_targets, shortfall.real)),
-            combiners=v,
-            gains=self._h_adjoint @ v.reshape(sites * antennas, -1),
-            shortfall=shortfall,
-            leakage=errors.leakage(v * self._root_weight),
-        )
+        pairs = np.multiply.outer(conjugate, b).T  # column-major, as BLAS returns its part
+        if self._shared:
+            shortfall, combined, gains = self._combine(white, b, pairs, self._wanted)
+        else:
+            parts = [
+                self._combine(white[sites], b, pairs, self._wanted[:, g, None])
+                for g, sites in enumerate(self._systems)
+            ]
+            shortfall, gains = (np.concatenate([part[index] for part in parts], axis=1) for index in (0, 2))
+            combined = np.zeros((*white.shape[:2], len(parts)), np.complex128)
+            for g, (sites, part) in enumerate(zip(self._systems, parts, strict=True)):
+                combined[sites, :, g] = part[1][..., 0]
+        v = errors.multiply(adjoint(whiteners), combined)
+        objective = float(np.vdot(self._weighted_targets, shortfall).real)
+        return Response(objective, v, gains, shortfall, errors.leakage(v * self._root_weight))
+
+    def _combine(
+        self, white: ComplexArray, b: ComplexArray, pairs: ComplexArray, wanted: FloatArray
+    ) -> tuple[AnyArray, ComplexArray, ComplexArray]:
+        """Return z, the whitened combiners and their gains, for groups that listen at the same sites."""
+        rows = white.reshape(-1, len(b))
+        gram = zherk(1.0, rows.T)  # the upper triangle of the conjugate of ĤᴴA⁻¹Ĥ
+        z = self._solve((gram * pairs).conj(), wanted)
+        amounts = (2 * b if self.real_part else b)[:, None] * z
+        combined = (rows @ amounts).reshape(len(white), -1, z.shape[1])
+        return z, combined, zhemm(1.0, gram, amounts.conj()).conj()
 
     def _solve(self, upper: ComplexArray, wanted: FloatArray) -> AnyArray:
         """Return z from the upper triangle of M."""

@@ -52,7 +52,7 @@ def fronthaul(experiment: Experiment) -> Part:
         {"scheme": level, "x": rounds, "mean": _per_block(level, block, rounds) / 1000, "ci": 0}
         for level, rounds in itertools.product(_LEVELS, range(1, 41))
     )
-    panel = Panel("", "Complex scalars per block (thousands)", costs)
+    panel = Panel("", "Scalars per block (thousands)", costs)
     figure = curve_figure(
         [panel], "Training rounds per coherence block, C", scheme_styles(experiment.schemes)
     )
