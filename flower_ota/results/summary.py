@@ -94,4 +94,9 @@ def final_summary(results: Results) -> pd.DataFrame:
 def to_csv(frame: pd.DataFrame) -> str:
     """Return a small table as CSV, with its text safe for a spreadsheet."""
     safe = frame.map(lambda value: as_cell(value) if isinstance(value, str) else value)
-    return str(safe.to_csv(index=False, float_format="%.6g", lineterminator="\n"))
+    return str(safe.to_csv(index=False, float_format=_rounded, lineterminator="\n"))
+
+
+def _rounded(value: float) -> str:
+    """Spell counts in full, and other numbers to six digits."""
+    return f"{value:.0f}" if value.is_integer() and abs(value) < 1e15 else f"{value:.6g}"
