@@ -9,7 +9,7 @@ services:
       context: .
       args: [BASE_IMAGE, TORCH_INDEX_URL, TORCH_PIP_OPTIONS]
     init: true
-    restart: on-failure:10
+    restart: unless-stopped # a SuperNode exits when a restarted SuperLink no longer knows it
     network_mode: host # it reaches the server as its host does, and listens on loopback only
     user: "0:0" # only until the entrypoint becomes the user who owns the keys; see docker/as-owner
     working_dir: /project

@@ -21,7 +21,8 @@ x-health: &health
 
 x-node: &node
   <<: *service
-  restart: on-failure
+  # A SuperNode exits when a restarted SuperLink no longer knows it, which must not end `up`.
+  entrypoint: [as-owner, sh, -c, 'while true; do "$$@"; sleep 2; done', rejoin]
   volumes:
     - ./configs:/project/configs:ro
     - ${FLOWER_OTA_DATA:-./data}:/data
