@@ -79,8 +79,7 @@ def plan_jobs(experiment: Experiment) -> list[Job]:
     for index, point in enumerate(points):
         settings = _settings_at(experiment, point)
         for number, (name, scheme) in enumerate(settings.schemes.items()):
-            if scheme.receiver != "error-free":
-                check_link(settings.network, scheme, settings.group_sizes)
+            check_link(settings.network, scheme, settings.group_sizes)
             stem = f"{number}-{file_stem(name)}-point{index}"
             first_trial.append(Job(replace(settings, schemes={name: scheme}), 0, stem, point))
     rows = experiment.trials * sum(job.settings.rounds * len(job.settings.groups) for job in first_trial)

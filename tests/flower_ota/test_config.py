@@ -84,6 +84,11 @@ def test_a_config_as_people_save_it_equals_the_clean_one(tmp_path, saved):
             "network: {cells: 1}\nschemes: cellular\ngroups: {a: {task: wine}, b: {task: wine}}",
             "2 groups are more than 1 cells",
         ),
+        (
+            "network: {cells: 1, distribution_mode: 1}\nschemes: error-free\n"
+            "groups: {a: {task: wine}, b: {task: wine}}",
+            "2 groups are more than 1 cells, and distribution mode 1",
+        ),
         ("", "holds no"),
         ("rounds: 1", "groups: there is none"),
         (b"\x89PNG\x00\x01", "not text"),
