@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from channel.arrays import AnyArray, ComplexArray
+from channel.arrays import AnyArray, ComplexArray, adjoint
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Fronthaul:
         """Pass Hermitian matrices as N² reals each: real parts below the diagonal, imaginary ones above."""
         packed = self.carry(kind, np.tril(matrices.real) + np.triu(matrices.imag, 1))
         half = np.tril(packed, -1) + 1j * np.triu(packed, 1)
-        rebuilt: ComplexArray = half + half.conj().swapaxes(-1, -2) + packed * np.eye(packed.shape[-1])
+        rebuilt: ComplexArray = half + adjoint(half) + packed * np.eye(packed.shape[-1])
         return rebuilt
 
     @property

@@ -123,8 +123,9 @@ def show_results(folder: Path) -> None:
     """Print a run's closing table and where its files are."""
     from flower_ota.report.tables import final_table
     from flower_ota.results.reading import read_results
+    from flower_ota.results.summary import final_summary
 
     results = read_results(folder)
     if not results.metrics.empty:
-        show(final_table(results))
+        show(final_table(results, final_summary(results)))
     print(f"Results: {results.path}\nReport:  {results.path / 'report.html'}")

@@ -111,8 +111,9 @@ def _section(title: str, results: Results, out: Path) -> Section:
     )
     section.settings[results.path.name] = to_yaml(results.experiment)
     if not results.metrics.empty:
-        section.tables = [cost_table(results), final_table(results)]
-        write_text(out / "summary.csv", to_csv(final_summary(results)))
+        summary = final_summary(results)
+        section.tables = [cost_table(results, summary), final_table(results, summary)]
+        write_text(out / "summary.csv", to_csv(summary))
     return section
 
 
@@ -126,7 +127,7 @@ def _warnings(results: Results) -> list[str]:
     for job, failure in results.status.get("failed_jobs", {}).items():
         warnings.append(f"The job {job} failed: {failure.strip().splitlines()[-1]}")
     if len(groups := frame.loc[frame["status"] == "diverged", "group"].unique()):
-        warnings.append(f"Models diverged in: {', '.join(groups)}. Means leave those rounds out.")
+        warnings.append(f"Models diverged in: {', '.join(groups)}. Test scores leave those rounds out.")
     if (
         results.swept
         and len(frame[results.swept].drop_duplicates()) > MOST_POINTS

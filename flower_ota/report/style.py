@@ -12,7 +12,7 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-from channel.scheme import Scheme
+from channel.scheme import OPTIMISERS, Scheme
 from flower_ota.config.schemes import preset
 from flower_ota.results.files import atomic
 
@@ -74,7 +74,7 @@ def scheme_styles(schemes: Mapping[str, Scheme]) -> dict[str, Style]:
     """Give each scheme the style of the preset that it is, if that is still free, or else a spare one."""
 
     def essence(scheme: Scheme) -> Scheme:
-        solver = "auto" if scheme.power_control in ("alternating", "quasi-newton") else scheme.solver
+        solver = "auto" if scheme.power_control in OPTIMISERS else scheme.solver
         return replace(scheme, solver=solver, tolerance=None, max_iterations=500, max_power_dbm=None)
 
     free = {essence(preset(name)): look for name, look in _PRESETS.items() if name not in schemes}

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from flower_ota.results.reading import Results
-from flower_ota.results.summary import final_summary, score_columns
+from flower_ota.results.summary import score_columns
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def score_label(column: str) -> str:
     return "Test accuracy (%)" if column == "test_accuracy" else f"Test {column.removeprefix('test_')}"
 
 
-def final_table(results: Results) -> Table:
+def final_table(results: Results, summary: pd.DataFrame) -> Table:
     """Return the last test scores and the mean aggregation error."""
     names, scores = ["scheme", *results.swept, "group"], score_columns(results.metrics)
     rows = [
@@ -73,17 +73,17 @@ def final_table(results: Results) -> Table:
             _db(row["mse_predicted"]),
             _db(row["mse_measured"]),
         ]
-        for row in final_summary(results).to_dict("records")
+        for row in summary.to_dict("records")
     ]
     header = ["Scheme", *results.swept, "Group", "Trials × rounds", *map(score_label, scores)]
     note = "Scores are means over trials ± 95% confidence. MSE is for one entry, as the mean over all rounds."
     return Table("Final results", [*header, "Predicted MSE (dB)", "Measured MSE (dB)"], rows, note)
 
 
-def cost_table(results: Results) -> Table:
+def cost_table(results: Results, summary: pd.DataFrame) -> Table:
     """Return each scheme's signalling in a round."""
     by = ["scheme", *results.swept]
-    grouped = final_summary(results).groupby(by, sort=False)
+    grouped = summary.groupby(by, sort=False)
     costs = grouped.agg(
         {"devices": "sum", "side_channel_scalars": "sum", "fronthaul_scalars": "max"}
     ).reset_index()

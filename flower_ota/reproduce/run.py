@@ -8,7 +8,6 @@ from pathlib import Path
 import pandas as pd
 
 from channel.checks import InputError, choice
-from flower_ota.config.jobs import plan_jobs
 from flower_ota.config.loader import load_config, to_yaml
 from flower_ota.config.schema import Experiment
 from flower_ota.config.shipped import CONFIGS
@@ -57,7 +56,7 @@ def _kind(config: str) -> str:
 
 def _load(config: str, overrides: Sequence[str], quick: bool) -> Experiment:
     own = list(_QUICK.get(_kind(config), [])) if quick else []
-    if _kind(config) == "accuracy":  # with the paper's solver, these trainings take several hours
+    if _kind(config) == "accuracy":  # the paper's solver would slow every round
         own.append("scheme_overrides.solver=quasi-newton")
     words = [*own, *overrides]
     if config == "theorem":
@@ -88,9 +87,10 @@ class Reproduction:
         if (self._out / "run.json").exists():
             raise InputError(f"{self._out}: it holds a single run. Give --out a reproduction's folder.")
         for config, experiment in self._experiments.items():
-            ResultsFolder(self._out / config, experiment).check_writable(resume)
+            folder = ResultsFolder(self._out / config, experiment)
+            folder.check_writable(resume)
             if config != "maps":
-                preflight(plan_jobs(experiment))
+                preflight(folder.jobs)
         began = time.monotonic()
         with locked(self._out), house_style():
             kinds = dict.fromkeys(map(_kind, self._experiments))

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from flower_ota.results.reading import Results
-from flower_ota.results.table import as_cell
+from flower_ota.results.table import ROUND_MEASURES, as_cell
 
 
 def interval(frame: pd.DataFrame, by: Sequence[str], column: str) -> pd.DataFrame:
@@ -78,16 +78,8 @@ def final_summary(results: Results) -> pd.DataFrame:
     for column in score_columns(results.metrics):
         scores = interval(last, by, column).rename(columns={"mean": column, "ci": f"{column}_ci95"})
         summary = summary.merge(scores.drop(columns="count"), on=by, how="left")
-    means = [
-        "mse_predicted",
-        "mse_measured",
-        "signal_power",
-        "devices",
-        "side_channel_scalars",
-        "fronthaul_scalars",
-    ]
     return summary.merge(
-        results.metrics.groupby(by, sort=False)[means].mean().reset_index(), on=by, how="left"
+        results.metrics.groupby(by, sort=False)[list(ROUND_MEASURES)].mean().reset_index(), on=by, how="left"
     )
 
 

@@ -10,17 +10,15 @@ from typing import Any, BinaryIO
 from flower_ota.config.jobs import Job
 from flower_ota.training.state import Row
 
-MEASURES = (
-    "test_loss",
-    "test_accuracy",
+ROUND_MEASURES = (
     "mse_predicted",
     "mse_measured",
     "signal_power",
     "devices",
     "side_channel_scalars",
     "fronthaul_scalars",
-    "status",
 )
+MEASURES = ("test_loss", "test_accuracy", *ROUND_MEASURES, "status")
 
 # A spreadsheet runs a cell that starts with one of these, but not after an apostrophe.
 _RISKY_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
