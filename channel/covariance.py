@@ -10,7 +10,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from channel.arrays import AnyArray, ComplexArray, FloatArray, adjoint
 
@@ -67,6 +67,7 @@ class PackedCovariance:
         self._identities = np.asfortranarray(np.tile(np.eye(antennas), (self._sites, 1)))
         names = ("pbtrf", "tbtrs") if self._banded else ("potrf", "trtri")
         self._lapack: list[Callable[..., tuple[AnyArray, int]]] = get_lapack_funcs(names, (self._triangles,))
+        self._gemv: Callable[..., AnyArray] = get_blas_funcs("gemv", (self._triangles,))
 
     def multiply(self, matrices: AnyArray, vectors: ComplexArray) -> ComplexArray:
         """Apply one matrix a site to (L, N, columns), in real arithmetic where that is possible."""
@@ -80,7 +81,7 @@ class PackedCovariance:
         sites, antennas = self._sites, self._antennas
         factorise, invert = self._lapack
         stored = np.zeros(sites * antennas**2, self._triangles.dtype)
-        stored[self._storage] = power @ self._triangles + noise_power * self._diagonal
+        stored[self._storage] = self._gemv(1.0, self._triangles.T, power, noise_power, self._diagonal)
         if self._banded:
             factor, failed = factorise(stored.reshape(-1, antennas).T, lower=1, overwrite_ab=1)
             inverse = np.ascontiguousarray(invert(factor, self._identities, uplo="L")[0])

@@ -8,26 +8,27 @@ M = diag(b)ᴴĤᴴA⁻¹Ĥ·diag(b), Woodbury's identity turns the paper's comb
 where S = I in the paper. For the real part alone, M becomes 2·Re M and v doubles.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import zhemm, zherk
+from scipy.linalg.blas import zgerc, zhemm, zherk
 from scipy.linalg.lapack import zposv
 
 from channel.arrays import AnyArray, BoolArray, ComplexArray, FloatArray, adjoint
 from channel.problem import DesignProblem
 
 
-@dataclass(frozen=True)
-class Response:
+class Response(NamedTuple):
     """The best combiners for some b, and the terms that improving b needs.
+
+    Each group's column is scaled by √ω, so that plain sums over the groups are the weighted ones.
 
     Attributes:
         objective: The weighted sum-MSE.
         combiners: v as (L, N, G), in the covariances' basis; see `JointCombiner.combiners`.
         gains: ĥ_kᴴv_g, (K, G).
         shortfall: z = S(t − what arrives), (K, G).
-        leakage: Σ_g ω_g·v_gᴴC_k·v_g, (K); halved for the real part alone.
+        leakage: Σ_g v_gᴴC_k·v_g, (K); halved for the real part alone.
     """
 
     objective: float
@@ -38,29 +39,33 @@ class Response:
 
 
 class JointCombiner:
-    """MMSE combining in which group g uses all the sites marked in `serves[g]` together."""
+    """MMSE combining in which group g uses all the sites marked in `serves[g]` together.
+
+    `targets` is t·√ω as (K, G), and `limit` is √P.
+    """
 
     def __init__(self, problem: DesignProblem, serves: BoolArray, real_part: bool) -> None:
         self.problem = problem
         self.real_part = real_part
+        self.limit = np.sqrt(problem.max_power)
         self._errors = problem.errors.packed
         self._h = np.ascontiguousarray(adjoint(self._errors.basis) @ problem.h_hat.transpose(1, 2, 0))
-        self._root_weight = np.sqrt(problem.weight * (0.5 if real_part else 1.0))
-        self._weighted_targets = problem.targets.T * problem.weight
+        self._root_weight = np.sqrt(problem.weight)
         self._correlation = problem.symbol_correlation
-        targets = problem.targets.T
+        targets = problem.targets.T * self._root_weight
         self._wanted = targets if self._correlation is None else self._correlation @ targets
-        self._identity = np.asfortranarray(np.eye(len(problem.group)))
+        self.targets = np.asfortranarray(targets, np.complex128)
+        self._identity = np.eye(len(problem.group), dtype=np.complex128, order="F")
         # Where all groups listen everywhere, they share one K × K system.
         self._shared = bool(serves.all())
         self._systems = [_as_slice(np.flatnonzero(row)) for row in serves]
 
     def respond(self, b: ComplexArray) -> Response:
         """Solve for every group's combiner."""
-        errors, conjugate = self._errors, b.conj()
-        whiteners = errors.whiteners((b * conjugate).real, self.problem.noise_power)
+        errors = self._errors
+        whiteners = errors.whiteners((b * b.conj()).real, self.problem.noise_power)
         white = errors.multiply(whiteners, self._h)
-        pairs = np.multiply.outer(conjugate, b).T  # column-major, as BLAS returns its part
+        pairs = zgerc(1.0, b, b)
         if self._shared:
             shortfall, combined, gains = self._combine(white, b, pairs, self._wanted)
         else:
@@ -73,8 +78,9 @@ class JointCombiner:
             for g, (sites, part) in enumerate(zip(self._systems, parts, strict=True)):
                 combined[sites, :, g] = part[1][..., 0]
         v = errors.multiply(adjoint(whiteners), combined)
-        objective = float(np.vdot(self._weighted_targets, shortfall).real)
-        return Response(objective, v, gains, shortfall, errors.leakage(v * self._root_weight))
+        objective = float(np.vdot(self.targets.T, shortfall.T).real)
+        leakage = errors.leakage(v)
+        return Response(objective, v, gains, shortfall, leakage / 2 if self.real_part else leakage)
 
     def _combine(
         self, white: ComplexArray, b: ComplexArray, pairs: ComplexArray, wanted: FloatArray
@@ -82,28 +88,30 @@ class JointCombiner:
         """Return z, the whitened combiners and their gains, for groups that listen at the same sites."""
         rows = white.reshape(-1, len(b))
         gram = zherk(1.0, rows.T)  # the upper triangle of the conjugate of ĤᴴA⁻¹Ĥ
-        z = self._solve((gram * pairs).conj(), wanted)
+        z = self._solve(gram * pairs, wanted).conj()
         amounts = (2 * b if self.real_part else b)[:, None] * z
-        combined = (rows @ amounts).reshape(len(white), -1, z.shape[1])
+        combined = rows.dot(amounts).reshape(len(white), -1, z.shape[1])
         return z, combined, zhemm(1.0, gram, amounts.conj()).conj()
 
     def _solve(self, upper: ComplexArray, wanted: FloatArray) -> AnyArray:
-        """Return z from the upper triangle of M."""
+        """Return (I + S·M)⁻¹·`wanted` from the upper triangle of M, or its conjugate from M's."""
         z: AnyArray
         if self._correlation is None and not self.real_part:
             _, z, failed = zposv(upper + self._identity, wanted, overwrite_a=1)
             if not failed:
                 return z
-        gram = upper + adjoint(upper) - self._identity * upper
-        coupling = 2 * gram.real if self.real_part else gram
+        identity = self._identity.real
+        upper = 2 * upper.real if self.real_part else upper
+        coupling = upper + adjoint(upper) - identity * upper
         if self._correlation is not None:
             coupling = self._correlation @ coupling
-        z = np.linalg.solve(self._identity + coupling, wanted)
+        z = np.linalg.solve(identity + coupling, wanted)
         return z
 
     def combiners(self, response: Response) -> ComplexArray:
-        """Return a response's combiners as (G, L, N), in the antennas' own basis."""
-        return np.ascontiguousarray((self._errors.basis @ response.combiners).transpose(2, 0, 1))
+        """Return a response's combiners as (G, L, N), unscaled and in the antennas' own basis."""
+        v = self._errors.basis @ response.combiners / self._root_weight
+        return np.ascontiguousarray(v.transpose(2, 0, 1))
 
 
 def _as_slice(indices: AnyArray) -> slice | AnyArray:

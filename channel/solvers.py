@@ -40,12 +40,12 @@ def _improve(combiner: JointCombiner, response: Response, b: ComplexArray) -> Co
 
 def _best_coefficients(combiner: JointCombiner, response: Response) -> ComplexArray:
     """Return the paper's KKT solution, in which the multiplier μ lifts the denominator to the limit."""
-    problem, gains = combiner.problem, response.gains
-    pull = (gains * problem.targets.T) @ problem.weight
-    cost = (gains * gains.conj()).real @ problem.weight + response.leakage
-    limit = np.sqrt(problem.max_power)
+    gains, limit = response.gains, combiner.limit
+    pull = np.vecdot(combiner.targets, gains)
+    cost = np.vecdot(gains, gains).real + response.leakage
     denominator = np.maximum(cost * limit, np.abs(pull))
-    b: ComplexArray = pull * (limit / np.where(denominator > 0, denominator, 1))
+    denominator[denominator == 0] = 1
+    b: ComplexArray = pull * (limit / denominator)
     return b
 
 
@@ -57,13 +57,13 @@ def _sweep_devices(combiner: JointCombiner, response: Response, start: ComplexAr
     problem, gains = combiner.problem, response.gains
     b, shortfall = start.copy(), response.shortfall.copy()
     correlation = np.eye(len(b)) if problem.symbol_correlation is None else problem.symbol_correlation
-    curvature = np.abs(gains) ** 2 @ problem.weight
+    curvature = np.vecdot(gains, gains).real
     if combiner.real_part:
-        curvature = (curvature + np.abs(gains**2 @ problem.weight)) / 2
+        curvature = (curvature + np.abs((gains**2).sum(axis=1))) / 2
     curvature += response.leakage
     for k in np.flatnonzero((curvature > 0) & (problem.max_power > 0)):
-        slope = response.leakage[k] * b[k] - (shortfall[k].conj() * gains[k]) @ problem.weight
-        moved, limit = b[k] - slope / curvature[k], math.sqrt(problem.max_power[k])
+        slope = response.leakage[k] * b[k] - np.vdot(shortfall[k], gains[k])
+        moved, limit = b[k] - slope / curvature[k], combiner.limit[k]
         moved *= limit / max(abs(moved), limit)
         change = (moved - b[k]).conjugate() * gains[k]
         shortfall -= correlation[:, k, None] * (change.real if combiner.real_part else change)
@@ -80,8 +80,7 @@ def quasi_newton(
     on one scale. The first `warm_up` iterations are alternating ones. The search ends when the
     objective has fallen by less than the fraction `tolerance` an iteration, averaged over the last four.
     """
-    problem, devices = combiner.problem, len(start)
-    limit = np.sqrt(problem.max_power)
+    limit, devices = combiner.limit, len(start)
     best_b, best = start, combiner.respond(start)
     trace = [best.objective]
     for _ in range(min(warm_up, max_iterations)):
@@ -98,7 +97,7 @@ def quasi_newton(
         response = first.pop() if first else combiner.respond(b)
         if response.objective < best.objective:
             best_b, best = b, response
-        slope = response.leakage * b - (response.shortfall.conj() * response.gains) @ problem.weight
+        slope = response.leakage * b - np.vecdot(response.shortfall, response.gains)
         along = slope * b.conj() * (2 / response.objective)
         return math.log(response.objective / trace[0]), np.concatenate([along.real, along.imag])
 

@@ -1,30 +1,33 @@
 """Superposition, noise and combining: what arrives when all devices send their real symbols at once.
 
 Both forms return the real part of each group's combiner output, (G, D), and have the same distribution.
-They work through the slots in blocks, so that no copy of all the symbols is ever made.
+Neither makes a copy of all the symbols.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg.blas import sger
 
-from channel.arrays import ComplexArray, Vector, adjoint, complex_normal, psd_root
+from channel.arrays import ComplexArray, FloatArray, Vector, adjoint, complex_normal, psd_root
 from channel.fronthaul import Fronthaul
 from channel.mse import effective_gains
 
 _BLOCK_ENTRIES = 1 << 17
 
 
-def blocks(symbols: Sequence[Vector], rows: int) -> Iterator[tuple[slice, Vector]]:
-    """Yield runs of slots and their symbols (K, slots), so short that `rows` rows stay in cache."""
-    step, length = max(256, _BLOCK_ENTRIES // rows), len(symbols[0])
-    block = np.empty((len(symbols), min(step, length)), np.float32)
-    for start in range(0, length, step):
-        slots = slice(start, min(start + step, length))
-        filled = block[:, : slots.stop - start]
-        for row, device in zip(filled, symbols, strict=True):
-            row[:] = device[slots]
-        yield slots, filled
+def superpose(gains: FloatArray, symbols: Sequence[Vector]) -> Vector:
+    """Return gains·s, (G, D), adding one device at a time. `gains` is (G, K)."""
+    total = np.zeros((len(symbols[0]), len(gains)), np.float32, order="F")
+    for column, device in zip(gains.T.astype(np.float32, order="C"), symbols, strict=True):
+        total = sger(1.0, device, column, a=total, overwrite_a=1)
+    return total.T
+
+
+def _runs(length: int, rows: int) -> list[slice]:
+    """Cut the slots into runs so short that `rows` rows of one stay in cache."""
+    step = max(256, _BLOCK_ENTRIES // rows)
+    return [slice(start, start + step) for start in range(0, length, step)]
 
 
 def transmit_fast(
@@ -37,16 +40,14 @@ def transmit_fast(
 ) -> Vector:
     """Return Re(VᴴH·diag(b))·s plus noise of covariance δ²·Re(VᴴV)/2, with no antenna signals."""
     flat = v.reshape(len(v), -1)
-    gains = effective_gains(h, b, v).real.astype(np.float32)
     # Rooting the correlation, not the covariance, keeps groups of very different scales accurate.
     norm = np.linalg.norm(flat, axis=1, keepdims=True)
     unit = flat / np.where(norm > 0, norm, 1)
     colour = (np.sqrt(noise_power / 2) * norm * psd_root((unit @ adjoint(unit)).real)).astype(np.float32)
-    received: Vector = np.empty((len(v), len(symbols[0])), np.float32)
-    for slots, block in blocks(symbols, len(symbols)):
-        received[:, slots] = gains @ block + colour @ rng.standard_normal(
-            (len(v), block.shape[1]), np.float32
-        )
+    received = superpose(effective_gains(h, b, v).real, symbols)
+    for slots in _runs(received.shape[1], len(symbols)):
+        block = received[:, slots]
+        block += colour @ rng.standard_normal(block.shape, np.float32)
     return received
 
 
@@ -67,7 +68,8 @@ def transmit_per_antenna(
         v = fronthaul.carry("combiners", v)
     local_filters = v.conj().transpose(1, 0, 2)
     received: Vector = np.empty((groups, len(symbols[0])), np.float32)
-    for slots, block in blocks(symbols, sites * antennas):
+    for slots in _runs(received.shape[1], sites * antennas):
+        block = np.array([device[slots] for device in symbols], np.float32)
         y = arriving @ block + np.sqrt(noise_power) * complex_normal(rng, (len(arriving), block.shape[1]))
         if receiver == "level3":
             estimate = v.reshape(groups, -1).conj() @ fronthaul.carry("signals", y)

@@ -12,7 +12,7 @@ from channel.link import Link, Reception, Senders, Signal
 from channel.network import Network, Radio
 from channel.randomness import Streams
 from channel.scheme import Scheme
-from channel.transmission import blocks
+from channel.transmission import superpose
 from strategies.layout import Layout
 from strategies.upload import Encoding, Upload, energy
 
@@ -119,9 +119,7 @@ class Uplink:
         if not uploads:
             return None
         gamma, target = self._weights(group)
-        exact: Vector = np.empty(self.layouts[group].length, np.float32)
-        for slots, block in blocks([upload.symbols for upload in uploads], len(uploads)):
-            exact[slots] = target.astype(np.float32) @ block
+        exact = superpose(target[None], [upload.symbols for upload in uploads])[0]
         if self.link is None:
             return Delivery(uploads, gamma, exact, 0.0, 0.0, 0)
         if self.reception is None:

@@ -12,6 +12,7 @@ from channel.sketch import sketch, stretches
 from strategies.layout import Arrays, Layout
 
 _BLOCK = 1 << 16
+_ONES = np.ones(_BLOCK, np.float32)
 
 
 @dataclass(frozen=True)
@@ -63,18 +64,29 @@ class Encoding:
         return (count, self.sketch_size) if self.sketch_size else None
 
 
+def _blocks(vector: Vector) -> list[Vector]:
+    """Cut a vector so short that single precision adds each part up accurately."""
+    return [vector[start : start + _BLOCK] for start in range(0, len(vector), _BLOCK)]
+
+
 def energy(vector: Vector) -> float:
     """Return Σx², added up in double precision block by block."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        parts = (vector[start : start + _BLOCK] for start in range(0, len(vector), _BLOCK))
-        return sum(float(part @ part) for part in parts)
+    return sum([float(np.vdot(part, part)) for part in _blocks(vector)])
+
+
+def _total(vector: Vector) -> float:
+    return sum([float(np.vdot(part, _ONES[: len(part)])) for part in _blocks(vector)])
 
 
 def normalise(vector: Vector) -> tuple[float, float]:
     """Give `vector` zero mean and unit variance in place, and return the mean and ν that it had."""
-    mean = np.float32(vector.mean(dtype=np.float64))
+    mean = np.float32(_total(vector) / len(vector))
     vector -= mean
     std = math.sqrt(energy(vector) / len(vector))
+    if std < abs(mean):  # the sum's rounding could be a real part of what is left, so take it out too
+        rest = np.float32(vector.mean(dtype=np.float64))
+        vector -= rest
+        mean, std = mean + rest, math.sqrt(energy(vector) / len(vector))
     vector *= np.float32(1 / std if std > 0 else 0)
     return float(mean), std
 

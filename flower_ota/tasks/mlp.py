@@ -1,7 +1,7 @@
 """The paper's network, one tanh layer under a softmax, trained in NumPy.
 
 Its gradient is a few matrix products. Written out, it runs at their speed, and a process that trains
-only built-in tasks never spends seconds on importing PyTorch. Activations are (neurons, samples).
+only built-in tasks never spends seconds on importing PyTorch.
 """
 
 from functools import cached_property
@@ -27,11 +27,11 @@ def initial_arrays(sizes: tuple[int, int, int], rng: np.random.Generator) -> Arr
 
 
 def forward(arrays: Arrays, inputs: Vector) -> tuple[Vector, Vector]:
-    """Return the hidden activations, and the logits less each sample's largest."""
-    hidden = arrays["hidden.weight"] @ inputs.T
-    hidden += arrays["hidden.bias"][:, None]
+    """Return the hidden activations (samples, neurons), and the logits (classes, samples) less their top."""
+    hidden = inputs @ arrays["hidden.weight"].T
+    hidden += arrays["hidden.bias"]
     np.tanh(hidden, out=hidden)
-    logits = arrays["output.weight"] @ hidden
+    logits = arrays["output.weight"] @ hidden.T
     logits += arrays["output.bias"][:, None]
     logits -= logits.max(axis=0)
     return hidden, logits
@@ -42,13 +42,13 @@ def gradient_step(arrays: Arrays, inputs: Vector, labels: IntArray, learning_rat
     hidden, logits = forward(arrays, inputs)
     outer = np.exp(logits, out=logits)
     outer /= outer.sum(axis=0)
-    outer[labels, np.arange(len(labels))] -= 1
+    outer -= labels == np.arange(len(outer))[:, None]
     outer *= np.float32(-learning_rate / len(labels))
     ones = np.ones(len(labels), np.float32)
-    step = {"output.weight": outer @ hidden.T, "output.bias": outer @ ones}
-    inner = arrays["output.weight"].T @ outer
+    step = {"output.weight": outer @ hidden, "output.bias": outer @ ones}
+    inner = outer.T @ arrays["output.weight"]
     inner *= np.subtract(1, np.square(hidden, out=hidden), out=hidden)
-    step |= {"hidden.weight": inner @ inputs, "hidden.bias": inner @ ones}
+    step |= {"hidden.bias": ones @ inner, "hidden.weight": inner.T @ inputs}
     return {name: np.add(step[name], array, out=step[name]) for name, array in arrays.items()}
 
 
