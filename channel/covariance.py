@@ -84,8 +84,8 @@ class PackedCovariance:
         stored[self._storage] = self._gemv(1.0, self._triangles.T, power, noise_power, self._diagonal)
         if self._banded:
             factor, failed = factorise(stored.reshape(-1, antennas).T, lower=1, overwrite_ab=1)
-            inverse = np.ascontiguousarray(invert(factor, self._identities, uplo="L")[0])
-            whiteners = inverse.reshape(sites, antennas, antennas)
+            whiteners: AnyArray = invert(factor, self._identities, uplo="L")[0]
+            whiteners = whiteners.reshape(sites, antennas, antennas)
         else:
             whiteners, failed = stored.reshape(sites, antennas, antennas).swapaxes(1, 2), 0
             for block in whiteners:  # column-major views, which LAPACK overwrites
@@ -99,5 +99,5 @@ class PackedCovariance:
         """Return Σ_g v_gᴴC_k·v_g for each device, from combiners (L, N, G)."""
         columns = combiners.view(np.float64) if self._real else combiners
         outer = columns @ np.ascontiguousarray(adjoint(columns))
-        leakage: FloatArray = (self._triangles @ (outer.take(self._transposed) * self._multiplicity)).real
+        leakage: FloatArray = self._triangles.dot(outer.take(self._transposed) * self._multiplicity).real
         return leakage

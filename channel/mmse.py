@@ -52,9 +52,9 @@ class JointCombiner:
         self._h = np.ascontiguousarray(adjoint(self._errors.basis) @ problem.h_hat.transpose(1, 2, 0))
         self._root_weight = np.sqrt(problem.weight)
         self._correlation = problem.symbol_correlation
-        targets = problem.targets.T * self._root_weight
+        targets = np.asfortranarray(problem.targets.T * self._root_weight)
         self._wanted = targets if self._correlation is None else self._correlation @ targets
-        self.targets = np.asfortranarray(targets, np.complex128)
+        self.targets = targets.astype(np.complex128)
         self._identity = np.eye(len(problem.group), dtype=np.complex128, order="F")
         # Where all groups listen everywhere, they share one K × K system.
         self._shared = bool(serves.all())
@@ -94,7 +94,7 @@ class JointCombiner:
         return z, combined, zhemm(1.0, gram, amounts.conj()).conj()
 
     def _solve(self, upper: ComplexArray, wanted: FloatArray) -> AnyArray:
-        """Return (I + S·M)⁻¹·`wanted` from the upper triangle of M, or its conjugate from M's."""
+        """Return the conjugate of z from the upper triangle of the conjugate of M."""
         z: AnyArray
         if self._correlation is None and not self.real_part:
             _, z, failed = zposv(upper + self._identity, wanted, overwrite_a=1)

@@ -13,6 +13,8 @@ from channel.problem import Design
 _PROGRESS_WINDOW = 4
 # The smallest amplitude that the search visits, as a fraction of the limit.
 _WEAKEST = 1e-9
+# Gives b = 0, and not 0/0, to a device that no combiner hears.
+_TINY = 1e-200
 
 
 def alternate(combiner: JointCombiner, b: ComplexArray, max_iterations: int, tolerance: float) -> Design:
@@ -43,9 +45,7 @@ def _best_coefficients(combiner: JointCombiner, response: Response) -> ComplexAr
     gains, limit = response.gains, combiner.limit
     pull = np.vecdot(combiner.targets, gains)
     cost = np.vecdot(gains, gains).real + response.leakage
-    denominator = np.maximum(cost * limit, np.abs(pull))
-    denominator[denominator == 0] = 1
-    b: ComplexArray = pull * (limit / denominator)
+    b: ComplexArray = pull * (limit / (np.maximum(cost * limit, np.abs(pull)) + _TINY))
     return b
 
 
