@@ -1,17 +1,21 @@
 """Rounds under Flower, against stock FedAvg on the same SuperLink."""
 
 import json
+import multiprocessing
 import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from threading import Barrier
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from benchmarks.rounds import local_round
 from benchmarks.setting import CONFIG, LEVEL3, Row, median_seconds, speed_up
 from flower_ota.apps.control import SuperLink
 from flower_ota.apps.engines import own_superlink
+from flower_ota.experiment.resources import usable_cores
 
 _ROOT = Path(__file__).resolve().parents[1]
 _PATIENCE_SECONDS = 900
@@ -46,13 +50,30 @@ def _our_seconds(superlink: SuperLink, rounds: int) -> float:
     return (now["seconds"] - first["seconds"]) / (now["rounds_done"] - first["rounds_done"])
 
 
+def _one_of_several(start: Barrier) -> float:
+    run = local_round()
+    with threadpool_limits(1):
+        run()
+        start.wait(_PATIENCE_SECONDS)
+        return median_seconds(run, repeats=40)[0]
+
+
+def _seconds_on_all_cores() -> float:
+    """Run one job a core, as an experiment does, and return the time from one round's end to the next."""
+    context, cores = multiprocessing.get_context("spawn"), usable_cores()
+    with context.Manager() as manager, context.Pool(cores) as pool:
+        seconds = pool.map(_one_of_several, [manager.Barrier(cores)] * cores, chunksize=1)
+    return 1 / sum(1 / each for each in seconds)
+
+
 def simulation() -> Iterator[Row]:
     with own_superlink() as superlink:
         ours = _our_seconds(superlink, rounds=60)
         federation = "num-supernodes=30 client-resources-num-cpus=1"
         stock = _stock_seconds(superlink, "rounds=15", "--federation-config", federation)
     local = median_seconds(local_round(), repeats=40)[0]
-    yield speed_up("A local round, against stock FedAvg on 30 nodes", local, stock, 10)
+    yield speed_up("A local round on one core, against stock FedAvg with 30 nodes on all", local, stock, 10)
+    yield speed_up("Local rounds with one job a core, against the same", _seconds_on_all_cores(), stock, 10)
     yield speed_up("A round under `flwr run .`, against the same", ours, stock, 2)
 
 

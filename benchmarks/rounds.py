@@ -2,10 +2,12 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
 from benchmarks.setting import LENGTH, Row, duration, median_seconds, paper_job, paper_problem, speed_up
+from channel.arrays import AnyArray
 from channel.fronthaul import Fronthaul
 from channel.link import Link, Senders, Signal
 from channel.network import Network, Radio
@@ -43,14 +45,23 @@ def whole_round() -> Iterator[Row]:
         rng.standard_normal(shape, np.float32) for shape in ((30, 500, 784), (60, 784), (60, 500))
     )
 
-    def products() -> None:  # in the fastest of the layouts that NumPy and PyTorch offer
+    def products(forward: Callable[[AnyArray], object], errors: AnyArray) -> None:
         for device in inputs:
-            np.matmul(weights, device.T)
+            forward(device)
             np.matmul(errors, device)
 
-    ours, no_radio, baseline = median_seconds(
-        local_round(), local_round("schemes=error-free"), products, repeats=60
+    # Which layout is the fastest depends on the processor.
+    layouts = itertools.product(
+        (lambda device: weights @ device.T, lambda device: device @ weights.T),
+        (errors, np.asfortranarray(errors)),
     )
+    ours, no_radio, *baselines = median_seconds(
+        local_round(),
+        local_round("schemes=error-free"),
+        *(partial(products, *layout) for layout in layouts),
+        repeats=60,
+    )
+    baseline = min(baselines)
     what, ratio = "A whole Level 3 round, against the first layer's two products", ours / baseline
     yield Row(
         what, duration(ours), duration(baseline), f"{ratio:.2f}× their time", "at most 1.5×", ratio <= 1.5
