@@ -15,7 +15,7 @@ from strategies import records
 from strategies.layout import Layout
 from strategies.strategy import OtAStrategy
 from strategies.uplink import Uplink
-from strategies.upload import Encoding, encode
+from strategies.upload import Encoding, encode, normalise
 
 NETWORK = Network(aps=9, ap_antennas=2, area_m=100)
 EXAMPLES = [5, 20, 7, 11]
@@ -95,6 +95,16 @@ def test_a_constant_model_is_carried_by_its_mean():
     recovered, metrics = OtAStrategy(network=NETWORK).aggregate_fit(1, START, [upload(0, trained=flat)])
     np.testing.assert_array_equal(recovered["weight"], flat["weight"])
     assert metrics["mse_measured"] == 0
+
+
+@pytest.mark.parametrize("offset", [0, 0.5, 1e4])
+@pytest.mark.parametrize("length", [3, 47_710, 200_000])
+def test_normalising_agrees_with_double_precision_however_large_the_mean(offset, length):
+    original = (offset + np.random.default_rng(0).standard_normal(length)).astype("f")
+    symbols = original.copy()
+    mean, std = normalise(symbols)
+    assert (mean, std) == pytest.approx((original.mean(dtype=float), original.std(dtype=float)), 1e-5, 1e-6)
+    assert (symbols.mean(dtype=float), symbols.std(dtype=float)) == pytest.approx((0, 1), abs=1e-5)
 
 
 def test_reply_order_changes_nothing():
