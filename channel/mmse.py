@@ -101,8 +101,8 @@ class JointCombiner:
             if not failed:
                 return z
         identity = self._identity.real
-        upper = 2 * upper.real if self.real_part else upper
-        coupling = upper + adjoint(upper) - identity * upper
+        triangle = 2 * upper.real if self.real_part else upper
+        coupling = triangle + adjoint(triangle) - identity * triangle
         if self._correlation is not None:
             coupling = self._correlation @ coupling
         z = np.linalg.solve(identity + coupling, wanted)
