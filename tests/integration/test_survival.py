@@ -36,6 +36,12 @@ def rounds_done(folder):
     )
 
 
+def as_in_a_terminal():
+    """Lead a process group, and heed Ctrl-C even where the tests run as a background job that ignores it."""
+    os.setsid()
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 def test_a_run_survives_kill_9_and_then_ctrl_c(shell, unbroken):
     out = shell.folder / "out"
     process = shell.start(*COMMAND, "--workers", 2)
@@ -46,7 +52,7 @@ def test_a_run_survives_kill_9_and_then_ctrl_c(shell, unbroken):
     killed_at = rounds_done(out)
     assert 30 < len(read_metrics(out)) < 900
 
-    process = shell.start(*COMMAND, "--resume", "--workers", 2, start_new_session=True)
+    process = shell.start(*COMMAND, "--resume", "--workers", 2, preexec_fn=as_in_a_terminal)
     wait_until(lambda: rounds_done(out) > killed_at + 10, 200, "the run has gone on")
     os.killpg(process.pid, signal.SIGINT)
     output = process.communicate()[0]
