@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from channel.link import Link, Senders
-from channel.network import Network, Radio
-from channel.problem import DesignProblem
-from channel.randomness import Streams
-from channel.scheme import Scheme
 from flower_ota import load_config
+from flower_ota.channel.link import Link, Senders
+from flower_ota.channel.network import Network, Radio
+from flower_ota.channel.problem import DesignProblem
+from flower_ota.channel.randomness import Streams
+from flower_ota.channel.scheme import Scheme
 from flower_ota.config.jobs import Job, plan_jobs
 from flower_ota.tasks.images import IMAGE_SETS
 

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from benchmarks.setting import Row, median_seconds, paper_problem, speed_up
-from channel.arrays import AnyArray
-from channel.problem import DesignProblem
-from channel.receivers import design
-from channel.scheme import Scheme
+from flower_ota.channel.arrays import AnyArray
+from flower_ota.channel.problem import DesignProblem
+from flower_ota.channel.receivers import design
+from flower_ota.channel.scheme import Scheme
 
 _DROPS, _ITERATIONS = 20, 100
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from channel.arrays import BoolArray, ComplexArray
-from channel.mse import effective_gains
-from channel.problem import DesignProblem
+from flower_ota.channel.arrays import BoolArray, ComplexArray
+from flower_ota.channel.mse import effective_gains
+from flower_ota.channel.problem import DesignProblem
 
 
 def strongest_sites(problem: DesignProblem, cluster_size: int) -> BoolArray:

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-from channel.arrays import AnyArray, ComplexArray, FloatArray, adjoint
+from flower_ota.channel.arrays import AnyArray, ComplexArray, FloatArray, adjoint
 
 # Up to this many antennas a site, one banded LAPACK call for all sites beats one call for each.
 _BANDED_ANTENNAS = 16

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from channel.arrays import AnyArray, BoolArray, ComplexArray
-from channel.checks import InputError
-from channel.covariance import ErrorCovariance
-from channel.plugins import load_callable
-from channel.problem import DesignProblem
+from flower_ota.channel.arrays import AnyArray, BoolArray, ComplexArray
+from flower_ota.channel.checks import InputError
+from flower_ota.channel.covariance import ErrorCovariance
+from flower_ota.channel.plugins import load_callable
+from flower_ota.channel.problem import DesignProblem
 
 
 def custom_coefficients(reference: str, problem: DesignProblem) -> ComplexArray:

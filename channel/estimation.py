@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from channel.arrays import ComplexArray, FloatArray, IntArray, adjoint, complex_normal, psd_root
-from channel.covariance import ErrorCovariance
+from flower_ota.channel.arrays import ComplexArray, FloatArray, IntArray, adjoint, complex_normal, psd_root
+from flower_ota.channel.covariance import ErrorCovariance
 
 
 def assign_pilots(group_sizes: Sequence[int]) -> IntArray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from channel.arrays import AnyArray, ComplexArray, adjoint
+from flower_ota.channel.arrays import AnyArray, ComplexArray, adjoint
 
 
 @dataclass(frozen=True)

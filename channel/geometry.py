@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from channel.arrays import FloatArray
-from channel.checks import InputError
+from flower_ota.channel.arrays import FloatArray
+from flower_ota.channel.checks import InputError
 
 
 def is_square(count: int) -> bool:

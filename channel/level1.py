@@ -4,10 +4,10 @@ import functools
 
 import numpy as np
 
-from channel.arrays import ComplexArray, adjoint
-from channel.checks import InputError
-from channel.estimation import ChannelStatistics
-from channel.problem import DesignProblem
+from flower_ota.channel.arrays import ComplexArray, adjoint
+from flower_ota.channel.checks import InputError
+from flower_ota.channel.estimation import ChannelStatistics
+from flower_ota.channel.problem import DesignProblem
 
 # Fading draws behind the expectations of large-scale fading decoding (LSFD).
 _LSFD_DRAWS = 200

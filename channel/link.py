@@ -5,18 +5,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from channel.arrays import ComplexArray, FloatArray, Vector, from_db
-from channel.checks import InputError
-from channel.covariance import ErrorCovariance
-from channel.estimation import ChannelStatistics, assign_pilots
-from channel.fronthaul import Fronthaul, fronthaul_load
-from channel.network import Network, Radio, draw_correlations, draw_drop
-from channel.problem import Design, DesignProblem
-from channel.randomness import Streams
-from channel.receivers import design, predicted_mse
-from channel.scheme import Scheme
-from channel.sketch import estimate_correlation, stretches
-from channel.transmission import transmit_fast, transmit_per_antenna
+from flower_ota.channel.arrays import ComplexArray, FloatArray, Vector, from_db
+from flower_ota.channel.checks import InputError
+from flower_ota.channel.covariance import ErrorCovariance
+from flower_ota.channel.estimation import ChannelStatistics, assign_pilots
+from flower_ota.channel.fronthaul import Fronthaul, fronthaul_load
+from flower_ota.channel.network import Network, Radio, draw_correlations, draw_drop
+from flower_ota.channel.problem import Design, DesignProblem
+from flower_ota.channel.randomness import Streams
+from flower_ota.channel.receivers import design, predicted_mse
+from flower_ota.channel.scheme import Scheme
+from flower_ota.channel.sketch import estimate_correlation, stretches
+from flower_ota.channel.transmission import transmit_fast, transmit_per_antenna
 
 
 @dataclass(frozen=True)

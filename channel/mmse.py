@@ -14,8 +14,8 @@ import numpy as np
 from scipy.linalg.blas import zgerc, zhemm, zherk
 from scipy.linalg.lapack import zposv
 
-from channel.arrays import AnyArray, BoolArray, ComplexArray, FloatArray, adjoint
-from channel.problem import DesignProblem
+from flower_ota.channel.arrays import AnyArray, BoolArray, ComplexArray, FloatArray, adjoint
+from flower_ota.channel.problem import DesignProblem
 
 
 class Response(NamedTuple):

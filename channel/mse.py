@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from channel.arrays import ComplexArray, FloatArray
-from channel.problem import DesignProblem
+from flower_ota.channel.arrays import ComplexArray, FloatArray
+from flower_ota.channel.problem import DesignProblem
 
 
 def effective_gains(h: ComplexArray, b: ComplexArray, v: ComplexArray) -> ComplexArray:

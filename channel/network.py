@@ -5,11 +5,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from channel.arrays import ComplexArray, FloatArray, IntArray, from_db
-from channel.checks import InputError, positive, settle_choice, within
-from channel.geometry import grid_positions, is_square, positions_in_cell, wrapped_distances, wrapped_offsets
-from channel.propagation import Propagation, draw_shadowing_db, local_scattering, path_gain_db
-from channel.randomness import Streams
+from flower_ota.channel.arrays import ComplexArray, FloatArray, IntArray, from_db
+from flower_ota.channel.checks import InputError, positive, settle_choice, within
+from flower_ota.channel.geometry import (
+    grid_positions,
+    is_square,
+    positions_in_cell,
+    wrapped_distances,
+    wrapped_offsets,
+)
+from flower_ota.channel.propagation import Propagation, draw_shadowing_db, local_scattering, path_gain_db
+from flower_ota.channel.randomness import Streams
 
 Positions = Sequence[Sequence[float]]
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from channel.checks import InputError, suggestion
+from flower_ota.channel.checks import InputError, suggestion
 
 
 def is_reference(text: str) -> bool:

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from channel.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from channel.covariance import ErrorCovariance
-from channel.estimation import ChannelStatistics
+from flower_ota.channel.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from flower_ota.channel.covariance import ErrorCovariance
+from flower_ota.channel.estimation import ChannelStatistics
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import jv
 
-from channel.arrays import ComplexArray, FloatArray, psd_root
-from channel.checks import positive, within
+from flower_ota.channel.arrays import ComplexArray, FloatArray, psd_root
+from flower_ota.channel.checks import positive, within
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, fields
 
-from channel.checks import InputError, settle_choice, within
-from channel.plugins import is_reference
+from flower_ota.channel.checks import InputError, settle_choice, within
+from flower_ota.channel.plugins import is_reference
 
 RECEIVERS = ("error-free", "level1", "level2", "level3", "cellular")
 OPTIMISERS = ("alternating", "quasi-newton")

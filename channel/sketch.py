@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from channel.arrays import FloatArray, IntArray, Vector
-from channel.randomness import Streams
+from flower_ota.channel.arrays import FloatArray, IntArray, Vector
+from flower_ota.channel.randomness import Streams
 
 # Keeps S positive definite when devices send the very same symbols.
 _LOADING = 1e-9

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg.blas import sger
 
-from channel.arrays import ComplexArray, FloatArray, Vector, adjoint, complex_normal, psd_root
-from channel.fronthaul import Fronthaul
-from channel.mse import effective_gains
+from flower_ota.channel.arrays import ComplexArray, FloatArray, Vector, adjoint, complex_normal, psd_root
+from flower_ota.channel.fronthaul import Fronthaul
+from flower_ota.channel.mse import effective_gains
 
 _BLOCK_ENTRIES = 1 << 17
 

@@ -4,38 +4,44 @@ The names below are the public API; docs/api.md describes them. Each is imported
 """
 
 import importlib
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+# channel/ and strategies/ stand beside this package in the repository. A wheel holds them inside it, and
+# a checkout links to them. Flower's bundle, and a checkout made without links, have neither.
+if not (Path(__file__).parent / "channel").is_dir():
+    __path__.append(str(Path(__file__).parents[1]))
+
 if TYPE_CHECKING:
-    from channel.checks import InputError as InputError
-    from channel.network import Network as Network
-    from channel.network import Radio as Radio
-    from channel.problem import DesignProblem as DesignProblem
-    from channel.propagation import Propagation as Propagation
-    from channel.scheme import Scheme as Scheme
+    from flower_ota.channel.checks import InputError as InputError
+    from flower_ota.channel.network import Network as Network
+    from flower_ota.channel.network import Radio as Radio
+    from flower_ota.channel.problem import DesignProblem as DesignProblem
+    from flower_ota.channel.propagation import Propagation as Propagation
+    from flower_ota.channel.scheme import Scheme as Scheme
     from flower_ota.config.loader import load_config as load_config
     from flower_ota.config.schemes import preset as preset
     from flower_ota.errors import JobsFailedError as JobsFailedError
     from flower_ota.experiment.run import run_experiment as run_experiment
     from flower_ota.results.reading import read_metrics as read_metrics
+    from flower_ota.strategies.mod import ota_mod as ota_mod
+    from flower_ota.strategies.strategy import OtAStrategy as OtAStrategy
     from flower_ota.tasks.task import Task as Task
     from flower_ota.theory import convergence_bound as convergence_bound
-    from strategies.mod import ota_mod as ota_mod
-    from strategies.strategy import OtAStrategy as OtAStrategy
 
 _HOMES = {
-    "DesignProblem": "channel.problem",
-    "InputError": "channel.checks",
+    "DesignProblem": "flower_ota.channel.problem",
+    "InputError": "flower_ota.channel.checks",
     "JobsFailedError": "flower_ota.errors",
-    "Network": "channel.network",
-    "OtAStrategy": "strategies.strategy",
-    "Propagation": "channel.propagation",
-    "Radio": "channel.network",
-    "Scheme": "channel.scheme",
+    "Network": "flower_ota.channel.network",
+    "OtAStrategy": "flower_ota.strategies.strategy",
+    "Propagation": "flower_ota.channel.propagation",
+    "Radio": "flower_ota.channel.network",
+    "Scheme": "flower_ota.channel.scheme",
     "Task": "flower_ota.tasks.task",
     "convergence_bound": "flower_ota.theory",
     "load_config": "flower_ota.config.loader",
-    "ota_mod": "strategies.mod",
+    "ota_mod": "flower_ota.strategies.mod",
     "preset": "flower_ota.config.schemes",
     "read_metrics": "flower_ota.results.reading",
     "run_experiment": "flower_ota.experiment.run",

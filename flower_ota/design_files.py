@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 from scipy.io import loadmat, savemat
 
-from channel.arrays import AnyArray, ComplexArray, adjoint
-from channel.checks import InputError
-from channel.covariance import ErrorCovariance
-from channel.problem import DesignProblem
-from channel.receivers import design, predicted_mse
-from channel.scheme import Scheme
+from flower_ota.channel.arrays import AnyArray, ComplexArray, adjoint
+from flower_ota.channel.checks import InputError
+from flower_ota.channel.covariance import ErrorCovariance
+from flower_ota.channel.problem import DesignProblem
+from flower_ota.channel.receivers import design, predicted_mse
+from flower_ota.channel.scheme import Scheme
 from flower_ota.results.files import atomic
 
 _NEEDED = ("h_hat", "error_cov", "group", "gamma", "nu", "max_power", "weight", "noise_power")

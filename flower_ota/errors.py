@@ -1,4 +1,4 @@
-"""Foreseen failures of a run. Bad input raises `channel.checks.InputError` instead."""
+"""Foreseen failures of a run. Bad input raises `InputError` instead."""
 
 
 class RunError(RuntimeError):

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from channel.arrays import FloatArray
-from channel.checks import InputError, positive, within
+from flower_ota.channel.arrays import FloatArray
+from flower_ota.channel.checks import InputError, positive, within
 
 
 def convergence_bound(

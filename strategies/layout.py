@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from channel.arrays import AnyArray, Vector
-from channel.checks import InputError
+from flower_ota.channel.arrays import AnyArray, Vector
+from flower_ota.channel.checks import InputError
 
 Arrays = dict[str, AnyArray]
 

@@ -3,10 +3,10 @@
 from flwr.app import ConfigRecord, Context, Message, RecordDict
 from flwr.clientapp.typing import ClientAppCallable
 
-from channel.checks import InputError
-from strategies import records
-from strategies.layout import Arrays
-from strategies.upload import encode
+from flower_ota.channel.checks import InputError
+from flower_ota.strategies import records
+from flower_ota.strategies.layout import Arrays
+from flower_ota.strategies.upload import encode
 
 
 def ota_mod(message: Message, context: Context, call_next: ClientAppCallable) -> Message:

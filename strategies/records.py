@@ -6,9 +6,9 @@ from dataclasses import asdict
 import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord
 
-from channel.randomness import Streams
-from strategies.layout import Arrays, Layout
-from strategies.upload import Encoding, Upload
+from flower_ota.channel.randomness import Streams
+from flower_ota.strategies.layout import Arrays, Layout
+from flower_ota.strategies.upload import Encoding, Upload
 
 # The keys under which the strategy and the mod add their records to a message.
 INSTRUCTIONS, UPLOAD, PARTITIONS = "ota-instructions", "ota-upload", "ota-partitions"

@@ -8,15 +8,15 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg
 
-from channel.checks import InputError, suggestion
-from channel.link import Senders
-from channel.network import Network, Radio
-from channel.randomness import Streams
-from channel.scheme import Scheme
-from strategies import records
-from strategies.layout import Arrays, Layout
-from strategies.uplink import Delivery, Uplink
-from strategies.upload import Encoding, Upload
+from flower_ota.channel.checks import InputError, suggestion
+from flower_ota.channel.link import Senders
+from flower_ota.channel.network import Network, Radio
+from flower_ota.channel.randomness import Streams
+from flower_ota.channel.scheme import Scheme
+from flower_ota.strategies import records
+from flower_ota.strategies.layout import Arrays, Layout
+from flower_ota.strategies.uplink import Delivery, Uplink
+from flower_ota.strategies.upload import Encoding, Upload
 
 
 class OtAStrategy(FedAvg):

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from channel.arrays import FloatArray, Vector
-from channel.link import Link, Reception, Senders, Signal
-from channel.network import Network, Radio
-from channel.randomness import Streams
-from channel.scheme import Scheme
-from channel.transmission import superpose
-from strategies.layout import Layout
-from strategies.upload import Encoding, Upload, energy
+from flower_ota.channel.arrays import FloatArray, Vector
+from flower_ota.channel.link import Link, Reception, Senders, Signal
+from flower_ota.channel.network import Network, Radio
+from flower_ota.channel.randomness import Streams
+from flower_ota.channel.scheme import Scheme
+from flower_ota.channel.transmission import superpose
+from flower_ota.strategies.layout import Layout
+from flower_ota.strategies.upload import Encoding, Upload, energy
 
 logger = logging.getLogger("flower_ota")
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from channel.arrays import FloatArray, Vector
-from channel.randomness import Streams
-from channel.scheme import Scheme
-from channel.sketch import sketch, stretches
-from strategies.layout import Arrays, Layout
+from flower_ota.channel.arrays import FloatArray, Vector
+from flower_ota.channel.randomness import Streams
+from flower_ota.channel.scheme import Scheme
+from flower_ota.channel.sketch import sketch, stretches
+from flower_ota.strategies.layout import Arrays, Layout
 
 _BLOCK = 1 << 16
 _ONES = np.ones(_BLOCK, np.float32)

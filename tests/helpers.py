@@ -96,7 +96,7 @@ def copy_checkout(target):
         caches = [name for name in names if name.endswith(("_cache", "__pycache__", ".hypothesis"))]
         return [*caches, *(local if Path(folder) == ROOT else ())]
 
-    shutil.copytree(ROOT, target, ignore=skipped, dirs_exist_ok=True)
+    shutil.copytree(ROOT, target, symlinks=True, ignore=skipped, dirs_exist_ok=True)
     for name in ("data", "results"):
         (target / name).mkdir()
     return target

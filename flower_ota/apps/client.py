@@ -10,13 +10,13 @@ from flwr.app import ConfigRecord, Context, Message, RecordDict
 from flwr.clientapp import ClientApp
 from threadpoolctl import threadpool_limits
 
-from channel.checks import InputError
 from flower_ota.apps.bundle import enter_bundle
 from flower_ota.apps.hosting import hosted_devices
+from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job
+from flower_ota.strategies.records import from_record, upload_to_record
 from flower_ota.tasks.learners import check_training
 from flower_ota.training.devices import LocalDevices, group_of_each_device
-from strategies.records import from_record, upload_to_record
 
 enter_bundle()
 app = ClientApp()

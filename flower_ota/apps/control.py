@@ -13,7 +13,7 @@ from typing import Any
 
 import tomli_w
 
-from channel.checks import InputError
+from flower_ota.channel.checks import InputError
 from flower_ota.errors import RunError
 
 _NAME = "flower-ota"

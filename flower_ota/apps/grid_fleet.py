@@ -11,10 +11,10 @@ from flwr.serverapp import Grid
 from flower_ota.apps.hosting import spell
 from flower_ota.apps.roster import APP_RAISED, Roster
 from flower_ota.config.jobs import Job
+from flower_ota.strategies.layout import Arrays
+from flower_ota.strategies.records import to_record, upload_from_record
+from flower_ota.strategies.upload import Upload
 from flower_ota.training.devices import group_of_each_device
-from strategies.layout import Arrays
-from strategies.records import to_record, upload_from_record
-from strategies.upload import Upload
 
 logger = logging.getLogger("flower_ota")
 

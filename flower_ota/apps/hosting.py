@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
-from channel.checks import InputError
+from flower_ota.channel.checks import InputError
 
 _MOST_DEVICES = 1_000_000
 

@@ -13,8 +13,8 @@ from collections.abc import Callable
 from flwr.app import ConfigRecord, Message, MessageType, RecordDict
 from flwr.serverapp import Grid
 
-from channel.checks import InputError
 from flower_ota.apps.hosting import hosted_devices, spell
+from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job
 from flower_ota.errors import RunError
 

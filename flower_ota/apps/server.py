@@ -11,11 +11,11 @@ from pathlib import Path
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
-from channel.checks import InputError
 from flower_ota.apps import log_lines
 from flower_ota.apps.bundle import ROOT, enter_bundle
 from flower_ota.apps.grid_fleet import GridFleet
 from flower_ota.apps.roster import Roster
+from flower_ota.channel.checks import InputError
 from flower_ota.cli.terminal import show_results
 from flower_ota.config.loader import from_dict, load_config, parse_overrides
 from flower_ota.config.reader import read_mapping

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from channel.checks import InputError
+from flower_ota.channel.checks import InputError
 from flower_ota.cli.terminal import (
     Config,
     Out,

@@ -22,7 +22,7 @@ from rich.progress import (
 )
 from rich.table import Table as RichTable
 
-from channel.checks import InputError
+from flower_ota.channel.checks import InputError
 from flower_ota.errors import RunError
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ import types
 from dataclasses import is_dataclass
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
-from channel.checks import InputError, suggestion
+from flower_ota.channel.checks import InputError, suggestion
 
 Settings = TypeVar("Settings")
 

@@ -8,11 +8,11 @@ import unicodedata
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from channel.checks import InputError
-from channel.link import check_link
-from channel.network import Network, Radio
-from channel.randomness import Streams
-from channel.scheme import Scheme
+from flower_ota.channel.checks import InputError
+from flower_ota.channel.link import check_link
+from flower_ota.channel.network import Network, Radio
+from flower_ota.channel.randomness import Streams
+from flower_ota.channel.scheme import Scheme
 from flower_ota.config.loader import apply_changes, from_dict, to_dict
 from flower_ota.config.schema import Experiment
 from flower_ota.config.schemes import with_overrides

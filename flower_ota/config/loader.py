@@ -9,9 +9,9 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from channel.checks import InputError
-from channel.plugins import anchored, is_reference
-from channel.scheme import Scheme
+from flower_ota.channel.checks import InputError
+from flower_ota.channel.plugins import anchored, is_reference
+from flower_ota.channel.scheme import Scheme
 from flower_ota.config.convert import build, convert, convert_keys
 from flower_ota.config.reader import read_file, read_text
 from flower_ota.config.schema import Experiment, Group

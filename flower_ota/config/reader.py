@@ -11,7 +11,7 @@ from typing import Any
 
 import yaml
 
-from channel.checks import InputError
+from flower_ota.channel.checks import InputError
 
 logger = logging.getLogger("flower_ota")
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from channel.checks import InputError, positive, settle_choice, within
-from channel.network import Network, Radio
-from channel.plugins import is_reference
-from channel.scheme import Scheme
+from flower_ota.channel.checks import InputError, positive, settle_choice, within
+from flower_ota.channel.network import Network, Radio
+from flower_ota.channel.plugins import is_reference
+from flower_ota.channel.scheme import Scheme
 
 IMAGE_TASKS = ("fashion-mnist", "mnist", "emnist-letters")
 SMALL_TASKS = ("digits", "wine", "breast-cancer")

@@ -4,8 +4,8 @@ import functools
 from dataclasses import asdict
 from typing import Any
 
-from channel.checks import InputError, choice
-from channel.scheme import OPTIMISERS, Scheme
+from flower_ota.channel.checks import InputError, choice
+from flower_ota.channel.scheme import OPTIMISERS, Scheme
 from flower_ota.config.convert import build, convert
 from flower_ota.config.reader import read_file
 from flower_ota.config.shipped import CONFIGS

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from channel.checks import InputError, suggestion
+from flower_ota.channel.checks import InputError, suggestion
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds them inside the package; a checkout and Flower's bundle hold them beside it.

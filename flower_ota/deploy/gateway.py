@@ -14,7 +14,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
-from channel.checks import InputError
+from flower_ota.channel.checks import InputError
 
 _NODE_CALLS = (
     "activate-node",

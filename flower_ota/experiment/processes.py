@@ -9,7 +9,7 @@ from concurrent.futures import Future, ProcessPoolExecutor
 
 from flower_ota.config.jobs import Job
 from flower_ota.experiment.worker import RemoteWorker, Segment
-from strategies.layout import Arrays
+from flower_ota.strategies.layout import Arrays
 
 _worker = functools.cache(RemoteWorker)
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import ray
 
-from channel.checks import InputError
+from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job
 from flower_ota.experiment.worker import RemoteWorker, Segment, Slot
-from strategies.layout import Arrays
+from flower_ota.strategies.layout import Arrays
 
 
 class RaySlot:

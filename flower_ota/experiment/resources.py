@@ -6,7 +6,7 @@ from pathlib import Path
 
 import psutil
 
-from channel.checks import InputError
+from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job
 
 _CGROUP = Path("/sys/fs/cgroup")

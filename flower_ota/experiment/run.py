@@ -5,7 +5,7 @@ import logging
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from channel.checks import InputError, within
+from flower_ota.channel.checks import InputError, within
 from flower_ota.config.schema import Experiment
 from flower_ota.errors import JobsFailedError
 from flower_ota.experiment.driver import Driver, OnProgress

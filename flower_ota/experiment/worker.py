@@ -11,10 +11,10 @@ from threadpoolctl import threadpool_limits
 
 from flower_ota.config.jobs import Job
 from flower_ota.errors import RunError
+from flower_ota.strategies.layout import Arrays
 from flower_ota.training.devices import Fleet, LocalDevices
 from flower_ota.training.server import Server
 from flower_ota.training.state import JobState
-from strategies.layout import Arrays
 
 
 @dataclass

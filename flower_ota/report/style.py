@@ -12,7 +12,7 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-from channel.scheme import OPTIMISERS, Scheme
+from flower_ota.channel.scheme import OPTIMISERS, Scheme
 from flower_ota.config.schemes import preset
 from flower_ota.results.files import atomic
 

@@ -6,7 +6,7 @@ from sklearn.datasets import load_diabetes
 from torch import nn
 from torch.utils.data import TensorDataset
 
-from channel.arrays import FloatArray
+from flower_ota.channel.arrays import FloatArray
 from flower_ota.tasks.task import Task
 
 # Ten devices hold exactly these samples, so the test loss is the global training loss F.

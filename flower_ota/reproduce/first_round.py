@@ -2,8 +2,8 @@
 
 from threadpoolctl import threadpool_limits
 
-from channel.checks import InputError
-from channel.link import Link, Reception
+from flower_ota.channel.checks import InputError
+from flower_ota.channel.link import Link, Reception
 from flower_ota.config.jobs import Job
 from flower_ota.training.devices import LocalDevices
 from flower_ota.training.server import Server

@@ -7,8 +7,8 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
-from channel.fronthaul import fronthaul_load, level2_is_cheaper
-from channel.link import Reception
+from flower_ota.channel.fronthaul import fronthaul_load, level2_is_cheaper
+from flower_ota.channel.link import Reception
 from flower_ota.config.jobs import plan_jobs
 from flower_ota.config.schema import Experiment
 from flower_ota.report.curves import Panel, curve_figure

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from channel.checks import InputError, choice
+from flower_ota.channel.checks import InputError, choice
 from flower_ota.config.loader import load_config, to_yaml
 from flower_ota.config.schema import Experiment
 from flower_ota.config.shipped import CONFIGS

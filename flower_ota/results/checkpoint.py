@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from channel.checks import InputError
+from flower_ota.channel.checks import InputError
 from flower_ota.results.files import atomic
+from flower_ota.strategies.layout import Arrays
 from flower_ota.training.state import JobState
-from strategies.layout import Arrays
 
 
 def save_arrays(path: Path, arrays: Arrays) -> None:

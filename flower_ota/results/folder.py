@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 
 from filelock import FileLock, Timeout
 
-from channel.checks import InputError
+from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job, file_stem, plan_jobs
 from flower_ota.config.loader import load_config, to_yaml
 from flower_ota.config.schema import Experiment

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from channel.checks import InputError
+from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job
 from flower_ota.config.schema import Experiment
 from flower_ota.results.folder import ResultsFolder, read_status

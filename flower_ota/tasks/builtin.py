@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from channel.arrays import AnyArray, IntArray, Vector
+from flower_ota.channel.arrays import AnyArray, IntArray, Vector
 from flower_ota.tasks.images import CLASSES, IMAGE_SETS, SIDE, load_images
 
 HIDDEN = 60

@@ -10,7 +10,7 @@ from filelock import FileLock
 from torchvision import datasets
 from torchvision.datasets.utils import download_url
 
-from channel.checks import InputError
+from flower_ota.channel.checks import InputError
 from flower_ota.tasks.idx import read_idx
 from flower_ota.tasks.images import SIDE, ImageSet, find_file
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import platformdirs
 
-from channel.arrays import AnyArray, IntArray, Vector
-from channel.checks import InputError
+from flower_ota.channel.arrays import AnyArray, IntArray, Vector
+from flower_ota.channel.checks import InputError
 from flower_ota.tasks.idx import read_idx
 
 CLASSES, SIDE = 10, 28

@@ -5,8 +5,8 @@ import itertools
 import sys
 from collections.abc import Collection, Iterator
 
-from channel.checks import InputError
-from channel.plugins import is_reference
+from flower_ota.channel.checks import InputError
+from flower_ota.channel.plugins import is_reference
 from flower_ota.config.jobs import Job
 from flower_ota.config.schema import Group
 from flower_ota.tasks.images import data_folder

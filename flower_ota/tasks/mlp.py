@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from channel.arrays import IntArray, Vector
-from channel.randomness import Streams
+from flower_ota.channel.arrays import IntArray, Vector
+from flower_ota.channel.randomness import Streams
 from flower_ota.config.schema import Group
+from flower_ota.strategies.layout import Arrays, Layout
 from flower_ota.tasks.builtin import layer_sizes, load_samples, load_test_set
 from flower_ota.tasks.partition import batches, partition
-from strategies.layout import Arrays, Layout
 
 
 def initial_arrays(sizes: tuple[int, int, int], rng: np.random.Generator) -> Arrays:

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from channel.arrays import IntArray
-from channel.checks import InputError
-from channel.randomness import Streams
+from flower_ota.channel.arrays import IntArray
+from flower_ota.channel.checks import InputError
+from flower_ota.channel.randomness import Streams
 from flower_ota.config.schema import IMAGE_TASKS, Group
 
 

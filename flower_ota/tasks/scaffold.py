@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from channel.checks import InputError
+from flower_ota.channel.checks import InputError
 
 _CODE = '''"""A task for flower-ota. Put your own model and data in place of these."""
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
-from strategies.layout import Arrays, Layout
+from flower_ota.strategies.layout import Arrays, Layout
 
 if TYPE_CHECKING:
     from torch import Tensor, nn

@@ -10,16 +10,16 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset, default_collate
 
-from channel.arrays import IntArray
-from channel.checks import InputError
-from channel.plugins import load_callable
-from channel.randomness import Streams
+from flower_ota.channel.arrays import IntArray
+from flower_ota.channel.checks import InputError
+from flower_ota.channel.plugins import load_callable
+from flower_ota.channel.randomness import Streams
 from flower_ota.config.schema import Group
+from flower_ota.strategies.layout import Arrays
 from flower_ota.tasks.builtin import layer_sizes, load_samples
 from flower_ota.tasks.partition import batches, partition
 from flower_ota.tasks.task import Task
 from flower_ota.tasks.torch_models import arrays_of, blamed, layout_of, new_model, seeded
-from strategies.layout import Arrays
 
 _EVALUATION_BATCH = 512
 

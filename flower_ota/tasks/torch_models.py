@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from channel.checks import InputError
-from strategies.layout import Arrays, Layout
+from flower_ota.channel.checks import InputError
+from flower_ota.strategies.layout import Arrays, Layout
 
 
 @contextlib.contextmanager

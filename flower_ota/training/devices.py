@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 from flower_ota.config.jobs import Job
+from flower_ota.strategies.layout import Arrays
+from flower_ota.strategies.upload import Encoding, Upload, encode
 from flower_ota.tasks.learners import build_learners
-from strategies.layout import Arrays
-from strategies.upload import Encoding, Upload, encode
 
 
 class Fleet(Protocol):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from strategies.layout import Arrays
+from flower_ota.strategies.layout import Arrays
 
 Row = dict[str, Any]
 

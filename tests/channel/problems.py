@@ -3,8 +3,8 @@
 import numpy as np
 from hypothesis import strategies as st
 
-from channel.covariance import ErrorCovariance
-from channel.problem import DesignProblem
+from flower_ota.channel.covariance import ErrorCovariance
+from flower_ota.channel.problem import DesignProblem
 
 
 def gaussian(rng, *shape):

@@ -3,14 +3,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from channel.checks import InputError
-from channel.estimation import ChannelStatistics
-from channel.level1 import lsfd_weights
-from channel.mse import closed_form_mse, effective_gains
-from channel.problem import DesignProblem
-from channel.propagation import local_scattering
-from channel.receivers import design
-from channel.scheme import Scheme
+from flower_ota.channel.checks import InputError
+from flower_ota.channel.estimation import ChannelStatistics
+from flower_ota.channel.level1 import lsfd_weights
+from flower_ota.channel.mse import closed_form_mse, effective_gains
+from flower_ota.channel.problem import DesignProblem
+from flower_ota.channel.propagation import local_scattering
+from flower_ota.channel.receivers import design
+from flower_ota.channel.scheme import Scheme
 from tests.channel.dense import Dense
 from tests.channel.problems import random_problem
 

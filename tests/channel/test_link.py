@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from channel.checks import InputError
-from channel.fronthaul import FronthaulLoad, fronthaul_load
-from channel.link import Link, Senders, Signal
-from channel.network import Network, Radio
-from channel.randomness import Streams
-from channel.scheme import Scheme
-from channel.sketch import estimate_correlation, sketch
+from flower_ota.channel.checks import InputError
+from flower_ota.channel.fronthaul import FronthaulLoad, fronthaul_load
+from flower_ota.channel.link import Link, Senders, Signal
+from flower_ota.channel.network import Network, Radio
+from flower_ota.channel.randomness import Streams
+from flower_ota.channel.scheme import Scheme
+from flower_ota.channel.sketch import estimate_correlation, sketch
 
 NETWORK = Network(aps=9, ap_antennas=2, bs_antennas=8, area_m=200)
 PLUS = Scheme(solver="quasi-newton", symbols="correlated", real_part=True)

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 
-from channel.checks import InputError
-from channel.geometry import grid_positions, wrapped_distances, wrapped_offsets
-from channel.network import Network, draw_correlations, draw_drop
-from channel.propagation import Propagation, draw_shadowing_db, local_scattering
-from channel.randomness import Streams
+from flower_ota.channel.checks import InputError
+from flower_ota.channel.geometry import grid_positions, wrapped_distances, wrapped_offsets
+from flower_ota.channel.network import Network, draw_correlations, draw_drop
+from flower_ota.channel.propagation import Propagation, draw_shadowing_db, local_scattering
+from flower_ota.channel.randomness import Streams
 
 
 def test_scattering_matches_the_known_answers(vectors):

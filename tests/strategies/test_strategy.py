@@ -6,16 +6,16 @@ from flwr.app import MetricRecord, RecordDict
 from flwr.serverapp.strategy import Strategy
 from flwr.serverapp.strategy.strategy_utils import aggregate_arrayrecords
 
-from channel.checks import InputError
-from channel.link import Senders
-from channel.network import Network, Radio
-from channel.randomness import Streams
-from channel.scheme import Scheme
-from strategies import records
-from strategies.layout import Layout
-from strategies.strategy import OtAStrategy
-from strategies.uplink import Uplink
-from strategies.upload import Encoding, encode, normalise
+from flower_ota.channel.checks import InputError
+from flower_ota.channel.link import Senders
+from flower_ota.channel.network import Network, Radio
+from flower_ota.channel.randomness import Streams
+from flower_ota.channel.scheme import Scheme
+from flower_ota.strategies import records
+from flower_ota.strategies.layout import Layout
+from flower_ota.strategies.strategy import OtAStrategy
+from flower_ota.strategies.uplink import Uplink
+from flower_ota.strategies.upload import Encoding, encode, normalise
 
 NETWORK = Network(aps=9, ap_antennas=2, area_m=100)
 EXAMPLES = [5, 20, 7, 11]
