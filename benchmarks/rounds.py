@@ -8,11 +8,12 @@ import numpy as np
 
 from benchmarks.setting import LENGTH, Row, duration, median_seconds, paper_job, paper_problem, speed_up
 from flower_ota.channel.arrays import AnyArray
+from flower_ota.channel.design.receivers import design
 from flower_ota.channel.fronthaul import Fronthaul
 from flower_ota.channel.link import Link, Senders, Signal
-from flower_ota.channel.network import Network, Radio
+from flower_ota.channel.models.network import Network
+from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
-from flower_ota.channel.receivers import design
 from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.transmission import transmit_fast, transmit_per_antenna
 from flower_ota.training.devices import LocalDevices

@@ -10,9 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from flower_ota import load_config
+from flower_ota.channel.design.problem import DesignProblem
 from flower_ota.channel.link import Link, Senders
-from flower_ota.channel.network import Network, Radio
-from flower_ota.channel.problem import DesignProblem
+from flower_ota.channel.models.network import Network
+from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
 from flower_ota.config.jobs import Job, plan_jobs

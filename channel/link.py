@@ -8,12 +8,14 @@ import numpy as np
 from flower_ota.channel.arrays import ComplexArray, FloatArray, Vector, from_db
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.covariance import ErrorCovariance
+from flower_ota.channel.design.problem import Design, DesignProblem
+from flower_ota.channel.design.receivers import design, predicted_mse
 from flower_ota.channel.estimation import ChannelStatistics, assign_pilots
 from flower_ota.channel.fronthaul import Fronthaul, fronthaul_load
-from flower_ota.channel.network import Network, Radio, draw_correlations, draw_drop
-from flower_ota.channel.problem import Design, DesignProblem
+from flower_ota.channel.models.network import Network, draw_drop
+from flower_ota.channel.models.rayleigh import draw_correlations
+from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
-from flower_ota.channel.receivers import design, predicted_mse
 from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.sketch import estimate_correlation, stretches
 from flower_ota.channel.transmission import transmit_fast, transmit_per_antenna

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.linalg.blas import sger
 
 from flower_ota.channel.arrays import ComplexArray, FloatArray, Vector, adjoint, complex_normal, psd_root
+from flower_ota.channel.design.mse import effective_gains
 from flower_ota.channel.fronthaul import Fronthaul
-from flower_ota.channel.mse import effective_gains
 
 _BLOCK_ENTRIES = 1 << 17
 

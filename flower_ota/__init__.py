@@ -14,10 +14,10 @@ if not (Path(__file__).parent / "channel").is_dir():
 
 if TYPE_CHECKING:
     from flower_ota.channel.checks import InputError as InputError
-    from flower_ota.channel.network import Network as Network
-    from flower_ota.channel.network import Radio as Radio
-    from flower_ota.channel.problem import DesignProblem as DesignProblem
-    from flower_ota.channel.propagation import Propagation as Propagation
+    from flower_ota.channel.design.problem import DesignProblem as DesignProblem
+    from flower_ota.channel.models.network import Network as Network
+    from flower_ota.channel.models.propagation import Propagation as Propagation
+    from flower_ota.channel.radio import Radio as Radio
     from flower_ota.channel.scheme import Scheme as Scheme
     from flower_ota.config.loader import load_config as load_config
     from flower_ota.config.schemes import preset as preset
@@ -30,13 +30,13 @@ if TYPE_CHECKING:
     from flower_ota.theory import convergence_bound as convergence_bound
 
 _HOMES = {
-    "DesignProblem": "flower_ota.channel.problem",
+    "DesignProblem": "flower_ota.channel.design.problem",
     "InputError": "flower_ota.channel.checks",
     "JobsFailedError": "flower_ota.errors",
-    "Network": "flower_ota.channel.network",
+    "Network": "flower_ota.channel.models.network",
     "OtAStrategy": "flower_ota.strategies.strategy",
-    "Propagation": "flower_ota.channel.propagation",
-    "Radio": "flower_ota.channel.network",
+    "Propagation": "flower_ota.channel.models.propagation",
+    "Radio": "flower_ota.channel.radio",
     "Scheme": "flower_ota.channel.scheme",
     "Task": "flower_ota.tasks.task",
     "convergence_bound": "flower_ota.theory",

@@ -9,8 +9,8 @@ from scipy.io import loadmat, savemat
 from flower_ota.channel.arrays import AnyArray, ComplexArray, adjoint
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.covariance import ErrorCovariance
-from flower_ota.channel.problem import DesignProblem
-from flower_ota.channel.receivers import design, predicted_mse
+from flower_ota.channel.design.problem import DesignProblem
+from flower_ota.channel.design.receivers import design, predicted_mse
 from flower_ota.channel.scheme import Scheme
 from flower_ota.results.files import atomic
 

@@ -10,7 +10,8 @@ from flwr.serverapp.strategy import FedAvg
 
 from flower_ota.channel.checks import InputError, suggestion
 from flower_ota.channel.link import Senders
-from flower_ota.channel.network import Network, Radio
+from flower_ota.channel.models.network import Network
+from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
 from flower_ota.strategies import records

@@ -9,7 +9,8 @@ import numpy as np
 
 from flower_ota.channel.arrays import FloatArray, Vector
 from flower_ota.channel.link import Link, Reception, Senders, Signal
-from flower_ota.channel.network import Network, Radio
+from flower_ota.channel.models.network import Network
+from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.transmission import superpose

@@ -10,7 +10,8 @@ from typing import Any
 
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.link import check_link
-from flower_ota.channel.network import Network, Radio
+from flower_ota.channel.models.network import Network
+from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
 from flower_ota.config.loader import apply_changes, from_dict, to_dict

@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from flower_ota.channel.checks import InputError, positive, settle_choice, within
-from flower_ota.channel.network import Network, Radio
+from flower_ota.channel.models.network import Network
 from flower_ota.channel.plugins import is_reference
+from flower_ota.channel.radio import Radio
 from flower_ota.channel.scheme import Scheme
 
 IMAGE_TASKS = ("fashion-mnist", "mnist", "emnist-letters")

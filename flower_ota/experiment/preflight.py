@@ -7,9 +7,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from flower_ota.channel.checks import InputError
+from flower_ota.channel.design.receivers import design
 from flower_ota.channel.link import Link, Senders
 from flower_ota.channel.plugins import is_reference
-from flower_ota.channel.receivers import design
 from flower_ota.config.jobs import Job
 from flower_ota.experiment.resources import radio_bytes, require_memory
 from flower_ota.tasks.learners import build_learners, check_training, learners_key, within_group

@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 from matplotlib.figure import Figure
 
-from flower_ota.channel.geometry import wrapped_distances
-from flower_ota.channel.network import draw_drop
+from flower_ota.channel.models.geometry import wrapped_distances
+from flower_ota.channel.models.network import draw_drop
 from flower_ota.config.jobs import Job
 from flower_ota.report.curves import short
 from flower_ota.report.style import BLUE, COLUMN_INCHES, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from flower_ota.channel.covariance import ErrorCovariance
-from flower_ota.channel.problem import DesignProblem
+from flower_ota.channel.design.problem import DesignProblem
 
 
 def gaussian(rng, *shape):

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from flower_ota.channel.checks import InputError
+from flower_ota.channel.design.level1 import lsfd_weights
+from flower_ota.channel.design.mse import closed_form_mse, effective_gains
+from flower_ota.channel.design.problem import DesignProblem
+from flower_ota.channel.design.receivers import design
 from flower_ota.channel.estimation import ChannelStatistics
-from flower_ota.channel.level1 import lsfd_weights
-from flower_ota.channel.mse import closed_form_mse, effective_gains
-from flower_ota.channel.problem import DesignProblem
-from flower_ota.channel.propagation import local_scattering
-from flower_ota.channel.receivers import design
+from flower_ota.channel.models.propagation import local_scattering
 from flower_ota.channel.scheme import Scheme
 from tests.channel.dense import Dense
 from tests.channel.problems import random_problem

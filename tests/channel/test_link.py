@@ -4,7 +4,8 @@ import pytest
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.fronthaul import FronthaulLoad, fronthaul_load
 from flower_ota.channel.link import Link, Senders, Signal
-from flower_ota.channel.network import Network, Radio
+from flower_ota.channel.models.network import Network
+from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.sketch import estimate_correlation, sketch

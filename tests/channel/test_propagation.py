@@ -5,9 +5,10 @@ import pytest
 from scipy.integrate import quad
 
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.geometry import grid_positions, wrapped_distances, wrapped_offsets
-from flower_ota.channel.network import Network, draw_correlations, draw_drop
-from flower_ota.channel.propagation import Propagation, draw_shadowing_db, local_scattering
+from flower_ota.channel.models.geometry import grid_positions, wrapped_distances, wrapped_offsets
+from flower_ota.channel.models.network import Network, draw_drop
+from flower_ota.channel.models.propagation import Propagation, draw_shadowing_db, local_scattering
+from flower_ota.channel.models.rayleigh import draw_correlations
 from flower_ota.channel.randomness import Streams
 
 

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from flower_ota.channel.design.receivers import design
 from flower_ota.channel.fronthaul import Fronthaul, level2_is_cheaper
-from flower_ota.channel.receivers import design
 from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.transmission import transmit_fast, transmit_per_antenna
 from tests.channel.problems import gaussian, problems

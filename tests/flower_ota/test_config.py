@@ -4,7 +4,7 @@ from dataclasses import fields
 import pytest
 
 from flower_ota import InputError, Network, Radio, Scheme, load_config, preset
-from flower_ota.channel.propagation import Propagation
+from flower_ota.channel.models.propagation import Propagation
 from flower_ota.config.jobs import Job, plan_jobs
 from flower_ota.config.loader import to_yaml
 from flower_ota.config.schema import Experiment, Group

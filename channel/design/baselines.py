@@ -3,8 +3,8 @@
 import numpy as np
 
 from flower_ota.channel.arrays import BoolArray, ComplexArray
-from flower_ota.channel.mse import effective_gains
-from flower_ota.channel.problem import DesignProblem
+from flower_ota.channel.design.mse import effective_gains
+from flower_ota.channel.design.problem import DesignProblem
 
 
 def strongest_sites(problem: DesignProblem, cluster_size: int) -> BoolArray:

@@ -15,7 +15,7 @@ from scipy.linalg.blas import zgerc, zhemm, zherk
 from scipy.linalg.lapack import zposv
 
 from flower_ota.channel.arrays import AnyArray, BoolArray, ComplexArray, FloatArray, adjoint
-from flower_ota.channel.problem import DesignProblem
+from flower_ota.channel.design.problem import DesignProblem
 
 
 class Response(NamedTuple):

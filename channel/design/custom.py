@@ -8,8 +8,8 @@ import numpy as np
 from flower_ota.channel.arrays import AnyArray, BoolArray, ComplexArray
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.covariance import ErrorCovariance
+from flower_ota.channel.design.problem import DesignProblem
 from flower_ota.channel.plugins import load_callable
-from flower_ota.channel.problem import DesignProblem
 
 
 def custom_coefficients(reference: str, problem: DesignProblem) -> ComplexArray:

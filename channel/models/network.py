@@ -5,16 +5,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from flower_ota.channel.arrays import ComplexArray, FloatArray, IntArray, from_db
+from flower_ota.channel.arrays import FloatArray, IntArray
 from flower_ota.channel.checks import InputError, positive, settle_choice, within
-from flower_ota.channel.geometry import (
+from flower_ota.channel.models.geometry import (
     grid_positions,
     is_square,
     positions_in_cell,
-    wrapped_distances,
-    wrapped_offsets,
 )
-from flower_ota.channel.propagation import Propagation, draw_shadowing_db, local_scattering, path_gain_db
+from flower_ota.channel.models.propagation import (
+    Propagation,
+)
 from flower_ota.channel.randomness import Streams
 
 Positions = Sequence[Sequence[float]]
@@ -89,24 +89,6 @@ class Network:
 
 
 @dataclass(frozen=True)
-class Radio:
-    """Powers, impairments, and how the transmission is computed. The defaults are the paper's."""
-
-    max_power_dbm: float = 20.0
-    pilot_power_dbm: float = 20.0
-    noise_dbm: float = -96.0
-    phase_error_deg: float = 0.0
-    transmission: str = "fast"
-
-    def __post_init__(self) -> None:
-        within("max_power_dbm", self.max_power_dbm, -150, 100)
-        within("pilot_power_dbm", self.pilot_power_dbm, -150, 100)
-        within("noise_dbm", self.noise_dbm, -200, 100)
-        within("phase_error_deg", self.phase_error_deg, 0, 360)
-        settle_choice(self, "transmission", ("fast", "per-antenna"))
-
-
-@dataclass(frozen=True)
 class Drop:
     """One trial's positions in metres, each (count, 2), and each device's group."""
 
@@ -142,21 +124,3 @@ def draw_drop(network: Network, group_sizes: Sequence[int], streams: Streams) ->
     else:
         devices = np.concatenate([place(group, size) for group, size in enumerate(group_sizes)])
     return Drop(aps, stations, devices, np.repeat(np.arange(len(group_sizes)), group_sizes))
-
-
-def draw_correlations(network: Network, drop: Drop, streams: Streams, cellular: bool) -> ComplexArray:
-    """Return R (K, L, N, N) towards the APs, or towards the base stations that serve a group."""
-    if cellular:
-        sites, antennas, purpose = drop.stations[: drop.group.max() + 1], network.bs_antennas, "bs shadowing"
-    else:
-        sites, antennas, purpose = drop.aps, network.ap_antennas, "ap shadowing"
-    model = network.propagation
-    offsets = wrapped_offsets(drop.devices, sites, network.area_m)
-    distance_m = np.hypot(np.linalg.norm(offsets, axis=-1), network.height_m)
-    separation_m = wrapped_distances(drop.devices, drop.devices, network.area_m)
-    shadowing_db = draw_shadowing_db(separation_m, len(sites), model, streams.get(purpose))
-    gain = from_db(path_gain_db(distance_m, model) + shadowing_db)
-    angle_rad = np.arctan2(offsets[..., 1], offsets[..., 0])
-    correlations = local_scattering(angle_rad, antennas, np.deg2rad(model.angular_spread_deg))
-    correlations *= gain[..., None, None]
-    return correlations

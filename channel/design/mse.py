@@ -3,7 +3,7 @@
 import numpy as np
 
 from flower_ota.channel.arrays import ComplexArray, FloatArray
-from flower_ota.channel.problem import DesignProblem
+from flower_ota.channel.design.problem import DesignProblem
 
 
 def effective_gains(h: ComplexArray, b: ComplexArray, v: ComplexArray) -> ComplexArray:

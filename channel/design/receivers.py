@@ -3,16 +3,21 @@
 import numpy as np
 
 from flower_ota.channel.arrays import BoolArray, ComplexArray, FloatArray
-from flower_ota.channel.baselines import channel_inversion, maximum_ratio, strongest_sites, zero_forcing
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.custom import custom_coefficients, custom_combiners
-from flower_ota.channel.level1 import local_combiners
-from flower_ota.channel.mmse import JointCombiner
-from flower_ota.channel.mse import closed_form_mse
+from flower_ota.channel.design.baselines import (
+    channel_inversion,
+    maximum_ratio,
+    strongest_sites,
+    zero_forcing,
+)
+from flower_ota.channel.design.custom import custom_coefficients, custom_combiners
+from flower_ota.channel.design.level1 import local_combiners
+from flower_ota.channel.design.mmse import JointCombiner
+from flower_ota.channel.design.mse import closed_form_mse
+from flower_ota.channel.design.problem import Design, DesignProblem
+from flower_ota.channel.design.solvers import alternate, quasi_newton
 from flower_ota.channel.plugins import is_reference
-from flower_ota.channel.problem import Design, DesignProblem
 from flower_ota.channel.scheme import Scheme
-from flower_ota.channel.solvers import alternate, quasi_newton
 
 # From full power, quasi-Newton alone can settle on a poor cellular optimum; these steps steer it first.
 _CELLULAR_WARM_UP = 5

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, minimize
 
 from flower_ota.channel.arrays import ComplexArray, FloatArray
-from flower_ota.channel.mmse import JointCombiner, Response
-from flower_ota.channel.problem import Design
+from flower_ota.channel.design.mmse import JointCombiner, Response
+from flower_ota.channel.design.problem import Design
 
 # L-BFGS-B makes the odd short step far from the optimum, so progress is judged over several.
 _PROGRESS_WINDOW = 4

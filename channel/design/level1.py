@@ -6,8 +6,8 @@ import numpy as np
 
 from flower_ota.channel.arrays import ComplexArray, adjoint
 from flower_ota.channel.checks import InputError
+from flower_ota.channel.design.problem import DesignProblem
 from flower_ota.channel.estimation import ChannelStatistics
-from flower_ota.channel.problem import DesignProblem
 
 # Fading draws behind the expectations of large-scale fading decoding (LSFD).
 _LSFD_DRAWS = 200

@@ -1,0 +1,1 @@
+"""From what a receiver knows to transmit coefficients b and combiners v."""

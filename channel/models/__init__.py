@@ -1,0 +1,1 @@
+"""Where channels come from: geometry, propagation and fading."""
