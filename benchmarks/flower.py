@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.rounds import local_round
 from benchmarks.setting import CONFIG, LEVEL3, Row, median_seconds, speed_up
-from flower_ota.apps.control import SuperLink
-from flower_ota.apps.engines import own_superlink
+from flower_ota.engines.control import SuperLink
+from flower_ota.engines.superlink import own_superlink
 from flower_ota.experiment.resources import usable_cores
 
 _ROOT = Path(__file__).resolve().parents[1]

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from flower_ota.channel.scheme import Scheme as Scheme
     from flower_ota.config.loader import load_config as load_config
     from flower_ota.config.schemes import preset as preset
+    from flower_ota.engines.local import run_experiment as run_experiment
     from flower_ota.errors import JobsFailedError as JobsFailedError
-    from flower_ota.experiment.run import run_experiment as run_experiment
     from flower_ota.results.reading import read_metrics as read_metrics
     from flower_ota.strategies.mod import ota_mod as ota_mod
     from flower_ota.strategies.strategy import OtAStrategy as OtAStrategy
@@ -44,7 +44,7 @@ _HOMES = {
     "ota_mod": "flower_ota.strategies.mod",
     "preset": "flower_ota.config.schemes",
     "read_metrics": "flower_ota.results.reading",
-    "run_experiment": "flower_ota.experiment.run",
+    "run_experiment": "flower_ota.engines.local",
 }
 
 __all__ = list(_HOMES)

@@ -1,1 +1,1 @@
-"""The ServerApp and ClientApp, and running them through Flower."""
+"""The ServerApp and the ClientApp."""

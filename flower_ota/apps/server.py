@@ -16,14 +16,14 @@ from flower_ota.apps.bundle import ROOT, enter_bundle
 from flower_ota.apps.grid_fleet import GridFleet
 from flower_ota.apps.roster import Roster
 from flower_ota.channel.checks import InputError
-from flower_ota.cli.terminal import show_results
 from flower_ota.config.loader import from_dict, load_config, parse_overrides
 from flower_ota.config.reader import read_mapping
 from flower_ota.config.schema import Experiment
 from flower_ota.errors import RunError
+from flower_ota.experiment.driver import run_in_slots
 from flower_ota.experiment.preflight import preflight
-from flower_ota.experiment.run import run_in_slots
 from flower_ota.experiment.worker import InlineSlot, Worker
+from flower_ota.report.console import show_results
 from flower_ota.results.folder import ResultsFolder, new_folder_name
 
 _PROGRESS_SECONDS = 2

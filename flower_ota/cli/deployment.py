@@ -6,16 +6,7 @@ from typing import Annotated
 import typer
 
 from flower_ota.cli.experiments import choose_folder
-from flower_ota.cli.terminal import (
-    Config,
-    Out,
-    Overrides,
-    Resume,
-    guarded,
-    progress_bar,
-    resumable,
-    show_results,
-)
+from flower_ota.cli.terminal import Config, Out, Overrides, Resume, guarded, progress_bar, resumable
 
 Address = Annotated[str, typer.Option(metavar="HOST:PORT", help="The SuperLink.")]
 Authority = Annotated[
@@ -32,8 +23,9 @@ def deploy(
 ) -> None:
     """Run an experiment on a SuperLink and SuperNodes, as plain processes on this machine."""
     with guarded():
-        from flower_ota.apps.engines import run_on_processes
         from flower_ota.config.loader import load_config
+        from flower_ota.engines.flower import run_on_processes
+        from flower_ota.report.console import show_results
 
         experiment = load_config(config, overrides or [])
         folder = choose_folder(config, out, resume)
@@ -53,9 +45,9 @@ def submit(
 ) -> None:
     """Run an experiment on a SuperLink that is already up. Submitting it again resumes it."""
     with guarded():
-        from flower_ota.apps.control import SuperLink
-        from flower_ota.apps.submission import submit_experiment
         from flower_ota.config.loader import load_config
+        from flower_ota.engines.control import SuperLink
+        from flower_ota.engines.submission import submit_experiment
         from flower_ota.results.folder import lasting_folder_name
 
         experiment = load_config(config, overrides or [])
@@ -86,8 +78,8 @@ def register(
 ) -> None:
     """Tell a SuperLink which nodes may join."""
     with guarded():
-        from flower_ota.apps.control import SuperLink
         from flower_ota.deploy.keys import register_nodes
+        from flower_ota.engines.control import SuperLink
 
         print(f"{register_nodes(folder, SuperLink(superlink, root_certificates))} nodes are registered.")
 

@@ -7,18 +7,7 @@ from typing import Annotated
 import typer
 
 from flower_ota.channel.checks import InputError
-from flower_ota.cli.terminal import (
-    Config,
-    Out,
-    Overrides,
-    Resume,
-    Workers,
-    guarded,
-    progress_bar,
-    resumable,
-    show,
-    show_results,
-)
+from flower_ota.cli.terminal import Config, Out, Overrides, Resume, Workers, guarded, progress_bar, resumable
 from flower_ota.errors import JobsFailedError
 
 
@@ -60,6 +49,7 @@ def run(
     """Run an experiment, and write its results and report."""
     with guarded():
         from flower_ota.config.loader import load_config
+        from flower_ota.report.console import show_results
 
         if engine is Engine.FLOWER and ray_address:
             raise InputError("--ray-address: it is for the local engine's jobs. Leave out --engine flower.")
@@ -68,11 +58,11 @@ def run(
         try:
             with resumable(folder), progress_bar(Path(config).name) as progress:
                 if engine is Engine.FLOWER:
-                    from flower_ota.apps.engines import run_in_simulation
+                    from flower_ota.engines.flower import run_in_simulation
 
                     run_in_simulation(experiment, folder, workers, resume, progress)
                 else:
-                    from flower_ota.experiment.run import run_experiment
+                    from flower_ota.engines.local import run_experiment
 
                     run_experiment(
                         experiment,
@@ -106,6 +96,7 @@ def reproduce(
 ) -> None:
     """Reproduce the paper's results, and check its claims."""
     with guarded():
+        from flower_ota.report.console import show
         from flower_ota.reproduce.run import Reproduction
 
         names = [word for word in words or [] if "=" not in word]

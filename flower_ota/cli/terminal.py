@@ -7,10 +7,9 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
-from rich import box
 from rich.console import Console
 from rich.progress import (
     BarColumn,
@@ -20,13 +19,9 @@ from rich.progress import (
     TimeElapsedColumn,
     TimeRemainingColumn,
 )
-from rich.table import Table as RichTable
 
 from flower_ota.channel.checks import InputError
 from flower_ota.errors import RunError
-
-if TYPE_CHECKING:
-    from flower_ota.report.tables import Table
 
 Config = Annotated[
     str, typer.Argument(metavar="CONFIG", help="A YAML file, or a name from `flower-ota list`.")
@@ -104,28 +99,3 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
     finally:
         if bar.live.is_started:
             bar.stop()
-
-
-def show(table: "Table") -> None:
-    """Print a table. Its text is never read as markup."""
-    console = Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 160)
-    grid = RichTable(box=box.SIMPLE_HEAD, pad_edge=False)
-    for name in table.header:
-        grid.add_column(name, overflow="fold")
-    for row in table.rows:
-        grid.add_row(*row)
-    console.print(grid)
-    if table.note:
-        console.print(table.note)
-
-
-def show_results(folder: Path) -> None:
-    """Print a run's closing table and where its files are."""
-    from flower_ota.report.tables import final_table
-    from flower_ota.results.reading import read_results
-    from flower_ota.results.summary import final_summary
-
-    results = read_results(folder)
-    if not results.metrics.empty:
-        show(final_table(results, final_summary(results)))
-    print(f"Results: {results.path}\nReport:  {results.path / 'report.html'}")

@@ -11,8 +11,8 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, PublicFormat
 
-from flower_ota.apps.control import SuperLink
 from flower_ota.channel.checks import InputError
+from flower_ota.engines.control import SuperLink
 from flower_ota.errors import RunError
 
 _VALID_DAYS = 730

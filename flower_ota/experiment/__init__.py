@@ -1,1 +1,1 @@
-"""Running an experiment's jobs, in this process, on local workers or on a Ray cluster."""
+"""Checking an experiment's jobs and running them, whatever the engine."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
 from flower_ota.config.jobs import Job
+from flower_ota.errors import JobsFailedError
 from flower_ota.experiment.worker import Segment, Slot
 from flower_ota.results.folder import ResultsFolder, package_versions, read_status
 from flower_ota.training.state import JobState
@@ -121,3 +122,19 @@ class Driver:
         seconds = round(self._earlier_seconds + self._reported_at - self._began, 1)
         progress = {"rounds_done": sum(self._done.values()), "rounds_total": self._total, "seconds": seconds}
         self._folder.write_status({"status": status, **self._facts, **progress, "failed_jobs": self.failures})
+
+
+def run_in_slots(
+    folder: ResultsFolder, slots: list[Slot], engine: str, on_progress: OnProgress | None
+) -> None:
+    """Fill a folder that is held for writing, under any engine."""
+    driver = Driver(folder, engine, on_progress)
+    driver.run(slots)
+    from flower_ota.report.page import write_report  # Matplotlib is slow to import, and workers never need it
+
+    write_report([folder.path], folder.path)
+    if driver.failures:
+        raise JobsFailedError(
+            f"{len(driver.failures)} of {len(folder.distinct_jobs)} jobs failed; the others are in "
+            f"{folder.path}. Its run.json has the tracebacks, and --resume tries them again."
+        )

@@ -11,9 +11,9 @@ from flower_ota.channel.checks import InputError, choice
 from flower_ota.config.loader import load_config, to_yaml
 from flower_ota.config.schema import Experiment
 from flower_ota.config.shipped import CONFIGS
+from flower_ota.engines.local import run_experiment
 from flower_ota.experiment.driver import OnProgress
 from flower_ota.experiment.preflight import preflight
-from flower_ota.experiment.run import run_experiment
 from flower_ota.report.page import Section, write_page
 from flower_ota.report.style import house_style, save
 from flower_ota.report.tables import Table

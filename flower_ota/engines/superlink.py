@@ -1,4 +1,4 @@
-"""Running an experiment on a SuperLink of its own: with simulated nodes, or with real SuperNode processes."""
+"""Starting a SuperLink and SuperNodes on this machine, which end with the command."""
 
 import contextlib
 import json
@@ -11,14 +11,8 @@ import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from flower_ota.apps.control import SuperLink, flower_environment
-from flower_ota.apps.submission import submit_experiment
-from flower_ota.config.schema import Experiment
+from flower_ota.engines.control import SuperLink, flower_environment
 from flower_ota.errors import RunError
-from flower_ota.experiment.driver import OnProgress
-from flower_ota.experiment.preflight import preflight
-from flower_ota.experiment.resources import usable_cores
-from flower_ota.results.folder import ResultsFolder
 
 _START_SECONDS = 120
 
@@ -81,38 +75,3 @@ def _wait_for_port(port: int, process: subprocess.Popen[bytes], log: Path) -> No
             return
         time.sleep(0.1)
     raise RunError(f"The SuperLink did not start. The end of its log:\n{log.read_text()[-2000:]}")
-
-
-def _check(experiment: Experiment, out: Path, resume: bool) -> ResultsFolder:
-    """Find bad input here, before anything is started."""
-    folder = ResultsFolder(out, experiment)
-    folder.check_writable(resume)
-    preflight(folder.jobs)
-    return folder
-
-
-def run_in_simulation(
-    experiment: Experiment, out: Path, nodes: int | None, resume: bool, on_progress: OnProgress | None
-) -> None:
-    """Run through `flwr run` in Flower's simulation, by default with one node a core, up to four."""
-    folder = _check(experiment, out, resume)
-    threads = min(experiment.threads, usable_cores())
-    nodes = nodes or min(4, usable_cores() // threads)
-    federation = f"num-supernodes={nodes} client-resources-num-cpus={threads}"
-    if experiment.device == "cuda":
-        federation += f" client-resources-num-gpus={1 / nodes:.4f}"
-    with own_superlink() as superlink:
-        submit_experiment(
-            experiment, superlink, str(folder.path), resume, federation=federation, on_progress=on_progress
-        )
-
-
-def run_on_processes(
-    experiment: Experiment, out: Path, nodes: int, resume: bool, on_progress: OnProgress | None
-) -> None:
-    """Run on a SuperLink and `nodes` SuperNodes, all on this machine."""
-    folder = _check(experiment, out, resume)
-    with own_superlink(
-        [f"partition-id={index} num-partitions={nodes}" for index in range(nodes)]
-    ) as superlink:
-        submit_experiment(experiment, superlink, str(folder.path), resume, on_progress=on_progress)

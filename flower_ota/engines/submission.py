@@ -10,11 +10,11 @@ from pathlib import Path
 import tomli_w
 
 from flower_ota.apps import log_lines
-from flower_ota.apps.control import SuperLink
 from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import plan_jobs
 from flower_ota.config.loader import to_yaml
 from flower_ota.config.schema import Experiment
+from flower_ota.engines.control import SuperLink
 from flower_ota.errors import RunError
 from flower_ota.experiment.driver import OnProgress
 

@@ -1,4 +1,4 @@
-"""Running an experiment from start to report."""
+"""The local engine, which calls the devices directly and runs jobs in parallel."""
 
 import contextlib
 import logging
@@ -7,10 +7,9 @@ from pathlib import Path
 
 from flower_ota.channel.checks import InputError, within
 from flower_ota.config.schema import Experiment
-from flower_ota.errors import JobsFailedError
-from flower_ota.experiment.driver import Driver, OnProgress
+from flower_ota.engines.processes import ProcessSlot
+from flower_ota.experiment.driver import OnProgress, run_in_slots
 from flower_ota.experiment.preflight import preflight
-from flower_ota.experiment.processes import ProcessSlot
 from flower_ota.experiment.resources import usable_bytes, usable_cores
 from flower_ota.experiment.worker import InlineSlot, Slot, Worker
 from flower_ota.results.folder import ResultsFolder
@@ -46,22 +45,6 @@ def run_experiment(
     return folder.path
 
 
-def run_in_slots(
-    folder: ResultsFolder, slots: list[Slot], engine: str, on_progress: OnProgress | None
-) -> None:
-    """Fill a folder that is held for writing, under any engine."""
-    driver = Driver(folder, engine, on_progress)
-    driver.run(slots)
-    from flower_ota.report.page import write_report  # Matplotlib is slow to import, and workers never need it
-
-    write_report([folder.path], folder.path)
-    if driver.failures:
-        raise JobsFailedError(
-            f"{len(driver.failures)} of {len(folder.distinct_jobs)} jobs failed; the others are in "
-            f"{folder.path}. Its run.json has the tracebacks, and --resume tries them again."
-        )
-
-
 @contextlib.contextmanager
 def _slots(
     folder: ResultsFolder, workers: int | None, ray_address: str | None, job_bytes: float
@@ -69,7 +52,7 @@ def _slots(
     threads = max(job.settings.threads for job in folder.jobs)
     most = min(len(folder.distinct_jobs), workers or len(folder.jobs))
     if ray_address is not None:
-        from flower_ota.experiment.ray_cluster import ray_slots
+        from flower_ota.engines.ray_cluster import ray_slots
 
         with ray_slots(ray_address, threads, most) as slots:
             yield slots
