@@ -17,7 +17,7 @@ from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
 from flower_ota.config.jobs import Job, plan_jobs
-from flower_ota.tasks.images import IMAGE_SETS
+from flower_ota.tasks.image_sets import IMAGE_SETS
 
 LENGTH, CONFIG = 47_710, "paper/accuracy-g3-mode2"
 LEVEL3 = ("trials=1", "schemes=level3", "scheme_overrides.solver=quasi-newton")

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from flower_ota.channel.arrays import AnyArray, IntArray, Vector
-from flower_ota.tasks.images import CLASSES, IMAGE_SETS, SIDE, load_images
+from flower_ota.tasks.image_sets import CLASSES, IMAGE_SETS, SIDE
+from flower_ota.tasks.images import load_images
 
 HIDDEN = 60
 

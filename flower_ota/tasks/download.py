@@ -12,7 +12,7 @@ from torchvision.datasets.utils import download_url
 
 from flower_ota.channel.checks import InputError
 from flower_ota.tasks.idx import read_idx
-from flower_ota.tasks.images import SIDE, ImageSet, find_file
+from flower_ota.tasks.image_sets import SIDE, ImageSet, find_file
 
 logger = logging.getLogger("flower_ota")
 

@@ -1,61 +1,22 @@
-"""The paper's three image data sets, from the data folder."""
+"""Reading an image data set from the data folder."""
 
 import functools
 import os
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import platformdirs
 
-from flower_ota.channel.arrays import AnyArray, IntArray, Vector
+from flower_ota.channel.arrays import AnyArray, IntArray
 from flower_ota.channel.checks import InputError
 from flower_ota.tasks.idx import read_idx
-
-CLASSES, SIDE = 10, 28
-
-
-@dataclass(frozen=True)
-class ImageSet:
-    """A data set in torchvision's layout. `mean` and `std` are those of its training pixels in [0, 1]."""
-
-    name: str
-    prefixes: tuple[str, str]
-    megabytes: int
-    mean: float
-    std: float
-
-    def files(self, train: bool) -> tuple[str, str]:
-        """Return the names of the images and the labels, without `.gz`."""
-        prefix = self.prefixes[0 if train else 1]
-        return f"{prefix}-images-idx3-ubyte", f"{prefix}-labels-idx1-ubyte"
-
-    def standardise(self, pixels: AnyArray) -> Vector:
-        """Return bytes as inputs of zero mean and unit variance."""
-        inputs: Vector = pixels.astype(np.float32)
-        inputs -= np.float32(255 * self.mean)
-        inputs *= np.float32(1 / (255 * self.std))
-        return inputs
-
-
-IMAGE_SETS = {
-    "fashion-mnist": ImageSet("FashionMNIST", ("train", "t10k"), 31, 0.2860, 0.3530),
-    "mnist": ImageSet("MNIST", ("train", "t10k"), 12, 0.1307, 0.3081),
-    "emnist-letters": ImageSet(
-        "EMNIST", ("emnist-letters-train", "emnist-letters-test"), 562, 0.1722, 0.3309
-    ),
-}
+from flower_ota.tasks.image_sets import CLASSES, IMAGE_SETS, SIDE, find_file
 
 
 def data_folder(data_dir: str | None) -> Path:
     """Return the config's data folder, else FLOWER_OTA_DATA, else the user's cache folder."""
     named = data_dir or os.environ.get("FLOWER_OTA_DATA")
     return Path(named).expanduser().resolve() if named else platformdirs.user_cache_path("flower-ota")
-
-
-def find_file(raw: Path, name: str) -> Path | None:
-    """Return the plain or gzipped file of this name in the folder, if there is one."""
-    return next((path for path in (raw / name, raw / f"{name}.gz") if path.is_file()), None)
 
 
 @functools.lru_cache(maxsize=6)

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 
 from flower_ota import InputError
 from flower_ota.config.schema import Group
-from flower_ota.tasks.images import IMAGE_SETS, load_images
+from flower_ota.tasks.image_sets import IMAGE_SETS
+from flower_ota.tasks.images import load_images
 from flower_ota.tasks.partition import partition
 from tests.helpers import image_files, write_files
 

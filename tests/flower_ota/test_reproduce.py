@@ -5,7 +5,7 @@ import pytest
 
 from flower_ota.reproduce.accuracy import accuracy_claims
 from flower_ota.reproduce.mse import mse_claims
-from flower_ota.tasks.images import IMAGE_SETS
+from flower_ota.tasks.image_sets import IMAGE_SETS
 from tests.helpers import image_files, write_files
 
 
