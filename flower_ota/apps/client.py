@@ -15,8 +15,8 @@ from flower_ota.apps.hosting import hosted_devices
 from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job
 from flower_ota.strategies.records import from_record, upload_to_record
-from flower_ota.tasks.learners import check_training
 from flower_ota.training.devices import LocalDevices, group_of_each_device
+from flower_ota.training.learners import check_training
 
 enter_bundle()
 app = ClientApp()

@@ -12,7 +12,7 @@ from flower_ota.channel.link import Link, Senders
 from flower_ota.channel.plugins import is_reference
 from flower_ota.config.jobs import Job
 from flower_ota.experiment.resources import radio_bytes, require_memory
-from flower_ota.tasks.learners import build_learners, check_training, learners_key, within_group
+from flower_ota.training.learners import build_learners, check_training, learners_key, within_group
 
 _RADIO = "network.aps, its antennas and the groups' devices"
 _MODELS = "groups: the devices and their model's size"

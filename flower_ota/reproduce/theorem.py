@@ -9,8 +9,8 @@ from flower_ota.reproduce.convex_task import constants
 from flower_ota.reproduce.part import Claim, Part
 from flower_ota.results.reading import Results
 from flower_ota.results.summary import interval
-from flower_ota.tasks.learners import build_learners
 from flower_ota.theory import convergence_bound
+from flower_ota.training.learners import build_learners
 
 
 def theorem(run: Results) -> Part:

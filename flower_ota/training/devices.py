@@ -6,7 +6,7 @@ from typing import Protocol
 from flower_ota.config.jobs import Job
 from flower_ota.strategies.layout import Arrays
 from flower_ota.strategies.upload import Encoding, Upload, encode
-from flower_ota.tasks.learners import build_learners
+from flower_ota.training.learners import build_learners
 
 
 class Fleet(Protocol):

@@ -7,8 +7,8 @@ from flower_ota.config.jobs import Job
 from flower_ota.strategies.layout import Arrays
 from flower_ota.strategies.strategy import OtAStrategy
 from flower_ota.strategies.uplink import Uplink
-from flower_ota.tasks.learners import build_learners
 from flower_ota.training.devices import Fleet, group_of_each_device
+from flower_ota.training.learners import build_learners
 from flower_ota.training.state import JobState, Row
 
 

@@ -17,7 +17,7 @@ from flower_ota.config.jobs import plan_jobs
 from flower_ota.deploy.gateway import gateway_app
 from flower_ota.errors import RunError
 from flower_ota.tasks.image_sets import IMAGE_SETS
-from flower_ota.tasks.learners import build_learners
+from flower_ota.training.learners import build_learners
 from flower_ota.training.server import Server
 from tests.helpers import image_files, small, train, write_files
 

@@ -3,7 +3,7 @@ import pytest
 
 from flower_ota import load_config, read_metrics
 from flower_ota.config.jobs import plan_jobs
-from flower_ota.tasks.learners import build_learners
+from flower_ota.training.learners import build_learners
 from tests.helpers import ROOT, SMALL, local_metrics, train
 
 pytestmark = pytest.mark.usefixtures("no_report")

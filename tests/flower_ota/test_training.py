@@ -5,8 +5,8 @@ import torch
 
 from flower_ota import InputError, convergence_bound, load_config
 from flower_ota.config.jobs import plan_jobs
-from flower_ota.tasks.learners import build_learners
-from flower_ota.tasks.torch_learner import TorchLearner, builtin_task
+from flower_ota.plugins.torch_learner import TorchLearner, builtin_task
+from flower_ota.training.learners import build_learners
 from tests.helpers import small, train
 
 

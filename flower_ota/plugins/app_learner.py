@@ -14,10 +14,10 @@ from flower_ota.channel.checks import InputError
 from flower_ota.channel.plugins import load_callable
 from flower_ota.channel.randomness import Streams
 from flower_ota.config.schema import Group
+from flower_ota.plugins.torch_models import arrays_of, blamed, layout_of, new_model, seeded
 from flower_ota.strategies.layout import Arrays
 from flower_ota.strategies.mod import read_reply
 from flower_ota.strategies.records import to_record
-from flower_ota.tasks.torch_models import arrays_of, blamed, layout_of, new_model, seeded
 
 _METRIC_NAMES = {"acc": "accuracy"}
 

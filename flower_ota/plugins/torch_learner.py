@@ -15,11 +15,11 @@ from flower_ota.channel.checks import InputError
 from flower_ota.channel.plugins import load_callable
 from flower_ota.channel.randomness import Streams
 from flower_ota.config.schema import Group
+from flower_ota.plugins.torch_models import arrays_of, blamed, layout_of, new_model, seeded
 from flower_ota.strategies.layout import Arrays
 from flower_ota.tasks.builtin import layer_sizes, load_samples
 from flower_ota.tasks.partition import batches, partition
 from flower_ota.tasks.task import Task
-from flower_ota.tasks.torch_models import arrays_of, blamed, layout_of, new_model, seeded
 
 _EVALUATION_BATCH = 512
 

@@ -63,7 +63,7 @@ def check_training(job: Job, groups: Collection[int] | None = None) -> int:
 
 def _build(job: Job, group: Group, index: int, first_device: int) -> Learner:
     if group.task is None:
-        from flower_ota.tasks.app_learner import AppLearner
+        from flower_ota.plugins.app_learner import AppLearner
 
         return AppLearner(group, index, first_device, job.streams)
     hardware, folder = _hardware(job.settings.device), data_folder(job.settings.data_dir)
@@ -72,7 +72,7 @@ def _build(job: Job, group: Group, index: int, first_device: int) -> Learner:
     )
     if builtin and hardware == "cpu":
         return builtin
-    from flower_ota.tasks.torch_learner import TorchLearner, builtin_task, load_task
+    from flower_ota.plugins.torch_learner import TorchLearner, builtin_task, load_task
 
     task = builtin_task(group.task, folder) if builtin else load_task(group.task)
     learner = TorchLearner(task, group, index, first_device, job.streams, hardware)

@@ -1,0 +1,1 @@
+"""Loading users' code in isolation, and driving their tasks and apps."""
