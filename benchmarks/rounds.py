@@ -15,7 +15,7 @@ from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
-from flower_ota.channel.transmission import transmit_fast, transmit_per_antenna
+from flower_ota.channel.transmission import Burst, transmit_fast, transmit_per_antenna
 from flower_ota.training.devices import LocalDevices
 from flower_ota.training.server import Server
 
@@ -23,10 +23,10 @@ from flower_ota.training.server import Server
 def transmission() -> Iterator[Row]:
     problem, rng = paper_problem("level3", 0), np.random.default_rng(0)
     chosen, symbols = design(problem, Scheme()), list(rng.standard_normal((30, LENGTH), np.float32))
-    arguments = problem.h_hat, chosen.b, chosen.v, symbols, problem.noise_power, rng
+    burst = Burst(problem.h_hat, chosen.b, chosen.v, symbols, problem.noise_power)
     fast, slow = median_seconds(
-        lambda: transmit_fast(*arguments),
-        lambda: transmit_per_antenna(*arguments, "level3", Fronthaul()),
+        lambda: transmit_fast(burst, rng),
+        lambda: transmit_per_antenna(burst, rng, "level3", Fronthaul()),
         repeats=9,
     )
     yield speed_up("One round's transmission, against per-antenna", fast, slow, 100)

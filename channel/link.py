@@ -10,15 +10,15 @@ from flower_ota.channel.checks import InputError
 from flower_ota.channel.covariance import ErrorCovariance
 from flower_ota.channel.design.problem import Design, DesignProblem
 from flower_ota.channel.design.receivers import design, predicted_mse
-from flower_ota.channel.estimation import ChannelStatistics, assign_pilots
+from flower_ota.channel.estimation import ChannelStatistics
 from flower_ota.channel.fronthaul import Fronthaul, fronthaul_load
-from flower_ota.channel.models.network import Network, draw_drop
-from flower_ota.channel.models.rayleigh import draw_correlations
+from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.sketch import estimate_correlation, stretches
-from flower_ota.channel.transmission import transmit_fast, transmit_per_antenna
+from flower_ota.channel.statistics import StatisticsCache
+from flower_ota.channel.transmission import Burst, transmit_fast, transmit_per_antenna
 
 
 @dataclass(frozen=True)
@@ -53,26 +53,6 @@ class Reception:
     designs: list[Design] = field(default_factory=list)
 
 
-# The last statistics of each architecture: a trial's schemes and sweep points follow each other.
-_statistics: dict[bool, tuple[str, ChannelStatistics]] = {}
-
-
-def trial_statistics(
-    network: Network, radio: Radio, sizes: Sequence[int], streams: Streams, cellular: bool
-) -> ChannelStatistics:
-    """Return a trial's channel statistics towards the APs or the base stations."""
-    key = repr((network, radio.pilot_power_dbm, radio.noise_dbm, list(sizes), streams))
-    if cellular not in _statistics or _statistics[cellular][0] != key:
-        _statistics.pop(cellular, None)
-        correlation = draw_correlations(network, draw_drop(network, sizes, streams), streams, cellular)
-        pilot_power, noise_power = float(from_db(radio.pilot_power_dbm)), float(from_db(radio.noise_dbm))
-        _statistics[cellular] = (
-            key,
-            ChannelStatistics(correlation, assign_pilots(sizes), pilot_power, noise_power),
-        )
-    return _statistics[cellular][1]
-
-
 def check_link(network: Network, scheme: Scheme, sizes: Sequence[int]) -> None:
     """Require that groups of these sizes can use this network and scheme."""
     network.check_groups(sizes, scheme.receiver == "cellular")
@@ -90,7 +70,13 @@ class Link:
     """
 
     def __init__(
-        self, network: Network, radio: Radio, scheme: Scheme, groups: Sequence[Senders], streams: Streams
+        self,
+        network: Network,
+        radio: Radio,
+        scheme: Scheme,
+        groups: Sequence[Senders],
+        streams: Streams,
+        cache: StatisticsCache | None = None,
     ) -> None:
         sizes = [group.devices for group in groups]
         check_link(network, scheme, sizes)
@@ -102,7 +88,7 @@ class Link:
         common = radio.max_power_dbm if scheme.max_power_dbm is None else scheme.max_power_dbm
         limits = [common if each.max_power_dbm is None else each.max_power_dbm for each in groups]
         self._max_power = from_db(np.concatenate([*map(np.broadcast_to, limits, sizes)]))
-        self._actual = self._known = trial_statistics(
+        self._actual = self._known = (cache or StatisticsCache()).get(
             network, radio, sizes, streams, scheme.receiver == "cellular"
         )
         self._metered = radio.transmission == "per-antenna" and scheme.receiver in ("level2", "level3")
@@ -122,17 +108,15 @@ class Link:
         if self._metered:
             observations = self.fronthaul.carry("pilots", observations)
         h_hat = h if self.scheme.csi == "perfect" else self._known.estimate(observations)
-        noise_power, target = self._known.noise_power, np.zeros(len(h))
         return h, DesignProblem(
-            h_hat,
-            self._errors,
-            self._group,
-            target,
-            self._max_power,
-            self._weight,
-            noise_power,
-            None,
-            self._known,
+            h_hat=h_hat,
+            errors=self._errors,
+            group=self._group,
+            target=np.zeros(len(h)),
+            max_power=self._max_power,
+            weight=self._weight,
+            noise_power=self._known.noise_power,
+            statistics=self._known,
         )
 
     def send(self, server_round: int, signals: Mapping[int, Signal]) -> Reception:
@@ -154,18 +138,17 @@ class Link:
             devices, groups = list(sending), np.unique(self._group[list(sending)])
             symbols = [signal.symbols[slots] for signal in sending.values()]
             rng = self.streams.get("noise", server_round, index)
-            arguments = (
-                h[devices],
-                (chosen.b * turn / rms)[devices],
-                chosen.v[groups],
-                symbols,
-                known.noise_power,
-                rng,
+            burst = Burst(
+                h=h[devices],
+                b=(chosen.b * turn / rms)[devices],
+                v=chosen.v[groups],
+                symbols=symbols,
+                noise_power=known.noise_power,
             )
             if self.radio.transmission == "fast":
-                received = transmit_fast(*arguments)
+                received = transmit_fast(burst, rng)
             else:
-                received = transmit_per_antenna(*arguments, self.scheme.receiver, self.fronthaul)
+                received = transmit_per_antenna(burst, rng, self.scheme.receiver, self.fronthaul)
             for group, row in zip(groups, received, strict=True):
                 reception.sums[group][slots] = row
             share = received.shape[1] / self._lengths[groups]

@@ -6,7 +6,6 @@ from flwr.clientapp.typing import ClientAppCallable
 from flower_ota.channel.checks import InputError
 from flower_ota.strategies import records
 from flower_ota.strategies.layout import Arrays
-from flower_ota.strategies.upload import encode
 
 
 def ota_mod(message: Message, context: Context, call_next: ClientAppCallable) -> Message:
@@ -33,7 +32,7 @@ def ota_mod(message: Message, context: Context, call_next: ClientAppCallable) ->
         return reply
     trained, examples = read_reply(reply.content)
     device = int(context.node_config["partition-id"])
-    upload = encode(device, trained, received, examples, layout, encoding, server_round)
+    upload = encoding.encode(device, trained, received, examples, layout, server_round)
     del reply.content[next(iter(reply.content.array_records))]
     reply.content[records.UPLOAD] = records.upload_to_record(upload)
     reply.content[records.PARTITIONS] = ConfigRecord({"count": int(context.node_config["num-partitions"])})

@@ -7,8 +7,9 @@ import numpy as np
 from flwr.app import Array, ArrayRecord, ConfigRecord
 
 from flower_ota.channel.randomness import Streams
+from flower_ota.strategies.encoding import Encoding
 from flower_ota.strategies.layout import Arrays, Layout
-from flower_ota.strategies.upload import Encoding, Upload
+from flower_ota.strategies.upload import Upload
 
 # The keys under which the strategy and the mod add their records to a message.
 INSTRUCTIONS, UPLOAD, PARTITIONS = "ota-instructions", "ota-upload", "ota-partitions"

@@ -15,9 +15,10 @@ from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
 from flower_ota.strategies import records
+from flower_ota.strategies.encoding import Encoding
 from flower_ota.strategies.layout import Arrays, Layout
-from flower_ota.strategies.uplink import Delivery, Uplink
-from flower_ota.strategies.upload import Encoding, Upload
+from flower_ota.strategies.uplink import Uplink
+from flower_ota.strategies.upload import Upload
 
 
 class OtAStrategy(FedAvg):
@@ -123,28 +124,15 @@ class OtAStrategy(FedAvg):
             if delivery is None:
                 return arrays, {"devices": 0, "diverged": int(self._uplink.has_diverged(self._group))}
             layout = self._uplink.layouts[self._group]
-            vector = delivery.received + np.float32(delivery.gamma @ [each.mean for each in delivery.uploads])
-            if self._uplink.encoding.payload == "update":
-                vector += layout.flatten(arrays)
-        diverged = not np.isfinite(vector).all()
-        recovered = (
-            arrays if diverged else layout.unflatten(vector, arrays) | _average_buffers(delivery, arrays)
-        )
-        return recovered, {
+            recovered = self._uplink.encoding.decode(
+                delivery.received, delivery.uploads, delivery.gamma, arrays, layout
+            )
+        return recovered or arrays, {
             "devices": len(delivery.uploads),
-            "diverged": int(diverged),
+            "diverged": int(recovered is None),
             "mse_predicted": delivery.mse_predicted,
             "mse_measured": delivery.mse_measured,
             "signal_power": float(delivery.gamma**2 @ [each.std**2 for each in delivery.uploads]),
             "side_channel_scalars": sum(each.side_channel_scalars for each in delivery.uploads),
             "fronthaul_scalars": int(delivery.fronthaul_scalars),
         }
-
-
-def _average_buffers(delivery: Delivery, like: Arrays) -> Arrays:
-    """Return the exact weighted averages of the side channel's arrays; counters are rounded."""
-    averages = {}
-    for name in delivery.uploads[0].side:
-        mean = np.tensordot(delivery.gamma, [upload.side[name] for upload in delivery.uploads], axes=1)
-        averages[name] = np.asarray(mean if like[name].dtype.kind == "f" else np.rint(mean), like[name].dtype)
-    return averages

@@ -14,8 +14,9 @@ from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.transmission import superpose
+from flower_ota.strategies.encoding import Encoding
 from flower_ota.strategies.layout import Layout
-from flower_ota.strategies.upload import Encoding, Upload, energy
+from flower_ota.strategies.upload import Upload, energy
 
 logger = logging.getLogger("flower_ota")
 

@@ -6,10 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from flower_ota.channel.arrays import FloatArray, Vector
-from flower_ota.channel.randomness import Streams
-from flower_ota.channel.scheme import Scheme
-from flower_ota.channel.sketch import sketch, stretches
-from flower_ota.strategies.layout import Arrays, Layout
+from flower_ota.strategies.layout import Arrays
 
 _BLOCK = 1 << 16
 _ONES = np.ones(_BLOCK, np.float32)
@@ -44,26 +41,6 @@ class Upload:
         return all(map(math.isfinite, numbers)) and all(np.isfinite(array).all() for array in reports)
 
 
-@dataclass(frozen=True)
-class Encoding:
-    """How devices turn models into uploads. `lengths` holds all groups' D; `sketch_size` 0 sends none."""
-
-    payload: str
-    sketch_size: int
-    lengths: tuple[int, ...]
-    streams: Streams
-
-    @classmethod
-    def of(cls, scheme: Scheme, lengths: tuple[int, ...], streams: Streams) -> "Encoding":
-        """Return the encoding that a scheme asks of its devices."""
-        return cls(scheme.payload, scheme.sketch_size * (scheme.symbols == "correlated"), lengths, streams)
-
-    def sketch_shape(self, length: int) -> tuple[int, ...] | None:
-        """Return the shape of the sketch of a model with `length` entries."""
-        count = sum(slots.stop <= length for slots in stretches(self.lengths))
-        return (count, self.sketch_size) if self.sketch_size else None
-
-
 def _blocks(vector: Vector) -> list[Vector]:
     """Cut a vector so short that single precision adds each part up accurately."""
     return [vector[start : start + _BLOCK] for start in range(0, len(vector), _BLOCK)]
@@ -89,27 +66,3 @@ def normalise(vector: Vector) -> tuple[float, float]:
         mean, std = mean + rest, math.sqrt(energy(vector) / len(vector))
     vector *= np.float32(1 / std if std > 0 else 0)
     return float(mean), std
-
-
-def encode(
-    device: int,
-    trained: Arrays,
-    received: Arrays,
-    examples: int,
-    layout: Layout,
-    encoding: Encoding,
-    server_round: int,
-) -> Upload:
-    """Return the upload for a model that was `received` and then `trained`.
-
-    A model that has diverged or changed its size is encoded as it is: the uplink leaves it out.
-    """
-    symbols = layout.flatten(trained)
-    with np.errstate(over="ignore", invalid="ignore"):
-        if encoding.payload == "update" and len(symbols) == layout.length:
-            symbols -= layout.flatten(received)
-        mean, std = normalise(symbols)
-        size = encoding.sketch_size
-        summary = sketch(symbols, encoding.lengths, size, encoding.streams, server_round) if size else None
-    side = {name: np.array(trained[name]) for name in layout.side}
-    return Upload(device, symbols, mean, std, examples, side, summary)

@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 from flower_ota.config.jobs import Job
+from flower_ota.strategies.encoding import Encoding
 from flower_ota.strategies.layout import Arrays
-from flower_ota.strategies.upload import Encoding, Upload, encode
+from flower_ota.strategies.upload import Upload
 from flower_ota.training.learners import build_learners
 
 
@@ -42,4 +43,4 @@ class LocalDevices:
         group = self._group[device]
         learner = self._learners[group]
         trained, examples = learner.train(device - self._group.index(group), model, server_round)
-        return encode(device, trained, model, examples, learner.layout, self._encoding, server_round)
+        return self._encoding.encode(device, trained, model, examples, learner.layout, server_round)

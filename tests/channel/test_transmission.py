@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from flower_ota.channel.design.receivers import design
 from flower_ota.channel.fronthaul import Fronthaul, level2_is_cheaper
 from flower_ota.channel.scheme import Scheme
-from flower_ota.channel.transmission import transmit_fast, transmit_per_antenna
+from flower_ota.channel.transmission import Burst, transmit_fast, transmit_per_antenna
 from tests.channel.problems import gaussian, problems
 
 RECEIVERS = st.sampled_from(["level1", "level2", "level3", "cellular"])
@@ -15,9 +15,9 @@ RECEIVERS = st.sampled_from(["level1", "level2", "level3", "cellular"])
 def send(problem, receiver, slots, noise_power):
     chosen = design(problem, Scheme(receiver, max_iterations=3))
     symbols = np.random.default_rng(0).standard_normal((len(chosen.b), slots), np.float32)
-    arguments = problem.h_hat, chosen.b, chosen.v, list(symbols), noise_power
-    fast = transmit_fast(*arguments, np.random.default_rng(1))
-    slow = transmit_per_antenna(*arguments, np.random.default_rng(2), receiver, Fronthaul())
+    burst = Burst(problem.h_hat, chosen.b, chosen.v, list(symbols), noise_power)
+    fast = transmit_fast(burst, np.random.default_rng(1))
+    slow = transmit_per_antenna(burst, np.random.default_rng(2), receiver, Fronthaul())
     clean = np.einsum("gln,kln,k->gk", chosen.v.conj(), problem.h_hat, chosen.b).real @ symbols
     return fast - clean, slow - clean, chosen.v.reshape(len(clean), -1)
 

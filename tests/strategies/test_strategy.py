@@ -13,10 +13,11 @@ from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
 from flower_ota.strategies import records
+from flower_ota.strategies.encoding import Encoding
 from flower_ota.strategies.layout import Layout
 from flower_ota.strategies.strategy import OtAStrategy
 from flower_ota.strategies.uplink import Uplink
-from flower_ota.strategies.upload import Encoding, encode, normalise
+from flower_ota.strategies.upload import normalise
 
 NETWORK = Network(aps=9, ap_antennas=2, area_m=100)
 EXAMPLES = [5, 20, 7, 11]
@@ -38,7 +39,7 @@ LAYOUT = Layout.of(START)
 
 def upload(device, scheme=None, trained=None, lengths=(200,)):
     encoding = Encoding.of(scheme or Scheme(), lengths, Streams())
-    return encode(device, trained or model(device), START, EXAMPLES[device], LAYOUT, encoding, 1)
+    return encoding.encode(device, trained or model(device), START, EXAMPLES[device], LAYOUT, 1)
 
 
 def flower_average(devices):
