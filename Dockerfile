@@ -19,7 +19,7 @@ print(*(name for name in project['dependencies'] if not name.startswith('torch')
 
 COPY . /src
 RUN pip install --no-deps /src \
-    && install -m 755 /src/docker/as-owner /usr/local/bin/ \
+    && tr -d '\r' </src/docker/as-owner >/usr/local/bin/as-owner && chmod 755 /usr/local/bin/as-owner \
     && useradd --create-home --uid 1000 app
 
 ENV FLWR_TELEMETRY_ENABLED=0 FLWR_DISABLE_UPDATE_CHECK=1 FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION=1 \

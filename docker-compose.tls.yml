@@ -25,9 +25,15 @@ services:
     build:
       context: .
       args: [BASE_IMAGE, TORCH_INDEX_URL, TORCH_PIP_OPTIONS]
-    command: >-
-      flower-superlink --host 0.0.0.0 --port 8000 --enable-supernode-auth
-      --ssl-ca-certfile /keys/ca.crt --ssl-certfile /keys/server.crt --ssl-keyfile /keys/server.key
+    # A SuperLink forgets its nodes when it ends, so they are registered at every start.
+    command:
+      - sh
+      - -c
+      - >-
+        rm -f /tmp/registered;
+        (flower-ota register /keys/nodes --wait 180 --root-certificates /keys/ca.crt && touch /tmp/registered) &
+        exec flower-superlink --host 0.0.0.0 --port 8000 --enable-supernode-auth
+        --ssl-ca-certfile /keys/ca.crt --ssl-certfile /keys/server.crt --ssl-keyfile /keys/server.key
     volumes:
       - ./keys/server:/keys:ro
       - ./configs:/project/configs:ro
@@ -35,17 +41,12 @@ services:
       - ./results:/project/results
     healthcheck:
       <<: *health
-      test: [CMD, python, -Ic, "import socket; socket.create_connection(('127.0.0.1', 8000), 5)"]
+      test: [CMD, test, -e, /tmp/registered]
 
   # The only published port. It opens once the nodes' keys are registered.
   gateway:
     <<: *service
-    command:
-      - sh
-      - -c
-      - >-
-        flower-ota register /keys/nodes --superlink superlink:8000 --root-certificates /keys/ca.crt
-        && exec flower-ota gateway /keys --superlink superlink:8000 --host 0.0.0.0
+    command: flower-ota gateway /keys --superlink superlink:8000 --host 0.0.0.0
     ports:
       - ${FLOWER_OTA_BIND:-127.0.0.1}:${FLOWER_OTA_PORT:-8443}:8443
     volumes:

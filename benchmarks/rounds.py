@@ -16,8 +16,8 @@ from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.transmission import Burst, transmit_fast, transmit_per_antenna
-from flower_ota.training.devices import LocalDevices
 from flower_ota.training.server import Server
+from flower_ota.training.setup import Setup
 
 
 def transmission() -> Iterator[Row]:
@@ -34,10 +34,8 @@ def transmission() -> Iterator[Row]:
 
 def local_round(*overrides: str) -> Callable[[], object]:
     """Return a function that runs the next round. Its median time leaves out the rounds that evaluate."""
-    job = paper_job(*overrides)
-    server, numbers = Server(job, LocalDevices(job)), itertools.count(1)
-    models = list(server.initial_models)
-    return lambda: server.run_round(next(numbers), models)
+    server = Server(Setup(paper_job(*overrides)))
+    return partial(server.run_round, server.first_state())
 
 
 def whole_round() -> Iterator[Row]:

@@ -14,6 +14,8 @@ IntArray = NDArray[np.int64]
 BoolArray = NDArray[np.bool_]
 Vector = NDArray[np.float32]
 AnyArray = NDArray[Any]
+# What someone remembers from round to round. It is part of a job's state, and so checkpointed.
+Memory = dict[str, AnyArray]
 
 
 def adjoint(matrices: AnyArray) -> AnyArray:

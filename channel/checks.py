@@ -2,11 +2,19 @@
 
 import difflib
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
+
+Function = Callable[..., Any]
 
 
 class InputError(ValueError):
     """Bad input. The message names the key or file, the cause and the mend."""
+
+
+def is_own_code(value: object) -> bool:
+    """Tell whether a setting holds a user's function, or names one as `file.py:name`."""
+    return callable(value) or (isinstance(value, str) and ":" in value)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from flower_ota.channel.arrays import ComplexArray, FloatArray, Vector, from_db
+from flower_ota.channel.arrays import ComplexArray, FloatArray, Memory, Vector, from_db
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.covariance import ErrorCovariance
 from flower_ota.channel.design.problem import Design, DesignProblem
@@ -67,6 +67,7 @@ class Link:
     """The channel that all groups share. Devices are numbered group by group, from 0.
 
     With `per-antenna` transmission, `fronthaul` counts all that passes between the APs and the CPU.
+    `memory` is the design's, and all that lasts from one round to the next.
     """
 
     def __init__(
@@ -82,6 +83,7 @@ class Link:
         check_link(network, scheme, sizes)
         self.radio, self.scheme, self.streams = radio, scheme, streams
         self.fronthaul = Fronthaul()
+        self.memory: Memory = {}
         self._lengths = np.array([group.length for group in groups])
         self._group = np.repeat(np.arange(len(groups)), sizes)
         self._weight = np.array([float(group.weight) for group in groups])
@@ -117,6 +119,7 @@ class Link:
             weight=self._weight,
             noise_power=self._known.noise_power,
             statistics=self._known,
+            memory=self.memory,
         )
 
     def send(self, server_round: int, signals: Mapping[int, Signal]) -> Reception:

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass, fields
 
-from flower_ota.channel.checks import InputError, settle_choice, within
-from flower_ota.channel.plugins import is_reference
+from flower_ota.channel.checks import Function, InputError, is_own_code, settle_choice, within
 
 RECEIVERS = ("error-free", "level1", "level2", "level3", "cellular")
 OPTIMISERS = ("alternating", "quasi-newton")
@@ -16,8 +15,8 @@ class Scheme:
     """The defaults are the paper's Level 3. docs/configuration.md describes every key."""
 
     receiver: str = "level3"
-    solver: str = "auto"
-    combiner: str = "mmse"
+    solver: str | Function = "auto"
+    combiner: str | Function = "mmse"
     cluster_size: int | None = None
     csi: str = "estimated"
     max_iterations: int = 500
@@ -34,7 +33,7 @@ class Scheme:
         settle_choice(self, "payload", ("model", "update"))
         settle_choice(self, "symbols", ("independent", "correlated"))
         for key, options in (("solver", SOLVERS), ("combiner", COMBINERS)):
-            if not is_reference(getattr(self, key)):
+            if not is_own_code(getattr(self, key)):
                 settle_choice(self, key, options)
         within("max_iterations", self.max_iterations, 0, 1e7)
         within("sketch_size", self.sketch_size, 2, 1e6)
@@ -82,7 +81,12 @@ class Scheme:
         return None
 
     @property
-    def power_control(self) -> str:
+    def own_code(self) -> dict[str, str | Function]:
+        """The user's own solver and combiner, by key."""
+        return {key: getattr(self, key) for key in ("solver", "combiner") if is_own_code(getattr(self, key))}
+
+    @property
+    def power_control(self) -> str | Function:
         """The solver, with `auto` settled: the paper's algorithm wherever it applies."""
         if self.solver != "auto":
             return self.solver

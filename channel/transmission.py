@@ -19,7 +19,7 @@ _BLOCK_ENTRIES = 1 << 17
 
 @dataclass(frozen=True)
 class Burst:
-    """A run of slots on the air: the senders' true `h` (K, L, N), `b` and `symbols`, and the listeners' `v`."""
+    """A run of slots: the senders' true `h` (K, L, N), `b` and `symbols`, and the listeners' `v`."""
 
     h: ComplexArray
     b: ComplexArray

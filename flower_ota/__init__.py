@@ -20,21 +20,25 @@ if TYPE_CHECKING:
     from flower_ota.channel.radio import Radio as Radio
     from flower_ota.channel.scheme import Scheme as Scheme
     from flower_ota.config.loader import load_config as load_config
+    from flower_ota.config.schema import Experiment as Experiment
+    from flower_ota.config.schema import Group as Group
     from flower_ota.config.schemes import preset as preset
     from flower_ota.engines.local import run_experiment as run_experiment
     from flower_ota.errors import JobsFailedError as JobsFailedError
     from flower_ota.results.reading import read_metrics as read_metrics
+    from flower_ota.standalone import OtAStrategy as OtAStrategy
     from flower_ota.strategies.mod import ota_mod as ota_mod
-    from flower_ota.strategies.strategy import OtAStrategy as OtAStrategy
     from flower_ota.tasks.task import Task as Task
     from flower_ota.theory import convergence_bound as convergence_bound
 
 _HOMES = {
     "DesignProblem": "flower_ota.channel.design.problem",
+    "Experiment": "flower_ota.config.schema",
+    "Group": "flower_ota.config.schema",
     "InputError": "flower_ota.channel.checks",
     "JobsFailedError": "flower_ota.errors",
     "Network": "flower_ota.channel.models.network",
-    "OtAStrategy": "flower_ota.strategies.strategy",
+    "OtAStrategy": "flower_ota.standalone",
     "Propagation": "flower_ota.channel.models.propagation",
     "Radio": "flower_ota.channel.radio",
     "Scheme": "flower_ota.channel.scheme",

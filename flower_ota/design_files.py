@@ -1,20 +1,30 @@
 """`flower-ota design`: a scheme's coefficients and combiners for channels in a .npz or .mat file."""
 
+import contextlib
+import logging
 from dataclasses import replace
+from difflib import get_close_matches
 from pathlib import Path
 
 import numpy as np
-from scipy.io import loadmat, savemat
+from scipy.io import savemat
 
+from flower_ota.array_files import describe_arrays, read_arrays
 from flower_ota.channel.arrays import AnyArray, ComplexArray, adjoint
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.covariance import ErrorCovariance
 from flower_ota.channel.design.problem import DesignProblem
-from flower_ota.channel.design.receivers import design, predicted_mse
+from flower_ota.channel.design.receivers import design, predicted_mse, stopped_too_soon
 from flower_ota.channel.scheme import Scheme
+from flower_ota.plugins.calling import blamed
+from flower_ota.plugins.plugin import with_functions
+from flower_ota.results.checkpoint import save_arrays
 from flower_ota.results.files import atomic
 
-_NEEDED = ("h_hat", "error_cov", "group", "gamma", "nu", "max_power", "weight", "noise_power")
+logger = logging.getLogger("flower_ota")
+
+_NEEDED = ("h_hat", "error_cov", "group", "gamma", "nu", "max_power", "noise_power")
+_OPTIONAL = ("weight", "h", "symbol_correlation")
 # Rounding that a matrix may show, against its largest entry: enough for single precision.
 _ROUNDING = 1e-5
 
@@ -30,46 +40,74 @@ def design_file(source: Path, scheme: Scheme, out: Path) -> dict[str, AnyArray]:
         raise InputError(
             "max_power_dbm: `design` takes the limits from max_power in its input. Leave it out."
         )
-    arrays = _read(source)
+    held = read_arrays(source)
     try:
-        problem, h = _problem(arrays, scheme)
-        chosen = design(problem, scheme)
+        problem, h = _problem(_chosen_arrays(held), scheme)
+    except InputError as error:
+        raise InputError(f"{source}: {error} The file holds: {describe_arrays(held)}.") from None
+    try:
+        scheme = with_functions(scheme)
+        with blamed("its solver or combiner") if scheme.own_code else contextlib.nullcontext():
+            chosen = design(problem, scheme)
     except np.linalg.LinAlgError:
         raise InputError(
             f"{source}: noise_power is lost in the rounding of error_cov. Check their units."
         ) from None
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
+    if warning := stopped_too_soon(chosen, scheme):
+        logger.warning("%s", f"{warning} Scaling nu up scales the MSE alone, and also works.")
     mse = predicted_mse(problem, chosen, scheme, h)
     results: dict[str, AnyArray] = {"b": chosen.b, "v": chosen.v, "mse": mse, "trace": chosen.trace}
-    with atomic(out) as file:
-        if out.suffix.lower() == ".mat":
+    if out.suffix.lower() == ".mat":
+        with atomic(out) as file:
             savemat(file, results, oned_as="column")
-        else:
-            np.savez(file, allow_pickle=False, **results)
+    else:
+        save_arrays(out, results)
     return results
 
 
-def _read(path: Path) -> dict[str, AnyArray]:
-    if not path.is_file():
-        raise InputError(f"{path}: there is no such file. Name a .npz or .mat file.")
-    wanted = (*_NEEDED, "h", "symbol_correlation")
-    try:
-        with path.open("rb") as file:
-            stored = loadmat(file) if path.suffix.lower() == ".mat" else np.load(file, allow_pickle=False)
-            return {key: np.asarray(stored[key]) for key in wanted if key in stored}
-    except Exception as error:  # each reader has its own errors for a damaged file
+def _chosen_arrays(held: dict[str, AnyArray]) -> dict[str, AnyArray]:
+    """Return the inputs by name. They may stand in one struct, as MATLAB's users like to keep them."""
+    chosen: dict[str, AnyArray] = {}
+    for key in (*_NEEDED, *_OPTIONAL):
+        found = [key] if key in held else [name for name in held if name.rpartition(".")[2] == key]
+        if len(found) > 1:
+            raise InputError(f"{' and '.join(found)} could each be {key}. Save one struct.")
+        if found:
+            chosen[key] = held[found[0]]
+    if missing := [key for key in _NEEDED if key not in chosen]:
+        raise InputError(f"it has no {', '.join(missing)}. Save all of {', '.join(_NEEDED)}.")
+    if "weight" not in chosen and (near := get_close_matches("weight", held, 1, 0.8)):
+        raise InputError(f"it has {near[0]}, but no weight. Rename it, or leave it out for equal weights.")
+    return chosen
+
+
+def _channel_shape(arrays: dict[str, AnyArray]) -> tuple[int, int, int]:
+    """Return (K, L, N). Channels in another order are refused, with the way to turn them."""
+    h_hat, devices = arrays["h_hat"], arrays["group"].size
+    wanted = f"h_hat has the shape {h_hat.shape}. Give (K devices, L sites, N antennas)"
+    if h_hat.ndim > 3 or not h_hat.size:
+        raise InputError(f"{wanted}.")
+    first, sites, antennas = (*h_hat.shape, 1, 1, 1)[:3]
+    if first != devices and h_hat.ndim > 1 and h_hat.shape[-1] == devices:
         raise InputError(
-            f"{path}: it cannot be read ({error}). Save plain numeric arrays with numpy.savez, or with "
-            "save(..., '-v7') in MATLAB."
-        ) from None
+            f"{wanted}, with K = {devices} as in group. From (N·L) × K or N × L × K, that is "
+            "permute(reshape(h_hat, N, L, K), [3 2 1]) in MATLAB, or h_hat.T.reshape(K, L, N) in NumPy; "
+            "and from N × N × L × K, error_cov is permute(error_cov, [4 3 1 2])."
+        )
+    if first > 1 and h_hat.ndim > 1 and h_hat.shape[-1] == first and arrays["error_cov"].size == 1:
+        logger.warning(
+            "h_hat: its shape %s could be read both ways. Its first axis is the devices.", h_hat.shape
+        )
+    return first, sites, antennas
 
 
 def _shaped(arrays: dict[str, AnyArray], key: str, shape: tuple[int, ...], letters: str) -> AnyArray:
     """Return a finite array in `shape`. MATLAB drops trailing dimensions of 1, and has no plain vectors."""
     array = arrays[key]
     if array.dtype.kind not in "biufc":
-        raise InputError(f"{key} is not numeric. Save it as a plain, dense array of numbers.")
+        raise InputError(f"{key} cannot be read as numbers. Save it as a plain, dense array of numbers.")
     is_vector = len(shape) == 1 and array.size == shape[0] == max(array.shape, default=1)
     if not is_vector and array.shape + (1,) * (len(shape) - array.ndim) != shape:
         raise InputError(
@@ -81,7 +119,8 @@ def _shaped(arrays: dict[str, AnyArray], key: str, shape: tuple[int, ...], lette
 
 
 def _amounts(arrays: dict[str, AnyArray], key: str, count: int, letters: str, zero: bool = True) -> AnyArray:
-    values = _shaped(arrays, key, (count,), letters)
+    """Return one real amount for each device or group. A single number stands for all."""
+    values = np.broadcast_to(_shaped(arrays, key, (1 if arrays[key].size == 1 else count,), letters), count)
     if values.imag.any() or (values.real < 0).any() or not (zero or values.all()):
         least = "at least 0" if zero else "above 0"
         raise InputError(f"{key} is out of range. Give real numbers {least}; powers are linear, not in dB.")
@@ -103,16 +142,13 @@ def _covariances(key: str, matrices: ComplexArray) -> ComplexArray:
 
 
 def _problem(arrays: dict[str, AnyArray], scheme: Scheme) -> tuple[DesignProblem, ComplexArray | None]:
-    if missing := [key for key in _NEEDED if key not in arrays]:
-        raise InputError(f"it has no {', '.join(missing)}. Save all of {', '.join(_NEEDED)}.")
-    if arrays["h_hat"].ndim > 3 or not arrays["h_hat"].size:
-        raise InputError(
-            f"h_hat has the shape {arrays['h_hat'].shape}. Give (K devices, L sites, N antennas)."
-        )
-    shape = (*arrays["h_hat"].shape, 1, 1, 1)[:3]
+    shape = _channel_shape(arrays)
+    arrays = {"weight": np.ones(1)} | arrays
     devices = shape[0]
     labels, group = np.unique(_shaped(arrays, "group", (devices,), "(K,)"), return_inverse=True)
     target = _amounts(arrays, "gamma", devices, "(K,)") * _amounts(arrays, "nu", devices, "(K,)")
+    if arrays["error_cov"].size == 1 and not _shaped(arrays, "error_cov", (1,), "one number").any():
+        arrays["error_cov"] = np.zeros((*shape, shape[2]))
     error_cov = _covariances("error_cov", _shaped(arrays, "error_cov", (*shape, shape[2]), "(K, L, N, N)"))
     problem = DesignProblem(
         h_hat=_shaped(arrays, "h_hat", shape, "(K, L, N)"),

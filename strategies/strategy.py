@@ -49,7 +49,10 @@ class OtAStrategy(FedAvg):
         if not isinstance(scheme, Scheme | None):
             raise InputError(f"scheme: {scheme!r} is not a Scheme. Pass flower_ota.preset({scheme!r}).")
         self.scheme, self.network, self.radio = scheme or Scheme(), network or Network(), radio or Radio()
-        self._streams, self._buffers, self._frozen = Streams(seed), buffers, frozen
+        self._streams = Streams(seed)
+        self._buffers, self._frozen = (
+            [each] if isinstance(each, str) else each for each in (buffers, frozen)
+        )
         self._uplink: Uplink | None = None
         self._group = 0
         self._arrays: Arrays = {}

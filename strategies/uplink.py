@@ -8,11 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from flower_ota.channel.arrays import FloatArray, Vector
+from flower_ota.channel.design.receivers import stopped_too_soon
 from flower_ota.channel.link import Link, Reception, Senders, Signal
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
+from flower_ota.channel.statistics import StatisticsCache
 from flower_ota.channel.transmission import superpose
 from flower_ota.strategies.encoding import Encoding
 from flower_ota.strategies.layout import Layout
@@ -52,12 +54,15 @@ class Uplink:
         groups: Sequence[Senders],
         layouts: Sequence[Layout],
         streams: Streams,
+        cache: StatisticsCache | None = None,
     ) -> None:
         self.layouts = layouts
         self.encoding = Encoding.of(scheme, tuple(layout.length for layout in layouts), streams)
-        self.link = None if scheme.receiver == "error-free" else Link(network, radio, scheme, groups, streams)
+        on_air = scheme.receiver != "error-free"
+        self.link = Link(network, radio, scheme, groups, streams, cache) if on_air else None
         self._group = [g for g, group in enumerate(groups) for _ in range(group.devices)]
         self._warned: set[tuple[int, str]] = set()
+        self._stopped_early = False
         self.load(0, [])
 
     def load(self, server_round: int, uploads: Iterable[Upload]) -> None:
@@ -86,6 +91,12 @@ class Uplink:
         if (device, fault) not in self._warned:
             self._warned.add((device, fault))
             logger.warning("Round %d: an upload of device %d is left out: %s.", self._round, device, fault)
+
+    def _warn_of_early_stop(self, reception: Reception, scheme: Scheme) -> None:
+        for chosen in reception.designs:
+            if not self._stopped_early and (warning := stopped_too_soon(chosen, scheme)):
+                self._stopped_early = True
+                logger.warning("Round %d: %s", self._round, warning)
 
     def _fault(self, upload: Upload) -> str | None:
         if not 0 <= upload.device < len(self._group):
@@ -131,6 +142,7 @@ class Uplink:
                 for upload, gain in zip(accepted, self._weights(g)[1], strict=True)
             }
             self.reception = self.link.send(self._round, signals)
+            self._warn_of_early_stop(self.reception, self.link.scheme)
         reception = self.reception
         exact -= reception.sums[group]
         measured = energy(exact) / len(exact)

@@ -1,7 +1,10 @@
 """Small experiments and comparisons that several test modules use."""
 
 import gzip
+import json
+import os
 import shutil
+import signal
 import socket
 import struct
 import time
@@ -13,8 +16,9 @@ import pytest
 
 from flower_ota import load_config, read_metrics, run_experiment
 from flower_ota.config.jobs import plan_jobs
-from flower_ota.training.devices import LocalDevices
 from flower_ota.training.server import Server
+from flower_ota.training.setup import Setup
+from flower_ota.training.state import JobState
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -35,8 +39,12 @@ def small(*overrides, config="quickstart"):
 
 def train(experiment):
     """Run an experiment's first job here, and return its final state."""
-    job = plan_jobs(experiment)[0]
-    return Server(job, LocalDevices(job)).advance(0, [], float("inf"))
+    return Server(Setup(plan_jobs(experiment)[0])).advance(JobState(), float("inf"))
+
+
+def learners_of(experiment):
+    """Return the learners of an experiment's first job."""
+    return Setup(plan_jobs(experiment)[0]).learners
 
 
 def local_metrics(folder, config, *overrides):
@@ -100,3 +108,15 @@ def copy_checkout(target):
     for name in ("data", "results"):
         (target / name).mkdir()
     return target
+
+
+def rounds_done(folder):
+    return (
+        json.loads((folder / "run.json").read_text())["rounds_done"] if (folder / "run.json").exists() else 0
+    )
+
+
+def as_in_a_terminal():
+    """Lead a process group, and heed Ctrl-C even where the tests run as a background job that ignores it."""
+    os.setsid()
+    signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -6,39 +6,57 @@ from typing import Any
 import numpy as np
 
 from flower_ota.channel.arrays import AnyArray, BoolArray, ComplexArray
-from flower_ota.channel.checks import InputError
+from flower_ota.channel.checks import Function, InputError
 from flower_ota.channel.covariance import ErrorCovariance
 from flower_ota.channel.design.problem import DesignProblem
-from flower_ota.channel.plugins import load_callable
 
 
-def custom_coefficients(reference: str, problem: DesignProblem) -> ComplexArray:
+def custom_coefficients(function: str | Function, problem: DesignProblem) -> ComplexArray:
     """Call `function(problem)` for b, and hold it to the power limits."""
-    result = load_callable("solver", reference)(_read_only(problem))
-    b = _checked(f"solver: {reference}", result, problem.max_power.shape, "(K,)")
+    source = f"solver: {getattr(function, '__name__', function)}"
+    b = _checked(source, _call(source, function, problem), problem.max_power.shape, "(K,)")
     over = np.flatnonzero(np.abs(b) ** 2 > problem.max_power * (1 + 1e-9))
     if len(over):
         k = over[0]
         raise InputError(
-            f"solver: {reference} gives device {k} the power {abs(b[k]) ** 2:.6g}, above its limit of "
+            f"{source} gives device {k} the power {abs(b[k]) ** 2:.6g}, above its limit of "
             f"{problem.max_power[k]:.6g}. Keep |b|² within problem.max_power."
         )
     return b
 
 
 def custom_combiners(
-    reference: str, problem: DesignProblem, b: ComplexArray, serves: BoolArray
+    function: str | Function, problem: DesignProblem, b: ComplexArray, serves: BoolArray
 ) -> ComplexArray:
     """Call `function(problem, b)` for v, which must be zero at the sites that a group may not use."""
-    result = load_callable("combiner", reference)(_read_only(problem), b.copy())
-    v = _checked(f"combiner: {reference}", result, (*serves.shape, problem.h_hat.shape[2]), "(G, L, N)")
+    source = f"combiner: {getattr(function, '__name__', function)}"
+    result = _call(source, function, problem, b.copy())
+    v = _checked(source, result, (*serves.shape, problem.h_hat.shape[2]), "(G, L, N)")
     if v[~serves].any():
         group, site = np.argwhere(v.any(axis=2) & ~serves)[0]
         raise InputError(
-            f"combiner: {reference} lets group {group} listen at site {site}, which does not serve it. "
-            "Return zeros there."
+            f"{source} lets group {group} listen at site {site}, which does not serve it. Return zeros there."
         )
     return v
+
+
+def _call(source: str, function: str | Function, problem: DesignProblem, *more: ComplexArray) -> Any:
+    """Call the function, and leave its memory as a checkpoint would give it back."""
+    if isinstance(function, str):
+        raise InputError(f"{source} is a name, and the channel loads no code. Pass the function itself.")
+    result = function(_read_only(problem), *more)
+    for name, value in problem.memory.items():
+        try:
+            problem.memory[name] = np.asarray(value).copy()
+            storable = isinstance(name, str) and problem.memory[name].dtype.kind in "biufc"
+        except (TypeError, ValueError, RuntimeError):
+            storable = False
+        if not storable:
+            raise InputError(
+                f"{source} keeps {type(value).__name__} in problem.memory[{name!r}], which a checkpoint "
+                "cannot hold. Keep numbers or arrays, under names that are text."
+            )
+    return result
 
 
 def _checked(source: str, result: Any, shape: tuple[int, ...], letters: str) -> ComplexArray:

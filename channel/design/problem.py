@@ -1,11 +1,11 @@
 """What a receiver knows when it designs a round, and what it decides."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from flower_ota.channel.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from flower_ota.channel.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Memory
 from flower_ota.channel.covariance import ErrorCovariance
 from flower_ota.channel.estimation import ChannelStatistics
 
@@ -24,6 +24,7 @@ class DesignProblem:
         noise_power: δ², in the unit of `max_power`.
         symbol_correlation: S (K, K) with a unit diagonal, or None for independent symbols.
         statistics: The channel statistics, where they are known.
+        memory: Arrays that a design keeps from round to round, by name.
     """
 
     h_hat: ComplexArray
@@ -35,6 +36,7 @@ class DesignProblem:
     noise_power: float
     symbol_correlation: FloatArray | None = None
     statistics: ChannelStatistics | None = None
+    memory: Memory = field(default_factory=dict)
 
     @property
     def error_cov(self) -> ComplexArray:

@@ -16,11 +16,12 @@ from flower_ota.channel.design.mmse import JointCombiner
 from flower_ota.channel.design.mse import closed_form_mse
 from flower_ota.channel.design.problem import Design, DesignProblem
 from flower_ota.channel.design.solvers import alternate, quasi_newton
-from flower_ota.channel.plugins import is_reference
 from flower_ota.channel.scheme import Scheme
 
 # From full power, quasi-Newton alone can settle on a poor cellular optimum; these steps steer it first.
 _CELLULAR_WARM_UP = 5
+# An iteration that lowers the objective by this fraction is no sign of convergence.
+_STILL_GAINING = 0.01
 
 
 def design(problem: DesignProblem, scheme: Scheme) -> Design:
@@ -40,6 +41,20 @@ def design(problem: DesignProblem, scheme: Scheme) -> Design:
     else:
         v = custom_combiners(scheme.combiner, problem, b, serves)
     return Design(b, v, np.array([problem.weight @ closed_form_mse(problem, b, v, scheme.real_part)]))
+
+
+def stopped_too_soon(chosen: Design, scheme: Scheme) -> str | None:
+    """Return a warning if the paper's absolute threshold ended the search while it was still gaining much."""
+    trace = chosen.trace
+    if scheme.power_control != "alternating" or not 1 < len(trace) <= scheme.max_iterations:
+        return None
+    if trace[-2] - trace[-1] <= _STILL_GAINING * trace[-1]:
+        return None
+    return (
+        f"The alternating solver stopped after iteration {len(trace) - 1}, while it still gained "
+        f"{1 - trace[-1] / trace[-2]:.0%} in each: its absolute tolerance of {scheme.stopping_threshold:g} "
+        f"is too coarse for an objective of {trace[-1]:.2g}. Lower tolerance, or set solver to quasi-newton."
+    )
 
 
 def predicted_mse(
@@ -66,7 +81,7 @@ def serving_sites(problem: DesignProblem, scheme: Scheme) -> BoolArray:
 
 
 def _first_coefficients(problem: DesignProblem, scheme: Scheme, serves: BoolArray) -> ComplexArray:
-    if is_reference(scheme.solver):
+    if "solver" in scheme.own_code:
         return custom_coefficients(scheme.solver, problem)
     if scheme.solver == "channel-inversion":
         return channel_inversion(problem, serves)

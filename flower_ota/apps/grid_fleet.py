@@ -1,16 +1,18 @@
 """Reaching the devices through Flower's Grid, with one message a node a round."""
 
-import json
 import logging
 import time
 from collections.abc import Mapping, Sequence
 
-from flwr.app import ConfigRecord, Message, MessageType, RecordDict
-from flwr.serverapp import Grid
+from flwr.app import Message, MessageType
+from flwr.common.constant import ErrorCode
 
 from flower_ota.apps.hosting import spell
-from flower_ota.apps.roster import APP_RAISED, Roster
+from flower_ota.apps.orders import MODEL, UPLOAD, Answer, Order, memory_of, put_memory
+from flower_ota.apps.roster import Roster, describe
+from flower_ota.channel.arrays import Memory
 from flower_ota.config.jobs import Job
+from flower_ota.plugins.imported import CodeRecord, merged
 from flower_ota.strategies.layout import Arrays
 from flower_ota.strategies.records import to_record, upload_from_record
 from flower_ota.strategies.upload import Upload
@@ -18,57 +20,106 @@ from flower_ota.training.devices import group_of_each_device
 
 logger = logging.getLogger("flower_ota")
 
+_EXPIRED = (ErrorCode.MESSAGE_UNAVAILABLE, ErrorCode.REPLY_MESSAGE_UNAVAILABLE)
+
 
 class GridFleet:
     """One job's devices on SuperNodes. Those whose node does not reply in time miss the round."""
 
-    def __init__(self, grid: Grid, roster: Roster, job: Job) -> None:
-        self._grid, self._roster = grid, roster
+    def __init__(self, roster: Roster, job: Job) -> None:
+        self._grid, self._roster = roster.grid, roster
         self._job_json, self._group = job.to_json(), group_of_each_device(job)
-        self._timeout = job.settings.round_timeout_seconds
+        self._names, self._timeout = list(job.settings.groups), job.settings.round_timeout_seconds
+        self._heard_groups: set[int] = set()
+        self._code: CodeRecord = {}
 
     def collect(
-        self, server_round: int, models: Mapping[int, Arrays], devices: Sequence[int]
+        self,
+        server_round: int,
+        models: Mapping[int, Arrays],
+        devices: Sequence[int],
+        memory: dict[int, Memory],
     ) -> list[Upload]:
-        """See `Fleet`. It polls by itself, since `send_and_receive` sleeps for seconds between polls."""
-        pending = self._send(server_round, models, set(devices))
+        """See `Fleet`. If no node answers, or a group was never heard, it tries twice and then fails."""
+        answered, uploads = set[int](), []
+        for _ in range(2):
+            uploads += self._ask(server_round, models, set(devices) - answered, memory, answered)
+            self._heard_groups |= {self._group[device] for device in answered}
+            unheard = [k for k in devices if not answered or self._group[k] not in self._heard_groups]
+            if not unheard:
+                return uploads
+        groups = ", ".join(dict.fromkeys(self._names[self._group[device]] for device in unheard))
+        causes = dict.fromkeys(self._roster.causes.get(device, "it is gone") for device in unheard)
+        raise RuntimeError(
+            f"round {server_round} has no upload of {groups}. The node of devices {spell(unheard)} "
+            f"dropped out: {'; '.join(causes)}."
+        )
+
+    def imported(self) -> CodeRecord:
+        """See `Fleet`."""
+        return self._code
+
+    def _ask(
+        self,
+        server_round: int,
+        models: Mapping[int, Arrays],
+        wanted: set[int],
+        memory: dict[int, Memory],
+        answered: set[int],
+    ) -> list[Upload]:
+        """Poll by ourselves, since `send_and_receive` sleeps for seconds between polls."""
+        pending = self._send(server_round, models, wanted, memory)
+        late = (
+            f"it took longer than round_timeout_seconds, {self._timeout:g} s. If it is only slow, raise that"
+        )
         began, uploads = time.monotonic(), []
         while pending and (waited := time.monotonic() - began) < self._timeout:
-            time.sleep(min(0.2, 0.01 + waited / 20))
+            self._roster.pause(min(0.2, 0.01 + waited / 20))
             for reply in self._grid.pull_messages(list(pending)):
                 # An error's src_node_id is not always the node that failed.
                 node, asked = pending.pop(reply.metadata.reply_to_message_id)
-                uploads += self._read(reply, node, asked)
+                if not reply.has_error():
+                    uploads += self._read(reply, asked, memory)
+                    answered.update(asked)
+                elif reply.error.code == ErrorCode.CLIENT_APP_RAISED_EXCEPTION:
+                    reason = " ".join(str(reply.error.reason).split())
+                    raise RuntimeError(f"the node of devices {spell(asked)} failed: {reason}")
+                else:
+                    self._roster.drop(node, late if reply.error.code in _EXPIRED else describe(reply.error))
         for node, _ in pending.values():
-            self._roster.drop(node, f"round {server_round} timed out after {self._timeout:g} s")
+            self._roster.drop(node, late)
         return uploads
 
     def _send(
-        self, server_round: int, models: Mapping[int, Arrays], wanted: set[int]
+        self, server_round: int, models: Mapping[int, Arrays], wanted: set[int], memory: dict[int, Memory]
     ) -> dict[str, tuple[int, list[int]]]:
-        records = {str(group): to_record(model) for group, model in models.items()}
-        orders, messages = [], []
+        records = {group: to_record(model) for group, model in models.items()}
+        orders = []
         for node, hosted in self._roster.assignment(len(self._group)).items():
             if asked := [device for device in hosted if device in wanted]:
-                content = RecordDict(
-                    {key: records[key] for key in sorted({str(self._group[k]) for k in asked})}
-                )
-                content["order"] = ConfigRecord(
-                    {"job": self._job_json, "round": server_round, "devices": json.dumps(asked)}
-                )
-                messages.append(Message(content, node, MessageType.TRAIN, ttl=self._timeout))
-                orders.append((node, asked))
-        keys = list(self._grid.push_messages(messages)) if messages else []
-        return {key: order for key, order in zip(keys, orders, strict=True) if key}
+                content = Order(self._job_json, self._roster.sources, server_round, tuple(asked)).to_content()
+                for group in sorted({self._group[device] for device in asked}):
+                    content[f"{MODEL}{group}"] = records[group]
+                put_memory(content, memory, asked)
+                orders.append((Message(content, node, MessageType.TRAIN, ttl=self._timeout), node, asked))
+        # A Grid leaves out the ids of messages that it did not take, so their places tell nothing.
+        taken = set(self._grid.push_messages([message for message, _, _ in orders])) if orders else set()
+        pending = {}
+        for message, node, asked in orders:
+            if message.metadata.message_id in taken - {""}:
+                pending[message.metadata.message_id] = node, asked
+            else:
+                self._roster.drop(node, "the SuperLink did not take its message, which may be too large")
+        return pending
 
-    def _read(self, reply: Message, node: int, asked: list[int]) -> list[Upload]:
-        if reply.has_error() and reply.error.code == APP_RAISED:
-            raise RuntimeError(f"the node of devices {spell(asked)} failed: {reply.error.reason}")
-        if reply.has_error():
-            self._roster.drop(node, str(reply.error.reason))
-            return []
-        uploads = []
+    def _read(self, reply: Message, asked: list[int], memory: dict[int, Memory]) -> list[Upload]:
+        answer, uploads = Answer.of(reply.content), []
+        self._roster.warn_once(answer.warnings)
+        self._code = merged(self._code, answer.code)
+        memory |= memory_of(reply.content, asked)
         for key, record in reply.content.array_records.items():
+            if not key.startswith(UPLOAD):
+                continue
             try:
                 upload = upload_from_record(record)
             except (KeyError, ValueError, OverflowError):

@@ -1,4 +1,12 @@
 """How the ServerApp begins the log lines that a submitter reads. The log is its only way back."""
 
-PROGRESS, BAD_INPUT, FAILED = "Rounds done: ", "Bad input: ", "The run failed: "
-WARNING = "Warning: "
+from flower_ota.channel.checks import InputError
+from flower_ota.errors import JobsFailedError, RunError
+
+PROGRESS, WARNING = "Rounds done: ", "Warning: "
+# The narrowest kind comes first.
+FAILURES: dict[type[Exception], str] = {
+    InputError: "Bad input: ",
+    JobsFailedError: "Jobs failed: ",
+    RunError: "The run failed: ",
+}

@@ -2,10 +2,9 @@
 
 import logging
 import os
-import shlex
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from flwr.app import Context
@@ -15,16 +14,20 @@ from flower_ota.apps import log_lines
 from flower_ota.apps.bundle import ROOT, enter_bundle
 from flower_ota.apps.grid_fleet import GridFleet
 from flower_ota.apps.roster import Roster
+from flower_ota.apps.stopping import stoppable
 from flower_ota.channel.checks import InputError
-from flower_ota.config.loader import from_dict, load_config, parse_overrides
+from flower_ota.config.loader import from_dict, load_config
+from flower_ota.config.overrides import parse_overrides, split_words
 from flower_ota.config.reader import read_mapping
 from flower_ota.config.schema import Experiment
 from flower_ota.errors import RunError
 from flower_ota.experiment.driver import run_in_slots
-from flower_ota.experiment.preflight import preflight
+from flower_ota.experiment.preflight import check_run
+from flower_ota.experiment.stored_jobs import folder_for_this_code
 from flower_ota.experiment.worker import InlineSlot, Worker
 from flower_ota.report.console import show_results
 from flower_ota.results.folder import ResultsFolder, new_folder_name
+from flower_ota.training.workspace import Workspace
 
 _PROGRESS_SECONDS = 2
 
@@ -40,22 +43,29 @@ def main(grid: Grid, context: Context) -> None:
     logger = logging.getLogger("flower_ota")
     logger.handlers, logger.propagate = [handler], False
     try:
-        _run(grid, context.run_config)
+        with stoppable(str(context.run_config.get("stop-file", ""))) as pause:
+            _run(grid, context.run_config, pause)
+    except KeyboardInterrupt:
+        raise RunError("It was interrupted.") from None
     except (InputError, RunError, OSError) as error:
-        print(
-            f"{log_lines.BAD_INPUT if isinstance(error, InputError) else log_lines.FAILED}{error}", flush=True
-        )
+        starts = (start for kind, start in log_lines.FAILURES.items() if isinstance(error, kind))
+        print(f"{next(starts, log_lines.FAILURES[RunError])}{error}", flush=True)
         raise type(error)(str(error)) from None  # only an exception makes Flower record the run as failed
 
 
-def _run(grid: Grid, run_config: Mapping[str, object]) -> None:
-    folder = ResultsFolder(_results_path(run_config), _experiment(run_config))
+def _run(grid: Grid, run_config: Mapping[str, object], pause: Callable[[float], None]) -> None:
+    folder, workspace = (
+        ResultsFolder(_results_path(run_config), _experiment(run_config)),
+        Workspace(trains=False),
+    )
     resume = run_config.get("resume", False)
     if not isinstance(resume, bool):
         raise InputError(f"resume: {resume!r} is not true or false. Write resume=true, without quotes.")
-    folder.check_writable(resume)
-    preflight(folder.jobs, training=False)
-    roster = Roster(grid, max(folder.jobs, key=lambda job: sum(job.settings.group_sizes)))
+    if run_config.get("out-may-change"):
+        folder = folder_for_this_code(folder, workspace)
+    check_run(folder, resume, workspace, "flower", training=False)
+    largest = max(folder.jobs, key=lambda job: sum(job.settings.group_sizes))
+    roster = Roster(grid, largest, workspace.sources.to_bytes(), pause)
     roster.wait_for_all()
     printed_at = -float("inf")
 
@@ -66,8 +76,9 @@ def _run(grid: Grid, run_config: Mapping[str, object]) -> None:
             print(f"{log_lines.PROGRESS}{done}/{total}", flush=True)
 
     with folder.writing(resume):
+        pause(0)
         print(f"Writing to {folder.path}", flush=True)
-        slot = InlineSlot(Worker(lambda job: GridFleet(grid, roster, job)))
+        slot = InlineSlot(Worker(workspace, lambda setup: GridFleet(roster, setup.job)))
         run_in_slots(folder, [slot], "flower", print_progress)
     show_results(folder.path)
 
@@ -76,12 +87,7 @@ def _experiment(run_config: Mapping[str, object]) -> Experiment:
     """Return the experiment that a submission holds whole, or that `config` and `overrides` name."""
     if "experiment" in run_config:
         return from_dict(read_mapping(str(run_config["experiment"]), "experiment"))
-    try:
-        overrides = shlex.split(str(run_config["overrides"]))
-    except ValueError as error:
-        raise InputError(
-            f"overrides: they cannot be split into words ({error}). Close every quote."
-        ) from None
+    overrides = split_words(str(run_config["overrides"]))
     if not Path(str(parse_overrides(overrides).get("data_dir") or "/")).expanduser().is_absolute():
         raise InputError(
             "data_dir: `flwr run` does not pass on your working directory. Give an absolute path."

@@ -6,7 +6,16 @@ from typing import Annotated
 import typer
 
 from flower_ota.cli.experiments import choose_folder
-from flower_ota.cli.terminal import Config, Out, Overrides, Resume, guarded, progress_bar, resumable
+from flower_ota.cli.terminal import (
+    Config,
+    Out,
+    Overrides,
+    Resume,
+    closing_table,
+    guarded,
+    progress_bar,
+    resumable,
+)
 
 Address = Annotated[str, typer.Option(metavar="HOST:PORT", help="The SuperLink.")]
 Authority = Annotated[
@@ -25,13 +34,11 @@ def deploy(
     with guarded():
         from flower_ota.config.loader import load_config
         from flower_ota.engines.flower import run_on_processes
-        from flower_ota.report.console import show_results
 
         experiment = load_config(config, overrides or [])
         folder = choose_folder(config, out, resume)
-        with resumable(folder), progress_bar(Path(config).name) as progress:
+        with closing_table(folder), resumable(folder), progress_bar(Path(config).name) as progress:
             run_on_processes(experiment, folder, nodes, resume, progress)
-        show_results(folder)
 
 
 def submit(
@@ -51,8 +58,12 @@ def submit(
         from flower_ota.results.folder import lasting_folder_name
 
         experiment = load_config(config, overrides or [])
-        folder = out or lasting_folder_name(config, experiment)
-        submit_experiment(experiment, SuperLink(superlink, root_certificates), folder, resume=True, echo=True)
+        run_config = {
+            "out": out or lasting_folder_name(config, experiment),
+            "resume": True,
+            "out-may-change": out is None,
+        }
+        submit_experiment(experiment, SuperLink(superlink, root_certificates), run_config, echo=True)
 
 
 def keys(
@@ -75,13 +86,16 @@ def register(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder of nodes' .pub files.")],
     superlink: Address = "127.0.0.1:8000",
     root_certificates: Authority = None,
+    wait: Annotated[float, typer.Option(metavar="SECONDS", min=0, help="Wait for it to come up.")] = 0,
 ) -> None:
-    """Tell a SuperLink which nodes may join."""
+    """Tell a SuperLink which nodes may join. It forgets them when it ends."""
     with guarded():
         from flower_ota.deploy.keys import register_nodes
         from flower_ota.engines.control import SuperLink
 
-        print(f"{register_nodes(folder, SuperLink(superlink, root_certificates))} nodes are registered.")
+        link = SuperLink(superlink, root_certificates)
+        link.wait(wait)
+        print(f"{register_nodes(folder, link)} nodes are registered.")
 
 
 def gateway(

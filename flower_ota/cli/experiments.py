@@ -7,8 +7,17 @@ from typing import Annotated
 import typer
 
 from flower_ota.channel.checks import InputError
-from flower_ota.cli.terminal import Config, Out, Overrides, Resume, Workers, guarded, progress_bar, resumable
-from flower_ota.errors import JobsFailedError
+from flower_ota.cli.terminal import (
+    Config,
+    Out,
+    Overrides,
+    Resume,
+    Workers,
+    closing_table,
+    guarded,
+    progress_bar,
+    resumable,
+)
 
 
 class Engine(StrEnum):
@@ -49,33 +58,27 @@ def run(
     """Run an experiment, and write its results and report."""
     with guarded():
         from flower_ota.config.loader import load_config
-        from flower_ota.report.console import show_results
 
         if engine is Engine.FLOWER and ray_address:
             raise InputError("--ray-address: it is for the local engine's jobs. Leave out --engine flower.")
         experiment = load_config(config, overrides or [])
         folder = choose_folder(config, out, resume)
-        try:
-            with resumable(folder), progress_bar(Path(config).name) as progress:
-                if engine is Engine.FLOWER:
-                    from flower_ota.engines.flower import run_in_simulation
+        with closing_table(folder), resumable(folder), progress_bar(Path(config).name) as progress:
+            if engine is Engine.FLOWER:
+                from flower_ota.engines.flower import run_in_simulation
 
-                    run_in_simulation(experiment, folder, workers, resume, progress)
-                else:
-                    from flower_ota.engines.local import run_experiment
+                run_in_simulation(experiment, folder, workers, resume, progress)
+            else:
+                from flower_ota.engines.local import run_experiment
 
-                    run_experiment(
-                        experiment,
-                        folder,
-                        workers=workers,
-                        ray_address=ray_address,
-                        resume=resume,
-                        on_progress=progress,
-                    )
-        except JobsFailedError:
-            show_results(folder)
-            raise
-        show_results(folder)
+                run_experiment(
+                    experiment,
+                    folder,
+                    workers=workers,
+                    ray_address=ray_address,
+                    resume=resume,
+                    on_progress=progress,
+                )
 
 
 def reproduce(

@@ -21,7 +21,7 @@ from rich.progress import (
 )
 
 from flower_ota.channel.checks import InputError
-from flower_ota.errors import RunError
+from flower_ota.errors import JobsFailedError, RunError
 
 Config = Annotated[
     str, typer.Argument(metavar="CONFIG", help="A YAML file, or a name from `flower-ota list`.")
@@ -75,6 +75,19 @@ def resumable(out: Path) -> Iterator[None]:
         if any(out.glob("config.yaml")) or any(out.glob("*/config.yaml")):
             print(f"To go on, repeat the command with: --resume --out '{out}'", file=sys.stderr)
         raise
+
+
+@contextlib.contextmanager
+def closing_table(out: Path) -> Iterator[None]:
+    """Show a run's results at its end, even if some of its jobs failed."""
+    from flower_ota.report.console import show_results
+
+    try:
+        yield
+    except JobsFailedError:
+        show_results(out)
+        raise
+    show_results(out)
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """The commands that train nothing."""
 
+import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -16,12 +17,18 @@ def design(
 ) -> None:
     """Design transmit coefficients and combiners for your own channels."""
     with guarded():
-        from flower_ota.config.loader import anchor_paths, parse_overrides
+        from flower_ota.config.effects import idle_scheme_keys
+        from flower_ota.config.overrides import parse_overrides
+        from flower_ota.config.paths import anchor_paths
         from flower_ota.config.schemes import preset
         from flower_ota.design_files import design_file
 
         changes = anchor_paths(parse_overrides(overrides or []), Path.cwd())
-        results = design_file(source.expanduser(), preset(scheme, **changes), out.expanduser())
+        chosen = preset(scheme, **changes)
+        results = design_file(source.expanduser(), chosen, out.expanduser())
+        idle = idle_scheme_keys(chosen) | dict.fromkeys(("payload", "sketch_size"), "`design` sends nothing")
+        for key in sorted(changes.keys() & idle.keys()):
+            logging.getLogger("flower_ota").warning("%s: it has no effect, since %s.", key, idle[key])
         errors = ", ".join(f"{mse:.4g}" for mse in results["mse"])
         print(f"MSE by group: {errors}, after {len(results['trace']) - 1} iterations.\nWrote {out}")
 

@@ -5,7 +5,8 @@ import types
 from dataclasses import is_dataclass
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
-from flower_ota.channel.checks import InputError, suggestion
+from flower_ota.channel.checks import Function, InputError, suggestion
+from flower_ota.config.reader import Spelled, SpelledInteger, spelling
 
 Settings = TypeVar("Settings")
 
@@ -35,7 +36,7 @@ def _hint_for(key: str, hints: dict[str, Any]) -> str:
 
 def build(kind: type[Settings], data: Any, prefix: str = "") -> Settings:
     """Return the dataclass that `data` describes. `prefix` is its place in the config, such as `radio.`."""
-    values = convert_keys(kind, data, prefix)
+    values = unspelled(convert_keys(kind, data, prefix))
     try:
         return kind(**values)
     except InputError as error:
@@ -48,8 +49,8 @@ def convert(hint: Any, value: Any, key: str) -> Any:
     if hint is Any:
         return value
     if origin is types.UnionType:
-        if value is None and types.NoneType in arguments:
-            return None
+        if (value is None and types.NoneType in arguments) or (callable(value) and Function in arguments):
+            return value
         lists = [option for option in arguments if get_origin(option) is list]
         return convert(lists[0] if lists and isinstance(value, list) else arguments[0], value, key)
     if isinstance(hint, type) and is_dataclass(hint):
@@ -61,6 +62,7 @@ def convert(hint: Any, value: Any, key: str) -> Any:
     converted = _scalar(hint, value)
     if converted is None:
         wanted = {list: "a list in [ ]", dict: "`key: value` pairs"}.get(origin) or _NAMES[hint]
+        wanted += ", or from Python a function" * (key.endswith(".task") and hint is str)
         found = "it is empty" if value is None else f"{value!r:.60} has the wrong type"
         raise InputError(f"{key}: {found}. Give {wanted}.")
     return converted
@@ -73,7 +75,7 @@ def _scalar(hint: Any, value: Any) -> Any:
     if hint is bool:
         return _SWITCHES.get(value.lower()) if isinstance(value, str) else None
     if hint is str:
-        return str(value) if isinstance(value, str | int | float) else None
+        return spelling(value) if isinstance(value, str | int | float) else None
     if hint in (int, float) and isinstance(value, str):
         try:
             value = float(value)
@@ -82,3 +84,12 @@ def _scalar(hint: Any, value: Any) -> Any:
     if hint is int and isinstance(value, int | float):
         return int(value) if isinstance(value, int) or value.is_integer() else None
     return float(value) if hint is float and isinstance(value, int | float) else None
+
+
+def unspelled(value: Any) -> Any:
+    """Return `value` with plain numbers, for keys that take anything."""
+    if isinstance(value, dict):
+        return {key: unspelled(item) for key, item in value.items()}
+    if isinstance(value, Spelled | SpelledInteger):
+        return float(value) if isinstance(value, float) else int(value)
+    return [unspelled(item) for item in value] if isinstance(value, list) else value

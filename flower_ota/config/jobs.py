@@ -14,7 +14,8 @@ from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
-from flower_ota.config.loader import apply_changes, from_dict, to_dict
+from flower_ota.config.loader import from_dict, to_dict
+from flower_ota.config.overrides import apply_changes
 from flower_ota.config.schema import Experiment
 from flower_ota.config.schemes import with_overrides
 

@@ -1,101 +1,85 @@
 """From a file and KEY=VALUE overrides to a checked `Experiment`, and back to text."""
 
-from collections.abc import Iterable
+import logging
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import yaml
-from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.plugins import anchored, is_reference
 from flower_ota.channel.scheme import Scheme
 from flower_ota.config.convert import build, convert, convert_keys
-from flower_ota.config.reader import read_file, read_text
+from flower_ota.config.overrides import Overrides, apply_changes, as_config, parse_overrides
+from flower_ota.config.paths import anchor_paths, follow_move
+from flower_ota.config.reader import read_file
 from flower_ota.config.schema import Experiment, Group
-from flower_ota.config.schemes import build_schemes
+from flower_ota.config.schemes import applies, build_schemes
 from flower_ota.config.shipped import find_config
 
-_CODE_KEYS = ("task", "client_app", "model", "solver", "combiner")
+logger = logging.getLogger("flower_ota")
 
 
-def load_config(config: str | Path, overrides: Iterable[str] = (), folder: Path | None = None) -> Experiment:
-    """Read a config file or shipped name, and apply overrides such as `radio.max_power_dbm=0`.
+def load_config(
+    config: str | Path | Mapping[str, Any], overrides: Overrides = (), folder: Path | None = None
+) -> Experiment:
+    """Read a config file, shipped name or mapping, and apply overrides such as `radio.max_power_dbm=0`.
 
-    Paths in the file are relative to it. `config` and paths in overrides are relative to `folder`, by
+    Paths in the file are relative to it. `config` and all other paths are relative to `folder`, by
     default the working directory.
     """
-    folder = folder or Path.cwd()
-    path = find_config(config, folder)
-    data = anchor_paths(read_file(path), path.parent)
+    folder = Path(folder or Path.cwd())
+    if isinstance(config, Mapping):
+        source, data = "", anchor_paths(as_config(config), folder)
+    else:
+        path = find_config(config, folder)
+        source, data = f"{path}: ", follow_move(anchor_paths(read_file(path), path.parent), path.parent)
     changes = anchor_paths(parse_overrides(overrides), folder)
     try:
-        return from_dict(apply_changes(data, changes))
+        changed = apply_changes(data, changes)
+        experiment = from_dict(changed)
     except InputError as error:
-        from_command = any(str(error).startswith(key) for key in changes)
-        raise InputError(f"{error}" if from_command else f"{path}: {error}") from None
+        from_command = any(str(error).startswith(key[:50]) for key in changes)
+        raise InputError(f"{error}" if from_command else f"{source}{error}") from None
+    _warn_of_overruled(experiment, data, changed)
+    return experiment
 
 
-def parse_overrides(overrides: Iterable[str]) -> dict[str, Any]:
-    """Return the values of KEY=VALUE words by key. Values are read as in a config file."""
-    changes = {}
-    for word in overrides:
-        key, equals, text = word.partition("=")
-        if not equals or not key.strip():
-            raise InputError(f"'{word}' is not an override. Write KEY=VALUE with no spaces, as in rounds=50.")
-        changes[key.strip()] = read_text(text, key)
-    return changes
+def load_stored(path: Path) -> Experiment:
+    """Read the config that a run has written, just as it stands."""
+    data = anchor_paths(read_file(path), path.parent)
+    try:
+        return from_dict(data)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
-def anchor_paths(value: Any, folder: Path, key: str = "") -> Any:
-    """Return `value` with every path in it made absolute from `folder`."""
-    last = key.rpartition(".")[2]
-    if isinstance(value, dict):
-        if last == "app_config":
-            return value
-        return {name: anchor_paths(item, folder, name) for name, item in value.items()}
-    if isinstance(value, list):
-        return [anchor_paths(item, folder, key) for item in value]
-    if last == "data_dir" and isinstance(value, str | int):
-        return str((folder / Path(str(value)).expanduser()).resolve())
-    if last in _CODE_KEYS and isinstance(value, str) and is_reference(value):
-        return anchored(value, folder)
-    return value
+def _warn_of_overruled(experiment: Experiment, data: dict[str, Any], changed: dict[str, Any]) -> None:
+    """Name each own key of a group or scheme that loses, unless it is a file's and loses to the command."""
 
+    def warn(owner: str, key: str, kind: str, in_file: Any, value: Any) -> None:
+        winner, filed = f"{kind}_overrides", data.get(f"{kind}_overrides")
+        winner_is_filed = isinstance(filed, dict) and filed.get(key) == changed[winner][key]
+        if winner_is_filed or not isinstance(in_file, dict) or in_file.get(key) != value:
+            logger.warning("%s.%s: it has no effect, since %s.%s wins over it.", owner, key, winner, key)
 
-def apply_changes(data: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """Return `data` with values put at dotted keys. Setting a swept key takes it out of the sweep."""
-    if not changes:
-        return data
-    tree = OmegaConf.create(data)
-    for key, value in changes.items():
-        sweep = tree.get("sweep")
-        if key.startswith("sweep."):  # the rest is one key, dots and all
-            tree.sweep = {**(sweep if OmegaConf.is_dict(sweep) else {}), key.removeprefix("sweep."): value}
-            continue
-        if key.startswith("schemes."):
-            raise InputError(f"{key}: schemes are a list. Use scheme_overrides.{key.rpartition('.')[2]}.")
-        if key == "schemes":
-            value = _with_definitions(value, data.get("schemes"))
-        if OmegaConf.is_dict(sweep):
-            sweep.pop(key, None)
-        try:
-            OmegaConf.update(tree, key, value, merge=key not in ("groups", "sweep"))
-        except (OmegaConfBaseException, ValueError, TypeError):
-            raise InputError(
-                f"{key}: this key cannot take {value!r:.60}. See docs/configuration.md."
-            ) from None
-    changed: Any = OmegaConf.to_container(tree)
-    return dict(changed)
-
-
-def _with_definitions(chosen: Any, listed: Any) -> Any:
-    """Let `schemes=[mine]` pick a scheme that the config defines."""
-    entries = listed if isinstance(listed, list) else []
-    defined = {str(entry.get("name")): entry for entry in entries if isinstance(entry, dict)}
-    return [defined.get(str(entry), entry) for entry in (chosen if isinstance(chosen, list) else [chosen])]
+    filed_groups = data["groups"] if isinstance(data.get("groups"), dict) else {}
+    for name, keys in changed["groups"].items():
+        for key in experiment.group_overrides.keys() & (keys or {}).keys():
+            if keys[key] != changed["group_overrides"][key]:
+                warn(f"groups.{name}", key, "group", filed_groups.get(name), keys[key])
+    entries = changed["schemes"] if isinstance(changed.get("schemes"), list) else []
+    filed_schemes = data["schemes"] if isinstance(data.get("schemes"), list) else []
+    for (name, scheme), entry in zip(experiment.schemes.items(), entries, strict=False):
+        for key, value in experiment.scheme_overrides.items():
+            is_own = isinstance(entry, dict) and key in entry
+            if (
+                is_own
+                and getattr(scheme, key) not in (value, getattr(Scheme, key))
+                and applies(scheme, key, value)
+            ):
+                warn(f"schemes.{name}", key, "scheme", entry in filed_schemes and entry, entry[key])
 
 
 def from_dict(data: dict[str, Any]) -> Experiment:

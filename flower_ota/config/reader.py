@@ -23,6 +23,23 @@ _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _COMMA = "Write decimals with a point (0.005, not 0,005), and thousands with no separator."
 
 
+class Spelled(float):
+    """A decimal that remembers its text, for keys that take text: the name 1.10 is not 1.1."""
+
+    text = ""
+
+
+class SpelledInteger(int):
+    """The same for a whole number, such as +3."""
+
+    text = ""
+
+
+def spelling(value: object) -> str:
+    """Return a plain value as it was written."""
+    return value.text if isinstance(value, Spelled | SpelledInteger) else str(value)
+
+
 def read_file(path: Path) -> dict[str, Any]:
     """Return the mapping that a YAML file holds."""
     try:
@@ -115,9 +132,11 @@ class _Walk:
             )
         if re.fullmatch(r"[-+]?[0-9]+,[0-9,.]+([eE][-+]?[0-9]+)?", number):
             raise self._error(node, f"'{text}' is ambiguous because of its comma. {_COMMA} Lists need [ ].")
-        if _INTEGER.fullmatch(number):
-            return int(number)
-        return float(number) if _FLOAT.fullmatch(number) else _WORDS.get(text.lower(), text)
+        if not _FLOAT.fullmatch(number):
+            return _WORDS.get(text.lower(), text)
+        spelled = SpelledInteger(number) if _INTEGER.fullmatch(number) else Spelled(number)
+        spelled.text = text
+        return spelled
 
     def _text(self, node: yaml.Node) -> str:
         if not isinstance(node, yaml.ScalarNode):

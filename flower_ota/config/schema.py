@@ -3,23 +3,24 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from flower_ota.channel.checks import InputError, positive, settle_choice, within
+from flower_ota.channel.checks import Function, InputError, is_own_code, positive, settle_choice, within
 from flower_ota.channel.models.network import Network
-from flower_ota.channel.plugins import is_reference
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.scheme import Scheme
 
 IMAGE_TASKS = ("fashion-mnist", "mnist", "emnist-letters")
 SMALL_TASKS = ("digits", "wine", "breast-cancer")
+# The keys of groups and schemes that can name users' code.
+CODE_KEYS = ("task", "client_app", "model", "solver", "combiner")
 
 
 @dataclass(frozen=True)
 class Group:
     """Devices that train one task, or run one Flower ClientApp."""
 
-    task: str | None = None
-    client_app: str | None = None
-    model: str | None = None
+    task: str | Function | None = None
+    client_app: str | Function | None = None
+    model: str | Function | None = None
     app_config: dict[str, Any] = field(default_factory=dict)
     devices: int = 10
     samples_per_device: int | list[int] | None = None
@@ -54,13 +55,24 @@ class Group:
             for number in value if isinstance(value, list) else [] if value is None else [value]:
                 within(key, number, low, high)
 
+    @property
+    def own_code(self) -> dict[str, str | Function]:
+        """The user's task, or app and model, by key."""
+        if self.client_app is not None and self.model is not None:
+            return {"client_app": self.client_app, "model": self.model}
+        return {"task": self.task} if self.task is not None and is_own_code(self.task) else {}
+
     def _check_source(self) -> None:
         if (self.task is None) == (self.client_app is None):
             raise InputError("task: give either a task, such as mnist or my_task.py:task, or a client_app.")
-        if self.task is not None and not is_reference(self.task):
+        if isinstance(self.task, str) and not is_own_code(self.task):
             if self.task.endswith(".py"):
                 raise InputError(f"task: '{self.task}' names no function. Write {self.task}:task.")
             settle_choice(self, "task", IMAGE_TASKS + SMALL_TASKS)
+        if not isinstance(self.task, str | None) and not callable(self.task):
+            raise InputError(
+                f"task: it is a {type(self.task).__name__}. Give a function that returns the Task."
+            )
         if self.client_app is not None and self.model is None:
             raise InputError("model: a client_app needs its first model. Name its class, as in task.py:Net.")
         own = ("samples_per_device", "local_steps", "batch_size", "partition")

@@ -7,7 +7,7 @@ from typing import Any
 from flower_ota.channel.checks import InputError, choice
 from flower_ota.channel.scheme import OPTIMISERS, Scheme
 from flower_ota.config.convert import build, convert
-from flower_ota.config.reader import read_file
+from flower_ota.config.reader import read_file, spelling
 from flower_ota.config.shipped import CONFIGS
 
 
@@ -36,10 +36,10 @@ def build_schemes(entries: Any) -> dict[str, Scheme]:
                 )
             name = convert(str, keys.pop("name"), f"schemes[{index}].name")
             base = keys.pop("base", None) or (name if name.lower() in presets() else "level3")
-            base = choice(f"schemes.{name}.base", str(base), presets())
+            base = choice(f"schemes.{name}.base", spelling(base), presets())
         else:
             keys = {}
-            name = base = choice("schemes", str(entry), presets())
+            name = base = choice("schemes", spelling(entry), presets())
         if name in schemes:
             raise InputError(f"schemes: '{name}' comes twice. Keep one, or give each its own name.")
         schemes[name] = build(Scheme, presets()[base] | keys, f"schemes.{name}.")
@@ -48,14 +48,15 @@ def build_schemes(entries: Any) -> dict[str, Scheme]:
 
 def with_overrides(name: str, scheme: Scheme, overrides: dict[str, Any]) -> Scheme:
     """Return the scheme with those overrides that apply to it."""
-    applying = {key: value for key, value in overrides.items() if _applies(scheme, key, value)}
+    applying = {key: value for key, value in overrides.items() if applies(scheme, key, value)}
     try:
         return build(Scheme, asdict(scheme) | applying, "scheme_overrides.")
     except InputError as error:
         raise InputError(f"{error} (In the scheme '{name}'.)") from None
 
 
-def _applies(scheme: Scheme, key: str, value: Any) -> bool:
+def applies(scheme: Scheme, key: str, value: Any) -> bool:
+    """Tell whether a key of `scheme_overrides` reaches this scheme."""
     if scheme.receiver == "error-free" or scheme.objection(key):
         return False
     if key == "combiner":

@@ -3,10 +3,12 @@
 import contextlib
 import json
 import os
+import socket
 import subprocess
 import sysconfig
 import tempfile
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -54,6 +56,18 @@ class SuperLink:
             settings = {"superlink": {"default": _NAME, _NAME: connection}}
             (Path(home) / "config.toml").write_text(tomli_w.dumps(settings), encoding="utf-8")
             yield flower_environment(Path(home))
+
+    def wait(self, seconds: float, is_alive: Callable[[], bool] = lambda: True) -> bool:
+        """Tell whether the SuperLink takes connections, waiting for at most `seconds` and while it lives."""
+        (host, _, port), deadline = self.address.rpartition(":"), time.monotonic() + seconds
+        while is_alive() and time.monotonic() < deadline:
+            with (
+                contextlib.suppress(OSError, ValueError),
+                socket.create_connection((host, int(port)), timeout=1),
+            ):
+                return True
+            time.sleep(0.1)
+        return False
 
     def call(self, *arguments: str) -> dict[str, Any]:
         """Run `flwr ARGUMENTS`, and return its JSON answer."""

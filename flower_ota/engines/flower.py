@@ -1,46 +1,74 @@
 """Running an experiment on a SuperLink of its own: with simulated nodes, or with real SuperNode processes."""
 
+import math
+import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
+from flower_ota.config.jobs import Job, plan_jobs
 from flower_ota.config.schema import Experiment
 from flower_ota.engines.submission import submit_experiment
 from flower_ota.engines.superlink import own_superlink
 from flower_ota.experiment.driver import OnProgress
-from flower_ota.experiment.preflight import preflight
-from flower_ota.experiment.resources import usable_cores
-from flower_ota.results.folder import ResultsFolder
+from flower_ota.experiment.preflight import check_run
+from flower_ota.experiment.relay import kept_warnings
+from flower_ota.experiment.resources import gpu_share, usable_cores
+from flower_ota.results.folder import ResultsFolder, wait_until_free
+from flower_ota.training.workspace import Workspace
+
+_SAVING_SECONDS = 30
 
 
-def _check(experiment: Experiment, out: Path, resume: bool) -> ResultsFolder:
-    """Find bad input here, before anything is started."""
+def _run(
+    experiment: Experiment,
+    out: Path,
+    resume: bool,
+    on_progress: OnProgress | None,
+    node_configs: Sequence[str] = (),
+    federation: str = "",
+) -> None:
     folder = ResultsFolder(out, experiment)
-    folder.check_writable(resume)
-    preflight(folder.jobs)
-    return folder
+    with kept_warnings():  # bad input is found before anything is started; the server gives the warnings
+        check_run(folder, resume, Workspace(), "flower")
+    with (
+        tempfile.TemporaryDirectory(prefix="flower-ota-") as scratch,
+        own_superlink(node_configs) as superlink,
+    ):
+        stop_file = Path(scratch) / "stop"
+
+        def stop() -> None:
+            stop_file.touch()
+            wait_until_free(folder.path, _SAVING_SECONDS)
+
+        run_config = {"out": str(folder.path), "resume": resume, "stop-file": str(stop_file)}
+        submit_experiment(
+            experiment, superlink, run_config, federation=federation, on_progress=on_progress, stop=stop
+        )
+
+
+def simulated_federation(jobs: Sequence[Job], nodes: int | None) -> str:
+    """Return Flower's federation config: by default one node a core, up to four, sharing the GPUs."""
+    threads = min(max(job.settings.threads for job in jobs), usable_cores())
+    nodes = nodes or min(4, usable_cores() // threads)
+    federation = f"num-supernodes={nodes} client-resources-num-cpus={threads}"
+    if any(job.settings.device != "cpu" for job in jobs):  # Ray hides them from a node that asks for none
+        import torch
+
+        if gpus := torch.cuda.device_count():
+            federation += f" client-resources-num-gpus={gpu_share(math.ceil(nodes / gpus))}"
+    return federation
 
 
 def run_in_simulation(
     experiment: Experiment, out: Path, nodes: int | None, resume: bool, on_progress: OnProgress | None
 ) -> None:
-    """Run through `flwr run` in Flower's simulation, by default with one node a core, up to four."""
-    folder = _check(experiment, out, resume)
-    threads = min(experiment.threads, usable_cores())
-    nodes = nodes or min(4, usable_cores() // threads)
-    federation = f"num-supernodes={nodes} client-resources-num-cpus={threads}"
-    if experiment.device == "cuda":
-        federation += f" client-resources-num-gpus={1 / nodes:.4f}"
-    with own_superlink() as superlink:
-        submit_experiment(
-            experiment, superlink, str(folder.path), resume, federation=federation, on_progress=on_progress
-        )
+    """Run through `flwr run` in Flower's simulation."""
+    _run(experiment, out, resume, on_progress, federation=simulated_federation(plan_jobs(experiment), nodes))
 
 
 def run_on_processes(
     experiment: Experiment, out: Path, nodes: int, resume: bool, on_progress: OnProgress | None
 ) -> None:
     """Run on a SuperLink and `nodes` SuperNodes, all on this machine."""
-    folder = _check(experiment, out, resume)
-    with own_superlink(
-        [f"partition-id={index} num-partitions={nodes}" for index in range(nodes)]
-    ) as superlink:
-        submit_experiment(experiment, superlink, str(folder.path), resume, on_progress=on_progress)
+    node_configs = [f"partition-id={index} num-partitions={nodes}" for index in range(nodes)]
+    _run(experiment, out, resume, on_progress, node_configs)

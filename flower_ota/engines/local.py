@@ -2,59 +2,76 @@
 
 import contextlib
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 from flower_ota.channel.checks import InputError, within
+from flower_ota.config.loader import load_config
 from flower_ota.config.schema import Experiment
 from flower_ota.engines.processes import ProcessSlot
 from flower_ota.experiment.driver import OnProgress, run_in_slots
-from flower_ota.experiment.preflight import preflight
+from flower_ota.experiment.preflight import check_run
 from flower_ota.experiment.resources import usable_bytes, usable_cores
+from flower_ota.experiment.stored_jobs import adopt
 from flower_ota.experiment.worker import InlineSlot, Slot, Worker
+from flower_ota.plugins.functions import name_functions
+from flower_ota.plugins.sources import Sources
 from flower_ota.results.folder import ResultsFolder
+from flower_ota.training.workspace import Workspace
 
 logger = logging.getLogger("flower_ota")
 
 
 def run_experiment(
-    experiment: Experiment,
+    experiment: Experiment | Mapping[str, Any] | str | Path,
     out: str | Path,
     *,
     workers: int | None = None,
     ray_address: str | None = None,
     resume: bool = False,
-    reuse: Iterable[Path] = (),
+    reuse: str | Path | Iterable[str | Path] = (),
     on_progress: OnProgress | None = None,
 ) -> Path:
     """Run every job with the local engine, write the results and their report, and return the folder.
 
-    Jobs that a folder in `reuse` has finished with the same settings are copied from there.
-    Workers are new processes, so a script must call this under `if __name__ == "__main__":`.
+    `experiment` is a loaded config, or anything that `load_config` takes. Functions may stand where a
+    file has `file.py:name`. Jobs that a folder in `reuse` has finished alike are copied from there.
     """
-    folder = ResultsFolder(Path(out), experiment)
-    folder.check_writable(resume)
     if workers is not None:
         within("--workers", workers, 1)
-    others = [ResultsFolder.open(Path(path)) for path in reuse]
-    job_bytes = preflight(folder.jobs)
-    with _slots(folder, workers, ray_address, job_bytes) as slots, folder.writing(resume):
+    loaded = experiment if isinstance(experiment, Experiment) else load_config(experiment)
+    named, functions = name_functions(loaded)
+    folder = ResultsFolder(Path(out), named)
+    workspace = Workspace(Sources(functions), trains=ray_address is None)
+    others = [
+        ResultsFolder.open(Path(each)) for each in ([reuse] if isinstance(reuse, str | Path) else reuse)
+    ]
+    job_bytes = check_run(folder, resume, workspace, "local")
+    with _slots(folder, workspace, workers, ray_address, job_bytes) as slots, folder.writing(resume):
         for other in others:
-            folder.adopt(other)
+            adopt(folder, other, workspace)
         run_in_slots(folder, slots, "local", on_progress)
     return folder.path
 
 
 @contextlib.contextmanager
 def _slots(
-    folder: ResultsFolder, workers: int | None, ray_address: str | None, job_bytes: float
+    folder: ResultsFolder,
+    workspace: Workspace,
+    workers: int | None,
+    ray_address: str | None,
+    job_bytes: float,
 ) -> Iterator[list[Slot]]:
-    threads = max(job.settings.threads for job in folder.jobs)
+    sources, threads = workspace.sources, max(job.settings.threads for job in folder.jobs)
     most = min(len(folder.distinct_jobs), workers or len(folder.jobs))
+    stuck = [name for name, function in sources.functions.items() if not function.is_copied]
     if ray_address is not None:
         from flower_ota.engines.ray_cluster import ray_slots
 
-        with ray_slots(ray_address, threads, most) as slots:
+        if stuck:
+            raise InputError(f"--ray-address: {stuck[0]} cannot be copied to a cluster. Move it to a file.")
+        with ray_slots(ray_address, folder.jobs, most, sources) as slots:
             yield slots
         return
     if threads > usable_cores():
@@ -62,5 +79,5 @@ def _slots(
     room = max(1, min(usable_cores() // threads, int(usable_bytes() // job_bytes)))
     if workers is not None and room < most:
         logger.warning("Using %d workers, not %d: there are cores and memory for no more.", room, workers)
-    count = min(room, most)
-    yield [ProcessSlot() for _ in range(count)] if count > 1 else [InlineSlot(Worker())]
+    count = 1 if stuck else min(room, most)
+    yield [ProcessSlot(sources) for _ in range(count)] if count > 1 else [InlineSlot(Worker(workspace))]

@@ -1,25 +1,24 @@
 """Workers as local processes, which never outlive the run."""
 
-import functools
+import contextlib
 import multiprocessing
 import os
 import signal
+import sys
 import threading
-from concurrent.futures import Future, ProcessPoolExecutor
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from multiprocessing.connection import Connection
+from types import ModuleType
 
 from flower_ota.config.jobs import Job
 from flower_ota.experiment.worker import RemoteWorker, Segment
-from flower_ota.strategies.layout import Arrays
-
-_worker = functools.cache(RemoteWorker)
-
-
-def _advance(job: Job, rounds_done: int, models: list[Arrays], seconds: float) -> Segment:
-    return _worker().advance(job, rounds_done, models, seconds)
+from flower_ota.plugins.sources import Sources
+from flower_ota.training.state import JobState
 
 
-def _follow_parent() -> None:
-    """Leave Ctrl-C to the parent, and end with it even if it is killed."""
+def _serve(connection: Connection) -> None:
+    """Run segments. Ctrl-C is left to the parent, and the process ends with it even if it is killed."""
 
     def watch() -> None:
         if parent := multiprocessing.parent_process():
@@ -28,28 +27,72 @@ def _follow_parent() -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
+    with contextlib.suppress(EOFError, ConnectionError):
+        worker = RemoteWorker(connection.recv())
+        while True:
+            connection.send(worker.advance(*connection.recv()))
+
+
+@contextlib.contextmanager
+def _without_main() -> Iterator[None]:
+    """Keep a new process from running the user's script again, which may have no file or no guard."""
+    main = sys.modules["__main__"]
+    sys.modules["__main__"] = ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
+
+
+def _cause(exit_code: int | None) -> str:
+    if exit_code is None or exit_code >= 0:
+        return f"it exited with status {exit_code}"
+    name = signal.Signals(-exit_code).name
+    return f"it was ended by {name}" + ", perhaps for lack of memory" * (name == "SIGKILL")
+
+
+class _Process:
+    """A started worker."""
+
+    def __init__(self, sources: Sources) -> None:
+        context = multiprocessing.get_context("spawn")
+        self._connection, theirs = context.Pipe()
+        self._process, self._unsent = context.Process(target=_serve, args=(theirs,)), [sources]
+        with _without_main(), theirs:
+            self._process.start()
+        self.waiter = ThreadPoolExecutor(1)
+
+    def advance(self, job: Job, state: JobState, seconds: float) -> Segment:
+        try:
+            if self._unsent:
+                self._connection.send(self._unsent.pop())
+            self._connection.send((job, state, seconds))
+            segment: Segment = self._connection.recv()
+        except (EOFError, OSError):
+            self._process.join()
+            raise ChildProcessError(_cause(self._process.exitcode)) from None
+        return segment
+
+    def end(self) -> None:
+        self._process.kill()
+        self.waiter.shutdown(wait=False, cancel_futures=True)
+        self._process.join()
 
 
 class ProcessSlot:
     """One process. Each slot has its own, so that a crash takes only its own job along."""
 
-    def __init__(self) -> None:
-        self._pool: ProcessPoolExecutor | None = None
-        self._processes: set[multiprocessing.process.BaseProcess] = set()
+    def __init__(self, sources: Sources) -> None:
+        self._sources = sources
+        self._process: _Process | None = None
 
-    def submit(self, job: Job, rounds_done: int, models: list[Arrays], seconds: float) -> Future[Segment]:
+    def submit(self, job: Job, state: JobState, seconds: float) -> Future[Segment]:
         """See `Slot`."""
-        others = set(multiprocessing.active_children())
-        if self._pool is None:
-            self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _follow_parent)
-        future = self._pool.submit(_advance, job, rounds_done, models, seconds)
-        self._processes |= set(multiprocessing.active_children()) - others
-        return future
+        self._process = self._process or _Process(self._sources)
+        return self._process.waiter.submit(self._process.advance, job, state, seconds)
 
     def close(self) -> None:
         """See `Slot`."""
-        for process in self._processes:
-            process.kill()
-        if self._pool is not None:
-            self._pool.shutdown(cancel_futures=True)
-        self._pool, self._processes = None, set()
+        if self._process is not None:
+            self._process.end()
+        self._process = None

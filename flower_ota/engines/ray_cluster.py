@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import socket
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from typing import Any
 
@@ -11,22 +11,24 @@ import ray
 
 from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job
+from flower_ota.experiment.resources import gpu_share
 from flower_ota.experiment.worker import RemoteWorker, Segment, Slot
-from flower_ota.strategies.layout import Arrays
+from flower_ota.plugins.sources import Sources
+from flower_ota.training.state import JobState
 
 
 class RaySlot:
-    """One actor, which reserves a core for each of a job's threads."""
+    """One actor, which reserves `resources`."""
 
-    def __init__(self, threads: int) -> None:
-        self._threads = threads
+    def __init__(self, sources: Sources, resources: dict[str, Any]) -> None:
+        self._sources, self._resources = sources, resources
         self._actor: Any = None
 
-    def submit(self, job: Job, rounds_done: int, models: list[Arrays], seconds: float) -> Future[Segment]:
+    def submit(self, job: Job, state: JobState, seconds: float) -> Future[Segment]:
         """See `Slot`."""
         if self._actor is None:
-            self._actor = ray.remote(num_cpus=self._threads)(RemoteWorker).remote()
-        future: Future[Segment] = self._actor.advance.remote(job, rounds_done, models, seconds).future()
+            self._actor = ray.remote(**self._resources)(RemoteWorker).remote(self._sources)
+        future: Future[Segment] = self._actor.advance.remote(job, state, seconds).future()
         return future
 
     def close(self) -> None:
@@ -36,8 +38,32 @@ class RaySlot:
         self._actor = None
 
 
+def share_out(nodes: list[dict[str, float]], jobs: Sequence[Job], most: int) -> tuple[int, dict[str, float]]:
+    """Return how many actors fit on nodes with these resources, and what each asks for.
+
+    Ray hides the GPUs from an actor that asks for none, so jobs that want one share those that there are.
+    """
+    threads, devices = max(job.settings.threads for job in jobs), {job.settings.device for job in jobs}
+    room = [(int(node.get("CPU", 0)) // threads, int(node.get("GPU", 0))) for node in nodes]
+    if not any(slots for slots, _ in room):
+        raise InputError(
+            f"--ray-address: no node has {threads} CPU for a job. Add a worker, or lower threads."
+        )
+    with_gpus = [(slots, gpus) for slots, gpus in room if slots and gpus]
+    if "cuda" in devices and not with_gpus:
+        raise InputError(
+            "device: no node of the Ray cluster has a GPU. Start one with --num-gpus, or use auto."
+        )
+    if devices == {"cpu"} or not with_gpus:
+        return min(most, sum(slots for slots, _ in room)), {"num_cpus": threads}
+    most, each = min(most, sum(slots for slots, _ in with_gpus)), 1
+    while sum(min(slots, gpus * each) for slots, gpus in with_gpus) < most:
+        each += 1
+    return most, {"num_cpus": threads, "num_gpus": gpu_share(each)}
+
+
 @contextlib.contextmanager
-def ray_slots(address: str, threads: int, most: int) -> Iterator[list[Slot]]:
+def ray_slots(address: str, jobs: Sequence[Job], most: int, sources: Sources) -> Iterator[list[Slot]]:
     """Connect to a cluster, and yield as many slots as its nodes have cores for, up to `most`."""
     host, _, port = address.removeprefix("ray://").rpartition(":")
     try:
@@ -49,12 +75,8 @@ def ray_slots(address: str, threads: int, most: int) -> Iterator[list[Slot]]:
             f"--ray-address: no Ray head answers at {address} ({error}). Give HOST:PORT or auto."
         ) from None
     try:
-        nodes = [node for node in ray.nodes() if node["Alive"]]  # type: ignore[no-untyped-call]
-        room = sum(int(node["Resources"].get("CPU", 0)) // threads for node in nodes)
-        if not room:
-            raise InputError(
-                f"--ray-address: no node has {threads} CPU for a job. Add a worker, or lower threads."
-            )
-        yield [RaySlot(threads) for _ in range(min(room, most))]
+        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]  # type: ignore[no-untyped-call]
+        count, resources = share_out(nodes, jobs, most)
+        yield [RaySlot(sources, resources) for _ in range(count)]
     finally:
         ray.shutdown()

@@ -5,12 +5,12 @@ import itertools
 import logging
 import re
 import tempfile
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import tomli_w
 
 from flower_ota.apps import log_lines
-from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import plan_jobs
 from flower_ota.config.loader import to_yaml
 from flower_ota.config.schema import Experiment
@@ -24,7 +24,7 @@ _LOG_TAIL = 25
 _COLOURS = re.compile(r"\x1b\[[0-9;]*m")
 
 
-def _write_app(folder: Path, experiment: Experiment, out: str, resume: bool) -> None:
+def _write_app(folder: Path, experiment: Experiment, run_config: Mapping[str, object]) -> None:
     """Write a Flower app that holds only the experiment: every machine has flower-ota installed."""
     components = {}
     for side in ("server", "client"):
@@ -32,7 +32,7 @@ def _write_app(folder: Path, experiment: Experiment, out: str, resume: bool) -> 
             f"from flower_ota.apps.{side} import app as _app\n\napp = _app\n"
         )
         components[f"{side}app"] = f"ota_{side}:app"
-    config = {"experiment": to_yaml(experiment), "out": out, "resume": resume}
+    config = {"experiment": to_yaml(experiment), **run_config}
     project = {
         "name": "flower-ota-experiment",
         "version": "1.0.0",
@@ -47,19 +47,22 @@ def _write_app(folder: Path, experiment: Experiment, out: str, resume: bool) -> 
 def submit_experiment(
     experiment: Experiment,
     superlink: SuperLink,
-    out: str,
-    resume: bool,
+    run_config: Mapping[str, object],
     *,
     federation: str = "",
     on_progress: OnProgress | None = None,
     echo: bool = False,
+    stop: Callable[[], None] | None = None,
 ) -> None:
-    """Run the experiment to its end, and raise unless it completed. `echo` prints its log as it comes."""
+    """Run the experiment to its end, and raise unless it completed. `echo` prints its log as it comes.
+
+    `run_config` is for the ServerApp. On Ctrl-C, `stop` is called in place of `flwr stop`.
+    """
     plan_jobs(experiment)
     with tempfile.TemporaryDirectory(prefix="flower-ota-") as scratch:
         folder = Path(scratch) / "experiment"
         folder.mkdir()
-        _write_app(folder, experiment, out, resume)
+        _write_app(folder, experiment, run_config)
         options = ["--federation-config", federation] if federation else []
         run_id = str(superlink.call("run", str(folder), *options)["run-id"])
     lines: list[str] = []
@@ -72,7 +75,7 @@ def submit_experiment(
             status = superlink.call("ls", "--run-id", run_id)["runs"][0]["status"]
     except KeyboardInterrupt:
         with contextlib.suppress(RunError):
-            superlink.call("stop", run_id)
+            stop() if stop else superlink.call("stop", run_id)
         raise
     if status != "finished:completed":
         raise _failure(status, lines)
@@ -89,7 +92,7 @@ def _follow(line: str, on_progress: OnProgress | None, echo: bool) -> None:
 
 def _failure(status: str, lines: list[str]) -> Exception:
     for line in lines:
-        for start, kind in ((log_lines.BAD_INPUT, InputError), (log_lines.FAILED, RunError)):
+        for kind, start in log_lines.FAILURES.items():
             if line.startswith(start):
                 return kind(line.removeprefix(start))
     return RunError("\n".join([f"The run ended as {status}. The end of its log:", *lines[-_LOG_TAIL:]]))

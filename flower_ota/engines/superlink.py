@@ -7,7 +7,6 @@ import socket
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -64,14 +63,10 @@ def own_superlink(node_configs: Sequence[str] = ()) -> Iterator[SuperLink]:
                 start_new_session=True,
             ) as process,
         ):
-            _wait_for_port(port, process, log)
-            yield SuperLink(address)
-
-
-def _wait_for_port(port: int, process: subprocess.Popen[bytes], log: Path) -> None:
-    deadline = time.monotonic() + _START_SECONDS
-    while process.poll() is None and time.monotonic() < deadline:
-        with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port), timeout=1):
-            return
-        time.sleep(0.1)
-    raise RunError(f"The SuperLink did not start. The end of its log:\n{log.read_text()[-2000:]}")
+            try:
+                if not SuperLink(address).wait(_START_SECONDS, lambda: process.poll() is None):
+                    end = log.read_text(errors="replace")[-2000:]
+                    raise RunError(f"The SuperLink did not start. The end of its log:\n{end}")
+                yield SuperLink(address)
+            finally:
+                process.communicate()  # after Ctrl-C, Popen itself would not wait for the guardian

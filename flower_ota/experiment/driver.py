@@ -6,11 +6,11 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 
 from flower_ota.config.jobs import Job
-from flower_ota.errors import JobsFailedError
+from flower_ota.errors import JobsFailedError, RunError
 from flower_ota.experiment.worker import Segment, Slot
 from flower_ota.results.folder import ResultsFolder, package_versions, read_status
 from flower_ota.training.state import JobState
@@ -24,6 +24,8 @@ _SEGMENT_SECONDS = 1.0
 
 @dataclass
 class _Running:
+    """A job under way. Its state holds the rows that are not stored yet."""
+
     job: Job
     slot: Slot
     state: JobState
@@ -58,7 +60,7 @@ class Driver:
                 for future in wait(self._futures, return_when=FIRST_COMPLETED).done:
                     self._receive(self._running[self._futures.pop(future)], future)
         except BaseException:
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(OSError, RunError):
                 for running in self._running.values():
                     self._save(running)
                 self._folder.write_metrics()
@@ -82,13 +84,13 @@ class Driver:
     def _submit(self, running: _Running) -> None:
         job, state = running.job, running.state
         seconds = min(_SEGMENT_SECONDS, job.settings.checkpoint_seconds)
-        self._futures[running.slot.submit(job, state.rounds_done, state.models, seconds)] = running.slot
+        self._futures[running.slot.submit(job, replace(state, rows=[]), seconds)] = running.slot
 
     def _receive(self, running: _Running, future: Future[Segment]) -> None:
         job = running.job
         if error := future.exception():
             running.slot.close()
-            segment = Segment(failure=f"Its worker died, perhaps for lack of memory: {error}")
+            segment = Segment(failure=f"Its worker died: {error}")
         else:
             segment = future.result()
         for warning in segment.warnings:
@@ -98,7 +100,7 @@ class Driver:
             logger.error("The job %s failed: %s", job.name, segment.failure.strip().splitlines()[-1])
         else:
             new = segment.state
-            running.state = JobState(new.rounds_done, new.models, running.state.rows + new.rows)
+            running.state = replace(new, rows=running.state.rows + new.rows)
             self._done[job.name] = new.rounds_done
         ended = segment.state is None or running.state.rounds_done == job.settings.rounds
         if ended or time.monotonic() - running.saved_at >= job.settings.checkpoint_seconds:
@@ -113,8 +115,9 @@ class Driver:
             self._submit(running)
 
     def _save(self, running: _Running) -> None:
-        if running.state.models:
+        if running.state.rows:
             self._folder.save(running.job, running.state)
+            running.state = replace(running.state, rows=[])
         running.saved_at = time.monotonic()
 
     def _write_status(self, status: str) -> None:

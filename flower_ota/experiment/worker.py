@@ -1,20 +1,22 @@
 """A worker runs a job in short segments and hands each one back, so it never needs the results folder."""
 
-import logging
 import traceback
 from collections.abc import Callable
 from concurrent.futures import Future
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from threadpoolctl import threadpool_limits
 
 from flower_ota.config.jobs import Job
 from flower_ota.errors import RunError
-from flower_ota.strategies.layout import Arrays
+from flower_ota.experiment.relay import kept_warnings
+from flower_ota.plugins.sources import Sources
 from flower_ota.training.devices import Fleet, LocalDevices
 from flower_ota.training.server import Server
+from flower_ota.training.setup import Setup
 from flower_ota.training.state import JobState
+from flower_ota.training.workspace import Workspace
 
 
 @dataclass
@@ -29,7 +31,7 @@ class Segment:
 class Slot(Protocol):
     """A place where one job runs at a time."""
 
-    def submit(self, job: Job, rounds_done: int, models: list[Arrays], seconds: float) -> Future[Segment]:
+    def submit(self, job: Job, state: JobState, seconds: float) -> Future[Segment]:
         """Start `Worker.advance`."""
 
     def close(self) -> None:
@@ -39,44 +41,44 @@ class Slot(Protocol):
 class Worker:
     """Keeps the current job's server from one segment to the next."""
 
-    def __init__(self, fleet_for: Callable[[Job], Fleet] = LocalDevices) -> None:
-        self._fleet_for = fleet_for
+    def __init__(self, workspace: Workspace, fleet_for: Callable[[Setup], Fleet] = LocalDevices) -> None:
+        self._workspace, self._fleet_for = workspace, fleet_for
         self._current: tuple[Job, Server] | None = None
 
-    def advance(self, job: Job, rounds_done: int, models: list[Arrays], seconds: float) -> Segment:
+    def advance(self, job: Job, state: JobState, seconds: float) -> Segment:
         """Go on with a job for about `seconds`."""
         try:
             if self._current is None or self._current[0] != job:
                 self._current = None
                 with threadpool_limits(job.settings.threads):
-                    self._current = job, Server(job, self._fleet_for(job))
+                    setup = Setup(job, self._workspace)
+                    self._current = job, Server(setup, self._fleet_for(setup))
             with threadpool_limits(job.settings.threads):
-                return Segment(self._current[1].advance(rounds_done, models, seconds))
+                return Segment(self._current[1].advance(state, seconds))
         except RunError:
             raise
-        except Exception:
+        except (Exception, SystemExit) as error:
+            if isinstance(error, SystemExit) and not _is_from_users_code(error):
+                raise
             return Segment(failure=traceback.format_exc())
 
 
-class RemoteWorker(Worker, logging.Handler):
+def _is_from_users_code(error: SystemExit) -> bool:
+    """Flower ends a ServerApp by exiting from a signal handler, wherever the code then is."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    return not str(frame.f_globals.get("__name__")).startswith("flwr.")
+
+
+class RemoteWorker(Worker):
     """A worker in another process, whose warnings travel back with its segments."""
 
-    def __init__(self) -> None:
-        Worker.__init__(self)
-        logging.Handler.__init__(self, logging.WARNING)
-        self._warnings: list[str] = []
-        logging.getLogger("flower_ota").addHandler(self)
-        logging.getLogger("flower_ota").propagate = False
+    def __init__(self, sources: Sources) -> None:
+        super().__init__(Workspace(sources))
 
-    def emit(self, record: logging.LogRecord) -> None:
-        """Keep a warning."""
-        self._warnings.append(record.getMessage())
-
-    def advance(self, job: Job, rounds_done: int, models: list[Arrays], seconds: float) -> Segment:
+    def advance(self, job: Job, state: JobState, seconds: float) -> Segment:
         """See `Worker`."""
-        segment = super().advance(job, rounds_done, models, seconds)
-        segment.warnings, self._warnings = self._warnings, []
-        return segment
+        with kept_warnings() as warnings:
+            return replace(super().advance(job, state, seconds), warnings=warnings)
 
 
 class InlineSlot:
@@ -85,10 +87,10 @@ class InlineSlot:
     def __init__(self, worker: Worker) -> None:
         self._worker = worker
 
-    def submit(self, job: Job, rounds_done: int, models: list[Arrays], seconds: float) -> Future[Segment]:
+    def submit(self, job: Job, state: JobState, seconds: float) -> Future[Segment]:
         """See `Slot`."""
         future: Future[Segment] = Future()
-        future.set_result(self._worker.advance(job, rounds_done, models, seconds))
+        future.set_result(self._worker.advance(job, state, seconds))
         return future
 
     def close(self) -> None:

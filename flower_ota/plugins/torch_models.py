@@ -1,52 +1,21 @@
-"""Users' PyTorch models: seeding their code, and moving their state in and out of arrays."""
+"""Users' PyTorch models: building them, and moving their state in and out of arrays."""
 
-import contextlib
-import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 from torch import nn
 
 from flower_ota.channel.checks import InputError
+from flower_ota.plugins.calling import blamed, seeded
 from flower_ota.strategies.layout import Arrays, Layout
-
-
-@contextlib.contextmanager
-def seeded(rng: np.random.Generator) -> Iterator[None]:
-    """Seed the global generators that users' code draws from, and restore them afterwards."""
-    seed = int(rng.integers(2**32))
-    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
-    with torch.random.fork_rng(devices=[0] if torch.cuda.is_initialized() else []):  # type: ignore[no-untyped-call]
-        torch.manual_seed(seed)
-        random.seed(seed)
-        np.random.seed(seed)  # noqa: NPY002
-        try:
-            yield
-        finally:
-            random.setstate(python_state)
-            np.random.set_state(numpy_state)  # noqa: NPY002
-
-
-@contextlib.contextmanager
-def blamed(key: str, doing: str) -> Iterator[None]:
-    """Report a failure of users' code, while it is being checked, as bad input."""
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"{key}: {doing} fails ({type(error).__name__}: {error}). Mend that code."
-        ) from error
 
 
 def new_model(key: str, factory: Callable[[], Any], rng: np.random.Generator) -> nn.Module:
     """Call a model's factory under a seed."""
     if isinstance(factory, nn.Module):
         raise InputError(f"{key}: the model is already built. Give its class, or a function that builds it.")
-    with blamed(key, "building the model"), seeded(rng):
+    with blamed(f"{key}: building the model"), seeded(rng):
         model = factory()
     if not isinstance(model, nn.Module):
         raise InputError(f"{key}: the model is a {type(model).__name__}. Return a torch.nn.Module.")

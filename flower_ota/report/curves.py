@@ -1,7 +1,6 @@
 """Curves of a mean over trials, one a scheme, with 95% confidence bands."""
 
 import math
-import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -12,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from flower_ota.report.labels import labels, short
 from flower_ota.report.style import COLUMN_INCHES, PAGE_INCHES, Style
 
 
@@ -24,11 +24,6 @@ class Panel:
     curves: pd.DataFrame
 
 
-def short(name: object, width: int = 40) -> str:
-    """Return a name cut to fit a label."""
-    return textwrap.shorten(str(name), 999)[: width - 1] + "…" if len(str(name)) > width else str(name)
-
-
 def curve_figure(panels: Sequence[Panel], x_label: str, styles: Mapping[str, Style]) -> Figure:
     """Return panels in rows of up to three, under one legend. One panel fits a column, and more a page."""
     columns = 2 if len(panels) == 4 else min(3, len(panels))
@@ -38,6 +33,7 @@ def curve_figure(panels: Sequence[Panel], x_label: str, styles: Mapping[str, Sty
     longest = max((len(short(name)) for name in shown), default=1)
     across = max(1, min(len(shown), int(width / (0.5 + 0.052 * longest))))
     figure = Figure((width, 2.25 * rows + 0.16 * math.ceil(len(shown) / across) + 0.1))
+    legend, titles = labels(figure, styles), labels(figure, (panel.title for panel in panels))
     shared: dict[str, Axes] = {}
     for index, panel in enumerate(panels):
         comparable = "%" in panel.y_label or "dB" in panel.y_label
@@ -45,8 +41,8 @@ def curve_figure(panels: Sequence[Panel], x_label: str, styles: Mapping[str, Sty
             rows, columns, index + 1, sharey=shared.get(panel.y_label) if comparable else None
         )
         shared.setdefault(panel.y_label, axes)
-        _draw(axes, panel.curves, {name: styles[name] for name in shown})
-        axes.set(title=short(panel.title), xlabel=short(x_label, 60))
+        _draw(figure, axes, panel.curves, {name: styles[name] for name in shown})
+        axes.set(title=titles[panel.title], xlabel=short(x_label, 60))
         if index % columns == 0 or panel.y_label != panels[index - 1].y_label:
             axes.set_ylabel(short(panel.y_label))
     for label, axes in shared.items():
@@ -54,12 +50,12 @@ def curve_figure(panels: Sequence[Panel], x_label: str, styles: Mapping[str, Sty
             axes.set_ylim(max(axes.get_ylim()[0], 0), min(axes.get_ylim()[1], 101))
     handles = [Line2D([], [], **styles[name]) for name in shown]
     figure.legend(
-        handles, [short(name) for name in shown], loc="outside upper center", ncols=across, columnspacing=1.2
+        handles, [legend[name] for name in shown], loc="outside upper center", ncols=across, columnspacing=1.2
     )
     return figure
 
 
-def _draw(axes: Axes, curves: pd.DataFrame, styles: Mapping[str, Style]) -> None:
+def _draw(figure: Figure, axes: Axes, curves: pd.DataFrame, styles: Mapping[str, Style]) -> None:
     numeric = pd.api.types.is_numeric_dtype(curves["x"]) and not pd.api.types.is_bool_dtype(curves["x"])
     places = list(dict.fromkeys(curves["x"]))
     lines = numeric and len(places) > 1
@@ -81,7 +77,7 @@ def _draw(axes: Axes, curves: pd.DataFrame, styles: Mapping[str, Style]) -> None
             look: Style = style | {"linestyle": "", "marker": style["marker"] or "_"}
             axes.errorbar(x, curve["mean"], curve["ci"].fillna(0), capsize=2, **look)
     if not lines:
-        axes.set_xticks(range(len(places)), [short(place, 16) for place in places])
+        axes.set_xticks(range(len(places)), list(labels(figure, places, 16).values()))
         axes.set_xlim(-0.5, max(len(places), 1) - 0.5)
     elif pd.api.types.is_integer_dtype(curves["x"]):
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))

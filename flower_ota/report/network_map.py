@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from flower_ota.channel.models.geometry import wrapped_distances
 from flower_ota.channel.models.network import draw_drop
 from flower_ota.config.jobs import Job
-from flower_ota.report.curves import short
+from flower_ota.report.labels import labels
 from flower_ota.report.style import BLUE, COLUMN_INCHES, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION
 
 _MOST_LABELS = 9
@@ -44,6 +44,6 @@ def network_map(job: Job) -> Figure:
         handles += axes.plot(
             *drop.devices[drop.group == group].T, marker, color=colour, mfc=colour, clip_on=False
         )
-    labels = ["Access point", "Base station", *(short(name, 16) for name in names[:_MOST_LABELS])]
-    figure.legend(handles[: len(labels)], labels, loc="outside upper center", ncols=3, handlelength=1)
+    texts = ["Access point", "Base station", *labels(figure, names[:_MOST_LABELS], 16).values()]
+    figure.legend(handles[: len(texts)], texts, loc="outside upper center", ncols=3, handlelength=1)
     return figure

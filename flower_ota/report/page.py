@@ -126,6 +126,8 @@ def _warnings(results: Results) -> list[str]:
         )
     for job, failure in results.status.get("failed_jobs", {}).items():
         warnings.append(f"The job {job} failed: {failure.strip().splitlines()[-1]}")
+    if len(groups := frame.loc[frame["status"] == "no-uploads", "group"].unique()):
+        warnings.append(f"Some rounds had no upload, and left the model as it was, in: {', '.join(groups)}.")
     if len(groups := frame.loc[frame["status"] == "diverged", "group"].unique()):
         warnings.append(f"Models diverged in: {', '.join(groups)}. Test scores leave those rounds out.")
     if (
@@ -143,14 +145,14 @@ def _description(results: Results) -> list[str]:
     experiment, settings = results.experiment, results.jobs[0].settings
     network, radio = settings.network, settings.radio
     groups = "; ".join(
-        f"{name} ({Path(group.task or str(group.client_app)).name}, {group.devices} devices)"
+        f"{name} ({Path(str(group.task or group.client_app)).name}, {group.devices} devices)"
         for name, group in settings.groups.items()
     )
     schemes = {job.scheme_name: job.scheme for job in reversed(results.jobs)}
     solvers = ", ".join(
         name
         if schemes[name].receiver == "error-free"
-        else f"{name} ({Path(schemes[name].power_control).name})"
+        else f"{name} ({Path(str(schemes[name].power_control)).name})"
         for name in experiment.schemes
     )
     sweep = "; ".join(f"{key} over {values}" for key, values in experiment.sweep.items())

@@ -3,7 +3,6 @@
 import contextlib
 import io
 import itertools
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,6 +13,7 @@ from matplotlib.figure import Figure
 
 from flower_ota.channel.scheme import OPTIMISERS, Scheme
 from flower_ota.config.schemes import preset
+from flower_ota.report.labels import font_families
 from flower_ota.results.files import atomic
 
 COLUMN_INCHES, PAGE_INCHES = 3.5, 7.16
@@ -93,8 +93,7 @@ def scheme_styles(schemes: Mapping[str, Scheme]) -> dict[str, Style]:
 @contextlib.contextmanager
 def house_style() -> Iterator[None]:
     """Figures must be both made and saved inside this."""
-    with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with mpl.rc_context(_SETTINGS | {"font.family": font_families()}):
         yield
 
 
@@ -115,4 +114,4 @@ def save(figure: Figure, path: Path, caption: str) -> Picture:
         file.write(png.getvalue())
     with atomic(path.with_suffix(".pdf")) as file:
         figure.savefig(file, format="pdf", metadata={"CreationDate": None})
-    return Picture(caption, png.getvalue(), figure.get_figwidth())
+    return Picture(f"{caption}{figure.get_label()}", png.getvalue(), figure.get_figwidth())

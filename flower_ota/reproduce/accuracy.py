@@ -22,7 +22,7 @@ _GOOD, _GENERALLY = 0.8, 0.75
 def accuracy(runs: Mapping[tuple[int, int], Results]) -> Part:
     """Return the curves of runs that are keyed by their groups and mode."""
     jobs = [job for run in runs.values() for job in run.jobs if job.scheme.receiver in ("level3", "cellular")]
-    solvers = " and ".join(sorted({job.scheme.power_control for job in jobs}))
+    solvers = " and ".join(sorted({str(job.scheme.power_control) for job in jobs}))
     part = Part(
         "Test accuracy against rounds",
         f"Level 2 recovers the same models as Level 3. Level 3 and cellular use the {solvers} solver here. "

@@ -12,17 +12,18 @@ from flower_ota.report.tables import Table
 from flower_ota.reproduce.first_round import first_round
 from flower_ota.reproduce.part import Claim, Part
 from flower_ota.results.summary import interval_db
+from flower_ota.training.workspace import Workspace
 
 _A_FEW, _CLOSE = 10, 1.01
 
 
 def convergence(experiment: Experiment, on_progress: OnProgress) -> Part:
     """Return the objective against iterations, and how soon it settles."""
-    jobs, points, drops = plan_jobs(experiment), [], []
+    jobs, workspace, points, drops = plan_jobs(experiment), Workspace(), [], []
     most = max(job.scheme.max_iterations for job in jobs)
     shown = sorted({*range(min(most, 10) + 1), *range(10, most, 10), most})
     for number, job in enumerate(jobs, 1):
-        trace = first_round(job)[1].designs[0].trace
+        trace = first_round(job, workspace)[1].designs[0].trace
         which = {"mode": job.settings.network.distribution_mode, "scheme": job.scheme_name}
         points += [which | {"x": x, "objective": trace[min(x, len(trace) - 1)]} for x in shown]
         settled = int(np.argmax(trace <= _CLOSE * trace[-1]))

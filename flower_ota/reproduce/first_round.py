@@ -5,17 +5,17 @@ from threadpoolctl import threadpool_limits
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.link import Link, Reception
 from flower_ota.config.jobs import Job
-from flower_ota.training.devices import LocalDevices
 from flower_ota.training.server import Server
+from flower_ota.training.setup import Setup
+from flower_ota.training.workspace import Workspace
 
 
-def first_round(job: Job) -> tuple[Link, Reception]:
+def first_round(job: Job, workspace: Workspace) -> tuple[Link, Reception]:
     """Return the job's link after one round, and what it delivered."""
     with threadpool_limits(job.settings.threads):
-        devices = LocalDevices(job)
-        server = Server(job, devices)
+        server = Server(Setup(job, workspace))
         uplink, everyone = server.uplink, range(sum(job.settings.group_sizes))
-        uplink.load(1, devices.collect(1, dict(enumerate(server.initial_models)), everyone))
+        uplink.load(1, server.fleet.collect(1, dict(enumerate(server.first_state().models)), everyone, {}))
         uplink.deliver(0)
     if uplink.link is None or uplink.reception is None:
         raise InputError(f"schemes: {job.scheme_name} sends nothing over the air, which this result needs.")

@@ -16,6 +16,7 @@ from flower_ota.report.style import scheme_styles
 from flower_ota.report.tables import Table
 from flower_ota.reproduce.first_round import first_round
 from flower_ota.reproduce.part import Claim, Part
+from flower_ota.training.workspace import Workspace
 
 # The paper gives no block length. With 10 pilots, this τu makes a block of 200 samples.
 _SLOTS = 190
@@ -29,9 +30,9 @@ def _per_block(level: str, sizes: Mapping[str, int], rounds_per_block: int) -> f
 
 def fronthaul(experiment: Experiment) -> Part:
     """Return the formulas beside the counts of one round, and the cost against rounds per block."""
-    rows, receptions = [], {}
+    rows, receptions, workspace = [], {}, Workspace()
     for job in (job for job in plan_jobs(experiment) if job.trial == 0):
-        link, reception = first_round(job)
+        link, reception = first_round(job, workspace)
         network, devices = job.settings.network, job.settings.group_sizes
         sizes = {
             "devices": sum(devices),

@@ -27,6 +27,7 @@ from flower_ota.results.files import write_text
 from flower_ota.results.folder import ResultsFolder, locked
 from flower_ota.results.reading import Results, read_results
 from flower_ota.results.summary import to_csv
+from flower_ota.training.workspace import Workspace
 
 ProgressBar = Callable[[str], AbstractContextManager[OnProgress]]
 
@@ -90,7 +91,7 @@ class Reproduction:
             folder = ResultsFolder(self._out / config, experiment)
             folder.check_writable(resume)
             if config != "maps":
-                preflight(folder.jobs)
+                preflight(folder.jobs, Workspace())
         began = time.monotonic()
         with locked(self._out), house_style():
             kinds = dict.fromkeys(map(_kind, self._experiments))

@@ -10,13 +10,13 @@ from flower_ota.reproduce.part import Claim, Part
 from flower_ota.results.reading import Results
 from flower_ota.results.summary import interval
 from flower_ota.theory import convergence_bound
-from flower_ota.training.learners import build_learners
+from flower_ota.training.setup import Setup
 
 
 def theorem(run: Results) -> Part:
     """Return the gap and the bound of a run of the convex task with η = 1/χ."""
     smoothness, convexity, optimum = constants()
-    learners = [build_learners(job)[0] for job in {job.trial: job for job in run.jobs}.values()]
+    learners = [Setup(job).learners[0] for job in {job.trial: job for job in run.jobs}.values()]
     initial_gap = float(np.mean([each.evaluate(each.initial)["loss"] for each in learners])) - optimum
     frame, tables = run.metrics.assign(gap=run.metrics["test_loss"] - optimum), []
     for name, rows in frame.groupby("scheme", sort=False):

@@ -1,16 +1,28 @@
-"""Checkpoints and final models, as .npz files that need no pickle."""
+"""Checkpoints and final models, as files that need no pickle.
 
+A checkpoint is JOB.npz, which is replaced whole, and JOB.jsonl, to which result rows are only added. So
+the cost of a checkpoint does not grow with the rounds. The first says how much of the second counts.
+"""
+
+import contextlib
 import json
+import os
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from flower_ota.channel.checks import InputError
-from flower_ota.results.files import atomic
+from flower_ota.errors import RunError
+from flower_ota.plugins.imported import record_from_json
+from flower_ota.results.files import atomic, named_errors
 from flower_ota.strategies.layout import Arrays
-from flower_ota.training.state import JobState
+from flower_ota.training.state import JobState, Row
+
+_NOT_BEGUN: dict[str, Any] = {"rounds_done": 0, "groups": 0, "rows": []}
 
 
 def save_arrays(path: Path, arrays: Arrays) -> None:
@@ -21,29 +33,86 @@ def save_arrays(path: Path, arrays: Arrays) -> None:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def save_checkpoint(path: Path, state: JobState) -> None:
-    """Store `progress` as UTF-8 JSON, and each model array as `GROUP NUMBER/NAME`."""
-    progress = {"rounds_done": state.rounds_done, "groups": len(state.models), "rows": state.rows}
-    arrays = {
-        f"{group}/{name}": array for group, model in enumerate(state.models) for name, array in model.items()
-    }
-    save_arrays(path, {"progress": np.frombuffer(json.dumps(progress).encode(), np.uint8), **arrays})
+class Checkpoint:
+    """One job's files. Format 1 had no .jsonl: its `progress` holds the rows, until the next save."""
 
+    def __init__(self, path: Path) -> None:
+        self._path, self._rows_path = path, path.with_suffix(".jsonl")
 
-def load_checkpoint(path: Path, with_models: bool = True) -> JobState:
-    """Return the stored state, or that of a job not yet begun if there is no file."""
-    if not path.exists():
-        return JobState()
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            progress = json.loads(stored["progress"].tobytes())
-            models: list[Arrays] = [{} for _ in range(progress["groups"] * with_models)]
-            for key in stored.files if with_models else ():
-                group, slash, name = key.partition("/")
-                if slash:
-                    models[int(group)][name] = stored[key]
-            return JobState(progress["rounds_done"], models, progress["rows"])
-    except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(
-            f"{path}: this checkpoint is damaged. Delete it, and its job starts again."
-        ) from error
+    @contextlib.contextmanager
+    def _opened(self) -> Iterator[tuple[dict[str, Any], Any]]:
+        """Yield `progress` and the arrays, or those of a job not yet begun if there is no file."""
+        if not self._path.exists():
+            yield _NOT_BEGUN, {}
+            return
+        try:
+            with self._path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+                yield json.loads(stored["progress"].tobytes()), stored
+        except (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+            raise InputError(
+                f"{self._path}: this checkpoint is damaged. Delete it, and its job starts again."
+            ) from error
+
+    def _progress(self) -> dict[str, Any]:
+        with self._opened() as (progress, _):
+            return progress
+
+    def load(self, with_arrays: bool = True) -> JobState:
+        """Return the stored state, without its rows."""
+        with self._opened() as (progress, stored):
+            state = JobState(progress["rounds_done"], code=record_from_json(progress.get("code", {})))
+            state.models = [{} for _ in range(progress["groups"] * with_arrays)]
+            for key in stored if with_arrays else ():
+                kind, _, name = key.partition("/")
+                owner, _, own_name = name.partition("/")
+                if kind == "server":
+                    state.server.setdefault(owner, {})[own_name] = stored[key]
+                elif kind == "device":
+                    state.devices.setdefault(int(owner), {})[own_name] = stored[key]
+                elif kind != "progress":
+                    state.models[int(kind)][name] = stored[key]
+            return state
+
+    def rows(self) -> list[Row]:
+        """Return the result rows."""
+        progress = self._progress()
+        if "rows" in progress:
+            return list(progress["rows"])
+        lines = self._rows_path.read_bytes()[: progress["row_bytes"]] if self._rows_path.exists() else b""
+        if zlib.crc32(lines) != progress["row_crc32"]:
+            raise InputError(
+                f"{self._rows_path}: this checkpoint is damaged. Delete {self._path.name} beside it, and "
+                "its job starts again."
+            )
+        return list(json.loads(b"[%s]" % lines.rstrip().replace(b"\n", b",")))
+
+    def save(self, state: JobState) -> None:
+        """Store a state whose rows follow the stored ones, or begin with round 1 and so replace them."""
+        if state.rows and state.rows[0]["round"] == 1:
+            self._path.unlink(missing_ok=True)
+        before = self._progress()
+        new = [row for row in state.rows if row["round"] > before["rounds_done"]]
+        if (new[0]["round"] - 1 if new else state.rounds_done) != before["rounds_done"]:
+            raise RunError(f"{self._path}: it was removed or replaced during the run. Resume the run.")
+        lines = "".join(f"{json.dumps(row)}\n" for row in (*before.get("rows", ()), *new)).encode()
+        kept = before.get("row_bytes", 0)
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        with named_errors(self._rows_path), self._rows_path.open("ab") as file:
+            file.truncate(kept)
+            file.write(lines)
+            file.flush()
+            os.fsync(file.fileno())
+        progress = {
+            "rounds_done": state.rounds_done,
+            "groups": len(state.models),
+            "row_bytes": kept + len(lines),
+            "row_crc32": zlib.crc32(lines, before.get("row_crc32", 0)),
+            "code": state.code,
+        }
+        owners = {str(group): model for group, model in enumerate(state.models)}
+        owners |= {f"server/{owner}": memory for owner, memory in state.server.items()}
+        owners |= {f"device/{device}": memory for device, memory in state.devices.items()}
+        arrays = {f"{owner}/{name}": array for owner, held in owners.items() for name, array in held.items()}
+        save_arrays(
+            self._path, {"progress": np.frombuffer(json.dumps(progress).encode(), np.uint8), **arrays}
+        )

@@ -10,18 +10,26 @@ PARTIAL = ".partial"
 
 
 @contextlib.contextmanager
+def named_errors(path: Path) -> Iterator[None]:
+    """Make an error such as a full disk name the file."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+
+
+@contextlib.contextmanager
 def atomic(path: Path) -> Iterator[BinaryIO]:
     """Open a scratch file that takes the place of `path` once it is safely on disk."""
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(path.name + PARTIAL)
     try:
-        with scratch.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        scratch.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+        with named_errors(path):
+            with scratch.open("wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
 

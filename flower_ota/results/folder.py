@@ -6,7 +6,7 @@ import platform
 import secrets
 import zlib
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import datetime
 from importlib import metadata
 from pathlib import Path
@@ -16,14 +16,15 @@ from filelock import FileLock, Timeout
 
 from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job, file_stem, plan_jobs
-from flower_ota.config.loader import load_config, to_yaml
+from flower_ota.config.loader import load_stored, to_yaml
+from flower_ota.config.paths import without_places
 from flower_ota.config.schema import Experiment
-from flower_ota.results.checkpoint import load_checkpoint, save_arrays, save_checkpoint
+from flower_ota.results.checkpoint import Checkpoint, save_arrays
 from flower_ota.results.files import PARTIAL, atomic, write_text
 from flower_ota.results.table import write_metrics
-from flower_ota.training.state import JobState
+from flower_ota.training.state import JobState, Row
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _LOCK = ".lock"
 _PACKAGES = ("flower-ota", "flwr", "ray", "torch", "numpy", "scipy", "scikit-learn")
@@ -59,6 +60,13 @@ def locked(path: Path) -> Iterator[None]:
         lock.release()
 
 
+def wait_until_free(path: Path, seconds: float) -> None:
+    """Wait, for at most `seconds`, until no run is writing the folder."""
+    if path.is_dir():
+        with contextlib.suppress(Timeout), FileLock(path / _LOCK, timeout=seconds):
+            pass
+
+
 class ResultsFolder:
     """The files of one experiment. Jobs with the same outcome share the first one's checkpoint."""
 
@@ -77,16 +85,20 @@ class ResultsFolder:
         if not (path / "config.yaml").is_file():
             raise InputError(f"{path}: it has no config.yaml. Name a folder that `flower-ota run` wrote.")
         read_status(path)
-        return cls(path, load_config(path / "config.yaml"))
+        return cls(path, load_stored(path / "config.yaml"))
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether nothing is in the folder that a run would have to keep."""
+        return all(path.name == _LOCK or path.suffix == PARTIAL for path in self.path.glob("*"))
 
     def check_writable(self, resume: bool) -> None:
         """Refuse to write over other results, or to resume them with other settings."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path}: it is a file. Give --out a new folder.")
-        found = [path for path in self.path.glob("*") if path.name != _LOCK and path.suffix != PARTIAL]
-        if found and not resume:
+        if not self.is_empty and not resume:
             raise InputError(f"{self.path}: it is not empty. Give --out a new folder, or add --resume.")
-        if found:
+        if not self.is_empty:
             _check_same(self.path, ResultsFolder.open(self.path).experiment, self.experiment)
 
     @contextlib.contextmanager
@@ -100,22 +112,23 @@ class ResultsFolder:
             write_text(self.path / "config.yaml", to_yaml(self.experiment))
             yield
 
-    def _checkpoint(self, job: Job) -> Path:
-        return self.path / "checkpoints" / f"{self._twins[job.name][0].name}.npz"
+    def checkpoint(self, job: Job) -> Checkpoint:
+        """Return the checkpoint of a job and its twins."""
+        return Checkpoint(self.path / "checkpoints" / f"{self._twins[job.name][0].name}.npz")
 
     def load(self, job: Job) -> JobState:
-        """Return the state from which the job goes on."""
-        state = load_checkpoint(self._checkpoint(job))
-        if state.rounds_done == job.settings.rounds:
-            return state
-        if not state.models:
-            return JobState()
-        # What was evaluated only for being the last round is not evaluated in a longer run.
-        for row in state.rows:
-            if row["round"] % job.settings.evaluate_every:
+        """Return the state from which the job goes on: the start, if its models were not kept."""
+        state = self.checkpoint(job).load()
+        return state if state.models or state.rounds_done == job.settings.rounds else JobState()
+
+    def rows(self, job: Job) -> list[Row]:
+        """Return a job's rows. What was evaluated only for being the last round is not, in a longer run."""
+        rows = self.checkpoint(job).rows()
+        for row in rows:
+            if row["round"] % job.settings.evaluate_every and row["round"] != rows[-1]["round"]:
                 for key in [key for key in row if key.startswith("test_")]:
                     del row[key]
-        return state
+        return rows
 
     def save(self, job: Job, state: JobState) -> None:
         """Store a checkpoint, after the final models if the job is done."""
@@ -124,26 +137,16 @@ class ResultsFolder:
                 for number, (name, model) in enumerate(zip(job.settings.groups, state.models, strict=True)):
                     save_arrays(self.path / "models" / twin.name / f"{number}-{file_stem(name)}.npz", model)
         elif state.rounds_done == job.settings.rounds:
-            state = JobState(state.rounds_done, [], state.rows)
-        save_checkpoint(self._checkpoint(job), state)
-
-    def adopt(self, other: "ResultsFolder") -> None:
-        """Copy the jobs that another folder has finished and that must come out the same here."""
-        theirs = {job.outcome_key: job for job in other.distinct_jobs}
-        for job in self.distinct_jobs:
-            twin = theirs.get(job.outcome_key)
-            if twin and other.rounds_done(twin) == job.settings.rounds > self.rounds_done(job):
-                self.save(job, other.load(twin))
+            state = replace(state, models=[], server={}, devices={})
+        self.checkpoint(job).save(state)
 
     def rounds_done(self, job: Job) -> int:
         """Return the rounds that the job's checkpoint holds."""
-        return load_checkpoint(self._checkpoint(job), with_models=False).rounds_done
+        return self.checkpoint(job).load(with_arrays=False).rounds_done
 
     def metrics_to(self, file: BinaryIO) -> None:
         """Write the checkpoints' rows as CSV."""
-        write_metrics(
-            file, self.jobs, lambda job: load_checkpoint(self._checkpoint(job), with_models=False).rows
-        )
+        write_metrics(file, self.jobs, self.rows)
 
     def write_metrics(self) -> None:
         """Bring metrics.csv up to date."""
@@ -153,7 +156,9 @@ class ResultsFolder:
     def write_status(self, status: dict[str, Any]) -> None:
         """Write run.json."""
         write_text(
-            self.path / "run.json", json.dumps({"format_version": FORMAT_VERSION, **status}, indent=2) + "\n"
+            self.path / "run.json",
+            json.dumps({"format_version": FORMAT_VERSION, "folder": str(self.path), **status}, indent=2)
+            + "\n",
         )
 
 
@@ -192,7 +197,8 @@ def _flatten(value: Any, key: str = "") -> dict[str, Any]:
 
 
 def _check_same(path: Path, stored: Experiment, wanted: Experiment) -> None:
-    old, new = _flatten(asdict(stored)), _flatten(asdict(wanted))
+    """Compare all but the places of files, whose contents the checkpoints know."""
+    old, new = (_flatten(without_places(asdict(each))) for each in (stored, wanted))
     for key in old | new:
         before, after = old.get(key), new.get(key)
         if before != after and key not in _MAY_CHANGE and not (key in _MAY_GROW and new[key] > old[key]):

@@ -4,17 +4,17 @@ Its gradient is a few matrix products. Written out, it runs at their speed, and 
 only built-in tasks never spends seconds on importing PyTorch.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from flower_ota.channel.arrays import IntArray, Vector
-from flower_ota.channel.randomness import Streams
-from flower_ota.config.schema import Group
+from flower_ota.channel.arrays import IntArray, Memory, Vector
 from flower_ota.strategies.layout import Arrays, Layout
 from flower_ota.tasks.builtin import layer_sizes, load_samples, load_test_set
 from flower_ota.tasks.partition import batches, partition
+from flower_ota.tasks.task import Seat
 
 
 def initial_arrays(sizes: tuple[int, int, int], rng: np.random.Generator) -> Arrays:
@@ -53,12 +53,12 @@ def gradient_step(arrays: Arrays, inputs: Vector, labels: IntArray, learning_rat
 
 
 class MlpLearner:
-    """A built-in task on the CPU. The group is number `index`, and its devices start at `first_device`."""
+    """A built-in task on the CPU. It holds only data, so a trial's jobs can share one."""
 
-    def __init__(self, group: Group, index: int, first_device: int, streams: Streams, folder: Path) -> None:
-        self._group, self._index, self._first_device = group, index, first_device
-        self._task, self._streams, self._folder = str(group.task), streams, folder
-        self.initial = initial_arrays(layer_sizes(self._task), streams.get("initial model", index=index))
+    def __init__(self, seat: Seat, folder: Path) -> None:
+        self._seat, self._group, self._task, self._folder = seat, seat.group, str(seat.group.task), folder
+        rng = seat.streams.get("initial model", index=seat.index)
+        self.initial = initial_arrays(layer_sizes(self._task), rng)
         self.layout = Layout.of(self.initial)
         self._local: dict[int, tuple[Vector, IntArray]] = {}
 
@@ -66,7 +66,7 @@ class MlpLearner:
     def _shares(self) -> list[IntArray]:
         labels = load_samples(self._task, self._folder, train=True).labels
         return partition(
-            self._group, len(labels), lambda: labels, self._streams.get("data", index=self._index)
+            self._group, len(labels), lambda: labels, self._seat.streams.get("data", index=self._seat.index)
         )
 
     def check_training(self) -> int:
@@ -80,16 +80,18 @@ class MlpLearner:
             self._local[device] = samples.prepare(samples.rows[share]), samples.labels[share]
         return self._local[device]
 
-    def train(self, device: int, arrays: Arrays, server_round: int) -> tuple[Arrays, int]:
+    def train(self, device: int, arrays: Arrays, server_round: int, memory: Memory) -> tuple[Arrays, int]:
         """See `Learner`."""
         inputs, labels = self.local_data(device)
-        steps = batches(self._group, len(labels), self._streams, server_round, self._first_device + device)
+        steps = batches(
+            self._group, len(labels), self._seat.streams, server_round, self._seat.first_device + device
+        )
         with np.errstate(over="ignore", invalid="ignore"):
             for batch in steps:
                 arrays = gradient_step(arrays, inputs[batch], labels[batch], self._group.learning_rate)
         return arrays, len(labels)
 
-    def evaluate(self, arrays: Arrays) -> dict[str, float]:
+    def evaluate(self, arrays: Arrays, memories: Sequence[Memory] = ()) -> dict[str, float]:
         """See `Learner`."""
         inputs, labels = load_test_set(self._task, self._folder)
         with np.errstate(over="ignore", invalid="ignore"):

@@ -1,9 +1,12 @@
 """The two descriptions of what a group learns: `Task` for users, and `Learner` for the training loop."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
+from flower_ota.channel.arrays import Memory
+from flower_ota.channel.randomness import Streams
+from flower_ota.config.schema import Group
 from flower_ota.strategies.layout import Arrays, Layout
 
 if TYPE_CHECKING:
@@ -31,8 +34,18 @@ class Task:
     metrics: "Mapping[str, Callable[[Tensor, Tensor], Tensor | float]] | None" = None
 
 
+@dataclass(frozen=True)
+class Seat:
+    """A group's place in a trial: it is number `index`, and its devices start at `first_device`."""
+
+    group: Group
+    index: int
+    first_device: int
+    streams: Streams
+
+
 class Learner(Protocol):
-    """One group in one trial. It loads data when first needed, so a server needs no training data."""
+    """One group in one job. It loads data when first needed, so a server needs no training data."""
 
     layout: Layout
     initial: Arrays
@@ -40,8 +53,11 @@ class Learner(Protocol):
     def check_training(self) -> int:
         """Raise `InputError` if the devices cannot train, and return the bytes of data that they hold."""
 
-    def train(self, device: int, arrays: Arrays, server_round: int) -> tuple[Arrays, int]:
-        """Return the model after the local steps of the group's `device`-th device, and its examples."""
+    def train(self, device: int, arrays: Arrays, server_round: int, memory: Memory) -> tuple[Arrays, int]:
+        """Return the model after the local steps of the group's `device`-th device, and its examples.
 
-    def evaluate(self, arrays: Arrays) -> dict[str, float]:
-        """Return the test `loss` and other metrics."""
+        `memory` is that device's. A learner may add and replace its arrays, but not write into them.
+        """
+
+    def evaluate(self, arrays: Arrays, memories: Sequence[Memory] = ()) -> dict[str, float]:
+        """Return the test `loss` and other metrics. `memories` are those of the group's devices."""

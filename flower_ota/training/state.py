@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from flower_ota.channel.arrays import Memory
+from flower_ota.plugins.imported import CodeRecord
 from flower_ota.strategies.layout import Arrays
 
 Row = dict[str, Any]
@@ -10,8 +12,20 @@ Row = dict[str, Any]
 
 @dataclass
 class JobState:
-    """The rounds done, each group's model after them (none before the first), and their result rows."""
+    """A job between two rounds.
+
+    Attributes:
+        rounds_done: The rounds behind it.
+        models: Each group's model after them; none before the first.
+        rows: Result rows, which only ever grow at their end. They are handed on, and never handed back.
+        server: The server's memories by owner, such as `design`.
+        devices: The devices' memories by number. The server keeps them, since a node may keep nothing.
+        code: The users' files that made all this.
+    """
 
     rounds_done: int = 0
     models: list[Arrays] = field(default_factory=list)
     rows: list[Row] = field(default_factory=list)
+    server: dict[str, Memory] = field(default_factory=dict)
+    devices: dict[int, Memory] = field(default_factory=dict)
+    code: CodeRecord = field(default_factory=dict)

@@ -75,14 +75,15 @@ def test_lsfd_weights_are_the_regression_of_the_sum_on_the_local_estimates():
     assert error(lsfd_weights(problem, b)[0]) < 1.02 * error(exact) < 0.7 * error(np.full(4, 0.25))
 
 
-def plugin(tmp_path, body):
-    (tmp_path / "mine.py").write_text(f"import numpy as np\ndef rule(problem, b=None):\n    {body}\n")
-    return f"{tmp_path}/mine.py:rule"
+def rule(body):
+    names = {"np": np}
+    exec(f"def rule(problem, b=None):\n    {body}", names)
+    return names["rule"]
 
 
-def test_own_power_control_gets_the_optimal_combiners(tmp_path):
+def test_own_power_control_gets_the_optimal_combiners():
     problem = random_problem()
-    chosen = design(problem, Scheme(solver=plugin(tmp_path, "return np.sqrt(problem.max_power) / 2")))
+    chosen = design(problem, Scheme(solver=rule("return np.sqrt(problem.max_power) / 2")))
     dense = Dense(problem)
     np.testing.assert_allclose(
         chosen.v, dense.padded(dense.combiners(np.sqrt(problem.max_power) / 2)), atol=1e-10
@@ -99,11 +100,11 @@ def test_own_power_control_gets_the_optimal_combiners(tmp_path):
         ("combiner", "return np.ones((3, 4, 3))", "does not serve it"),
     ],
 )
-def test_own_designs_are_checked(tmp_path, key, body, message):
+def test_own_designs_are_checked(key, body, message):
     with pytest.raises(InputError, match=message):
-        design(random_problem(), Scheme("cellular", **{key: plugin(tmp_path, body)}))
+        design(random_problem(), Scheme("cellular", **{key: rule(body)}))
 
 
-def test_own_code_cannot_raise_its_limits(tmp_path):
+def test_own_code_cannot_raise_its_limits():
     with pytest.raises(ValueError, match="read-only"):
-        design(random_problem(), Scheme(solver=plugin(tmp_path, "problem.max_power[:] = 99")))
+        design(random_problem(), Scheme(solver=rule("problem.max_power[:] = 99")))

@@ -85,7 +85,11 @@ class Compose:
 
 @pytest.fixture(scope="session")
 def image(tmp_path_factory):
-    Compose(copy_checkout(tmp_path_factory.mktemp("build")), "docker-compose.yml", {}).run("build")
+    """The image, from a checkout whose entrypoint has the line ends that Windows would give it."""
+    checkout = copy_checkout(tmp_path_factory.mktemp("build"))
+    script = checkout / "docker/as-owner"
+    script.write_bytes(script.read_bytes().replace(b"\n", b"\r\n"))
+    Compose(checkout, "docker-compose.yml", {}).run("build")
 
 
 @pytest.fixture

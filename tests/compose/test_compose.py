@@ -95,11 +95,11 @@ def test_a_killed_server_resumes_from_its_checkpoint(compose, clone, tmp_path):
     )
 
 
-def test_tls_admits_only_registered_nodes(compose, clone, tmp_path):
+def test_tls_admits_only_registered_nodes_even_after_a_restart(compose, clone, tmp_path):
     write_keys(clone / "keys", [], 4)
     (clone / "keys/server/nodes/node-4.pub").unlink()
     subprocess.run(["chown", "-R", f"--reference={clone}", clone / "keys"], check=True)
-    overrides, port = ["trials=1", "rounds=2", "schemes=level3"], free_port()
+    overrides, port = ["trials=1", "rounds=1", "schemes=level3"], free_port()
     server = compose(
         "docker-compose.tls.yml", FLOWER_OTA_PORT=port, FLOWER_OTA_CONFIG=" ".join(["quickstart", *overrides])
     )
@@ -128,6 +128,16 @@ def test_tls_admits_only_registered_nodes(compose, clone, tmp_path):
 
     for number, devices in enumerate(["0-9", "10-19", "20-29"], 1):
         start_node(number, devices)
+    assert server.exit_status("submit") == 0
+
+    # The gateway stays up, and the nodes must get in again for the run to grow by a round.
+    server.run("restart", "--timeout", "1", "superlink")
+    wait_until(
+        lambda: server.inspect("superlink", "{{.State.Health.Status}}") == "healthy", 120, "it is back"
+    )
+    overrides[1] = "rounds=2"
+    server.environment["FLOWER_OTA_CONFIG"] = " ".join(["quickstart", *overrides])
+    server.run("up", "--detach", "--no-deps", "submit")
     assert server.exit_status("submit") == 0
     assert_same_metrics(
         read_metrics(results_folder(clone)), local_metrics(tmp_path / "local", "quickstart", *overrides)

@@ -1,12 +1,14 @@
 import re
 from dataclasses import fields
 
+import numpy as np
 import pytest
 
 from flower_ota import InputError, Network, Radio, Scheme, load_config, preset
 from flower_ota.channel.models.propagation import Propagation
 from flower_ota.config.jobs import Job, plan_jobs
 from flower_ota.config.loader import to_yaml
+from flower_ota.config.overrides import split_words
 from flower_ota.config.schema import Experiment, Group
 from flower_ota.config.schemes import presets
 from flower_ota.config.shipped import shipped_configs
@@ -163,6 +165,64 @@ def test_a_sweep_is_a_product_and_setting_its_key_ends_it(tmp_path):
 
 def test_an_override_can_pick_a_scheme_that_the_config_defines(tmp_path):
     assert load(tmp_path, CLEAN, "schemes=[mine]").schemes == {"mine": preset("cellular", tolerance=1e-10)}
+
+
+@pytest.mark.parametrize("key", ["groups.v1.0.devices", "groups[v1.0].devices", r"groups.v1\.0.devices"])
+def test_a_group_with_a_dot_in_its_name_can_be_changed_and_swept(tmp_path, key):
+    content = "schemes: level1\ngroups: {v1: {task: wine}, v1.0: {task: wine}}"
+    assert load(tmp_path, content, f"{key}=3").group_sizes == [10, 3]
+    jobs = plan_jobs(load(tmp_path, content, f"sweep.{key}=[1, 2]"))
+    assert [job.settings.group_sizes for job in jobs] == [[10, 1], [10, 2]]
+
+
+@pytest.mark.parametrize("overrides", ["rounds=3", ["rounds=3"], {"rounds": np.int64(3)}])
+def test_overrides_may_be_one_word_or_a_mapping(overrides):
+    assert load_config("quickstart", overrides).rounds == 3
+
+
+def test_overrides_merge_mappings_and_reach_into_lists(tmp_path):
+    content = "radio: {noise_dbm: -90}\ngroups: {a: {task: wine, devices: 2, max_power_dbm: [1, 2]}}"
+    experiment = load(tmp_path, content, "radio={max_power_dbm: 0}", "groups.a.max_power_dbm[1]=5")
+    assert (experiment.radio, experiment.groups["a"].max_power_dbm) == (Radio(0, noise_dbm=-90), [1, 5])
+
+
+@pytest.mark.parametrize(
+    ("word", "message"),
+    [
+        pytest.param("a." * 3000 + "b=1", "deeper than the limit", id="deep"),
+        pytest.param("sweep." + "a." * 3000 + "b=[1]", "deeper than the limit", id="deep sweep"),
+        pytest.param("a." * 15 + "b=" + "[" * 15 + "]" * 15, "deeper than the limit", id="deep in all"),
+        ("groups.wnie.devices=3", "there is no group 'wnie'. Did you mean 'wine'"),
+        ("schemes[7]=level1", "cannot take"),
+        (".=1", "cannot take"),
+    ],
+)
+def test_bad_overrides_name_their_cause(word, message):
+    with pytest.raises(InputError, match=message) as raised:
+        plan_jobs(load_config("quickstart", [word]))
+    assert len(str(raised.value)) < 300
+
+
+def test_names_that_look_like_numbers_keep_their_spelling(tmp_path):
+    content = (
+        GROUP + "data_dir: 2.50\nschemes: [{name: 1.10}, {name: 1.1, base: level1}, {name: 1e3}, {name: +2}]"
+    )
+    experiment = load(tmp_path, content)
+    assert list(experiment.schemes) == ["1.10", "1.1", "1e3", "+2"] and experiment.data_dir.endswith("2.50")
+    assert load(tmp_path, content, "schemes=[1.10]").schemes == {"1.10": preset("level3")}
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        (r"data_dir=C:\my\new rounds=3", [r"data_dir=C:\my\new", "rounds=3"]),
+        (r"data_dir=\\host\data\ rounds=3", ["data_dir=\\\\host\\data\\", "rounds=3"]),
+        (r"""data_dir="C:\my data\" 'schemes=[a, b]' """, ["data_dir=C:\\my data\\", "schemes=[a, b]"]),
+        (r"data_dir=/my\ data", ["data_dir=/my data"]),
+    ],
+)
+def test_a_line_of_overrides_keeps_windows_backslashes(line, words):
+    assert split_words(line) == words
 
 
 def test_the_reference_lists_every_key_and_preset():

@@ -85,6 +85,54 @@ def test_bad_input_gets_status_2_and_writes_nothing(cli, tmp_path, change, words
     assert not (tmp_path / "out.npz").exists()
 
 
+def designed(cli, arrays, *words):
+    savemat("in.mat", arrays)
+    result = cli("design", "in.mat", "--scheme", "level3", *words, "--out", "out.mat")
+    return result, loadmat("out.mat")["v"] if result.exit_code == 0 else None
+
+
+@pytest.mark.parametrize("in_struct", [False, True])
+def test_short_forms_mean_what_the_long_ones_do(cli, in_struct):
+    full = arrays_of(PROBLEM) | {
+        "max_power": np.full(9, 2.0),
+        "error_cov": 0 * PROBLEM.error_cov,
+        "weight": [1] * 3,
+    }
+    brief = {key: value for key, value in full.items() if key != "weight"} | {"max_power": 2, "error_cov": 0}
+    expected = designed(cli, full)[1]
+    result, found = designed(cli, {"params": brief} if in_struct else brief)
+    assert expected.any() and np.array_equal(found, expected) and not result.stderr
+
+
+def test_stacked_channels_are_refused_with_a_reshape_that_works(cli):
+    stacked = PROBLEM.h_hat.reshape(9, -1).T
+    message = designed(cli, arrays_of(PROBLEM) | {"h_hat": stacked})[0].stderr
+    assert "h_hat has the shape (12, 9)" in message and "h_hat.T.reshape(K, L, N)" in message
+    np.testing.assert_array_equal(stacked.T.reshape(9, 4, 3), PROBLEM.h_hat)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({"H": np.ones((2, 3)), "note": "text"}, "The file holds: H (2, 3), note (not numeric)."),
+        ({"a": arrays_of(PROBLEM), "b": arrays_of(PROBLEM)}, "a.h_hat and b.h_hat could each be h_hat"),
+        (
+            {key.replace("weight", "weights"): x for key, x in arrays_of(PROBLEM).items()},
+            "has weights, but no weight",
+        ),
+    ],
+)
+def test_a_refusal_says_what_the_file_holds(cli, arrays, message):
+    assert message in designed(cli, arrays)[0].stderr
+
+
+def test_a_search_that_the_absolute_tolerance_cuts_short_gets_a_warning_whose_mends_work(cli):
+    tiny = arrays_of(PROBLEM) | {"nu": 1e-6}
+    assert "stopped after iteration 1" in designed(cli, tiny)[0].stderr
+    for mend in ("tolerance=1e-22", "solver=quasi-newton"):
+        assert not designed(cli, tiny, mend)[0].stderr
+
+
 @pytest.mark.parametrize(
     "words", [["--help"], ["design", "in.npz", "--scheme", "level3", "--out", "out.npz"]]
 )

@@ -2,11 +2,12 @@
 
 import asyncio
 import itertools
+import re
 import stat
 
 import httpx
 import pytest
-from flwr.app import Context, RecordDict
+from flwr.app import Context, Error, Message, RecordDict
 from flwr.supercore.task_identity import TaskIdentity
 
 from flower_ota import InputError
@@ -17,19 +18,26 @@ from flower_ota.config.jobs import plan_jobs
 from flower_ota.deploy.gateway import gateway_app
 from flower_ota.errors import RunError
 from flower_ota.tasks.image_sets import IMAGE_SETS
-from flower_ota.training.learners import build_learners
 from flower_ota.training.server import Server
+from flower_ota.training.setup import Setup
+from flower_ota.training.state import JobState
 from tests.helpers import image_files, small, train, write_files
+from tests.own_code import APP, write
 
 SETTINGS = ["schemes=level3-plus", "round_timeout_seconds=0.2", "node_timeout_seconds=0.3"]
 
 
 class LoopbackGrid:
-    """Nodes by id and config. Those in `silent` stay connected and never answer."""
+    """Nodes by id and config. Those in `silent` stay connected and never answer.
+
+    Those in `slow` answer only queries, those in `errors` answer with that code, and messages for those in
+    `refused` are not taken.
+    """
 
     def __init__(self, *devices):
         self.nodes = {node: {"devices": text} for node, text in enumerate(devices, 1)}
         self.silent, self._replies, self._numbers = set(), {}, itertools.count()
+        self.slow, self.refused, self.errors = set(), set(), {}
 
     def get_node_ids(self):
         return list(self.nodes)
@@ -40,7 +48,13 @@ class LoopbackGrid:
             node = message.metadata.dst_node_id
             keys.append(str(next(self._numbers)))
             message.metadata.__dict__["_message_id"] = keys[-1]
-            if node not in self.silent:
+            if node in self.refused:
+                keys.pop()
+            elif node in self.errors:
+                self._replies[keys[-1]] = Message(Error(self.errors[node], "its own words"), reply_to=message)
+            elif node not in self.silent and not (
+                node in self.slow and message.metadata.message_type == "train"
+            ):
                 self._replies[keys[-1]] = client.app(
                     message, Context(1, node, self.nodes[node], RecordDict(), {})
                 )
@@ -58,15 +72,17 @@ def runtime(monkeypatch):
 
 def server_on(grid, *overrides):
     job = plan_jobs(small(*SETTINGS, *overrides))[0]
-    build_learners(job)[0].evaluate(build_learners(job)[0].initial)  # imports must not eat the timeouts
-    nodes = roster.Roster(grid, job)
+    setup = Setup(job)
+    setup.learners[0].evaluate(setup.learners[0].initial)  # imports must not eat the timeouts
+    setup.workspace.seal()
+    nodes = roster.Roster(grid, job, setup.workspace.sources.to_bytes())
     nodes.wait_for_all()
-    return Server(job, GridFleet(grid, nodes, job))
+    return Server(setup, GridFleet(nodes, job))
 
 
 def test_how_devices_are_spread_changes_nothing():
     assert (
-        server_on(LoopbackGrid("4,0-1", "5-8", "2-3")).advance(0, [], 1e9).rows
+        server_on(LoopbackGrid("4,0-1", "5-8", "2-3")).advance(JobState(), 1e9).rows
         == train(small(*SETTINGS)).rows
     )
 
@@ -90,21 +106,62 @@ def test_wrong_rosters_are_named(devices, kind, message):
 def test_a_node_drops_out_and_rejoins_under_a_new_id(caplog):
     grid = LoopbackGrid("0-3", "4-8")
     server = server_on(grid)
-    models = list(server.initial_models)
+    state = server.first_state()
 
-    def heard(server_round):
-        return [row["devices"] for row in server.run_round(server_round, models)]
+    def heard():
+        return [row["devices"] for row in server.run_round(state)]
 
-    assert heard(1) == [3, 3, 3]
+    assert heard() == [3, 3, 3]
     grid.silent.add(2)
-    assert heard(2) == heard(3) == [3, 1, 0]
+    assert heard() == heard() == [3, 1, 0]
     grid.nodes[3] = grid.nodes[2]
-    heard(4)
-    assert heard(5) == [3, 3, 3]
+    heard()
+    assert heard() == [3, 3, 3]
     assert "devices 4-8 drops out" in caplog.text and "devices 4-8 is back" in caplog.text
     grid.nodes.clear()
     with pytest.raises(RunError, match="Every node is gone"):
-        heard(6)
+        heard()
+
+
+@pytest.mark.parametrize("code", [0, 1, 2, 8])
+def test_a_node_whose_app_fails_is_reported_with_its_error(code):
+    grid = LoopbackGrid("0-3", "4-8")
+    grid.errors[2] = code
+    with pytest.raises(RunError, match=r"Node 2 is there, but its ClientApp .*its own words"):
+        server_on(grid)
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"), [("errors", "crashed .*its own words"), ("refused", "did not take")]
+)
+def test_a_node_that_fails_in_a_round_drops_out_with_its_cause(fault, cause, caplog):
+    grid = LoopbackGrid("0,3,6", "1-2,4-5,7-8")
+    server = server_on(grid)
+    getattr(grid, fault).update({1: 8})
+    assert [row["devices"] for row in server.run_round(server.first_state())] == [2, 2, 2]
+    assert re.search(f"devices 0,3,6 drops out: .*{cause}", caplog.text)
+
+
+@pytest.mark.parametrize(("slow", "groups"), [({1, 2}, "digits, wine, cancer"), ({2}, "cancer")])
+def test_a_job_fails_if_a_group_is_never_in_time(slow, groups):
+    grid = LoopbackGrid("0-3", "4-8")
+    grid.slow = slow
+    with pytest.raises(
+        RuntimeError, match=f"round 1 has no upload of {groups}\\. .*round_timeout_seconds, 0.2 s"
+    ):
+        server_on(grid).advance(JobState(), 1e9)
+
+
+def test_a_devices_memory_follows_it_to_another_node(tmp_path):
+    write({"app.py": APP.format(top="", step="visits(context)")}, tmp_path)
+    grid, app = LoopbackGrid("0-2"), tmp_path / "app.py"
+    groups = f"groups={{g: {{client_app: '{app}:app', model: '{app}:net'}}}}"
+    server = server_on(grid, groups, "schemes=error-free", "evaluate_every=1")
+    first = server.advance(JobState(), 0)
+    grid.nodes = {2: {"devices": "0-2"}}
+    app.write_text("edited(")
+    client._workspace.cache_clear()
+    assert [row["test_loss"] for row in server.advance(first, 1e9).rows] == [3, 6, 10]
 
 
 def test_a_node_trains_on_its_own_data_folder(tmp_path):
@@ -119,7 +176,7 @@ def test_a_node_trains_on_its_own_data_folder(tmp_path):
     server = server_on(
         grid, f"data_dir={tmp_path}/server", "groups={a: {task: mnist, samples_per_device: 20}}"
     )
-    last = server.advance(0, [], 1e9).rows[-1]
+    last = server.advance(JobState(), 1e9).rows[-1]
     assert last["devices"] == 3 and last["test_loss"] > 0
 
 

@@ -2,9 +2,7 @@ import numpy as np
 import pytest
 
 from flower_ota import load_config, read_metrics
-from flower_ota.config.jobs import plan_jobs
-from flower_ota.training.learners import build_learners
-from tests.helpers import ROOT, SMALL, local_metrics, train
+from tests.helpers import ROOT, SMALL, learners_of, local_metrics, train
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -32,7 +30,7 @@ def test_a_cnn_and_a_regression_learn_beside_a_built_in_task(tmp_path):
     assert finals(metrics, "test_mae")["level3-plus", "diabetes"] < 0.7
     assert metrics.query("group == 'diabetes'")["test_accuracy"].isna().all()
 
-    learners = build_learners(plan_jobs(load_config(config))[0])
+    learners = learners_of(load_config(config))
     assert [learner.layout.length for learner in learners] == [3490, 11, 1023]
     final = np.load(tmp_path / "models/0-level3-plus-point0-trial0/0-cnn.npz")
     np.testing.assert_array_equal(final["0.weight"], learners[0].initial["0.weight"])

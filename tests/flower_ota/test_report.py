@@ -1,5 +1,6 @@
 import re
 import shutil
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,8 @@ from scipy import stats
 
 from flower_ota import run_experiment
 from flower_ota.config.schemes import preset, presets
-from flower_ota.report.style import scheme_styles
+from flower_ota.report.curves import Panel, curve_figure
+from flower_ota.report.style import house_style, save, scheme_styles
 from flower_ota.results.reading import read_results
 from flower_ota.results.summary import final_summary, interval, weighted_sum_mse
 from tests.helpers import small
@@ -84,3 +86,32 @@ def test_each_scheme_has_one_style_of_its_own():
     every = scheme_styles({name: preset(name) for name in presets()})
     assert len({tuple(style.values()) for style in every.values()}) == len(every)
     assert scheme_styles({"mine": preset("cellular", solver="quasi-newton")})["mine"] == every["cellular"]
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["提案手法", "従来手法"],
+        ["\ue000", "\ue001"],  # no font has these
+        [f"level 3 with fractional power control, exponent {value}" for value in (0.5, 0.9)],
+        [f"{'long ' * 9}{value}{' name' * 9}" for value in "ab"],
+        ["a b", "a  b"],
+    ],
+)
+def test_different_names_are_drawn_differently(names, tmp_path):
+    curves = pd.DataFrame({"scheme": names, "x": names, "mean": 1.0, "ci": 0.0})
+    with house_style(), warnings.catch_warnings():
+        warnings.simplefilter("error")  # such as a missing glyph
+        styles = scheme_styles(dict.fromkeys(names, preset("level3")))
+        figure = curve_figure([Panel(name, "y", curves) for name in names], "x", styles)
+        caption = save(figure, tmp_path / "figure", "").caption
+    for texts in (
+        figure.legends[0].texts,
+        [axes.title for axes in figure.axes],
+        figure.axes[0].get_xticklabels(),
+    ):
+        drawn = [text.get_text() for text in texts]
+        assert len(set(drawn)) == 2
+        assert all(
+            f"{text} is {name}." in caption for text, name in zip(drawn, names, strict=True) if text[0] == "["
+        )

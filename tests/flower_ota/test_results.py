@@ -1,6 +1,5 @@
 import csv
 import json
-import shutil
 
 import numpy as np
 import pytest
@@ -26,6 +25,12 @@ def test_a_seed_gives_the_same_metrics_twice_and_the_resolved_config_reruns_it(t
     assert (again / "metrics.csv").read_bytes() == first != run(tmp_path / "c", "seed=1")
 
 
+def test_trials_differ_in_their_data_models_and_channels(tmp_path):
+    run(tmp_path, "trials=3", "rounds=1", "schemes=level3")
+    first = read_metrics(tmp_path).groupby("group")[["signal_power", "mse_predicted", "test_loss"]]
+    assert (first.nunique() == 3).all(axis=None)
+
+
 def test_the_worker_count_changes_nothing(tmp_path):
     assert run(tmp_path / "one", "trials=2") == run(tmp_path / "two", "trials=2", workers=2)
 
@@ -37,7 +42,7 @@ def test_the_folder_holds_what_the_format_promises(tmp_path):
     assert not metrics.duplicated(["scheme", "radio.max_power_dbm", "trial", "round", "group"]).any()
     assert set(metrics.dropna(subset="test_accuracy")["round"]) == {2, 3}
     assert metrics[["mse_predicted", "mse_measured", "signal_power"]].notna().all(axis=None)
-    assert (status["format_version"], status["status"], status["rounds_done"]) == (1, "complete", 5 * 3)
+    assert (status["format_version"], status["status"], status["rounds_done"]) == (2, "complete", 5 * 3)
     assert len(list(tmp_path.glob("models/*/*.npz"))) == 3 * 2 * 3
     for path in tmp_path.rglob("*.npz"):
         assert all(array.size for array in np.load(path, allow_pickle=False).values())
@@ -116,11 +121,11 @@ def test_a_failed_job_loses_no_other_and_resume_tries_it_again(cli, tmp_path, fa
 
 def test_damaged_or_newer_files_are_named(tmp_path):
     run(tmp_path)
-    checkpoint = next(tmp_path.glob("checkpoints/*"))
+    checkpoint = next(tmp_path.glob("checkpoints/*.npz"))
     checkpoint.write_bytes(checkpoint.read_bytes()[:100])
     with pytest.raises(InputError, match=f"{checkpoint.name}: this checkpoint is damaged"):
         run(tmp_path, resume=True)
-    (tmp_path / "run.json").write_text('{"format_version": 2}')
+    (tmp_path / "run.json").write_text('{"format_version": 3}')
     with pytest.raises(InputError, match="Upgrade flower-ota"):
         read_metrics(tmp_path)
 
@@ -133,16 +138,6 @@ def test_names_stay_text_in_a_spreadsheet_and_in_file_names(tmp_path):
         assert not [cell for row in csv.reader(file) for cell in row if cell.startswith(("=", "@", "+", "-"))]
     assert read_metrics(tmp_path / "out")["group"].tolist() == names
     assert len(list(tmp_path.glob("out/models/*/*.npz"))) == 5 and len(list(tmp_path.iterdir())) == 1
-
-
-def test_a_folder_of_format_1_opens_and_resumes(tmp_path):
-    stored = shutil.copytree(ROOT / "tests/flower_ota/format-1", tmp_path / "stored")
-    before = read_metrics(stored)
-    run_experiment(load_config(stored, ["rounds=4"]), stored, workers=1, resume=True)
-    after = read_metrics(stored)
-    fresh = read_metrics(run_experiment(load_config(stored), tmp_path / "fresh", workers=1))
-    assert before["round"].tolist() == [1, 2] and after[before.columns][:2].equals(before)
-    np.testing.assert_allclose(after["test_loss"], fresh["test_loss"], rtol=1e-4)
 
 
 def test_the_public_api_is_what_the_docs_promise():

@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,14 +7,16 @@ import torch
 
 from flower_ota import InputError, convergence_bound, load_config
 from flower_ota.config.jobs import plan_jobs
-from flower_ota.plugins.torch_learner import TorchLearner, builtin_task
-from flower_ota.training.learners import build_learners
-from tests.helpers import small, train
+from flower_ota.plugins.task_data import TaskData, builtin_task
+from flower_ota.plugins.torch_learner import TorchLearner
+from flower_ota.tasks.task import Seat
+from flower_ota.training.setup import Setup
+from tests.helpers import learners_of, small, train
 
 
 def test_error_free_equals_centralised_gradient_descent():
     experiment = small("schemes=error-free", "rounds=10", "groups.digits.samples_per_device=[20,50,130]")
-    learner = build_learners(plan_jobs(experiment)[0])[0]
+    learner = learners_of(experiment)[0]
     inputs, labels = (
         torch.tensor(np.concatenate(part)) for part in zip(*map(learner.local_data, range(3)), strict=True)
     )
@@ -39,22 +43,18 @@ def test_error_free_equals_centralised_gradient_descent():
 
 def test_numpy_and_pytorch_take_the_same_mini_batch_steps():
     job = plan_jobs(small("group_overrides={local_steps: 3, batch_size: 16, partition: dirichlet}"))[0]
-    ours = build_learners(job)[0]
-    theirs = TorchLearner(
-        builtin_task("digits", None), job.settings.groups["digits"], 0, 0, job.streams, "cpu"
-    )
-    (first, examples), (second, same) = (each.train(1, ours.initial, 5) for each in (ours, theirs))
+    ours, seat = Setup(job).learners[0], Seat(job.settings.groups["digits"], 0, 0, job.streams)
+    theirs = TorchLearner(TaskData(builtin_task("digits", None), seat, "cpu"), contextlib.nullcontext())
+    (first, examples), (second, same) = (each.train(1, ours.initial, 5, {}) for each in (ours, theirs))
     assert examples == same
     for name in first:
         np.testing.assert_allclose(first[name], second[name], atol=1e-6)
         assert np.abs(ours.initial[name]).max() == pytest.approx(np.abs(theirs.initial[name]).max(), rel=0.3)
-    assert not np.allclose(first["output.bias"], ours.train(1, ours.initial, 6)[0]["output.bias"])
+    assert not np.allclose(first["output.bias"], ours.train(1, ours.initial, 6, {})[0]["output.bias"])
 
 
 def test_the_papers_network_has_47710_parameters():
-    assert [
-        each.layout.length for each in build_learners(plan_jobs(load_config("paper/mse-g3-mode2"))[0])
-    ] == [47_710] * 3
+    assert [each.layout.length for each in learners_of(load_config("paper/mse-g3-mode2"))] == [47_710] * 3
 
 
 def test_schemes_share_data_and_initial_models_and_trials_do_not():
@@ -72,7 +72,7 @@ def test_devices_drop_out_at_their_rate_and_an_empty_group_keeps_its_model():
         {"digits": 3, "wine": 2.1, "cancer": 0}, abs=0.25
     )
     assert set(rows.get_group("cancer")["status"]) == {"no-uploads"}
-    np.testing.assert_equal(state.models[2], build_learners(plan_jobs(experiment)[0])[2].initial)
+    np.testing.assert_equal(state.models[2], learners_of(experiment)[2].initial)
 
 
 def test_the_plus_schemes_follow_error_free_at_a_power_where_level3_cannot():
@@ -87,8 +87,8 @@ def test_the_plus_schemes_follow_error_free_at_a_power_where_level3_cannot():
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
-def test_without_a_gpu_auto_takes_the_cpu_and_cuda_is_refused():
-    assert train(small("device=auto")).rows == train(small()).rows
+def test_without_a_gpu_auto_takes_the_cpu_and_cuda_is_refused(caplog):
+    assert train(small("device=auto")).rows == train(small()).rows and "trains on the CPU" in caplog.text
     with pytest.raises(InputError, match="finds no GPU"):
         train(small("device=cuda"))
 

@@ -2,20 +2,33 @@
 
 import ast
 import json
+import os
 import re
 import shutil
+import signal
 from pathlib import Path
 
 import pytest
 
 from flower_ota import read_metrics
-from tests.helpers import ROOT, assert_same_metrics, copy_checkout, local_metrics, needs_git, wait_until
+from tests.helpers import (
+    ROOT,
+    SMALL,
+    as_in_a_terminal,
+    assert_same_metrics,
+    copy_checkout,
+    local_metrics,
+    needs_git,
+    rounds_done,
+    wait_until,
+)
+from tests.own_code import APP, REMEMBERING_SOLVER, write
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
 MIXED = f"""\
 rounds: 3
-schemes: [level3, level3-plus]
+schemes: [level3, level3-plus, {{name: mine, solver: "rule.py:rule"}}]
 network: {{aps: 9, area_m: 200}}
 groups:
   cnn: {{task: "{ROOT}/examples/own_task/tasks.py:cnn", devices: 3, learning_rate: 0.2, batch_size: 32}}
@@ -24,11 +37,16 @@ groups:
     client_app: {ROOT}/examples/flower_app/digits_app/client_app.py:app
     model: {ROOT}/examples/flower_app/digits_app/task.py:Net
     devices: 2
+  counter: {{client_app: "app.py:app", model: "app.py:net", devices: 2, dropout: 0.3}}
 """
 
 
 def test_the_flower_engine_equals_the_local_one_and_leaves_no_process(shell, tmp_path):
-    (shell.folder / "mixed.yaml").write_text(MIXED)
+    app = APP.format(top="import channel", step="channel.STEP * visits(context)")
+    write(
+        {"mixed.yaml": MIXED, "app.py": app, "channel.py": "STEP = 2", "rule.py": REMEMBERING_SOLVER},
+        shell.folder,
+    )
     shell.run("flower-ota", "run", "mixed.yaml", "--engine", "flower", "--workers", 2, "--out", "out")
     assert not shell.processes()
     assert_same_metrics(
@@ -42,9 +60,27 @@ def test_plain_processes_return_the_true_status_and_keep_the_other_job(shell, tm
     )
     words = ["trials=1", "rounds=1", "schemes=[level1, {name: broken, solver: 'rule.py:rule'}]"]
     output = shell.run("flower-ota", "deploy", "quickstart", *words, "--nodes", 1, "--out", "out", status=1)
-    assert "1 of 2 jobs failed" in output and not shell.processes()
+    assert "1 of 2 jobs failed" in output and "Test accuracy" in output and not shell.processes()
     expected = local_metrics(tmp_path / "local", "quickstart", *words[:2], "schemes=level1")
     assert_same_metrics(read_metrics(shell.folder / "out"), expected)
+
+
+@pytest.mark.parametrize(
+    "command", [["run", "--engine", "flower", "--workers", 1], ["deploy", "--nodes", 1]], ids=str
+)
+def test_ctrl_c_keeps_the_rounds_as_under_the_local_engine(shell, tmp_path, command):
+    words, out = [*SMALL, "schemes=level1", "checkpoint_seconds=1000"], shell.folder / "out"
+    process = shell.start(
+        "flower-ota", *command, "quickstart", *words, "rounds=9999", "--out", out, preexec_fn=as_in_a_terminal
+    )
+    wait_until(lambda: rounds_done(out), 200, "the run is under way")
+    os.killpg(process.pid, signal.SIGINT)
+    output = process.communicate()[0]
+    assert process.returncode == 1 and "--resume" in output and "Traceback" not in output
+    assert json.loads((out / "run.json").read_text())["status"] == "interrupted" and not shell.processes()
+    assert (out / "metrics.csv").exists() and list(out.glob("checkpoints/*.npz"))
+    expected = local_metrics(tmp_path / "local", "quickstart", *words, f"rounds={rounds_done(out)}")
+    assert_same_metrics(read_metrics(out)[["round", "mse_measured"]], expected[["round", "mse_measured"]])
 
 
 def test_a_killed_command_takes_its_superlink_along(shell):

@@ -13,6 +13,9 @@ OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
 def test_an_installed_copy_runs_the_quickstart_outside_the_checkout(shell, tmp_path, source):
     checkout, site = copy_checkout(tmp_path / "checkout"), tmp_path / "site"
     if source == "wheel":
+        for name in ("channel", "strategies"):  # as git leaves them where it may make no links
+            (checkout / "flower_ota" / name).unlink()
+            (checkout / "flower_ota" / name).write_text(f"../{name}")
         shell.run(*PIP, "wheel", *OFFLINE, checkout)
         (package,) = shell.folder.glob("*.whl")
     else:
@@ -24,11 +27,14 @@ def test_an_installed_copy_runs_the_quickstart_outside_the_checkout(shell, tmp_p
             shell.run("git", *words, cwd=checkout)
         package = f"git+{checkout.as_uri()}"
     shell.run(*PIP, "install", *OFFLINE, "--target", site, package)
+    assert {path.name for path in site.iterdir() if path.suffix != ".dist-info"} == {"bin", "flower_ota"}
     checkout.rename(tmp_path / "moved")
 
     shell.environment["PYTHONPATH"] = str(site)
     found = shell.run(sys.executable, "-c", "from flower_ota.config.shipped import CONFIGS; print(CONFIGS)")
     assert found.strip() == str(site / "flower_ota/configs")
+    found = shell.run(sys.executable, "-c", "import flower_ota.channel.link as m; print(m.__file__)")
+    assert found.strip() == str(site / "flower_ota/channel/link.py")
     shell.run(site / "bin/flower-ota", "run", "quickstart", "trials=1", "rounds=2", "--workers", 1)
     (results,) = shell.folder.glob("results/quickstart-*")
     assert len(read_metrics(results)) == 18 and (results / "figures/learning-curves.png").is_file()

@@ -15,7 +15,7 @@ cluster = Cluster()
 os.environ["TEST_NODE"] = "head"
 cluster.add_node(num_cpus=0, gcs_server_port=int(sys.argv[1]), include_dashboard=False)
 os.environ["TEST_NODE"] = "worker"
-cluster.add_node(num_cpus=2)
+cluster.add_node(num_cpus=2, num_gpus=1)
 print("ready", flush=True)
 sys.stdin.read()
 """
@@ -23,13 +23,15 @@ sys.stdin.read()
 WHERE = """
 import os, pathlib
 def rule(problem):
-    pathlib.Path(__file__).with_name(os.environ.get("TEST_NODE", "driver")).touch()
+    pathlib.Path(__file__).with_name(os.environ.get("TEST_NODE", "driver")).write_text(
+        os.environ.get("CUDA_VISIBLE_DEVICES", "")
+    )
     return problem.max_power ** 0.5
 """
 
 
 @pytest.mark.usefixtures("no_report")
-def test_jobs_run_on_a_ray_worker_and_come_back_to_the_driver(shell, tmp_path):
+def test_jobs_run_on_a_ray_worker_with_its_gpu_and_come_back_to_the_driver(shell, tmp_path):
     (shell.folder / "rule.py").write_text(WHERE)
     words = ["trials=2", f"schemes=[level3, {{name: mine, solver: '{shell.folder}/rule.py:rule'}}]"]
     port = free_port()
@@ -43,13 +45,14 @@ def test_jobs_run_on_a_ray_worker_and_come_back_to_the_driver(shell, tmp_path):
             "quickstart",
             *SMALL,
             *words,
+            "device=auto",
             "--ray-address",
             f"127.0.0.1:{port}",
             "--out",
             "out",
         )
         shell.close()
-    assert (shell.folder / "worker").exists() and not (shell.folder / "head").exists()
+    assert (shell.folder / "worker").read_text() == "0" and not (shell.folder / "head").exists()
     local = run_experiment(small(*words), tmp_path / "local", workers=1)
     assert (shell.folder / "out/metrics.csv").read_bytes() == (local / "metrics.csv").read_bytes()
 

@@ -10,7 +10,7 @@ import subprocess
 import pytest
 
 from flower_ota import load_config, read_metrics, run_experiment
-from tests.helpers import SMALL, wait_until
+from tests.helpers import SMALL, as_in_a_terminal, rounds_done, wait_until
 
 SETTINGS = [
     *SMALL,
@@ -28,18 +28,6 @@ def unbroken(tmp_path_factory):
         load_config("quickstart", SETTINGS), tmp_path_factory.mktemp("unbroken"), workers=1
     )
     return (folder / "metrics.csv").read_bytes()
-
-
-def rounds_done(folder):
-    return (
-        json.loads((folder / "run.json").read_text())["rounds_done"] if (folder / "run.json").exists() else 0
-    )
-
-
-def as_in_a_terminal():
-    """Lead a process group, and heed Ctrl-C even where the tests run as a background job that ignores it."""
-    os.setsid()
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def test_a_run_survives_kill_9_and_then_ctrl_c(shell, unbroken):

@@ -1,0 +1,34 @@
+"""Letting the ServerApp store its rounds when it is told to stop, as Ctrl-C does under the local engine."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from flwr.supercore.exit import add_exit_handler
+
+_SAVING_SECONDS = 30
+
+
+@contextlib.contextmanager
+def stoppable(stop_file: str) -> Iterator[Callable[[float], None]]:
+    """Yield a sleep that raises `KeyboardInterrupt` once `stop_file` exists, or Flower ends the run.
+
+    In a simulation the ServerApp is a side thread, which Flower would not wait for.
+    """
+    stop, done, thread = threading.Event(), threading.Event(), threading.current_thread()
+
+    def on_exit() -> None:
+        stop.set()
+        if thread is not threading.current_thread():
+            done.wait(_SAVING_SECONDS)
+
+    def pause(seconds: float) -> None:
+        if stop.wait(seconds) or (stop_file and Path(stop_file).exists()):
+            raise KeyboardInterrupt
+
+    add_exit_handler(on_exit, run_before_force_exit=True)
+    try:
+        yield pause
+    finally:
+        done.set()

@@ -1,0 +1,145 @@
+"""KEY=VALUE words, and putting their values at dotted keys."""
+
+import os
+import re
+import shlex
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from flower_ota.channel.checks import InputError, suggestion
+from flower_ota.config.reader import MAX_DEPTH, read_text, spelling
+from flower_ota.config.schema import CODE_KEYS
+
+Overrides = str | Iterable[str] | Mapping[str, Any]
+
+_KEY_PART = re.compile(r"\[([^\]]*)\]|((?:\\\.|[^.\[])+)")
+# A backslash belongs to a Windows path, unless it keeps a quote, or a space inside a value, from ending it.
+_ESCAPE = re.compile(r"""\\(?=["'](?!\s|$)| (?!\s*[\w.-]+=|\s*$))|(\\)""")
+_STAND_IN = "\0"
+
+
+def split_words(text: str) -> list[str]:
+    """Return the words of one line of overrides, which are quoted as in a shell."""
+    try:
+        words = shlex.split(_ESCAPE.sub(lambda found: _STAND_IN if found[1] else found[0], text))
+    except ValueError as error:
+        raise InputError(
+            f"overrides: they cannot be split into words ({error}). Close every quote."
+        ) from None
+    return [word.replace(_STAND_IN, "\\") for word in words]
+
+
+def parse_overrides(overrides: Overrides) -> dict[str, Any]:
+    """Return the values of KEY=VALUE words, of one such word, or of a mapping, by key."""
+    if isinstance(overrides, Mapping):
+        return dict(as_config(overrides))
+    changes = {}
+    for word in [overrides] if isinstance(overrides, str) and overrides else overrides:
+        key, equals, text = str(word).partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"'{word}' is not an override. Write KEY=VALUE with no spaces, as in rounds=50.")
+        changes[key.strip()] = read_text(text, key)
+    return changes
+
+
+def as_config(value: Any, key: str = "", depth: int = 0) -> Any:
+    """Return a copy of Python's values in the forms that a file gives. Functions stay as they are."""
+    if depth > MAX_DEPTH:
+        raise _too_deep(key)
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(name): as_config(item, key or str(name), depth + 1) for name, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [as_config(item, key, depth + 1) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _too_deep(key: str) -> InputError:
+    shown = key if len(key) < 60 else f"{key[:57]}..."
+    return InputError(f"{shown}: it is nested deeper than the limit of {MAX_DEPTH} levels. Flatten it.")
+
+
+def key_parts(key: str, groups: Iterable[str]) -> list[str]:
+    """Split a key at its dots and brackets, but not inside the name of one of the `groups`."""
+    named = [name for name in groups if f"{key}.".startswith(f"groups.{name}.")]
+    start = ["groups", max(named, key=len)] if named else []
+    rest = _KEY_PART.findall(key.removeprefix(".".join(start)))
+    parts = start + [index or name.replace("\\.", ".") for index, name in rest]
+    if len(parts) > MAX_DEPTH:
+        raise _too_deep(key)
+    return parts
+
+
+def apply_changes(data: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Return `data` with values put at dotted keys. Setting a swept key takes it out of the sweep."""
+    tree: dict[str, Any] = as_config(data)
+    for key, value in changes.items():
+        sweep = tree["sweep"] if isinstance(tree.get("sweep"), dict) else {}
+        if key.startswith("sweep."):  # the rest is one key, dots and all
+            tree["sweep"] = {**sweep, key.removeprefix("sweep."): value}
+            continue
+        if key.startswith("schemes."):
+            raise InputError(f"{key}: schemes are a list. Use scheme_overrides.{key.rpartition('.')[2]}.")
+        if key == "schemes":
+            value = _with_definitions(value, data.get("schemes"))
+        sweep.pop(key, None)
+        try:
+            _put(
+                tree,
+                key_parts(key, _groups(tree)),
+                as_config(value, key),
+                merge=key not in ("groups", "sweep"),
+            )
+        except InputError:
+            raise
+        except (ValueError, IndexError):
+            raise InputError(
+                f"{key}: this key cannot take {value!r:.60}. See docs/configuration.md."
+            ) from None
+    _check_group_names(changes, _groups(data), _groups(tree))
+    return dict(as_config(tree))
+
+
+def _groups(data: dict[str, Any]) -> dict[str, Any]:
+    return dict(data["groups"]) if isinstance(data.get("groups"), dict) else {}
+
+
+def _put(node: Any, parts: list[str], value: Any, merge: bool) -> None:
+    """Set one key. A mapping is merged into a mapping that is there; all else replaces what is there."""
+    first, *rest = parts
+    place: Any = int(first) if isinstance(node, list) else first
+    old = node[place] if isinstance(node, list) else node.get(place)
+    if rest:
+        node[place] = old if isinstance(old, dict | list) else {}
+        _put(node[place], rest, value, merge)
+    elif merge and isinstance(old, dict) and isinstance(value, dict):
+        for name, item in value.items():
+            _put(old, [name], item, merge)
+    else:
+        node[place] = value
+
+
+def _check_group_names(changes: dict[str, Any], before: dict[str, Any], after: dict[str, Any]) -> None:
+    """A key of a group that is not there makes a new group, which is a slip unless it gets a task."""
+    real = [name for name, keys in after.items() if name in before or _has_source(keys)]
+    for key in (key for key in changes if key.startswith("groups.")):
+        parts = key_parts(key, after)
+        if real and len(parts) > 2 and parts[1] not in real:
+            name = ".".join(parts[1:-1])
+            raise InputError(f"{key}: there is no group '{name}'. {suggestion(name, real)}")
+
+
+def _has_source(keys: Any) -> bool:
+    return isinstance(keys, dict) and bool(keys.keys() & CODE_KEYS)
+
+
+def _with_definitions(chosen: Any, listed: Any) -> Any:
+    """Let `schemes=[mine]` pick a scheme that the config defines."""
+    entries = listed if isinstance(listed, list) else []
+    defined = {spelling(entry.get("name")): entry for entry in entries if isinstance(entry, dict)}
+    return [
+        defined.get(spelling(entry), entry) for entry in (chosen if isinstance(chosen, list) else [chosen])
+    ]

@@ -1,0 +1,86 @@
+"""Taking over stored jobs, by a resume or from another folder, only if the same code made them."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+from flower_ota.channel.checks import InputError
+from flower_ota.config.jobs import Job
+from flower_ota.plugins.imported import CodeRecord
+from flower_ota.results.folder import ResultsFolder
+from flower_ota.training.workspace import Workspace
+
+logger = logging.getLogger("flower_ota")
+
+
+def _references(job: Job) -> dict[str, str]:
+    owners = {f"groups.{name}.": group.own_code for name, group in job.settings.groups.items()}
+    owners[""] = job.scheme.own_code
+    return {prefix + key: str(code) for prefix, own in owners.items() for key, code in own.items()}
+
+
+def _changed(job: Job, record: CodeRecord, workspace: Workspace) -> str | None:
+    """Return the first file or function of the record that the job would now find changed."""
+    changes = (
+        plugin.changed(key, record.get(prefix + key, {}))
+        for prefix, plugin in workspace.plugins(job).items()
+        for key in plugin.references
+    )
+    return next(filter(None, changes), None)
+
+
+def _records(folder: ResultsFolder) -> list[tuple[Job, CodeRecord]]:
+    """Return each different record of the stored jobs that have own code. Format 1 kept only empty ones."""
+    found = {}
+    for job in filter(_references, folder.distinct_jobs):
+        if (state := folder.checkpoint(job).load(with_arrays=False)).rounds_done:
+            found[repr((_references(job), state.code))] = job, state.code
+    return list(found.values())
+
+
+def check_code(folder: ResultsFolder, workspace: Workspace) -> None:
+    """Refuse to go on with jobs whose code has changed. That of jobs with no checkpoint may be mended."""
+    records = _records(folder)
+    for job, record in records:
+        if changed := _changed(job, record, workspace):
+            raise InputError(
+                f"{changed}: it has changed since {folder.path} was run, and --resume would mix two "
+                "versions in one curve. Set it back, or give --out a new folder."
+            )
+    if unknown := [job for job, record in records if not record]:
+        _check_places(folder, unknown)
+        logger.warning("%s: it has no record of your code, which is taken to be unchanged.", folder.path)
+
+
+def _check_places(folder: ResultsFolder, jobs: list[Job]) -> None:
+    """With no record of its contents, a file may have moved, but may not give way to another."""
+    stored = {job.name: _references(job) for job in ResultsFolder.open(folder.path).jobs}
+    for job in jobs:
+        for key, reference in _references(job).items():
+            before = stored[job.name][key]
+            if before != reference and Path(before.rpartition(":")[0]).exists():
+                raise InputError(
+                    f"{key}: {folder.path} was run with {before}, not {reference}. Set it back, or give "
+                    "--out a new folder."
+                )
+
+
+def folder_for_this_code(first: ResultsFolder, workspace: Workspace) -> ResultsFolder:
+    """Return the first of NAME, NAME-2 and so on that is new, or was run with the code as it is now."""
+    folder, number = first, 1
+    while any(not record or _changed(job, record, workspace) for job, record in _records(folder)):
+        logger.warning("%s holds the results of other code, and is left as it is.", folder.path)
+        number += 1
+        folder = ResultsFolder(first.path.with_name(f"{first.path.name}-{number}"), first.experiment)
+    return folder
+
+
+def adopt(folder: ResultsFolder, other: ResultsFolder, workspace: Workspace) -> None:
+    """Copy the jobs that another folder has finished and that must come out the same here."""
+    theirs = {job.outcome_key: job for job in other.distinct_jobs}
+    for job in folder.distinct_jobs:
+        twin = theirs.get(job.outcome_key)
+        if twin and other.rounds_done(twin) == job.settings.rounds > folder.rounds_done(job):
+            state = other.load(twin)
+            if state.code.keys() >= _references(job).keys() and not _changed(job, state.code, workspace):
+                folder.save(job, replace(state, rows=other.rows(twin)))

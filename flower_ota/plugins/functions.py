@@ -1,0 +1,123 @@
+"""Functions that have no file to be imported from: those of a notebook or a script, closures and lambdas."""
+
+import contextlib
+import io
+import logging
+import pickle
+import re
+import sys
+from collections.abc import Iterator
+from dataclasses import fields, is_dataclass, replace
+from importlib.machinery import PathFinder
+from typing import Any
+
+import cloudpickle
+
+from flower_ota.channel.checks import Function
+from flower_ota.config.schema import CODE_KEYS, Experiment
+from flower_ota.plugins.places import is_own_module
+from flower_ota.plugins.survey import Survey
+
+logger = logging.getLogger("flower_ota")
+
+MAIN = "__main__:"
+
+
+class _Copier(cloudpickle.Pickler):  # type: ignore[misc]
+    """Gives each copy classes of its own. Cloudpickle would hand back the notebook's, and rewrite them."""
+
+    def reducer_override(self, thing: Any) -> Any:
+        reduced = super().reducer_override(thing)
+        if isinstance(reduced, tuple) and getattr(reduced[0], "__name__", "").startswith("_make_skeleton"):
+            *arguments, _tracking_id, extra = reduced[1]
+            return reduced[0], (*arguments, None, extra), *reduced[2:]
+        return reduced
+
+
+class GivenFunction:
+    """A function with the globals that it uses, as they were when the run began."""
+
+    def __init__(self, reference: str, function: Function) -> None:
+        self._pickled, self._original, file = b"", None, io.BytesIO()
+        try:
+            with _by_value(getattr(function, "__module__", "")) as modules:
+                _Copier(file).dump(function)
+            self._pickled, self.digest = file.getvalue(), Survey(function, modules).digest
+        except Exception as error:  # whatever it refers to may refuse, each in its own way
+            self._original, self.digest = function, Survey(getattr(function, "__code__", None)).digest
+            logger.warning(
+                "%s cannot be copied (%s), so its jobs run in this process, one by one, and share its "
+                "globals. Make that object inside the function, or move the function to a file.",
+                reference,
+                error,
+            )
+
+    @property
+    def is_copied(self) -> bool:
+        """Whether each job gets its own copy, in any process."""
+        return self._original is None
+
+    def load(self) -> Any:
+        """Return a new copy."""
+        return self._original or pickle.loads(self._pickled)
+
+
+def _is_importable(module: str) -> bool:
+    """Tell whether another process would find a module that this one has imported."""
+    if not is_own_module(module):
+        return module in sys.modules and module != "__main__"
+    top = module.partition(".")[0]
+    found, imported = PathFinder.find_spec(top), sys.modules[top].__spec__
+    return found is not None and imported is not None and found.origin == imported.origin
+
+
+@contextlib.contextmanager
+def _by_value(module: str) -> Iterator[list[str]]:
+    """Copy a module's code too, if it was loaded from a place that is not on the path."""
+    if not is_own_module(module) or _is_importable(module):
+        yield []
+        return
+    cloudpickle.register_pickle_by_value(sys.modules[module])
+    try:
+        yield [module]
+    finally:
+        cloudpickle.unregister_pickle_by_value(sys.modules[module])
+
+
+class _Namer:
+    """Replaces functions by references, and collects those that cannot be imported."""
+
+    def __init__(self) -> None:
+        self.functions: dict[str, Function] = {}
+
+    def within(self, value: Any, key: str = "") -> Any:
+        holds_code = key.rpartition(".")[2] in CODE_KEYS
+        if holds_code and callable(value):
+            return self._reference(value)
+        if holds_code and isinstance(value, str) and value.startswith(MAIN):
+            found = getattr(sys.modules["__main__"], value.removeprefix(MAIN), None)
+            return self._reference(found, value.removeprefix(MAIN)) if callable(found) else value
+        if is_dataclass(value) and not isinstance(value, type):
+            return replace(
+                value, **self.within({each.name: getattr(value, each.name) for each in fields(value)})
+            )
+        if isinstance(value, dict) and key != "app_config":
+            return {name: self.within(item, name) for name, item in value.items()}
+        return [self.within(item, key) for item in value] if isinstance(value, list) else value
+
+    def _reference(self, function: Function, name: str = "") -> str:
+        module = str(getattr(function, "__module__", ""))
+        name = name or getattr(getattr(function, "func", function), "__name__", type(function).__name__)
+        if _is_importable(module) and getattr(sys.modules[module], name, None) is function:
+            return f"{module}:{name}"
+        reference = stem = MAIN + re.sub(r"\W", "", name)
+        while self.functions.setdefault(reference, function) != function:
+            reference = f"{stem}-{int(reference.removeprefix(stem).lstrip('-') or 1) + 1}"
+        return reference
+
+
+def name_functions(experiment: Experiment) -> tuple[Experiment, dict[str, GivenFunction]]:
+    """Return the experiment with a reference in place of each function, and those that have no file."""
+    namer = _Namer()
+    named = namer.within(experiment)
+    return named, {name: GivenFunction(name, function) for name, function in namer.functions.items()}

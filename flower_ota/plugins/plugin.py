@@ -1,0 +1,198 @@
+"""Loading what a group's or a scheme's keys name: `path/to/file.py:name` or `package.module:name`."""
+
+import contextlib
+import importlib
+import os
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flower_ota.channel.checks import Function, InputError, suggestion
+from flower_ota.channel.scheme import Scheme
+from flower_ota.plugins.calling import seeded
+from flower_ota.plugins.functions import MAIN
+from flower_ota.plugins.imported import Imported, ImportedFile
+from flower_ota.plugins.places import import_root
+from flower_ota.plugins.sources import Sources
+from flower_ota.plugins.space import Space
+from flower_ota.plugins.survey import Survey, library_globals
+
+# Turns what a reference names into what is kept, such as a task's function into its `Task`.
+Finish = Callable[[str, Any], Any]
+
+
+def _file(reference: str) -> Path | None:
+    source = reference.rpartition(":")[0]
+    return Path(source).expanduser().resolve() if source.endswith(".py") else None
+
+
+class Plugin:
+    """One owner's code. `found` and `spaces` are by config key; keys in one folder share their modules."""
+
+    def __init__(self, references: Mapping[str, str], sources: Sources, finish: Finish | None = None) -> None:
+        self.references, self._sources, self._finish = references, sources, finish
+        had_torch = "torch" in sys.modules
+        self._load()
+        if not had_torch and "torch" in sys.modules:  # its generator could not be seeded the first time
+            self._load()
+
+    def _load(self) -> None:
+        # A model may be a library's; the other keys name the user's code, even if pip has installed it.
+        packages = [
+            reference.partition(":")[0].partition(".")[0]
+            for key, reference in self.references.items()
+            if key != "model" and not _file(reference)
+        ]
+        by_root: dict[Path | None, Space] = {}
+        self.spaces: dict[str, Space] = {}
+        self.found: dict[str, Any] = {}
+        self._homes: dict[str, Path] = {}
+        for key, reference in self.references.items():
+            root = import_root(file, self._sources.has) if (file := _file(reference)) else None
+            space = self.spaces[key] = by_root.setdefault(root, Space(self._sources, root, packages))
+            with space:
+                with seeded(np.random.default_rng(1)):  # so that every process draws the same globals
+                    found = self._import(key, reference)
+                self.found[key] = self._finish(reference, found) if self._finish else found
+        self._used, self._shared = False, library_globals()
+        self._clean = self._survey()
+
+    def _import(self, key: str, reference: str) -> Any:
+        source, _, name = reference.rpartition(":")
+        self._homes[key] = Path.cwd()
+        if reference in self._sources.functions:
+            return self._sources.functions[reference].load()
+        if not source or not name:
+            raise InputError(
+                f"{key}: '{reference}' names no code. Write file.py:name or package.module:name."
+            )
+        if reference.startswith(MAIN):
+            raise InputError(
+                f"{key}: {reference} belongs to a script or notebook, and this program has no '{name}'. "
+                "Call run_experiment where it is defined, or move it to a file."
+            )
+        file = _file(reference)
+        if file and not self._sources.has(file):
+            raise InputError(
+                f"{key}: the file {source} does not exist. Paths are relative to the config file."
+            )
+        try:
+            module = self.spaces[key].import_file(file) if file else importlib.import_module(source)
+        except (Exception, SystemExit) as error:
+            raise InputError(
+                f"{key}: {source} does not import ({type(error).__name__}: {error}). "
+                "Mend it, or install what it needs."
+            ) from error
+        self._homes[key] = Path(module.__file__ or "none").absolute().parent
+        found = getattr(module, name, None)
+        if not callable(found):
+            public = [word for word, value in vars(module).items() if callable(value) and word[0] != "_"]
+            raise InputError(f"{key}: {source} has no function '{name}'. {suggestion(name, public)}")
+        return found
+
+    def _survey(self) -> Survey:
+        modules = [space.modules for space in self.spaces.values()]
+        given = self._sources.functions
+        copies = [
+            self.found[key]
+            for key, reference in self.references.items()
+            if reference not in given or given[reference].is_copied
+        ]
+        return Survey([modules, copies], {name for each in modules for name in each}, self._shared)
+
+    def refresh(self) -> None:
+        """Give the code the globals that it had when it was loaded, by loading it again only if need be."""
+        if self._used:
+            is_clean = False
+            with contextlib.suppress(TypeError, AttributeError, RuntimeError):  # a container that is frozen
+                self._clean.undo()
+                is_clean = self._survey().digest == self._clean.digest
+            if not is_clean:
+                self._load()
+        self._used = True
+
+    def read_ahead(self) -> None:
+        """Copy the files that the code may import later."""
+        for space in self.spaces.values():
+            packages = [
+                str(file.parents[1]) for name, file in space.files.items() if name == file.parent.name
+            ]
+            self._sources.read_ahead(list(space.files.values()), [*packages, *space.folders])
+
+    def imported(self, key: str) -> Imported:
+        """Return the files that the code of one key has imported so far."""
+        reference, home = self.references[key], self._homes[key]
+        files = {
+            name: ImportedFile(_relative(file, home), self._sources.digest(file))
+            for name, file in self.spaces[key].files.items()
+            if self._sources.has(file)
+        }
+        if reference in self._sources.functions:
+            files[reference] = ImportedFile("", self._sources.functions[reference].digest)
+        return files
+
+    def changed(self, key: str, before: Imported) -> str | None:
+        """Return the first file or function that is not what it was `before`, wherever it now lies."""
+        now, home = self.imported(key), self._homes[key]
+        by_path = {each.path: each for each in now.values() if each.path}
+        for name, old in before.items():
+            if new := by_path.get(old.path) or now.get(name):
+                if new.sha256 != old.sha256:
+                    return os.path.normpath(home / new.path) if new.path else name
+            elif not old.path:
+                return name
+            else:
+                file = Path(os.path.normpath(home / old.path))
+                file = file if self._sources.has(file) else self.spaces[key].locate(name) or file
+                if not self._sources.has(file) or self._sources.digest(file) != old.sha256:
+                    return str(file)
+        return None
+
+
+def _relative(file: Path, home: Path) -> str:
+    try:
+        return Path(os.path.relpath(file, home)).as_posix()
+    except ValueError:  # another drive
+        return str(file)
+
+
+@dataclass(frozen=True, eq=False)
+class _Inside:
+    """A function that runs among its own modules."""
+
+    reference: str
+    function: Function
+    space: Space
+
+    def __call__(self, *arguments: Any) -> Any:
+        with self.space:
+            return self.function(*arguments)
+
+    def __str__(self) -> str:
+        return self.reference
+
+
+def scheme_references(scheme: Scheme) -> dict[str, str]:
+    """Return the references that a scheme holds, by key."""
+    return {key: code for key, code in scheme.own_code.items() if isinstance(code, str)}
+
+
+def with_functions(scheme: Scheme, plugin: Plugin | None = None) -> Scheme:
+    """Return the scheme with functions in place of its references, which is how the channel takes it."""
+    references = scheme_references(scheme)
+    if plugin is None:  # outside an experiment, a script's functions are its own
+        own = {key: name for key, name in references.items() if name.startswith(MAIN)}
+        live = {key: getattr(sys.modules["__main__"], name[len(MAIN) :], name) for key, name in own.items()}
+        scheme = replace(scheme, **live)  # type: ignore[arg-type]
+        if not (references := scheme_references(scheme)):
+            return scheme
+        plugin = Plugin(references, Sources())
+    functions: dict[str, Any] = {
+        key: _Inside(reference, plugin.found[key], plugin.spaces[key])
+        for key, reference in references.items()
+    }
+    return replace(scheme, **functions)

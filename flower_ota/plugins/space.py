@@ -1,0 +1,217 @@
+"""A private set of modules, in which one group's or one scheme's code runs.
+
+While a space is entered, `sys.modules` holds its modules under their plain names, and those of other users'
+code are set aside. So late imports, `importlib`, pickle and `inspect` all work as in a program of its own.
+"""
+
+import importlib
+import importlib.util
+import itertools
+import pkgutil
+import sys
+from collections.abc import Collection, Sequence
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from pathlib import Path
+from types import CodeType, ModuleType
+
+from flower_ota.plugins.places import (
+    SHARED,
+    is_installed,
+    is_own_module,
+    location,
+    module_files,
+    own_folders,
+)
+from flower_ota.plugins.sources import Sources
+
+# An editable install puts the checkout's top on the path. Its other folders are nobody's modules.
+_CHECKOUT = str(Path(__file__).resolve().parents[2])
+_OUR_FOLDERS = ("channel", "strategies")
+
+
+class _Loader(SourceFileLoader):
+    """Compiles the run's copy of a file. Cached bytecode would miss a quick edit of equal length."""
+
+    def __init__(self, name: str, path: str, sources: Sources) -> None:
+        super().__init__(name, path)
+        self._sources = sources
+
+    def get_code(self, fullname: str) -> CodeType:
+        return compile(self._sources.read(self.path), self.path, "exec", dont_inherit=True)
+
+
+class Space:
+    """The modules under `root`, on the user's own path, or in `packages` even if those are installed.
+
+    `modules` holds them between visits, and `files` every file that was ever imported or read, by name.
+    """
+
+    def __init__(self, sources: Sources, root: Path | None = None, packages: Collection[str] = ()) -> None:
+        self.sources, self.modules, self.files = sources, dict[str, ModuleType](), dict[str, Path]()
+        self._root = [] if root is None else [str(root)]
+        self._packages = set(packages) - SHARED
+        importlib.invalidate_caches()
+        self._beside = {module.name for module in pkgutil.iter_modules(self._root)} - SHARED
+        self._tops: set[str] = set()  # the top-level names that are this space's
+        self._left: set[str] = set()  # and those that are left to the libraries
+        self._before: list[str] = []  # what the code itself has put on sys.path, at its front
+        self._after: list[str] = []
+        self._others: tuple[int, list[str]] = (-1, [])
+        self._depth = 0
+
+    @property
+    def folders(self) -> list[str]:
+        """Where the user's modules are looked for, in order."""
+        return own_folders([*self._before, *self._root, *sys.path, *self.sources.folders, *self._after])
+
+    def __enter__(self) -> None:
+        self._depth += 1
+        if self._depth > 1:
+            return
+        self._aside = {name: sys.modules.pop(name) for name in self._in_the_way() if name in sys.modules}
+        sys.modules.update(self.modules)
+        self._count, self._outer_path = len(sys.modules), list(sys.path)
+        # The root comes last, where it hides nothing from the libraries; `find_spec` asks it early.
+        self._lent = [each for each in (*self._root, *self.sources.folders) if each not in sys.path]
+        sys.path[:] = [*self._before, *sys.path, *self._lent, *self._after]
+        self._inner_path = list(sys.path)
+        sys.meta_path.insert(0, self)
+
+    def __exit__(self, *error: object) -> None:
+        self._depth -= 1
+        if self._depth:
+            return
+        sys.meta_path.remove(self)
+        if len(sys.modules) != self._count:
+            self._adopt_new_modules()
+        self.modules.update({name: sys.modules.pop(name) for name in self.modules if name in sys.modules})
+        if sys.path != self._inner_path:
+            self._adopt_new_folders()
+        sys.path[:] = self._outer_path
+        sys.modules.update(self._aside)
+
+    def _in_the_way(self) -> list[str]:
+        """Return the imported modules that could be mistaken for this space's."""
+        if self._others[0] != len(sys.modules):
+            names, claimed = list(sys.modules), self._beside | self._packages | self._tops
+            tops = {name for name in names if "." not in name and (name in claimed or is_own_module(name))}
+            tops -= self._left
+            self._others = len(names), [name for name in names if name.partition(".")[0] in tops]
+        return self._others[1]
+
+    def _adopt_new_modules(self) -> None:
+        """Take in what was imported, and what the code has put into `sys.modules` by hand."""
+        names = list(sys.modules)
+        self._tops |= {name for name in names if "." not in name and is_own_module(name)} - self._left
+        for name in names:
+            if name.partition(".")[0] in self._tops and name not in self.modules:
+                module = self.modules[name] = sys.modules[name]
+                if str(file := getattr(module, "__file__", "")).endswith(".py") and self.sources.has(file):
+                    self.files.setdefault(name, Path(file))
+
+    def _adopt_new_folders(self) -> None:
+        """Keep the code's own additions to `sys.path` here. A library's additions stay for everyone."""
+        self._before, self._after = self._front(), []
+        for index, entry in enumerate(sys.path):
+            if entry not in self._inner_path and isinstance(entry, str) and is_installed(entry):
+                self._outer_path.insert(index, entry)
+            elif entry not in (*self._outer_path, *self._before, *self._lent):
+                self._after.append(entry)
+
+    def _front(self) -> list[str]:
+        return own_folders(itertools.takewhile(lambda entry: entry not in self._outer_path, sys.path))
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        """Find the user's modules for the import system, and leave all others to it."""
+        top = name.partition(".")[0]
+        if top in SHARED or top in self._left or (path is not None and top not in self._tops):
+            return None
+        folders = list(path) if path is not None else self._search_path(name)
+        spec = self._find(name, folders, path)
+        if spec is None or (place := location(spec)) is None:
+            return None
+        if path is None and top not in self._packages and not self._is_own(place):
+            self._left |= set() if is_installed(place) else {top}
+            return None
+        self._tops.add(top)
+        if isinstance(spec.loader, SourceFileLoader):
+            spec.loader = _Loader(name, place, self.sources)
+            self.files[name] = Path(place)
+        elif spec.submodule_search_locations is not None:
+            spec.submodule_search_locations = list(spec.submodule_search_locations)
+        return spec
+
+    def _search_path(self, name: str) -> list[str]:
+        folders = [*self._front(), *self._root, *sys.path]
+        return [each for each in folders if name not in _OUR_FOLDERS or each != _CHECKOUT]
+
+    def _find(self, name: str, folders: list[str], path: Sequence[str] | None) -> ModuleSpec | None:
+        """Look in the run's copy too, since the files may be gone, or be on another machine."""
+        last = name.rpartition(".")[2]
+        spec = PathFinder.find_spec(name, folders)
+        if spec is not None and spec.has_location:
+            return spec
+        for file in (each for folder in folders for each in module_files(last, Path(folder).absolute())):
+            if str(file) in self.sources.files:
+                return importlib.util.spec_from_file_location(name, file)
+        if spec is not None:
+            return spec
+        places = [Path(folder, last).absolute() for folder in folders]
+        known = {folder for file in self.sources.files for folder in Path(file).parents}
+        if packages := [str(place) for place in places if place in known]:
+            spec = ModuleSpec(name, None, is_package=True)
+            spec.submodule_search_locations = packages
+            return spec
+        # Some editable installs are found by a finder of their own.
+        finders = (each for each in sys.meta_path if not isinstance(each, Space) and each is not PathFinder)
+        return next(filter(None, (finder.find_spec(name, path) for finder in finders)), None)
+
+    def _is_own(self, place: str) -> bool:
+        """Libraries write modules into scratch folders and import them. Those are not the user's."""
+        if any(Path(place).is_relative_to(folder) for folder in self._root):
+            return not is_installed(place) or is_installed(self._root[0])
+        if is_installed(place):
+            return False
+        if any(Path(place).is_relative_to(folder) for folder in self.sources.folders):
+            return True
+        frame = sys._getframe(2)
+        while frame.f_back and str(frame.f_globals.get("__name__")).startswith("importlib"):
+            frame = frame.f_back
+        is_ours = str(frame.f_globals.get("__name__")).startswith("flower_ota")
+        return is_ours or not is_installed(frame.f_code.co_filename)
+
+    def import_file(self, file: Path) -> ModuleType:
+        """Import a file under the root. One that is named like a library does not hide that library."""
+        name = ".".join(file.relative_to(self._root[0]).with_suffix("").parts).removesuffix(".__init__")
+        with self:
+            if file.parent != Path(self._root[0]):
+                return importlib.import_module(name)
+            libraries = [each for each in sys.path if is_installed(each) and each not in self._root]
+            rival = PathFinder.find_spec(name, libraries)
+            if name in SHARED or "." in name or (rival is not None and rival.has_location):
+                self._left.add(name)
+                sys.modules.update({k: each for k, each in self._aside.items() if k.split(".")[0] == name})
+                name, self._others = f"flower_ota_plugin_{name.replace('.', '_')}", (-1, [])
+            if name not in sys.modules:
+                loader = _Loader(name, str(file), self.sources)
+                spec = ModuleSpec(name, loader, origin=str(file))
+                spec.has_location = True
+                self._tops.add(name)
+                self.files[name], self._count = file, -1
+                sys.modules[name] = importlib.util.module_from_spec(spec)
+                loader.exec_module(sys.modules[name])
+            return sys.modules[name]
+
+    def read(self, file: Path) -> bytes:
+        """Return a file that belongs with the code, such as an app's pyproject.toml."""
+        self.files[file.name] = file
+        return self.sources.read(file)
+
+    def locate(self, name: str) -> Path | None:
+        """Return the file that importing `name` would run, as far as that can be told without running it."""
+        top = self.files.get(name.partition(".")[0])
+        beside = [str(top.parents[1])] if top and top.name == "__init__.py" else []
+        files = (each for folder in (*beside, *self.folders) for each in module_files(name, folder))
+        return self.files.get(name) or next(filter(self.sources.has, files), None)

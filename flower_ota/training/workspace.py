@@ -1,0 +1,114 @@
+"""What one process keeps for one run, and from which it sets each job up.
+
+PyTorch is imported only for groups that need it.
+"""
+
+import contextlib
+import logging
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+from flower_ota.channel.checks import InputError
+from flower_ota.channel.statistics import StatisticsCache
+from flower_ota.config.jobs import Job
+from flower_ota.config.schema import Group
+from flower_ota.plugins.plugin import Finish, Plugin, scheme_references
+from flower_ota.plugins.sources import Sources
+from flower_ota.tasks.images import data_folder
+
+logger = logging.getLogger("flower_ota")
+
+
+@contextlib.contextmanager
+def within_group(name: str) -> Iterator[None]:
+    """Put the group's name before errors about its keys."""
+    try:
+        yield
+    except InputError as error:
+        is_key = str(error).partition(":")[0] in Group.__dataclass_fields__
+        raise InputError(f"groups.{name}{'.' if is_key else ': '}{error}") from error
+
+
+def learners_key(job: Job) -> str:
+    """Return a text that is equal for jobs with the same learners."""
+    settings = job.settings
+    return repr((settings.groups, job.streams, data_folder(settings.data_dir), settings.device))
+
+
+class Workspace:
+    """The users' code, and the data and channel statistics that a trial's jobs share.
+
+    One that only checks jobs, which then run elsewhere, has `trains=False` and needs no GPU.
+    """
+
+    def __init__(self, sources: Sources | None = None, trains: bool = True) -> None:
+        self._trains = trains
+        self.sources, self.statistics = sources or Sources(), StatisticsCache()
+        self.in_use: object = None  # see `Setup.current`
+        self._plugins: dict[str, Plugin] = {}
+        self._data: tuple[str, dict[object, Any]] = ("", {})
+
+    def plugins(self, job: Job) -> dict[str, Plugin]:
+        """Return a job's own code, by the prefix of the keys that name it."""
+        found = {
+            f"groups.{name}.": self.group_plugin(name, each) for name, each in job.settings.groups.items()
+        }
+        return {prefix: each for prefix, each in (found | {"": self.scheme_plugin(job)}).items() if each}
+
+    def group_plugin(self, name: str, group: Group) -> Plugin | None:
+        """Return a group's own code, with its task made."""
+        references = {key: str(code) for key, code in group.own_code.items()}
+        if not references:
+            return None
+        from flower_ota.plugins.task_data import load_task
+
+        with within_group(name):
+            return self._plugin(f"groups.{name}", references, load_task if group.task else None)
+
+    def scheme_plugin(self, job: Job) -> Plugin | None:
+        """Return a scheme's own solver and combiner."""
+        references = scheme_references(job.scheme)
+        return self._plugin("scheme", references, None) if references else None
+
+    def _plugin(self, owner: str, references: dict[str, str], finish: Finish | None) -> Plugin:
+        key = repr((owner, references))
+        if key not in self._plugins:
+            self._plugins[key] = Plugin(references, self.sources, finish)
+        return self._plugins[key]
+
+    def seal(self) -> None:
+        """Copy all that the code loaded so far may still import. Later edits do not reach the run."""
+        for plugin in self._plugins.values():
+            plugin.read_ahead()
+        self.sources.seal()
+
+    def trial_data(self, job: Job) -> dict[object, Any]:
+        """Return a place for data, which lasts while jobs with the same learners follow each other."""
+        if self._data[0] != (key := learners_key(job)):
+            self._data = key, {}
+        return self._data[1]
+
+    def hardware(self, device: str) -> str:
+        """Return `cpu` or `cuda` for the config's `device`."""
+        if device == "cpu" or not self._trains:
+            return "cpu"
+        if device == "auto":
+            return self._best_hardware
+        if not _has_gpu():
+            raise InputError(
+                "device: PyTorch finds no GPU here. Use cpu, or auto to take one where there is one."
+            )
+        return device
+
+    @cached_property
+    def _best_hardware(self) -> str:
+        if not _has_gpu():
+            logger.warning("device: auto finds no GPU in this process, and trains on the CPU.")
+        return "cuda" if _has_gpu() else "cpu"
+
+
+def _has_gpu() -> bool:
+    import torch
+
+    return torch.cuda.is_available()
