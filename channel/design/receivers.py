@@ -20,8 +20,9 @@ from flower_ota.channel.scheme import Scheme
 
 # From full power, quasi-Newton alone can settle on a poor cellular optimum; these steps steer it first.
 _CELLULAR_WARM_UP = 5
-# An iteration that lowers the objective by this fraction is no sign of convergence.
-_STILL_GAINING = 0.01
+# A threshold above this fraction of the objective cannot tell slow progress from none; a gain below the
+# second is none.
+_COARSE, _SETTLED = 0.01, 1e-6
 
 
 def design(problem: DesignProblem, scheme: Scheme) -> Design:
@@ -44,16 +45,16 @@ def design(problem: DesignProblem, scheme: Scheme) -> Design:
 
 
 def stopped_too_soon(chosen: Design, scheme: Scheme) -> str | None:
-    """Return a warning if the paper's absolute threshold ended the search while it was still gaining much."""
+    """Return a warning if the paper's absolute threshold ended a search for which it is too coarse."""
     trace = chosen.trace
     if scheme.power_control != "alternating" or not 1 < len(trace) <= scheme.max_iterations:
         return None
-    if trace[-2] - trace[-1] <= _STILL_GAINING * trace[-1]:
+    if scheme.stopping_threshold <= _COARSE * trace[-1] or trace[-2] - trace[-1] <= _SETTLED * trace[-1]:
         return None
     return (
-        f"The alternating solver stopped after iteration {len(trace) - 1}, while it still gained "
-        f"{1 - trace[-1] / trace[-2]:.0%} in each: its absolute tolerance of {scheme.stopping_threshold:g} "
-        f"is too coarse for an objective of {trace[-1]:.2g}. Lower tolerance, or set solver to quasi-newton."
+        f"The alternating solver stopped after iteration {len(trace) - 1}, before it had settled: its "
+        f"absolute tolerance of {scheme.stopping_threshold:g} is too coarse for an objective of "
+        f"{trace[-1]:.2g}. Lower tolerance, or set solver to quasi-newton."
     )
 
 

@@ -102,3 +102,10 @@ def test_the_bound_is_the_sum_that_theorem_1_prints():
     np.testing.assert_allclose(convergence_bound(2, errors, 4, 0.5), printed)
     with pytest.raises(InputError, match="strong_convexity"):
         convergence_bound(2, errors, 0.5, 4)
+
+
+@pytest.mark.parametrize(("solver", "warnings"), [("alternating", 1), ("quasi-newton", 0)])
+def test_updates_that_are_too_small_for_the_absolute_tolerance_get_one_warning(solver, warnings, caplog):
+    words = [f"scheme_overrides={{solver: {solver}, payload: update}}", "group_overrides.learning_rate=1e-4"]
+    train(small("schemes=level3", *words))
+    assert caplog.text.count("is too coarse") == warnings
