@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from flower_ota.errors import JobsFailedError as JobsFailedError
     from flower_ota.results.reading import read_metrics as read_metrics
     from flower_ota.standalone import OtAStrategy as OtAStrategy
+    from flower_ota.standalone import over_the_air as over_the_air
     from flower_ota.strategies.mod import ota_mod as ota_mod
     from flower_ota.tasks.task import Task as Task
     from flower_ota.theory import convergence_bound as convergence_bound
@@ -46,6 +47,7 @@ _HOMES = {
     "convergence_bound": "flower_ota.theory",
     "load_config": "flower_ota.config.loader",
     "ota_mod": "flower_ota.strategies.mod",
+    "over_the_air": "flower_ota.standalone",
     "preset": "flower_ota.config.schemes",
     "read_metrics": "flower_ota.results.reading",
     "run_experiment": "flower_ota.engines.local",

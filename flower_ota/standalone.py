@@ -1,16 +1,53 @@
-"""The strategy as users' own servers get it. Unlike the one in `strategies`, it loads named functions."""
+"""What users' own servers get. Unlike `strategies`, it knows the presets and loads named functions."""
 
+from collections.abc import Collection
 from typing import Any
 
+from flower_ota.channel.checks import InputError, within
+from flower_ota.channel.models.network import Network
+from flower_ota.channel.radio import Radio
 from flower_ota.channel.scheme import Scheme
+from flower_ota.config.schemes import preset
 from flower_ota.plugins.plugin import with_functions
-from flower_ota.strategies import strategy
+from flower_ota.strategies.strategy import OtAStrategy as PlainStrategy
+from flower_ota.strategies.wrapper import AnyStrategy, wrap
 
 
-class OtAStrategy(strategy.OtAStrategy):
-    __doc__ = strategy.OtAStrategy.__doc__
+class OtAStrategy(PlainStrategy):
+    __doc__ = PlainStrategy.__doc__
 
     def __init__(self, scheme: Scheme | None = None, *arguments: Any, **options: Any) -> None:
         super().__init__(
             with_functions(scheme) if isinstance(scheme, Scheme) else scheme, *arguments, **options
         )
+
+
+def over_the_air(
+    strategy: AnyStrategy,
+    scheme: str | Scheme = "level3",
+    network: Network | None = None,
+    radio: Radio | None = None,
+    channel: None = None,
+    seed: int = 0,
+    *,
+    devices: int | None = None,
+    buffers: Collection[str] = (),
+) -> AnyStrategy:
+    """Return a strategy of either of Flower's APIs with its weighted average taken over the air.
+
+    Args:
+        strategy: Such as FedAvg, FedAdam, a client-side DP wrapper, or a subclass of your own.
+        scheme: A preset's name, or a `Scheme`.
+        network: Where sites and devices stand; the paper's by default.
+        radio: Powers and impairments; the paper's by default.
+        channel: The channel model. There is only the paper's, which None stands for.
+        seed: Fixes positions, fading and noise.
+        devices: The number of nodes; by default those that are connected in the first round.
+        buffers: Arrays that take the side channel, beside integers and BatchNorm statistics.
+    """
+    if channel is not None:
+        raise InputError("channel: there is only the paper's Rayleigh model. Leave it out.")
+    if devices is not None:
+        within("devices", devices, 1, 1e5)
+    chosen = preset(scheme) if isinstance(scheme, str) else scheme
+    return wrap(strategy, OtAStrategy(chosen, network, radio, seed=seed, buffers=buffers), devices)

@@ -33,7 +33,13 @@ class Encoding:
         return (count, self.sketch_size) if self.sketch_size else None
 
     def encode(
-        self, device: int, trained: Arrays, received: Arrays, examples: int, layout: Layout, server_round: int
+        self,
+        device: int,
+        trained: Arrays,
+        received: Arrays,
+        examples: float,
+        layout: Layout,
+        server_round: int,
     ) -> Upload:
         """Return the upload for a model that was `received` and then `trained`.
 

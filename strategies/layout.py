@@ -17,10 +17,11 @@ _RUNNING_STATISTICS = ("running_mean", "running_var")
 
 @dataclass(frozen=True)
 class Layout:
-    """The shapes of the trainable arrays (`air`) and of the buffers (`side`). Others are frozen."""
+    """The shapes of the trainable arrays (`air`), of the buffers (`side`), and of those that are `frozen`."""
 
     air: Mapping[str, tuple[int, ...]]
     side: Mapping[str, tuple[int, ...]]
+    frozen: Mapping[str, tuple[int, ...]]
 
     @classmethod
     def of(cls, arrays: Arrays, buffers: Collection[str] = (), frozen: Collection[str] = ()) -> "Layout":
@@ -36,8 +37,15 @@ class Layout:
             elif name not in frozen:
                 air[name] = array.shape
         if not any(math.prod(shape) for shape in air.values()):
-            raise InputError("model: it has no trainable parameters. Unfreeze at least one layer.")
-        return cls(air, side)
+            raise InputError(
+                "model: it has no trainable parameters. Unfreeze a layer, or store them as floats."
+            )
+        return cls(air, side, {name: each.shape for name, each in arrays.items() if name not in air | side})
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shapes of all arrays."""
+        return {**self.air, **self.side, **self.frozen}
 
     @cached_property
     def length(self) -> int:

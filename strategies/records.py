@@ -1,20 +1,17 @@
-"""Models, uploads and encodings as Flower records."""
+"""Models and uploads as Flower records, in both of Flower's APIs."""
 
-import json
-from dataclasses import asdict
+from typing import Any
 
 import numpy as np
-from flwr.app import Array, ArrayRecord, ConfigRecord
+from flwr.app import Array, ArrayRecord, RecordDict
 
-from flower_ota.channel.randomness import Streams
-from flower_ota.strategies.encoding import Encoding
-from flower_ota.strategies.layout import Arrays, Layout
+from flower_ota.channel.checks import InputError
+from flower_ota.strategies.layout import Arrays
 from flower_ota.strategies.upload import Upload
 
-# The keys under which the strategy and the mod add their records to a message.
-INSTRUCTIONS, UPLOAD, PARTITIONS = "ota-instructions", "ota-upload", "ota-partitions"
-
 _SIDE = "side/"
+_NO_ARRAYS = "_empty"  # how the older API writes an empty list
+_WEIGHT_KEYS = ("num-examples", "num_examples")
 
 
 def to_record(arrays: Arrays) -> ArrayRecord:
@@ -41,17 +38,35 @@ def upload_from_record(record: ArrayRecord) -> Upload:
     arrays = from_record(record)
     device, mean, std, examples = arrays["report"].tolist()
     side = {name.removeprefix(_SIDE): array for name, array in arrays.items() if name.startswith(_SIDE)}
-    return Upload(int(device), arrays["symbols"], mean, std, int(examples), side, arrays.get("sketch"))
+    return Upload(int(device), arrays["symbols"], mean, std, examples, side, arrays.get("sketch"))
 
 
-def instructions_to_record(layout: Layout, encoding: Encoding, server_round: int) -> ConfigRecord:
-    """Return all that a device needs to encode its model."""
-    return ConfigRecord({"json": json.dumps([asdict(layout), asdict(encoding), server_round])})
+def array_name(content: RecordDict, record: str, name: str) -> str:
+    """Return an array's name among all those of a message."""
+    return name if len(content.array_records) == 1 else f"{record}/{name}"
 
 
-def instructions_from_record(record: ConfigRecord) -> tuple[Layout, Encoding, int]:
-    """Undo `instructions_to_record`."""
-    layout, encoding, server_round = json.loads(str(record["json"]))
-    air, side = ({name: tuple(shape) for name, shape in layout[part].items()} for part in ("air", "side"))
-    encoding |= {"lengths": tuple(encoding["lengths"]), "streams": Streams(**encoding["streams"])}
-    return Layout(air, side), Encoding(**encoding), server_round
+def arrays_in(content: RecordDict) -> Arrays:
+    """Return all of a message's arrays."""
+    arrays = {}
+    for key, record in content.array_records.items():
+        for name, array in record.items():
+            if array.stype != "numpy.ndarray" and name != _NO_ARRAYS:
+                raise InputError(f"model: '{name}' is stored as {array.stype}. Only arrays go over the air.")
+            if name != _NO_ARRAYS:
+                arrays[array_name(content, key, name)] = array.numpy()
+    return arrays
+
+
+def copy_of(content: RecordDict) -> RecordDict:
+    """Return a content with records of its own, as if it had been sent."""
+    return RecordDict({key: type(record)(dict(record)) for key, record in content.items()})  # type: ignore[arg-type]
+
+
+def metrics_in(content: RecordDict) -> tuple[dict[str, Any], float | None]:
+    """Return a reply's own metrics, and its number of examples if it gives one."""
+    older = [record for key, record in content.config_records.items() if key.endswith("res.metrics")]
+    records: list[Any] = [*older, *content.metric_records.values()]
+    metrics = {key: value for record in records for key, value in record.items()}
+    counts = [metrics.pop(key) for key in _WEIGHT_KEYS if key in metrics]
+    return metrics, float(counts[0]) if counts and isinstance(counts[0], int | float) else None

@@ -1,6 +1,6 @@
 """`OtAStrategy`: federated averaging through the simulated radio channel."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,17 @@ from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
 from flower_ota.strategies import records
-from flower_ota.strategies.encoding import Encoding
 from flower_ota.strategies.layout import Arrays, Layout
+from flower_ota.strategies.mod import DEVICE
+from flower_ota.strategies.refusals import check_callers, check_strategy
+from flower_ota.strategies.replies import Replies, layout_of_reply
+from flower_ota.strategies.summand import Weights
 from flower_ota.strategies.uplink import Uplink
 from flower_ota.strategies.upload import Upload
+
+_WRAP_INSTEAD = (
+    "Wrap Flower's own strategy instead, as in over_the_air(FedAdam(), 'level3'), with no ota_mod."
+)
 
 
 class OtAStrategy(FedAvg):
@@ -34,6 +41,8 @@ class OtAStrategy(FedAvg):
         **options: FedAvg's own arguments, such as `fraction_train`.
     """
 
+    _skipped: Sequence[type] = ()
+
     def __init__(
         self,
         scheme: Scheme | None = None,
@@ -45,7 +54,16 @@ class OtAStrategy(FedAvg):
         frozen: Collection[str] = (),
         **options: Any,
     ) -> None:
-        super().__init__(**options)
+        if self._skipped:
+            raise InputError(
+                f"strategy: OtAStrategy would skip the aggregation of {self._skipped[0].__name__}. "
+                + _WRAP_INSTEAD
+            )
+        check_strategy(self)
+        try:
+            super().__init__(**options)
+        except TypeError as error:
+            raise InputError(f"strategy: {error}. {_WRAP_INSTEAD}") from None
         if not isinstance(scheme, Scheme | None):
             raise InputError(f"scheme: {scheme!r} is not a Scheme. Pass flower_ota.preset({scheme!r}).")
         self.scheme, self.network, self.radio = scheme or Scheme(), network or Network(), radio or Radio()
@@ -54,7 +72,8 @@ class OtAStrategy(FedAvg):
             [each] if isinstance(each, str) else each for each in (buffers, frozen)
         )
         self._uplink: Uplink | None = None
-        self._group = 0
+        self._layout: Layout | None = None
+        self._group = self._devices = 0
         self._arrays: Arrays = {}
 
     def join(self, uplink: Uplink, group: int) -> "OtAStrategy":
@@ -62,48 +81,91 @@ class OtAStrategy(FedAvg):
         self._uplink, self._group = uplink, group
         return self
 
-    def _layout(self, arrays: Arrays) -> Layout:
+    def __init_subclass__(cls) -> None:
+        later = cls.__mro__[cls.__mro__.index(OtAStrategy) + 1 :]
+        cls._skipped = [
+            each for each in later if "aggregate_train" in vars(each) and each not in FedAvg.__mro__
+        ]
+
+    def initialize_parameters(self, client_manager: object) -> None:
+        """Only Flower's older API calls this."""
+        raise InputError(f"strategy: OtAStrategy does not work in ServerAppComponents. {_WRAP_INSTEAD}")
+
+    def layout(self, arrays: Arrays) -> Layout:
+        """Return which of a model's arrays go over the air.
+
+        That is settled when they are first seen, since Flower's average turns counters into floats.
+        """
+        shapes = {name: array.shape for name, array in arrays.items()}
+        if self._layout and shapes == self._layout.shapes:
+            return self._layout
         for name in (*self._buffers, *self._frozen):
             if name not in arrays:
                 raise InputError(
                     f"buffers, frozen: the model has no array '{name}'. {suggestion(name, arrays)}"
                 )
-        return Layout.of(arrays, self._buffers, self._frozen)
+        self._layout = layout_of_reply(arrays, self._buffers, self._frozen)
+        return self._layout
 
-    def _own_uplink(self, arrays: Arrays, devices: int) -> Uplink:
-        if self._uplink is None:
-            layout = self._layout(arrays)
-            senders = [Senders(devices, layout.length)]
+    def connect(self, layout: Layout, devices: int) -> Uplink:
+        """Return this group's own uplink, which is made anew if it is for fewer devices or other arrays."""
+        if self._uplink is None or devices > self._devices or [layout] != self._uplink.layouts:
+            self._devices = max(devices, self._devices)
+            senders = [Senders(self._devices, layout.length)]
             self._uplink = Uplink(self.network, self.radio, self.scheme, senders, [layout], self._streams)
         return self._uplink
+
+    def send(
+        self,
+        server_round: int,
+        replies: Replies,
+        weights: Weights,
+        device_of: Mapping[int, int],
+        devices: int,
+    ) -> tuple[Arrays, dict[str, float]]:
+        """Send replies over this group's own uplink, and return what `aggregate_fit` does."""
+        previous = replies.previous()
+        layout = self.layout(previous)
+        uplink = self.connect(layout, devices)
+        uplink.load(
+            server_round,
+            replies.uploads(weights, device_of.__getitem__, layout, uplink.encoding, server_round),
+        )
+        return self.aggregate_fit(server_round, previous)
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        """Broadcast the model as FedAvg does, with instructions for `ota_mod`."""
+        """Broadcast the model as FedAvg does, and ask `ota_mod` for each node's device."""
+        check_callers()
         self._arrays = records.from_record(arrays)
-        layout = self._layout(self._arrays)
-        encoding = Encoding.of(self.scheme, (layout.length,), self._streams)
-        messages = list(super().configure_train(server_round, arrays, config, grid))
-        for message in messages:
-            message.content[records.INSTRUCTIONS] = records.instructions_to_record(
-                layout, encoding, server_round
-            )
-        return messages
+        self.layout(self._arrays)
+        return super().configure_train(server_round, arrays, ConfigRecord({**config, DEVICE: True}), grid)
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        """Decode the replies and call `aggregate_fit`. The clients' own metrics are averaged as usual."""
-        valid, _ = self._check_and_log_replies(list(replies), is_train=True, validate=False)
+        """Take FedAvg's average through the channel. The clients' own metrics are averaged as usual."""
+        valid, failed = self._check_and_log_replies(list(replies), is_train=True)
+        if any("fitins.parameters" in str(reply.error.reason) for reply in failed):
+            raise InputError(f"ClientApp: OtAStrategy cannot drive a NumPyClient. {_WRAP_INSTEAD}")
         contents = [reply.content for reply in valid]
         if not contents:
             return None, None
-        if any(records.UPLOAD not in content for content in contents):
+        if any(DEVICE not in content for content in contents):
             raise InputError("ClientApp: a reply is not an upload. Build it as ClientApp(mods=[ota_mod]).")
-        uploads = [records.upload_from_record(content.array_records[records.UPLOAD]) for content in contents]
-        self._own_uplink(self._arrays, int(str(contents[0].config_records[records.PARTITIONS]["count"])))
-        arrays, radio_metrics = self.aggregate_fit(server_round, self._arrays, uploads)
+        places: list[Any] = [content.pop(DEVICE) for content in contents]
+        held = Replies(self._arrays, self.layout, lambda weights: {})
+        for sender, content in enumerate(contents):
+            held.seal(sender, content)
+        weights: dict[int, Any] = {
+            sender: next(iter(content.metric_records.values()))[self.weighted_by_key]
+            for sender, content in enumerate(contents)
+        }
+        if not any(weights.values()):
+            raise InputError(f"ClientApp: every reply has the weight 0 in '{self.weighted_by_key}'.")
+        device_of = {sender: place["device"] for sender, place in enumerate(places)}
+        arrays, radio_metrics = self.send(server_round, held, weights, device_of, places[0]["count"])
         metrics = self.train_metrics_aggr_fn(contents, self.weighted_by_key)
         metrics.update(radio_metrics)
         return records.to_record(arrays), metrics
@@ -119,7 +181,7 @@ class OtAStrategy(FedAvg):
         if uploads is not None:
             uploads = list(uploads)
             devices = 1 + max((upload.device for upload in uploads), default=0)
-            self._own_uplink(arrays, devices).load(server_round, uploads)
+            (self._uplink or self.connect(self.layout(arrays), devices)).load(server_round, uploads)
         if self._uplink is None:
             raise InputError("uploads: there are none. Pass them, or join an uplink first.")
         with np.errstate(over="ignore", invalid="ignore"):

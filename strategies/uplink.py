@@ -1,6 +1,7 @@
 """The uplink that all groups share: it screens a round's uploads and sends them through the channel once."""
 
 import logging
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -112,7 +113,7 @@ class Uplink:
             return "its sketch has the wrong shape"
         if not upload.is_finite:
             return _NOT_FINITE
-        if upload.examples < 1 or upload.std < 0:
+        if not 0 < upload.examples < math.inf or upload.std < 0:
             return "it reports no examples, or a negative standard deviation"
         return None
 

@@ -20,7 +20,7 @@ class Upload:
     symbols: Vector
     mean: float
     std: float
-    examples: int
+    examples: float
     side: Arrays = field(default_factory=dict)
     sketch: FloatArray | None = None
 

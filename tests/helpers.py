@@ -44,7 +44,8 @@ def train(experiment):
 
 def learners_of(experiment):
     """Return the learners of an experiment's first job."""
-    return Setup(plan_jobs(experiment)[0]).learners
+    setup = Setup(plan_jobs(experiment)[0])
+    return [setup.learner(seat.index) for seat in setup.seats]
 
 
 def local_metrics(folder, config, *overrides):

@@ -12,12 +12,11 @@ from threadpoolctl import threadpool_limits
 
 from flower_ota.apps.bundle import enter_bundle
 from flower_ota.apps.hosting import hosted_devices
-from flower_ota.apps.orders import MODEL, UPLOAD, Answer, Order, memory_of, put_memory
+from flower_ota.apps.orders import Answer, Order, calls_of, memory_of, put_memory, put_replies
 from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job
 from flower_ota.experiment.relay import kept_warnings
 from flower_ota.plugins.sources import Sources
-from flower_ota.strategies.records import from_record, upload_to_record
 from flower_ota.training.devices import LocalDevices, group_of_each_device
 from flower_ota.training.setup import Setup
 from flower_ota.training.workspace import Workspace
@@ -57,14 +56,12 @@ def introduce(message: Message, context: Context) -> Message:
 @app.train()
 def train(message: Message, context: Context) -> Message:
     """Run the device function for each device that the server asks for."""
-    order, records = Order.of(message.content), message.content.array_records
-    job, memory = _job(order, context), memory_of(message.content, order.devices)
-    models = {int(key.removeprefix(MODEL)): from_record(records[key]) for key in records if MODEL in key}
+    order, calls = Order.of(message.content), calls_of(message.content)
+    job, memory = _job(order, context), memory_of(message.content, calls)
     with kept_warnings() as warnings, threadpool_limits(job.settings.threads):
         devices = LocalDevices(Setup.current(job, _workspace(order.sources)))
-        uploads = devices.collect(order.server_round, models, order.devices, memory)
+        replies = devices.collect(order.server_round, calls, memory)
     content = Answer(warnings=warnings, code=devices.imported()).to_content()
-    put_memory(content, memory, order.devices)
-    for upload in uploads:
-        content[f"{UPLOAD}{upload.device}"] = upload_to_record(upload)
+    put_memory(content, memory, calls)
+    put_replies(content, replies)
     return Message(content, reply_to=message)

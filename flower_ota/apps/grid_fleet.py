@@ -2,20 +2,18 @@
 
 import logging
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from flwr.app import Message, MessageType
 from flwr.common.constant import ErrorCode
 
 from flower_ota.apps.hosting import spell
-from flower_ota.apps.orders import MODEL, UPLOAD, Answer, Order, memory_of, put_memory
+from flower_ota.apps.orders import Answer, Order, memory_of, put_calls, put_memory, reply_of
 from flower_ota.apps.roster import Roster, describe
 from flower_ota.channel.arrays import Memory
 from flower_ota.config.jobs import Job
 from flower_ota.plugins.imported import CodeRecord, merged
-from flower_ota.strategies.layout import Arrays
-from flower_ota.strategies.records import to_record, upload_from_record
-from flower_ota.strategies.upload import Upload
+from flower_ota.tasks.calls import Call, Reply
 from flower_ota.training.devices import group_of_each_device
 
 logger = logging.getLogger("flower_ota")
@@ -34,20 +32,19 @@ class GridFleet:
         self._code: CodeRecord = {}
 
     def collect(
-        self,
-        server_round: int,
-        models: Mapping[int, Arrays],
-        devices: Sequence[int],
-        memory: dict[int, Memory],
-    ) -> list[Upload]:
-        """See `Fleet`. If no node answers, or a group was never heard, it tries twice and then fails."""
-        answered, uploads = set[int](), []
+        self, server_round: int, calls: Mapping[int, Call], memory: dict[int, Memory]
+    ) -> dict[int, Reply]:
+        """See `Fleet`. If no node is left, or a group was never heard, it tries twice and then fails."""
+        replies: dict[int, Reply] = {}
         for _ in range(2):
-            uploads += self._ask(server_round, models, set(devices) - answered, memory, answered)
-            self._heard_groups |= {self._group[device] for device in answered}
-            unheard = [k for k in devices if not answered or self._group[k] not in self._heard_groups]
+            replies |= self._ask(
+                server_round, {k: call for k, call in calls.items() if k not in replies}, memory
+            )
+            self._heard_groups |= {self._group[device] for device in replies}
+            are_all_out = not replies and self._roster.is_empty
+            unheard = [k for k in calls if are_all_out or self._group[k] not in self._heard_groups]
             if not unheard:
-                return uploads
+                return replies
         groups = ", ".join(dict.fromkeys(self._names[self._group[device]] for device in unheard))
         causes = dict.fromkeys(self._roster.causes.get(device, "it is gone") for device in unheard)
         raise RuntimeError(
@@ -60,27 +57,21 @@ class GridFleet:
         return self._code
 
     def _ask(
-        self,
-        server_round: int,
-        models: Mapping[int, Arrays],
-        wanted: set[int],
-        memory: dict[int, Memory],
-        answered: set[int],
-    ) -> list[Upload]:
+        self, server_round: int, calls: Mapping[int, Call], memory: dict[int, Memory]
+    ) -> dict[int, Reply]:
         """Poll by ourselves, since `send_and_receive` sleeps for seconds between polls."""
-        pending = self._send(server_round, models, wanted, memory)
+        pending = self._send(server_round, calls, memory)
         late = (
             f"it took longer than round_timeout_seconds, {self._timeout:g} s. If it is only slow, raise that"
         )
-        began, uploads = time.monotonic(), []
+        began, replies = time.monotonic(), dict[int, Reply]()
         while pending and (waited := time.monotonic() - began) < self._timeout:
             self._roster.pause(min(0.2, 0.01 + waited / 20))
             for reply in self._grid.pull_messages(list(pending)):
                 # An error's src_node_id is not always the node that failed.
                 node, asked = pending.pop(reply.metadata.reply_to_message_id)
                 if not reply.has_error():
-                    uploads += self._read(reply, asked, memory)
-                    answered.update(asked)
+                    replies |= self._read(reply, asked, memory)
                 elif reply.error.code == ErrorCode.CLIENT_APP_RAISED_EXCEPTION:
                     reason = " ".join(str(reply.error.reason).split())
                     raise RuntimeError(f"the node of devices {spell(asked)} failed: {reason}")
@@ -88,18 +79,16 @@ class GridFleet:
                     self._roster.drop(node, late if reply.error.code in _EXPIRED else describe(reply.error))
         for node, _ in pending.values():
             self._roster.drop(node, late)
-        return uploads
+        return replies
 
     def _send(
-        self, server_round: int, models: Mapping[int, Arrays], wanted: set[int], memory: dict[int, Memory]
+        self, server_round: int, calls: Mapping[int, Call], memory: dict[int, Memory]
     ) -> dict[str, tuple[int, list[int]]]:
-        records = {group: to_record(model) for group, model in models.items()}
         orders = []
         for node, hosted in self._roster.assignment(len(self._group)).items():
-            if asked := [device for device in hosted if device in wanted]:
-                content = Order(self._job_json, self._roster.sources, server_round, tuple(asked)).to_content()
-                for group in sorted({self._group[device] for device in asked}):
-                    content[f"{MODEL}{group}"] = records[group]
+            if asked := [device for device in hosted if device in calls]:
+                content = Order(self._job_json, self._roster.sources, server_round).to_content()
+                put_calls(content, {device: calls[device] for device in asked})
                 put_memory(content, memory, asked)
                 orders.append((Message(content, node, MessageType.TRAIN, ttl=self._timeout), node, asked))
         # A Grid leaves out the ids of messages that it did not take, so their places tell nothing.
@@ -112,20 +101,18 @@ class GridFleet:
                 self._roster.drop(node, "the SuperLink did not take its message, which may be too large")
         return pending
 
-    def _read(self, reply: Message, asked: list[int], memory: dict[int, Memory]) -> list[Upload]:
-        answer, uploads = Answer.of(reply.content), []
+    def _read(self, message: Message, asked: list[int], memory: dict[int, Memory]) -> dict[int, Reply]:
+        answer, replies = Answer.of(message.content), {}
         self._roster.warn_once(answer.warnings)
         self._code = merged(self._code, answer.code)
-        memory |= memory_of(reply.content, asked)
-        for key, record in reply.content.array_records.items():
-            if not key.startswith(UPLOAD):
-                continue
+        memory |= memory_of(message.content, asked)
+        for device in asked:
             try:
-                upload = upload_from_record(record)
+                reply = reply_of(message.content, device)
             except (KeyError, ValueError, OverflowError):
-                upload = None
-            if upload and upload.device in asked:
-                uploads.append(upload)
+                reply = None
+            if reply and (reply.upload is None or reply.upload.device == device):
+                replies[device] = reply
             else:
-                logger.warning("The upload '%s' is left out: it is malformed, or not its node's own.", key)
-        return uploads
+                logger.warning("The reply of device %d is left out: it is malformed, or another's.", device)
+        return replies

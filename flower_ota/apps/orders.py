@@ -1,37 +1,40 @@
-"""What passes between the ServerApp and a node, beside models and uploads."""
+"""What passes between the ServerApp and a node, as Flower records."""
 
+import functools
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from flwr.app import ConfigRecord, RecordDict
 
 from flower_ota.channel.arrays import Memory
+from flower_ota.channel.randomness import Streams
 from flower_ota.plugins.imported import CodeRecord, record_from_json
-from flower_ota.strategies.records import from_record, to_record
+from flower_ota.strategies.encoding import Encoding
+from flower_ota.strategies.records import from_record, to_record, upload_from_record, upload_to_record
+from flower_ota.tasks.calls import Call, Reply
 
-MODEL, UPLOAD, _MEMORY = "model-", "upload-", "memory-"
+_MEMORY = "memory-"
 
 
 @dataclass(frozen=True)
 class Order:
-    """The job as JSON, the run's packed `Sources`, and the devices that are to train in a round."""
+    """The job as JSON, the run's packed `Sources`, and the round."""
 
     job: str
     sources: bytes
     server_round: int = 0
-    devices: tuple[int, ...] = ()
 
     def to_content(self) -> RecordDict:
         """Return a message's content."""
-        return RecordDict({"order": ConfigRecord(vars(self) | {"devices": list(self.devices)})})
+        return RecordDict({"order": ConfigRecord(vars(self).copy())})
 
     @classmethod
     def of(cls, content: RecordDict) -> "Order":
         """Undo `to_content`."""
         fields: dict[str, Any] = dict(content.config_records["order"])
-        return cls(devices=tuple(fields.pop("devices")), **fields)
+        return cls(**fields)
 
 
 @dataclass(frozen=True)
@@ -65,3 +68,62 @@ def memory_of(content: RecordDict, devices: Iterable[int]) -> dict[int, Memory]:
     """Undo `put_memory`."""
     records = content.array_records
     return {k: from_record(records[f"{_MEMORY}{k}"]) if f"{_MEMORY}{k}" in records else {} for k in devices}
+
+
+def _put_part(content: RecordDict, prefix: str, part: RecordDict) -> None:
+    content.update({f"{prefix}/{key}": record for key, record in part.items()})
+
+
+def _part(content: RecordDict, prefix: str, keys: Iterable[str]) -> RecordDict:
+    return RecordDict({key: content[f"{prefix}/{key}"] for key in keys})
+
+
+def put_calls(content: RecordDict, calls: Mapping[int, Call]) -> None:
+    """Add calls by device. A model or content that several of them share goes once."""
+    listed, numbers = {}, dict[int, int]()
+    for device, call in calls.items():
+        shared = call.model if call.content is None else call.content
+        if id(shared) not in numbers:
+            numbers[id(shared)] = len(numbers)
+            part = RecordDict({"model": to_record(call.model)}) if call.content is None else call.content
+            _put_part(content, f"call-{numbers[id(shared)]}", part)
+        keys = None if call.content is None else list(call.content)
+        encoding = call.encoding and asdict(call.encoding)
+        listed[device] = [numbers[id(shared)], keys, call.kind, encoding, call.group_id, call.draw]
+    content["calls"] = ConfigRecord({"json": json.dumps(listed)})
+
+
+def calls_of(content: RecordDict) -> dict[int, Call]:
+    """Undo `put_calls`."""
+    calls, model = (
+        {},
+        functools.cache(lambda number: from_record(content.array_records[f"call-{number}/model"])),
+    )
+    for device, fields in json.loads(str(content.config_records["calls"]["json"])).items():
+        number, keys, kind, encoding, group_id, draw = fields
+        if keys is None:
+            encoding |= {"lengths": tuple(encoding["lengths"]), "streams": Streams(**encoding["streams"])}
+            calls[int(device)] = Call(kind, model(number), Encoding(**encoding))
+        else:
+            part = _part(content, f"call-{number}", keys)
+            calls[int(device)] = Call(kind, content=part, group_id=group_id, draw=tuple(draw))
+    return calls
+
+
+def put_replies(content: RecordDict, replies: Mapping[int, Reply]) -> None:
+    """Add replies by device."""
+    listed = {}
+    for device, reply in replies.items():
+        if reply.upload is not None:
+            content[f"upload-{device}"] = upload_to_record(reply.upload)
+        _put_part(content, f"reply-{device}", reply.content or RecordDict())
+        listed[device] = [None if reply.content is None else list(reply.content), reply.error]
+    content["replies"] = ConfigRecord({"json": json.dumps(listed)})
+
+
+def reply_of(content: RecordDict, device: int) -> Reply:
+    """Undo `put_replies` for one device."""
+    if f"upload-{device}" in content:
+        return Reply(upload_from_record(content.array_records[f"upload-{device}"]))
+    keys, error = json.loads(str(content.config_records["replies"]["json"]))[str(device)]
+    return Reply(content=None if keys is None else _part(content, f"reply-{device}", keys), error=error)

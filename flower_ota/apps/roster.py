@@ -81,6 +81,11 @@ class Roster:
             for node, hosting in self._ready.items()
         }
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether every node has dropped out."""
+        return not self._ready
+
     def drop(self, node: int, cause: str) -> None:
         """Go on without a node until it answers again."""
         if (hosting := self._ready.pop(node, None)) is not None:

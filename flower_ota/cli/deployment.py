@@ -55,7 +55,7 @@ def submit(
         from flower_ota.config.loader import load_config
         from flower_ota.engines.control import SuperLink
         from flower_ota.engines.submission import submit_experiment
-        from flower_ota.results.folder import lasting_folder_name
+        from flower_ota.results.settings import lasting_folder_name
 
         experiment = load_config(config, overrides or [])
         run_config = {

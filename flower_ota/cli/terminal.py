@@ -24,7 +24,10 @@ from flower_ota.channel.checks import InputError
 from flower_ota.errors import JobsFailedError, RunError
 
 Config = Annotated[
-    str, typer.Argument(metavar="CONFIG", help="A YAML file, or a name from `flower-ota list`.")
+    str,
+    typer.Argument(
+        metavar="CONFIG", help="A YAML file, a Flower app's folder, or a name from `flower-ota list`."
+    ),
 ]
 Overrides = Annotated[
     list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="Changes, such as radio.max_power_dbm=0.")

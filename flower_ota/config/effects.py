@@ -85,6 +85,10 @@ def _idle(job: Job, has_radio: bool) -> dict[Key, str]:
     idle: dict[Key, str] = {}
     for name, group in job.settings.groups.items():
         idle |= {("groups", name, key): reason for holds, key, reason in _group_rules(name, group) if holds}
+    if all(group.app for group in job.settings.groups.values()):
+        idle["evaluate_every",] = "an app evaluates when its own server says so"
+    if all(group.task is None for group in job.settings.groups.values()):
+        idle["device",] = "an app chooses its own device"
     scheme = job.scheme
     if scheme.receiver == "error-free":
         on_air = [key for key in _settings(job) if key[0] in ("network", "radio", "scheme")]
@@ -178,6 +182,7 @@ class Effects:
         """Yield a line for each fixed setting that is not at its default, and yet has no effect."""
         experiment = self._experiment
         defaults = {"network": asdict(Network()), "radio": asdict(Radio())}
+        defaults |= {key: getattr(Experiment, key) for key in ("evaluate_every", "device")}
         defaults |= {"groups": dict.fromkeys(experiment.groups, asdict(Group("wine")))}
         defaults |= {"schemes": dict.fromkeys(experiment.schemes, asdict(Scheme()))}
         unchanged = _leaves(defaults)

@@ -47,6 +47,11 @@ class Job:
         return Streams(self.settings.seed, self.trial)
 
     @property
+    def has_app(self) -> bool:
+        """Whether a group runs its own ServerApp, whose state no checkpoint can hold."""
+        return any(group.app for group in self.settings.groups.values())
+
+    @property
     def outcome_key(self) -> str:
         """Equal for jobs that must give the same result, such as error-free at different powers."""
         settings = replace(self.settings, schemes={"": self.scheme}, trials=1)

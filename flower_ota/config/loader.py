@@ -10,6 +10,7 @@ import yaml
 
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.scheme import Scheme
+from flower_ota.config.apps import experiment_for, is_app_folder
 from flower_ota.config.convert import build, convert, convert_keys
 from flower_ota.config.overrides import Overrides, apply_changes, as_config, parse_overrides
 from flower_ota.config.paths import anchor_paths, follow_move
@@ -24,7 +25,7 @@ logger = logging.getLogger("flower_ota")
 def load_config(
     config: str | Path | Mapping[str, Any], overrides: Overrides = (), folder: Path | None = None
 ) -> Experiment:
-    """Read a config file, shipped name or mapping, and apply overrides such as `radio.max_power_dbm=0`.
+    """Read a config file, shipped name, mapping or app's folder, and apply overrides such as `rounds=50`.
 
     Paths in the file are relative to it. `config` and all other paths are relative to `folder`, by
     default the working directory.
@@ -32,6 +33,8 @@ def load_config(
     folder = Path(folder or Path.cwd())
     if isinstance(config, Mapping):
         source, data = "", anchor_paths(as_config(config), folder)
+    elif is_app_folder(app := (folder / Path(config).expanduser()).resolve()):
+        source, data = f"{app}: ", experiment_for(app)
     else:
         path = find_config(config, folder)
         source, data = f"{path}: ", follow_move(anchor_paths(read_file(path), path.parent), path.parent)

@@ -133,7 +133,7 @@ def _check_group_names(changes: dict[str, Any], before: dict[str, Any], after: d
 
 
 def _has_source(keys: Any) -> bool:
-    return isinstance(keys, dict) and bool(keys.keys() & CODE_KEYS)
+    return isinstance(keys, dict) and bool(keys.keys() & {"app", *CODE_KEYS})
 
 
 def _with_definitions(chosen: Any, listed: Any) -> Any:

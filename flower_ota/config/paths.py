@@ -17,7 +17,7 @@ def _each_path(value: Any, change: Callable[[str], object], key: str = "") -> An
         return {name: _each_path(item, change, name) for name, item in value.items()}
     if isinstance(value, list):
         return [_each_path(item, change, key) for item in value]
-    if last == "data_dir" and isinstance(value, str | int | float):
+    if last in ("data_dir", "app") and isinstance(value, str | int | float):
         return str(change(spelling(value)))
     if last in CODE_KEYS and isinstance(value, str):
         source, _, name = value.rpartition(":")
@@ -31,8 +31,8 @@ def anchor_paths(data: Any, folder: Path) -> Any:
 
 
 def without_places(data: Any) -> Any:
-    """Return `data` with each path cut down to its last part."""
-    return _each_path(data, lambda path: PureWindowsPath(path).name)  # which knows both kinds of slash
+    """Return `data` with each file cut down to its name, and each folder to nothing."""
+    return _each_path(data, lambda path: PureWindowsPath(path).name * path.endswith(".py"))
 
 
 def follow_move(data: Any, folder: Path) -> Any:

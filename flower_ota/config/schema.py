@@ -10,13 +10,14 @@ from flower_ota.channel.scheme import Scheme
 
 IMAGE_TASKS = ("fashion-mnist", "mnist", "emnist-letters")
 SMALL_TASKS = ("digits", "wine", "breast-cancer")
+PAPERS_RATE = 0.005
 # The keys of groups and schemes that can name users' code.
 CODE_KEYS = ("task", "client_app", "model", "solver", "combiner")
 
 
 @dataclass(frozen=True)
 class Group:
-    """Devices that train one task, or run one Flower ClientApp."""
+    """Devices that train one task, or run a Flower app or its ClientApp."""
 
     task: str | Function | None = None
     client_app: str | Function | None = None
@@ -24,7 +25,7 @@ class Group:
     app_config: dict[str, Any] = field(default_factory=dict)
     devices: int = 10
     samples_per_device: int | list[int] | None = None
-    learning_rate: float = 0.005
+    learning_rate: float | None = None
     weight: float = 1.0
     max_power_dbm: float | list[float] | None = None
     local_steps: int = 1
@@ -33,13 +34,17 @@ class Group:
     dirichlet_alpha: float = 0.5
     shards_per_device: int = 2
     dropout: float = 0.0
+    app: str | None = None
 
     def __post_init__(self) -> None:
         self._check_source()
         settle_choice(self, "partition", ("iid", "dirichlet", "shards"))
         within("devices", self.devices, 1, 1e5)
+        if self.task is not None:  # an app has a rate of its own
+            object.__setattr__(self, "learning_rate", self.rate)
         for key in ("learning_rate", "weight", "dirichlet_alpha"):
-            positive(key, getattr(self, key))
+            if getattr(self, key) is not None:
+                positive(key, getattr(self, key))
         within("local_steps", self.local_steps, 1, 1e6)
         within("shards_per_device", self.shards_per_device, 1, 1e4)
         within("dropout", self.dropout, 0, 1)
@@ -56,15 +61,24 @@ class Group:
                 within(key, number, low, high)
 
     @property
+    def rate(self) -> float:
+        """The learning rate, or else the paper's."""
+        return PAPERS_RATE if self.learning_rate is None else self.learning_rate
+
+    @property
     def own_code(self) -> dict[str, str | Function]:
-        """The user's task, or app and model, by key."""
+        """The user's task, or app, or ClientApp and model, by key."""
+        if self.app is not None:
+            return {"app": self.app}
         if self.client_app is not None and self.model is not None:
             return {"client_app": self.client_app, "model": self.model}
         return {"task": self.task} if self.task is not None and is_own_code(self.task) else {}
 
     def _check_source(self) -> None:
-        if (self.task is None) == (self.client_app is None):
-            raise InputError("task: give either a task, such as mnist or my_task.py:task, or a client_app.")
+        if [self.task, self.app, self.client_app].count(None) != 2:
+            raise InputError(
+                "task: give either a task, such as mnist or my_task.py:task, or an app, or a client_app."
+            )
         if isinstance(self.task, str) and not is_own_code(self.task):
             if self.task.endswith(".py"):
                 raise InputError(f"task: '{self.task}' names no function. Write {self.task}:task.")
@@ -76,13 +90,11 @@ class Group:
         if self.client_app is not None and self.model is None:
             raise InputError("model: a client_app needs its first model. Name its class, as in task.py:Net.")
         own = ("samples_per_device", "local_steps", "batch_size", "partition")
-        for key in own if self.client_app else ("model", "app_config"):
+        idle = dict.fromkeys(own if self.task is None else (), "an app loads and trains on its own")
+        idle |= dict.fromkeys(["app_config"] * (self.task is not None), "it is for an app")
+        idle |= dict.fromkeys(["model"] * (self.client_app is None), "it is for a client_app")
+        for key, reason in idle.items():
             if getattr(self, key) not in (getattr(Group, key, None), {}):
-                reason = (
-                    "a client_app loads and trains on its own"
-                    if self.client_app
-                    else "it is for a client_app"
-                )
                 raise InputError(f"{key}: it has no effect here, since {reason}. Leave it out.")
 
 

@@ -77,6 +77,7 @@ class Driver:
         if self._waiting:
             job = self._waiting.popleft()
             self._running[slot] = _Running(job, slot, self._folder.load(job))
+            self._done[job.name] = self._running[slot].state.rounds_done
             self._submit(self._running[slot])
         else:
             slot.close()

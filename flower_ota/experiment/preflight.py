@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -16,6 +17,9 @@ from flower_ota.experiment.resources import radio_bytes, require_memory
 from flower_ota.experiment.stored_jobs import check_code
 from flower_ota.plugins.calling import blamed, seeded
 from flower_ota.results.folder import ResultsFolder
+from flower_ota.tasks.calls import Call, Reply
+from flower_ota.training.devices import LocalDevices
+from flower_ota.training.leads import Lead
 from flower_ota.training.setup import Setup
 from flower_ota.training.workspace import Workspace, learners_key, within_group
 
@@ -69,15 +73,29 @@ def preflight(jobs: Sequence[Job], workspace: Workspace, training: bool = True) 
 
 
 def _check_learners(setup: Setup, training: bool) -> dict[str, float]:
-    settings, learners = setup.job.settings, setup.learners
-    sizes = zip(settings.group_sizes, learners, strict=True)
-    parts = {_MODELS: sum(4.0 * (devices + 8) * learner.layout.length for devices, learner in sizes)}
-    require_memory(parts)
-    parts[_DATA] = setup.check_training() if training else 0
-    for name, learner in zip(settings.groups, learners, strict=True):
-        with within_group(name), blamed("evaluation"):
-            learner.evaluate(learner.initial)
+    devices, parts = LocalDevices(setup), {_MODELS: 0.0, _DATA: 0.0}
+    for seat in setup.seats:
+        lead = setup.lead(seat.index)
+        try:
+            if training and seat.group.task is not None:
+                require_memory(parts | {_MODELS: parts[_MODELS] + _model_bytes(lead)})
+                parts[_DATA] += setup.check_training([seat.index])
+            with within_group(lead.name):
+                lead.check(partial(_reach, devices, seat.first_device) if training else None)
+        finally:
+            lead.close()
+        parts[_MODELS] += _model_bytes(lead)
     return parts
+
+
+def _model_bytes(lead: Lead) -> float:
+    copies = lead.seat.group.devices * (1 if lead.seat.group.task else 3) + 8
+    return 4.0 * copies * lead.layout.length if lead.layout else 0
+
+
+def _reach(devices: LocalDevices, first: int, calls: dict[int, Call]) -> dict[int, Reply]:
+    replies = devices.collect(1, {first + device: call for device, call in calls.items()}, {})
+    return {device - first: reply for device, reply in replies.items()}
 
 
 def _try_design(setup: Setup) -> None:

@@ -23,7 +23,7 @@ def _changed(job: Job, record: CodeRecord, workspace: Workspace) -> str | None:
     """Return the first file or function of the record that the job would now find changed."""
     changes = (
         plugin.changed(key, record.get(prefix + key, {}))
-        for prefix, plugin in workspace.plugins(job).items()
+        for prefix, plugin in workspace.plugins(job)
         for key in plugin.references
     )
     return next(filter(None, changes), None)
@@ -82,5 +82,5 @@ def adopt(folder: ResultsFolder, other: ResultsFolder, workspace: Workspace) -> 
         twin = theirs.get(job.outcome_key)
         if twin and other.rounds_done(twin) == job.settings.rounds > folder.rounds_done(job):
             state = other.load(twin)
-            if state.code.keys() >= _references(job).keys() and not _changed(job, state.code, workspace):
-                folder.save(job, replace(state, rows=other.rows(twin)))
+            if (state.code or not _references(job)) and not _changed(job, state.code, workspace):
+                folder.save(job, replace(state, rows=other.rows(twin), files=other.app_files(twin)))

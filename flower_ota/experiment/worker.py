@@ -49,7 +49,7 @@ class Worker:
         """Go on with a job for about `seconds`."""
         try:
             if self._current is None or self._current[0] != job:
-                self._current = None
+                self.close()
                 with threadpool_limits(job.settings.threads):
                     setup = Setup(job, self._workspace)
                     self._current = job, Server(setup, self._fleet_for(setup))
@@ -60,7 +60,15 @@ class Worker:
         except (Exception, SystemExit) as error:
             if isinstance(error, SystemExit) and not _is_from_users_code(error):
                 raise
-            return Segment(failure=traceback.format_exc())
+            failure = traceback.format_exc()
+            self.close()
+            return Segment(failure=failure)
+
+    def close(self) -> None:
+        """End the current job's server."""
+        if self._current is not None:
+            self._current[1].close()
+        self._current = None
 
 
 def _is_from_users_code(error: SystemExit) -> bool:
@@ -95,3 +103,4 @@ class InlineSlot:
 
     def close(self) -> None:
         """See `Slot`."""
+        self._worker.close()

@@ -3,33 +3,69 @@
 import contextlib
 import random
 import sys
+import traceback
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from flower_ota.channel.checks import InputError
+from flower_ota.plugins.places import SHARED, is_installed
+
+
+def _torch_generators() -> list[Any]:
+    if not (torch := sys.modules.get("torch")):
+        return []
+    return [torch.default_generator, *(torch.cuda.default_generators if torch.cuda.is_initialized() else ())]
+
+
+class Generators:
+    """The state of the global generators that users' code draws from."""
+
+    def __init__(self) -> None:
+        self._python, self._numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
+        self._torch = [(generator, generator.get_state()) for generator in _torch_generators()]
+
+    def restore(self) -> None:
+        """Put them back as they were."""
+        random.setstate(self._python)
+        np.random.set_state(self._numpy)  # noqa: NPY002
+        for generator, state in self._torch:
+            generator.set_state(state)
 
 
 @contextlib.contextmanager
 def seeded(rng: np.random.Generator) -> Iterator[None]:
-    """Seed the global generators that users' code draws from, and restore them afterwards."""
-    seed, torch = int(rng.integers(2**32)), sys.modules.get("torch")
-    generators = [torch.default_generator] if torch else []
-    if torch and torch.cuda.is_initialized():
-        generators += torch.cuda.default_generators
-    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
-    torch_states = [generator.get_state() for generator in generators]
+    """Seed the global generators, and restore them afterwards."""
+    seed, before = int(rng.integers(2**32)), Generators()
     random.seed(seed)
     np.random.seed(seed)  # noqa: NPY002
-    for generator in generators:
+    for generator in _torch_generators():
         generator.manual_seed(seed)
     try:
         yield
     finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)  # noqa: NPY002
-        for generator, state in zip(generators, torch_states, strict=True):
-            generator.set_state(state)
+        before.restore()
+
+
+def users_line(error: BaseException) -> str:
+    """Return the file and line at which an error last passed through the user's own code, if it did."""
+    if isinstance(error, SyntaxError) and error.filename:
+        return f"{error.filename}, line {error.lineno}"
+    own = [
+        f"{frame.f_code.co_filename}, line {line}"
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if (name := str(frame.f_globals.get("__name__")).partition(".")[0]) == "__main__"
+        or name not in SHARED
+        if not is_installed(frame.f_code.co_filename)
+    ]
+    return own[-1] if own else ""
+
+
+def describe(error: BaseException) -> str:
+    """Return an error on one line, with its place in the user's code."""
+    line = users_line(error)
+    return " ".join(f"{type(error).__name__}: {error}".split()) + f", at {line}" * bool(line)
 
 
 @contextlib.contextmanager
@@ -40,4 +76,5 @@ def blamed(doing: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f"{doing} fails ({type(error).__name__}: {error}). Mend that code.") from error
+        mend = " Mend that code." * bool(users_line(error))
+        raise InputError(f"{doing} fails ({describe(error)}).{mend}") from error

@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import os
+import re
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ import numpy as np
 
 from flower_ota.channel.checks import Function, InputError, suggestion
 from flower_ota.channel.scheme import Scheme
-from flower_ota.plugins.calling import seeded
+from flower_ota.plugins.calling import describe, seeded
 from flower_ota.plugins.functions import MAIN
 from flower_ota.plugins.imported import Imported, ImportedFile
 from flower_ota.plugins.places import import_root
@@ -31,12 +32,24 @@ def _file(reference: str) -> Path | None:
 
 
 class Plugin:
-    """One owner's code. `found` and `spaces` are by config key; keys in one folder share their modules."""
+    """One owner's code. `found` and `spaces` are by config key; keys in one folder share their modules.
 
-    def __init__(self, references: Mapping[str, str], sources: Sources, finish: Finish | None = None) -> None:
-        self.references, self._sources, self._finish = references, sources, finish
+    Modules that are not named by their file are looked for in `root` first.
+    """
+
+    def __init__(
+        self,
+        references: Mapping[str, str],
+        sources: Sources,
+        finish: Finish | None = None,
+        root: Path | None = None,
+    ) -> None:
+        self.references, self._sources, self._finish, self._root = references, sources, finish, root
         had_torch = "torch" in sys.modules
         self._load()
+        files = (file for space in self.spaces.values() for file in space.files.values())
+        if any(re.search(rb"(?m)^\s*(from|import) torch\b", sources.read(file)) for file in files):
+            importlib.import_module("torch")
         if not had_torch and "torch" in sys.modules:  # its generator could not be seeded the first time
             self._load()
 
@@ -52,7 +65,7 @@ class Plugin:
         self.found: dict[str, Any] = {}
         self._homes: dict[str, Path] = {}
         for key, reference in self.references.items():
-            root = import_root(file, self._sources.has) if (file := _file(reference)) else None
+            root = import_root(file, self._sources.has) if (file := _file(reference)) else self._root
             space = self.spaces[key] = by_root.setdefault(root, Space(self._sources, root, packages))
             with space:
                 with seeded(np.random.default_rng(1)):  # so that every process draws the same globals
@@ -84,11 +97,12 @@ class Plugin:
             module = self.spaces[key].import_file(file) if file else importlib.import_module(source)
         except (Exception, SystemExit) as error:
             raise InputError(
-                f"{key}: {source} does not import ({type(error).__name__}: {error}). "
-                "Mend it, or install what it needs."
+                f"{key}: {source} does not import ({describe(error)}). Mend it, or install what it needs."
             ) from error
-        self._homes[key] = Path(module.__file__ or "none").absolute().parent
-        found = getattr(module, name, None)
+        self._homes[key] = self._root or Path(module.__file__ or "none").absolute().parent
+        found: object = module
+        for part in name.split("."):
+            found = getattr(found, part, None)
         if not callable(found):
             public = [word for word, value in vars(module).items() if callable(value) and word[0] != "_"]
             raise InputError(f"{key}: {source} has no function '{name}'. {suggestion(name, public)}")

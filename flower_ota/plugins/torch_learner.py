@@ -1,13 +1,11 @@
 """Training a `Task` with PyTorch: users' tasks, and built-in ones on a GPU."""
 
-from collections.abc import Sequence
 from contextlib import AbstractContextManager
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from flower_ota.channel.arrays import Memory
 from flower_ota.plugins.calling import blamed, seeded
 from flower_ota.plugins.task_data import TaskData
 from flower_ota.plugins.torch_models import arrays_of, layout_of, new_model
@@ -49,7 +47,7 @@ class TorchLearner:
             self._model.zero_grad()
         return sum(map(len, data.shares)) * inputs[0].nbytes
 
-    def train(self, device: int, arrays: Arrays, server_round: int, memory: Memory) -> tuple[Arrays, int]:
+    def train(self, device: int, arrays: Arrays, server_round: int) -> tuple[Arrays, int]:
         """See `Learner`."""
         group, streams, model = self._seat.group, self._seat.streams, self._model
         number = self._seat.first_device + device
@@ -62,11 +60,11 @@ class TorchLearner:
                 with torch.no_grad():
                     for parameter in model.parameters():
                         if parameter.grad is not None:
-                            parameter.sub_(parameter.grad, alpha=group.learning_rate)
+                            parameter.sub_(parameter.grad, alpha=group.rate)
                 model.zero_grad()
             return arrays_of(model, distinct=True), len(targets)
 
-    def evaluate(self, arrays: Arrays, memories: Sequence[Memory] = ()) -> dict[str, float]:
+    def evaluate(self, arrays: Arrays) -> dict[str, float]:
         """See `Learner`."""
         rng = self._seat.streams.get("evaluation", index=self._seat.index)
         with self._space, torch.no_grad(), seeded(rng):

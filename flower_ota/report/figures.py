@@ -1,7 +1,7 @@
 """Which figures a results folder gets."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -10,13 +10,14 @@ from matplotlib.figure import Figure
 from flower_ota.report.curves import Panel, curve_figure
 from flower_ota.report.network_map import network_map
 from flower_ota.report.style import Picture, Style, save, scheme_styles
-from flower_ota.report.tables import score_label
+from flower_ota.report.tables import PERCENTAGES, score_label
 from flower_ota.results.reading import Results
 from flower_ota.results.summary import (
     interval,
     interval_db,
     last_evaluations,
     score_columns,
+    training_columns,
     weighted_sum_mse,
 )
 
@@ -31,13 +32,18 @@ _KEY_LABELS = {
 }
 
 
-def score_figure(frame: pd.DataFrame, x: str, styles: Mapping[str, Style]) -> Figure | None:
-    """Return each group's main test metric against the column `x`, or None if nothing was evaluated."""
+def score_figure(
+    frame: pd.DataFrame,
+    x: str,
+    styles: Mapping[str, Style],
+    columns: Callable[[pd.DataFrame], list[str]] = score_columns,
+) -> Figure | None:
+    """Return each group's first of `columns` against the column `x`, or None if there is none."""
     panels = []
     for name, rows in itertools.islice(frame.groupby("group", sort=False), _MOST_GROUPS):
-        for column in score_columns(rows)[:1]:
+        for column in columns(rows)[:1]:
             curves = interval(rows.assign(x=rows[x]), ["scheme", "x"], column)
-            if column == "test_accuracy":
+            if column in PERCENTAGES:
                 curves[["mean", "ci"]] *= 100
             panels.append(Panel(str(name), score_label(column), curves))
     return curve_figure(panels, _label(x), styles) if panels else None
@@ -99,6 +105,11 @@ def _figures(results: Results) -> Iterator[tuple[str, str, Figure | None]]:
             return
     for suffix, where, rows in _slices(frame, swept):
         yield f"learning-curves{suffix}", f"Learning curves{where}", score_figure(rows, "round", styles)
+        yield (
+            f"training{suffix}",
+            f"The apps' own training{where}",
+            score_figure(rows, "round", styles, training_columns),
+        )
     window = -(-rounds // _MSE_WINDOWS)
     sums["round"] = (-(-sums["round"] // window) * window).clip(upper=rounds)
     averaged = f", averaged over {window} rounds at a time" if window > 1 else ""

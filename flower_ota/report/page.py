@@ -11,10 +11,10 @@ from flower_ota.config.jobs import file_stem
 from flower_ota.config.loader import to_yaml
 from flower_ota.report.figures import MOST_POINTS, comparison_figure, save_figures
 from flower_ota.report.style import Picture, house_style, save
-from flower_ota.report.tables import Table, cost_table, final_table
+from flower_ota.report.tables import Table, cost_table, final_table, training_table
 from flower_ota.results.files import write_text
 from flower_ota.results.reading import Results, read_results
-from flower_ota.results.summary import final_summary, to_csv
+from flower_ota.results.summary import final_summary, to_csv, training_columns
 
 # It stands here, not in an .html file, since Flower's bundle would drop one.
 _TEMPLATE = """<!DOCTYPE html>
@@ -113,6 +113,7 @@ def _section(title: str, results: Results, out: Path) -> Section:
     if not results.metrics.empty:
         summary = final_summary(results)
         section.tables = [cost_table(results, summary), final_table(results, summary)]
+        section.tables += [training_table(results, summary)] if training_columns(results.metrics) else []
         write_text(out / "summary.csv", to_csv(summary))
     return section
 
@@ -120,7 +121,9 @@ def _section(title: str, results: Results, out: Path) -> Section:
 def _warnings(results: Results) -> list[str]:
     frame, warnings = results.metrics, []
     expected = sum(job.settings.rounds * len(job.settings.groups) for job in results.jobs)
-    if len(frame) < expected:
+    # A job whose groups are all apps ends when they do.
+    may_end_early = all(group.app for job in results.jobs for group in job.settings.groups.values())
+    if len(frame) < expected and not (may_end_early and results.status.get("status") == "complete"):
         warnings.append(
             f"Partial results: {len(frame):,} of {expected:,} rows ({results.status.get('status')})."
         )
@@ -145,7 +148,7 @@ def _description(results: Results) -> list[str]:
     experiment, settings = results.experiment, results.jobs[0].settings
     network, radio = settings.network, settings.radio
     groups = "; ".join(
-        f"{name} ({Path(str(group.task or group.client_app)).name}, {group.devices} devices)"
+        f"{name} ({Path(str(group.task or group.app or group.client_app)).name}, {group.devices} devices)"
         for name, group in settings.groups.items()
     )
     schemes = {job.scheme_name: job.scheme for job in reversed(results.jobs)}

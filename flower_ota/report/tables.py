@@ -7,7 +7,9 @@ from typing import Any
 import pandas as pd
 
 from flower_ota.results.reading import Results
-from flower_ota.results.summary import score_columns
+from flower_ota.results.summary import score_columns, training_columns
+
+PERCENTAGES = ("test_accuracy", "test_clients_accuracy", "train_accuracy")
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ def _score(row: dict[str, Any], column: str) -> str:
     mean, ci = row[column], row[f"{column}_ci95"]
     if math.isnan(mean):
         return "diverged" if row["diverged"] == row["trials"] else ""
-    scale, style = (100, ".1f") if column == "test_accuracy" else (1, ".3g")
+    scale, style = (100, ".1f") if column in PERCENTAGES else (1, ".3g")
     text = f"{scale * mean:{style}}" + (
         "" if math.isnan(ci) else f" ± {scale * ci:{style.replace('3', '2')}}"
     )
@@ -58,8 +60,9 @@ def _db(value: float) -> str:
 
 
 def score_label(column: str) -> str:
-    """Return a test metric's name and unit."""
-    return "Test accuracy (%)" if column == "test_accuracy" else f"Test {column.removeprefix('test_')}"
+    """Return a test or training metric's name and unit."""
+    kind, _, name = column.replace("test_clients_", "clients' test_").partition("_")
+    return f"{kind.capitalize()} {name}" + " (%)" * (column in PERCENTAGES)
 
 
 def final_table(results: Results, summary: pd.DataFrame) -> Table:
@@ -78,6 +81,18 @@ def final_table(results: Results, summary: pd.DataFrame) -> Table:
     header = ["Scheme", *results.swept, "Group", "Trials × rounds", *map(score_label, scores)]
     note = "Scores are means over trials ± 95% confidence. MSE is for one entry, as the mean over all rounds."
     return Table("Final results", [*header, "Predicted MSE (dB)", "Measured MSE (dB)"], rows, note)
+
+
+def training_table(results: Results, summary: pd.DataFrame) -> Table:
+    """Return the apps' own training metrics in the round of the final results."""
+    names, columns = ["scheme", *results.swept, "group"], training_columns(results.metrics)
+    rows = [
+        [*(_plain(row[name]) for name in names), *(_score(row, column) for column in columns)]
+        for row in summary.dropna(subset=columns, how="all").to_dict("records")
+    ]
+    return Table(
+        "The apps' training metrics", ["Scheme", *results.swept, "Group", *map(score_label, columns)], rows
+    )
 
 
 def cost_table(results: Results, summary: pd.DataFrame) -> Table:

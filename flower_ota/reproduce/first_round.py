@@ -14,9 +14,9 @@ def first_round(job: Job, workspace: Workspace) -> tuple[Link, Reception]:
     """Return the job's link after one round, and what it delivered."""
     with threadpool_limits(job.settings.threads):
         server = Server(Setup(job, workspace))
-        uplink, everyone = server.uplink, range(sum(job.settings.group_sizes))
-        uplink.load(1, server.fleet.collect(1, dict(enumerate(server.first_state().models)), everyone, {}))
-        uplink.deliver(0)
+        server.load_round(server.first_state())
+        (uplink := server.uplink).deliver(0)
+        server.close()
     if uplink.link is None or uplink.reception is None:
         raise InputError(f"schemes: {job.scheme_name} sends nothing over the air, which this result needs.")
     return uplink.link, uplink.reception

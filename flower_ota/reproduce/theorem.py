@@ -16,7 +16,7 @@ from flower_ota.training.setup import Setup
 def theorem(run: Results) -> Part:
     """Return the gap and the bound of a run of the convex task with η = 1/χ."""
     smoothness, convexity, optimum = constants()
-    learners = [Setup(job).learners[0] for job in {job.trial: job for job in run.jobs}.values()]
+    learners = [Setup(job).learner(0) for job in {job.trial: job for job in run.jobs}.values()]
     initial_gap = float(np.mean([each.evaluate(each.initial)["loss"] for each in learners])) - optimum
     frame, tables = run.metrics.assign(gap=run.metrics["test_loss"] - optimum), []
     for name, rows in frame.groupby("scheme", sort=False):

@@ -2,11 +2,12 @@
 
 import contextlib
 import json
+import logging
 import platform
 import secrets
-import zlib
+import shutil
 from collections.abc import Iterator
-from dataclasses import asdict, replace
+from dataclasses import replace
 from datetime import datetime
 from importlib import metadata
 from pathlib import Path
@@ -17,30 +18,24 @@ from filelock import FileLock, Timeout
 from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job, file_stem, plan_jobs
 from flower_ota.config.loader import load_stored, to_yaml
-from flower_ota.config.paths import without_places
 from flower_ota.config.schema import Experiment
 from flower_ota.results.checkpoint import Checkpoint, save_arrays
 from flower_ota.results.files import PARTIAL, atomic, write_text
+from flower_ota.results.settings import check_same
 from flower_ota.results.table import write_metrics
 from flower_ota.training.state import JobState, Row
 
 FORMAT_VERSION = 2
 
+logger = logging.getLogger("flower_ota")
+
 _LOCK = ".lock"
 _PACKAGES = ("flower-ota", "flwr", "ray", "torch", "numpy", "scipy", "scikit-learn")
-_MAY_GROW = ("rounds", "trials")
-_MAY_CHANGE = ("data_dir", "checkpoint_seconds", "round_timeout_seconds", "node_timeout_seconds")
 
 
 def new_folder_name(config: str | Path, parent: Path) -> Path:
     """Return a folder under `parent` named for the config and the time. Runs that start together differ."""
     return parent / f"{file_stem(Path(config).stem)}-{datetime.now():%Y%m%d-%H%M%S}-{secrets.token_hex(2)}"
-
-
-def lasting_folder_name(config: str | Path, experiment: Experiment) -> str:
-    """Return a name that stays the same for as long as `--resume` would accept the experiment."""
-    fixed = {key: value for key, value in asdict(experiment).items() if key not in _MAY_GROW + _MAY_CHANGE}
-    return f"{file_stem(Path(config).stem)}-{zlib.crc32(repr(fixed).encode()):08x}"
 
 
 @contextlib.contextmanager
@@ -99,7 +94,7 @@ class ResultsFolder:
         if not self.is_empty and not resume:
             raise InputError(f"{self.path}: it is not empty. Give --out a new folder, or add --resume.")
         if not self.is_empty:
-            _check_same(self.path, ResultsFolder.open(self.path).experiment, self.experiment)
+            check_same(self.path, ResultsFolder.open(self.path).experiment, self.experiment)
 
     @contextlib.contextmanager
     def writing(self, resume: bool) -> Iterator[None]:
@@ -117,15 +112,22 @@ class ResultsFolder:
         return Checkpoint(self.path / "checkpoints" / f"{self._twins[job.name][0].name}.npz")
 
     def load(self, job: Job) -> JobState:
-        """Return the state from which the job goes on: the start, if its models were not kept."""
+        """Return the state from which the job goes on: the start, if it cannot go on from its checkpoint."""
         state = self.checkpoint(job).load()
-        return state if state.models or state.rounds_done == job.settings.rounds else JobState()
+        if state.rounds_done in (0, job.settings.rounds):
+            return state
+        if job.has_app:
+            logger.warning(
+                "%s: an app's own server cannot be checkpointed, so the job starts again.", job.name
+            )
+        return state if state.models and not job.has_app else JobState()
 
     def rows(self, job: Job) -> list[Row]:
         """Return a job's rows. What was evaluated only for being the last round is not, in a longer run."""
         rows = self.checkpoint(job).rows()
         for row in rows:
-            if row["round"] % job.settings.evaluate_every and row["round"] != rows[-1]["round"]:
+            is_due = row["round"] % job.settings.evaluate_every == 0 or job.settings.groups[row["group"]].app
+            if not is_due and row["round"] != rows[-1]["round"]:
                 for key in [key for key in row if key.startswith("test_")]:
                     del row[key]
         return rows
@@ -135,10 +137,27 @@ class ResultsFolder:
         if state.rounds_done == job.settings.rounds and job.settings.save_models:
             for twin in self._twins[job.name]:
                 for number, (name, model) in enumerate(zip(job.settings.groups, state.models, strict=True)):
-                    save_arrays(self.path / "models" / twin.name / f"{number}-{file_stem(name)}.npz", model)
+                    stem = self.path / "models" / twin.name / f"{number}-{file_stem(name)}"
+                    save_arrays(stem.with_suffix(".npz"), model)
+                    shutil.rmtree(stem, ignore_errors=True)  # what a shorter run of the app wrote
+                    for path, content in state.files.get(number, {}).items():
+                        with atomic(stem / path) as file:
+                            file.write(content)
         elif state.rounds_done == job.settings.rounds:
             state = replace(state, models=[], server={}, devices={})
         self.checkpoint(job).save(state)
+
+    def app_files(self, job: Job) -> dict[int, dict[str, bytes]]:
+        """Return what the apps' servers wrote in a finished job, by group and path."""
+        folders = (path for path in (self.path / "models" / job.name).glob("*") if path.is_dir())
+        return {
+            int(folder.name.partition("-")[0]): {
+                file.relative_to(folder).as_posix(): file.read_bytes()
+                for file in folder.rglob("*")
+                if file.is_file()
+            }
+            for folder in folders
+        }
 
     def rounds_done(self, job: Job) -> int:
         """Return the rounds that the job's checkpoint holds."""
@@ -184,25 +203,3 @@ def read_status(path: Path) -> dict[str, Any]:
     if version > FORMAT_VERSION:
         raise InputError(f"{file}: its format {version} is newer than {FORMAT_VERSION}. Upgrade flower-ota.")
     return status
-
-
-def _flatten(value: Any, key: str = "") -> dict[str, Any]:
-    if not isinstance(value, dict):
-        return {key: value}
-    # The order of groups, schemes and swept keys is part of the experiment.
-    flat: dict[str, Any] = {key: list(value)} if key in ("groups", "schemes", "sweep") else {}
-    for name, item in value.items():
-        flat |= _flatten(item, f"{key}.{name}" if key else name)
-    return flat
-
-
-def _check_same(path: Path, stored: Experiment, wanted: Experiment) -> None:
-    """Compare all but the places of files, whose contents the checkpoints know."""
-    old, new = (_flatten(without_places(asdict(each))) for each in (stored, wanted))
-    for key in old | new:
-        before, after = old.get(key), new.get(key)
-        if before != after and key not in _MAY_CHANGE and not (key in _MAY_GROW and new[key] > old[key]):
-            raise InputError(
-                f"{key}: {path} was run with {before}, not {after}. --resume can only raise rounds and "
-                "trials. Set it back, or give --out a new folder."
-            )

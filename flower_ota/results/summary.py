@@ -54,12 +54,21 @@ def _spelled(value: object) -> str:
 def score_columns(frame: pd.DataFrame) -> list[str]:
     """Return the test metrics that have values, accuracy first and loss last."""
     columns = [name for name in frame if name.startswith("test_") and frame[name].notna().any()]
-    return sorted(columns, key=lambda name: (name != "test_accuracy", name == "test_loss"))
+    return sorted(
+        columns,
+        key=lambda name: (name.startswith("test_clients_"), name != "test_accuracy", name == "test_loss"),
+    )
+
+
+def training_columns(frame: pd.DataFrame) -> list[str]:
+    """Return the apps' own training metrics that have values, loss first."""
+    columns = [name for name in frame if name.startswith("train_") and frame[name].notna().any()]
+    return sorted(columns, key=lambda name: "loss" not in name)
 
 
 def last_evaluations(results: Results) -> pd.DataFrame:
     """Return the rows of the latest evaluated round. Trials that have not reached it are left out."""
-    frame = results.metrics
+    frame = results.metrics[results.metrics["status"] != "ended"]
     evaluated = frame[score_columns(frame)].notna().any(axis=1) | (frame["status"] == "diverged")
     series = [frame[key] for key in ("scheme", *results.swept, "group")]
     latest = frame["round"].where(evaluated).groupby(series).transform("max")
@@ -75,11 +84,16 @@ def final_summary(results: Results) -> pd.DataFrame:
         .agg(round=("round", "max"), trials=("trial", "count"), diverged=("diverged", "sum"))
         .reset_index()
     )
-    for column in score_columns(results.metrics):
+    for column in (*score_columns(results.metrics), *training_columns(results.metrics)):
         scores = interval(last, by, column).rename(columns={"mean": column, "ci": f"{column}_ci95"})
         summary = summary.merge(scores.drop(columns="count"), on=by, how="left")
     return summary.merge(
-        results.metrics.groupby(by, sort=False)[list(ROUND_MEASURES)].mean().reset_index(), on=by, how="left"
+        results.metrics.query("status != 'ended'")
+        .groupby(by, sort=False)[list(ROUND_MEASURES)]
+        .mean()
+        .reset_index(),
+        on=by,
+        how="left",
     )
 
 

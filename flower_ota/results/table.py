@@ -49,7 +49,8 @@ def _published(job: Job, row: Row) -> Row:
 def write_metrics(file: BinaryIO, jobs: Sequence[Job], rows_of: Callable[[Job], Iterable[Row]]) -> None:
     """Write all jobs' rows, holding only one job's in memory at a time."""
     own = sorted(
-        {key for job in jobs for row in rows_of(job) for key in row if key.startswith("test_")} - {*MEASURES}
+        {key for job in jobs for row in rows_of(job) for key in row if key.startswith(("test_", "train_"))}
+        - {*MEASURES}
     )
     text = io.TextIOWrapper(file, encoding="utf-8", newline="")
     writer = csv.DictWriter(text, ["scheme", *jobs[0].point, "trial", "round", "group", *MEASURES, *own])

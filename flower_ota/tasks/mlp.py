@@ -4,13 +4,12 @@ Its gradient is a few matrix products. Written out, it runs at their speed, and 
 only built-in tasks never spends seconds on importing PyTorch.
 """
 
-from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from flower_ota.channel.arrays import IntArray, Memory, Vector
+from flower_ota.channel.arrays import IntArray, Vector
 from flower_ota.strategies.layout import Arrays, Layout
 from flower_ota.tasks.builtin import layer_sizes, load_samples, load_test_set
 from flower_ota.tasks.partition import batches, partition
@@ -80,7 +79,7 @@ class MlpLearner:
             self._local[device] = samples.prepare(samples.rows[share]), samples.labels[share]
         return self._local[device]
 
-    def train(self, device: int, arrays: Arrays, server_round: int, memory: Memory) -> tuple[Arrays, int]:
+    def train(self, device: int, arrays: Arrays, server_round: int) -> tuple[Arrays, int]:
         """See `Learner`."""
         inputs, labels = self.local_data(device)
         steps = batches(
@@ -88,10 +87,10 @@ class MlpLearner:
         )
         with np.errstate(over="ignore", invalid="ignore"):
             for batch in steps:
-                arrays = gradient_step(arrays, inputs[batch], labels[batch], self._group.learning_rate)
+                arrays = gradient_step(arrays, inputs[batch], labels[batch], self._group.rate)
         return arrays, len(labels)
 
-    def evaluate(self, arrays: Arrays, memories: Sequence[Memory] = ()) -> dict[str, float]:
+    def evaluate(self, arrays: Arrays) -> dict[str, float]:
         """See `Learner`."""
         inputs, labels = load_test_set(self._task, self._folder)
         with np.errstate(over="ignore", invalid="ignore"):

@@ -1,10 +1,9 @@
 """The two descriptions of what a group learns: `Task` for users, and `Learner` for the training loop."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
-from flower_ota.channel.arrays import Memory
 from flower_ota.channel.randomness import Streams
 from flower_ota.config.schema import Group
 from flower_ota.strategies.layout import Arrays, Layout
@@ -53,11 +52,8 @@ class Learner(Protocol):
     def check_training(self) -> int:
         """Raise `InputError` if the devices cannot train, and return the bytes of data that they hold."""
 
-    def train(self, device: int, arrays: Arrays, server_round: int, memory: Memory) -> tuple[Arrays, int]:
-        """Return the model after the local steps of the group's `device`-th device, and its examples.
+    def train(self, device: int, arrays: Arrays, server_round: int) -> tuple[Arrays, int]:
+        """Return the model after the local steps of the group's `device`-th device, and its examples."""
 
-        `memory` is that device's. A learner may add and replace its arrays, but not write into them.
-        """
-
-    def evaluate(self, arrays: Arrays, memories: Sequence[Memory] = ()) -> dict[str, float]:
-        """Return the test `loss` and other metrics. `memories` are those of the group's devices."""
+    def evaluate(self, arrays: Arrays) -> dict[str, float]:
+        """Return the test `loss` and other metrics."""

@@ -1,14 +1,12 @@
 """The device function, and the interface through which a server reaches its devices."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Protocol
 
 from flower_ota.channel.arrays import Memory
 from flower_ota.config.jobs import Job
 from flower_ota.plugins.imported import CodeRecord
-from flower_ota.strategies.encoding import Encoding
-from flower_ota.strategies.layout import Arrays
-from flower_ota.strategies.upload import Upload
+from flower_ota.tasks.calls import Call, Reply
 from flower_ota.training.setup import Setup
 
 
@@ -16,13 +14,9 @@ class Fleet(Protocol):
     """All of a job's devices, wherever they run."""
 
     def collect(
-        self,
-        server_round: int,
-        models: Mapping[int, Arrays],
-        devices: Sequence[int],
-        memory: dict[int, Memory],
-    ) -> list[Upload]:
-        """Give each group's model to these devices, and return the uploads that arrive.
+        self, server_round: int, calls: Mapping[int, Call], memory: dict[int, Memory]
+    ) -> dict[int, Reply]:
+        """Call these devices, and return the replies that arrive, by device.
 
         A device that answers has its entry in `memory` brought up to date.
         """
@@ -41,27 +35,23 @@ class LocalDevices:
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self._group = setup, group_of_each_device(setup.job)
-        lengths = tuple(learner.layout.length for learner in setup.learners)
-        self._encoding = Encoding.of(setup.job.scheme, lengths, setup.job.streams)
 
     def collect(
-        self,
-        server_round: int,
-        models: Mapping[int, Arrays],
-        devices: Sequence[int],
-        memory: dict[int, Memory],
-    ) -> list[Upload]:
+        self, server_round: int, calls: Mapping[int, Call], memory: dict[int, Memory]
+    ) -> dict[int, Reply]:
         """See `Fleet`."""
-        return [
-            self._upload(device, models[self._group[device]], server_round, memory.setdefault(device, {}))
-            for device in devices
-        ]
+        return {k: self._answer(k, call, server_round, memory.setdefault(k, {})) for k, call in calls.items()}
 
-    def _upload(self, device: int, model: Arrays, server_round: int, memory: Memory) -> Upload:
+    def _answer(self, device: int, call: Call, server_round: int, memory: Memory) -> Reply:
         group = self._group[device]
-        learner = self.setup.learners[group]
-        trained, examples = learner.train(device - self._group.index(group), model, server_round, memory)
-        return self._encoding.encode(device, trained, model, examples, learner.layout, server_round)
+        own_number = device - self.setup.seats[group].first_device
+        if call.encoding is None:
+            return self.setup.clients(group).answer(own_number, call, memory)
+        learner = self.setup.learner(group)
+        trained, examples = learner.train(own_number, call.model, server_round)
+        return Reply(
+            call.encoding.encode(device, trained, call.model, examples, learner.layout, server_round)
+        )
 
     def imported(self) -> CodeRecord:
         """See `Fleet`."""

@@ -2,37 +2,53 @@
 
 import contextlib
 import copy
+import logging
 import time
+from functools import partial
 
 from flower_ota.channel.link import Senders
 from flower_ota.plugins.calling import seeded
 from flower_ota.plugins.imported import merged
+from flower_ota.strategies.layout import Arrays
 from flower_ota.strategies.strategy import OtAStrategy
 from flower_ota.strategies.uplink import Uplink
-from flower_ota.training.devices import Fleet, LocalDevices, group_of_each_device
+from flower_ota.tasks.calls import Call, Reply
+from flower_ota.training.devices import Fleet, LocalDevices
+from flower_ota.training.leads import Turn
 from flower_ota.training.setup import Setup
 from flower_ota.training.state import JobState, Row
+from flower_ota.training.workspace import within_group
+
+logger = logging.getLogger("flower_ota")
 
 
 class Server:
-    """One job's server: a strategy for each group, and the uplink that they share."""
+    """One job's server: a lead and a strategy for each group, and the uplink that they share."""
 
     def __init__(self, setup: Setup, fleet: Fleet | None = None) -> None:
-        self._setup, self._job, self._learners = setup, setup.job, setup.learners
-        self.fleet = fleet or LocalDevices(setup)
-        settings, layouts = self._job.settings, [learner.layout for learner in self._learners]
-        self._groups = list(settings.groups.values())
-        senders = [
-            Senders(group.devices, layout.length, group.weight, group.max_power_dbm)
-            for group, layout in zip(self._groups, layouts, strict=True)
-        ]
-        streams, cache = self._job.streams, setup.workspace.statistics
-        self.uplink = Uplink(settings.network, settings.radio, setup.scheme, senders, layouts, streams, cache)
-        self._strategies = [OtAStrategy(setup.scheme).join(self.uplink, g) for g in range(len(layouts))]
+        self._setup, self._job, self._fleet = setup, setup.job, fleet or LocalDevices(setup)
+        self._leads = [setup.lead(index) for index in range(len(setup.seats))]
+        self._strategies = [OtAStrategy(setup.scheme) for _ in self._leads]
+        self._uplink: Uplink | None = None
+
+    @property
+    def uplink(self) -> Uplink:
+        """The uplink, which is made once every group's layout is known."""
+        if self._uplink is None:
+            layouts, settings = [lead.layout for lead in self._leads if lead.layout], self._job.settings
+            senders = [
+                Senders(group.devices, layout.length, group.weight, group.max_power_dbm)
+                for group, layout in zip(settings.groups.values(), layouts, strict=True)
+            ]
+            scheme, streams, cache = self._setup.scheme, self._job.streams, self._setup.workspace.statistics
+            self._uplink = Uplink(settings.network, settings.radio, scheme, senders, layouts, streams, cache)
+            for group, strategy in enumerate(self._strategies):
+                strategy.join(self._uplink, group)
+        return self._uplink
 
     def first_state(self) -> JobState:
         """Return the state before the first round."""
-        return JobState(models=[learner.initial for learner in self._learners])
+        return JobState(models=[lead.initial for lead in self._leads])
 
     def advance(self, start: JobState, seconds: float) -> JobState:
         """Run at least one round, and go on for `seconds` or to the end. The result has only the new rows.
@@ -45,53 +61,112 @@ class Server:
             server=copy.deepcopy(start.server),
             devices={device: dict(memory) for device, memory in start.devices.items()},
         )
-        deadline = time.monotonic() + seconds
-        while state.rounds_done < self._job.settings.rounds:
+        deadline, rounds = time.monotonic() + seconds, self._job.settings.rounds
+        while state.rounds_done < rounds:
             state.rows += self.run_round(state)
+            if all(lead.has_ended for lead in self._leads):
+                state.rounds_done = rounds
             if time.monotonic() >= deadline:
                 break
-        state.code = merged(start.code, self._setup.imported(), self.fleet.imported())
+        if state.rounds_done == rounds:
+            for lead in (lead for lead in self._leads if lead.seat.group.app and not lead.has_ended):
+                logger.warning(
+                    "groups.%s: its server wants more than %d rounds, and is stopped.", lead.name, rounds
+                )
+            state.files = self.close()
+        state.code = merged(start.code, self._setup.imported(), self._fleet.imported())
         return state
+
+    def close(self) -> dict[int, dict[str, bytes]]:
+        """End the apps' servers, and return the files that they have written, by group."""
+        return {group: files for group, lead in enumerate(self._leads) if (files := lead.close())}
 
     def run_round(self, state: JobState) -> list[Row]:
         """Take `state` through its next round, and return one row a group."""
-        settings, models, server_round = self._job.settings, state.models, state.rounds_done + 1
-        present = self._present_devices(server_round)
-        self.uplink.load(
-            server_round, self.fleet.collect(server_round, dict(enumerate(models)), present, state.devices)
-        )
-        if self.uplink.link:
-            self.uplink.link.memory = state.server.setdefault("design", {})
-        evaluating = server_round % settings.evaluate_every == 0 or server_round == settings.rounds
-        rows = []
-        for group, name in enumerate(settings.groups):
-            with self._design_seeded(server_round):
-                models[group], metrics = self._strategies[group].aggregate_fit(server_round, models[group])
-            status = "diverged" if metrics.pop("diverged") else "ok" if metrics["devices"] else "no-uploads"
-            tested = self._evaluate(group, state, server_round) if evaluating and status != "diverged" else {}
-            rows.append({"round": server_round, "group": name, "status": status, **metrics, **tested})
+        turns, previous = self.load_round(state)
+        server_round, rows = state.rounds_done + 1, []
+        for group, lead in enumerate(self._leads):
+            row: Row = {"round": server_round, "group": lead.name, "status": "ended", "devices": 0}
+            if group in turns:
+                with self._design_seeded(server_round):
+                    recovered, metrics = self._strategies[group].aggregate_fit(server_round, previous[group])
+                diverged = bool(metrics.pop("diverged"))
+                with within_group(lead.name):
+                    state.models[group], own = lead.finish(turns[group], recovered, diverged)
+                status = "diverged" if diverged else "ok" if metrics["devices"] else "no-uploads"
+                row |= {"status": status, **metrics, **own}
+            rows.append(row)
         self.uplink.load(server_round, [])  # frees the uploads before the next ones are made
         state.rounds_done = server_round
         return rows
 
+    def load_round(self, state: JobState) -> tuple[dict[int, Turn], dict[int, Arrays]]:
+        """Train, and load the uplink. Return the turns of the groups in it, and their last arrays."""
+        turns = {g: self._turn(g, state) for g, lead in enumerate(self._leads) if not lead.has_ended}
+        # An app's layout shows only in its first replies, and the other devices' encoding depends on it.
+        first = [group for group in turns if self._leads[group].layout is None]
+        self._train(state, turns, first)
+        self._train(state, turns, [group for group in turns if group not in first])
+        parts = {
+            group: self._leads[group].uploads(turn, self.uplink.encoding) for group, turn in turns.items()
+        }
+        self.uplink.load(
+            state.rounds_done + 1, [upload for uploads, _ in parts.values() for upload in uploads]
+        )
+        if self.uplink.link:
+            self.uplink.link.memory = state.server.setdefault("design", {})
+        return turns, {group: previous for group, (_, previous) in parts.items()}
+
+    def _turn(self, group: int, state: JobState) -> Turn:
+        settings, number = self._job.settings, state.rounds_done + 1
+        is_due, reach = number % settings.evaluate_every == 0, partial(self._reach, state, group)
+
+        def aside(calls: dict[int, Call]) -> dict[int, Reply]:
+            """A longer run would skip an evaluation that is not due, so it must leave no trace."""
+            copied = JobState(state.rounds_done, devices={k: dict(each) for k, each in state.devices.items()})
+            return self._reach(copied, group, calls)
+
+        return Turn(
+            number,
+            state.models[group],
+            is_due or number == settings.rounds,
+            reach,
+            reach if is_due else aside,
+        )
+
+    def _train(self, state: JobState, turns: dict[int, Turn], groups: list[int]) -> None:
+        """Wait once for all the devices of these groups."""
+        known = all(lead.layout for lead in self._leads)
+        calls = {}
+        for group in groups:
+            with within_group(self._leads[group].name):
+                calls[group] = self._leads[group].calls(turns[group], self.uplink.encoding if known else None)
+        for group, replies in self._collect(state, calls).items():
+            with within_group(self._leads[group].name):
+                self._leads[group].take(turns[group], replies)
+
+    def _reach(self, state: JobState, group: int, calls: dict[int, Call]) -> dict[int, Reply]:
+        return self._collect(state, {group: calls})[group]
+
+    def _collect(self, state: JobState, calls: dict[int, dict[int, Call]]) -> dict[int, dict[int, Reply]]:
+        """Call devices by group and number in it, but for those that drop out of this round's training."""
+        server_round, firsts = state.rounds_done + 1, [seat.first_device for seat in self._setup.seats]
+        present = {
+            firsts[group] + device: call
+            for group, own in calls.items()
+            for device, call in sorted(own.items())
+            if not (call.is_training and self._drops_out(group, firsts[group] + device, server_round))
+        }
+        replies = self._fleet.collect(server_round, present, state.devices) if present else {}
+        return {
+            group: {k: replies[firsts[group] + k] for k in sorted(own) if firsts[group] + k in replies}
+            for group, own in calls.items()
+        }
+
+    def _drops_out(self, group: int, device: int, server_round: int) -> bool:
+        chance = self._setup.seats[group].group.dropout
+        return chance > 0 and self._job.streams.get("dropout", server_round, device).random() < chance
+
     def _design_seeded(self, server_round: int) -> contextlib.AbstractContextManager[None]:
         own = self._job.scheme.own_code
         return seeded(self._job.streams.get("design", server_round)) if own else contextlib.nullcontext()
-
-    def _evaluate(self, group: int, state: JobState, server_round: int) -> Row:
-        members = [k for k, own in enumerate(group_of_each_device(self._job)) if own == group]
-        memories = [state.devices.setdefault(device, {}) for device in members]
-        if server_round % self._job.settings.evaluate_every:  # a longer run would skip this evaluation
-            memories = [dict(memory) for memory in memories]
-        scores = self._learners[group].evaluate(state.models[group], memories)
-        return {f"test_{key}": value for key, value in scores.items()}
-
-    def _present_devices(self, server_round: int) -> list[int]:
-        """Return the devices that do not drop out of this round."""
-        chances = [self._groups[group].dropout for group in group_of_each_device(self._job)]
-        streams = self._job.streams
-        return [
-            k
-            for k, p in enumerate(chances)
-            if p == 0 or streams.get("dropout", server_round, k).random() >= p
-        ]

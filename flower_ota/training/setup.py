@@ -1,29 +1,52 @@
 """Choosing and building one job's learners and scheme."""
 
 import contextlib
+import functools
+import inspect
 import itertools
 import sys
 from collections.abc import Callable, Collection
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from flower_ota.channel.scheme import Scheme
+from flower_ota.config.apps import PROJECT, AppProject, nearest_project
 from flower_ota.config.jobs import Job
 from flower_ota.plugins.imported import CodeRecord
 from flower_ota.plugins.plugin import Plugin, with_functions
 from flower_ota.tasks.images import data_folder
 from flower_ota.tasks.mlp import MlpLearner
 from flower_ota.tasks.task import Learner, Seat, Task
+from flower_ota.training.leads import Lead, TaskLead
 from flower_ota.training.workspace import Workspace, within_group
+
+if TYPE_CHECKING:
+    from flower_ota.plugins.app_clients import AppClients
+
+
+def _limit_torch(threads: int) -> None:
+    if torch := sys.modules.get("torch"):
+        torch.set_num_threads(threads)
 
 
 class Setup:
-    """One job's learners and scheme, with fresh globals. It ends the use of the workspace's last one."""
+    """One job's parts, each built with fresh globals when it is first needed.
+
+    It ends the use of the workspace's last setup.
+    """
 
     def __init__(self, job: Job, workspace: Workspace | None = None) -> None:
         self.job, self.workspace = job, workspace or Workspace()
-        self._plugins: dict[str, Plugin] = {}
+        self._plugins: dict[Plugin, str] = {}
         self.workspace.in_use = None
+        self._names, groups = list(job.settings.groups), job.settings.groups.values()
+        firsts = itertools.accumulate(job.settings.group_sizes, initial=0)
+        self.seats = [
+            Seat(each, g, first, job.streams)
+            for g, (each, first) in enumerate(zip(groups, firsts, strict=False))
+        ]
+        self.learner, self.clients = functools.cache(self._learner), functools.cache(self._clients)
 
     @classmethod
     def current(cls, job: Job, workspace: Workspace) -> "Setup":
@@ -34,8 +57,10 @@ class Setup:
         return setup
 
     def _fresh(self, prefix: str, plugin: Plugin) -> Plugin:
-        plugin.refresh()
-        self._plugins[prefix] = plugin
+        if plugin not in self._plugins:
+            plugin.refresh()
+            self._plugins[plugin] = prefix
+        _limit_torch(self.job.settings.threads)
         return plugin
 
     @cached_property
@@ -44,19 +69,51 @@ class Setup:
         plugin = self.workspace.scheme_plugin(self.job)
         return with_functions(self.job.scheme, self._fresh("", plugin)) if plugin else self.job.scheme
 
-    @cached_property
-    def learners(self) -> list[Learner]:
-        """One learner a group."""
-        settings, learners = self.job.settings, []
-        firsts = list(itertools.accumulate(settings.group_sizes, initial=0))
-        for index, (name, group) in enumerate(settings.groups.items()):
-            plugin = self.workspace.group_plugin(name, group)
-            with within_group(name):
-                seat = Seat(group, index, firsts[index], self.job.streams)
-                learners.append(self._learner(seat, plugin and self._fresh(f"groups.{name}.", plugin)))
-        if torch := sys.modules.get("torch"):
-            torch.set_num_threads(settings.threads)
-        return learners
+    def _plugin(self, index: int, side: str = "clientapp") -> Plugin:
+        name = self._names[index]
+        return self._fresh(
+            f"groups.{name}.", self.workspace.group_plugin(name, self.seats[index].group, side)
+        )
+
+    def _project(self, index: int) -> AppProject:
+        """Return the pyproject.toml of an app, or the one that is nearest above a ClientApp's model."""
+        group, plugin = self.seats[index].group, self._plugin(index)
+        space = plugin.spaces["clientapp" if group.app else "model"]
+        if group.app:
+            return AppProject.read(Path(group.app, PROJECT), space.read)
+        with space:
+            source = getattr(inspect.getmodule(plugin.found["model"]), "__file__", None)
+        file = nearest_project(Path(source), space.sources.has) if source else None
+        return AppProject.read(file, space.read) if file else AppProject({}, {})
+
+    def _clients(self, index: int) -> "AppClients":
+        from flower_ota.plugins.app_clients import AppClients
+
+        seat, app = self.seats[index], self.seats[index].group.app
+        with within_group(self._names[index]):
+            run_config = self._project(index).run_config(seat.group, self.job.settings.rounds)
+            key, folder = ("clientapp", Path(app)) if app else ("client_app", None)
+            return AppClients(self._plugin(index), key, seat, run_config, folder)
+
+    def lead(self, index: int) -> Lead:
+        """Return a new server side for a group."""
+        name, seat, group = self._names[index], self.seats[index], self.seats[index].group
+        if group.task is not None:
+            return TaskLead(name, seat, self.learner(index))
+        from flower_ota.plugins.app_server import AppServer
+        from flower_ota.training.app_lead import AppLead
+        from flower_ota.training.client_lead import ClientLead, first_model
+
+        clients, project = self.clients(index), self._project(index)
+        with within_group(name):
+            if group.app:
+                run_config = project.run_config(group, self.job.settings.rounds)
+                return AppLead(
+                    name, seat, AppServer(self._plugin(index, "serverapp"), seat, run_config, Path(group.app))
+                )
+            with (plugin := self._plugin(index)).spaces["model"]:
+                model = first_model(plugin.found["model"], seat)
+            return ClientLead(name, seat, model, project.rate(group), clients.is_older)
 
     def _kept(self, key: object, make: Callable[[], Any]) -> Any:
         data = self.workspace.trial_data(self.job)
@@ -64,14 +121,15 @@ class Setup:
             data[key] = make()
         return data[key]
 
-    def _learner(self, seat: Seat, plugin: Plugin | None) -> Learner:
-        if plugin and seat.group.task is None:
-            from flower_ota.plugins.app_learner import AppLearner
+    def _learner(self, index: int) -> Learner:
+        with within_group(self._names[index]):
+            return self._task_learner(self.seats[index])
 
-            return AppLearner(plugin, seat)
+    def _task_learner(self, seat: Seat) -> Learner:
         hardware = self.workspace.hardware(self.job.settings.device)
         folder = data_folder(self.job.settings.data_dir)
-        if plugin:
+        if seat.group.own_code:
+            plugin = self._plugin(seat.index)
             return self._torch_learner(plugin.found["task"], seat, hardware, plugin.spaces["task"])
         builtin: MlpLearner = self._kept(seat.index, lambda: MlpLearner(seat, folder))
         if hardware == "cpu":
@@ -91,21 +149,25 @@ class Setup:
 
         data = self._kept((seat.index, "samples"), lambda: TaskData(task, seat, hardware))
         data.task = task  # the samples that were read stay right, even if the task was loaded again
+        _limit_torch(self.job.settings.threads)
         return TorchLearner(data, space)
 
     def check_training(self, groups: Collection[int] | None = None) -> int:
         """Check the training data of these groups, or of all, and return its bytes."""
         total = 0
-        for index, (name, learner) in enumerate(zip(self.job.settings.groups, self.learners, strict=True)):
-            if groups is None or index in groups:
-                with within_group(name):
-                    total += learner.check_training()
+        for index in range(len(self.seats)) if groups is None else groups:
+            if self.seats[index].group.task is None:
+                self.clients(index)  # an app's data is its own, and is not counted
+                continue
+            learner = self.learner(index)
+            with within_group(self._names[index]):
+                total += learner.check_training()
         return total
 
     def imported(self) -> CodeRecord:
         """Return the users' files that have been imported for this job in this process."""
         return {
             prefix + key: plugin.imported(key)
-            for prefix, plugin in self._plugins.items()
+            for plugin, prefix in self._plugins.items()
             for key in plugin.references
         }

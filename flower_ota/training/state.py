@@ -21,6 +21,7 @@ class JobState:
         server: The server's memories by owner, such as `design`.
         devices: The devices' memories by number. The server keeps them, since a node may keep nothing.
         code: The users' files that made all this.
+        files: At the job's end, what each group's own server has written, by path.
     """
 
     rounds_done: int = 0
@@ -29,3 +30,4 @@ class JobState:
     server: dict[str, Memory] = field(default_factory=dict)
     devices: dict[int, Memory] = field(default_factory=dict)
     code: CodeRecord = field(default_factory=dict)
+    files: dict[int, dict[str, bytes]] = field(default_factory=dict)

@@ -7,10 +7,12 @@ import contextlib
 import logging
 from collections.abc import Iterator
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.statistics import StatisticsCache
+from flower_ota.config.apps import PROJECT, AppProject
 from flower_ota.config.jobs import Job
 from flower_ota.config.schema import Group
 from flower_ota.plugins.plugin import Finish, Plugin, scheme_references
@@ -26,6 +28,8 @@ def within_group(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
+        if str(error).startswith(f"groups.{name}"):
+            raise
         is_key = str(error).partition(":")[0] in Group.__dataclass_fields__
         raise InputError(f"groups.{name}{'.' if is_key else ': '}{error}") from error
 
@@ -49,32 +53,47 @@ class Workspace:
         self._plugins: dict[str, Plugin] = {}
         self._data: tuple[str, dict[object, Any]] = ("", {})
 
-    def plugins(self, job: Job) -> dict[str, Plugin]:
-        """Return a job's own code, by the prefix of the keys that name it."""
-        found = {
-            f"groups.{name}.": self.group_plugin(name, each) for name, each in job.settings.groups.items()
-        }
-        return {prefix: each for prefix, each in (found | {"": self.scheme_plugin(job)}).items() if each}
+    def plugins(self, job: Job) -> list[tuple[str, Plugin]]:
+        """Return a job's own code, each with the prefix of the keys that name it."""
+        found = [
+            (f"groups.{name}.", self.group_plugin(name, group, side))
+            for name, group in job.settings.groups.items()
+            for side in (("clientapp", "serverapp") if group.app else ("clientapp",))
+            if group.own_code
+        ]
+        return found + [("", plugin) for plugin in [self.scheme_plugin(job)] if plugin]
 
-    def group_plugin(self, name: str, group: Group) -> Plugin | None:
-        """Return a group's own code, with its task made."""
-        references = {key: str(code) for key, code in group.own_code.items()}
-        if not references:
-            return None
-        from flower_ota.plugins.task_data import load_task
-
+    def group_plugin(self, name: str, group: Group, side: str) -> Plugin:
+        """Return a group's own code: its task, made; its ClientApp and model; or one `side` of its app."""
+        owner, references = f"groups.{name}", {key: str(code) for key, code in group.own_code.items()}
         with within_group(name):
-            return self._plugin(f"groups.{name}", references, load_task if group.task else None)
+            if group.task is not None:
+                from flower_ota.plugins.task_data import load_task
+
+                return self._plugin(owner, references, load_task)
+            import flower_ota.plugins.flower_runtime  # noqa: F401  # before the app imports what that replaces
+
+            if group.app is None:
+                return self._plugin(owner, references)
+            file = Path(group.app, PROJECT)
+            reference = AppProject.read(file, self.sources.read).components.get(side, "")
+            if not reference or reference.startswith("flower_ota."):
+                raise InputError(f"app: {file} names no {side} of its own under [tool.flwr.app.components].")
+            plugin = self._plugin(owner, {side: reference}, root=file.parent)
+            plugin.spaces[side].read(file)
+            return plugin
 
     def scheme_plugin(self, job: Job) -> Plugin | None:
         """Return a scheme's own solver and combiner."""
         references = scheme_references(job.scheme)
-        return self._plugin("scheme", references, None) if references else None
+        return self._plugin("scheme", references) if references else None
 
-    def _plugin(self, owner: str, references: dict[str, str], finish: Finish | None) -> Plugin:
-        key = repr((owner, references))
+    def _plugin(
+        self, owner: str, references: dict[str, str], finish: Finish | None = None, root: Path | None = None
+    ) -> Plugin:
+        key = repr((owner, references, root))
         if key not in self._plugins:
-            self._plugins[key] = Plugin(references, self.sources, finish)
+            self._plugins[key] = Plugin(references, self.sources, finish, root)
         return self._plugins[key]
 
     def seal(self) -> None:

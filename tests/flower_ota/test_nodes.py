@@ -73,7 +73,7 @@ def runtime(monkeypatch):
 def server_on(grid, *overrides):
     job = plan_jobs(small(*SETTINGS, *overrides))[0]
     setup = Setup(job)
-    setup.learners[0].evaluate(setup.learners[0].initial)  # imports must not eat the timeouts
+    setup.lead(0).check(None)  # imports must not eat the timeouts
     setup.workspace.seal()
     nodes = roster.Roster(grid, job, setup.workspace.sources.to_bytes())
     nodes.wait_for_all()

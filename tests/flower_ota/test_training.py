@@ -43,14 +43,14 @@ def test_error_free_equals_centralised_gradient_descent():
 
 def test_numpy_and_pytorch_take_the_same_mini_batch_steps():
     job = plan_jobs(small("group_overrides={local_steps: 3, batch_size: 16, partition: dirichlet}"))[0]
-    ours, seat = Setup(job).learners[0], Seat(job.settings.groups["digits"], 0, 0, job.streams)
+    ours, seat = Setup(job).learner(0), Seat(job.settings.groups["digits"], 0, 0, job.streams)
     theirs = TorchLearner(TaskData(builtin_task("digits", None), seat, "cpu"), contextlib.nullcontext())
-    (first, examples), (second, same) = (each.train(1, ours.initial, 5, {}) for each in (ours, theirs))
+    (first, examples), (second, same) = (each.train(1, ours.initial, 5) for each in (ours, theirs))
     assert examples == same
     for name in first:
         np.testing.assert_allclose(first[name], second[name], atol=1e-6)
         assert np.abs(ours.initial[name]).max() == pytest.approx(np.abs(theirs.initial[name]).max(), rel=0.3)
-    assert not np.allclose(first["output.bias"], ours.train(1, ours.initial, 6, {})[0]["output.bias"])
+    assert not np.allclose(first["output.bias"], ours.train(1, ours.initial, 6)[0]["output.bias"])
 
 
 def test_the_papers_network_has_47710_parameters():

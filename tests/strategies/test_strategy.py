@@ -151,12 +151,6 @@ def test_frozen_arrays_are_not_sent():
         Layout.of(START, frozen=["bias", "weight"])
 
 
-def test_records_carry_uploads_and_instructions_whole():
-    scheme = Scheme(symbols="correlated", payload="update")
-    sent, encoding = upload(2, scheme), Encoding.of(scheme, (200, 300), Streams(3, 4))
+def test_a_record_carries_an_upload_whole():
+    sent = replace(upload(2, Scheme(symbols="correlated", payload="update")), examples=0.5)
     np.testing.assert_equal(vars(records.upload_from_record(records.upload_to_record(sent))), vars(sent))
-    assert records.instructions_from_record(records.instructions_to_record(LAYOUT, encoding, 7)) == (
-        LAYOUT,
-        encoding,
-        7,
-    )

@@ -1,0 +1,101 @@
+"""A Flower app's pyproject.toml, and what a group's keys change in its run config."""
+
+import tomllib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from flower_ota.channel.checks import InputError, suggestion
+from flower_ota.config.reader import read_file
+from flower_ota.config.schema import PAPERS_RATE, Group
+
+PROJECT = "pyproject.toml"
+BEST_SCHEME = "level3-plus"
+
+_ROUNDS, _RATES = ("num-server-rounds",), ("learning-rate", "lr")
+
+
+def _flat(config: dict[str, Any], source: str) -> dict[str, Any]:
+    from flwr.common.config import flatten_dict  # Flower is slow to import, and tasks need none of it
+
+    try:
+        return dict(flatten_dict(config))
+    except ValueError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+@dataclass(frozen=True)
+class AppProject:
+    """What `[tool.flwr]` says. `config` has Flower's dotted keys; `nodes` is an older app's own count."""
+
+    config: dict[str, Any]
+    components: dict[str, str]
+    nodes: int | None = None
+
+    @classmethod
+    def read(cls, file: Path, read: Callable[[Path], bytes] = Path.read_bytes) -> "AppProject":
+        """Read a pyproject.toml."""
+        try:
+            flwr = tomllib.loads(read(file).decode("utf-8-sig")).get("tool", {}).get("flwr", {})
+        except OSError as error:
+            raise InputError(
+                f"app: {file} cannot be read ({error.strerror}). Name the app's folder."
+            ) from None
+        except ValueError as error:
+            raise InputError(f"app: {file} is not valid TOML ({error}). Mend it.") from None
+        app, federations = flwr.get("app", {}), flwr.get("federations", {})
+        nodes = federations.get(federations.get("default"), {}).get("options", {}).get("num-supernodes")
+        return cls(_flat(app.get("config", {}), str(file)), app.get("components", {}), nodes)
+
+    def keys_like(self, names: tuple[str, ...]) -> list[str]:
+        """Return the keys whose last part is one of these, with - or _."""
+        return [key for key in self.config if key.rpartition(".")[2].replace("_", "-") in names]
+
+    def run_config(self, group: Group, rounds: int) -> dict[str, Any]:
+        """Return the app's run config with the experiment's `rounds`, and the group's rate and changes."""
+        changes, config = _flat(group.app_config, "app_config"), dict(self.config)
+        for key in changes.keys() - config.keys():
+            hint = suggestion(key, config) if config else "The app's [tool.flwr.app.config] is empty."
+            if group.app or hint.startswith("Did"):  # a ClientApp alone may read keys that no file lists
+                raise InputError(f"app_config: the app has no key '{key}'. {hint}")
+        rates = self.keys_like(_RATES)
+        if group.app and group.learning_rate is not None:
+            if len(rates) != 1:
+                found = f"could be {' or '.join(rates)}" if rates else "has no key in the app's config"
+                raise InputError(f"learning_rate: it {found}. Leave it out, and use app_config.")
+            if rates[0] in changes:
+                raise InputError(f"learning_rate: app_config.{rates[0]} wins over it. Keep one.")
+        if group.learning_rate is not None and len(rates) == 1:
+            config[rates[0]] = group.learning_rate
+        return config | dict.fromkeys(self.keys_like(_ROUNDS) if group.app else (), rounds) | changes
+
+    def rate(self, group: Group) -> float:
+        """Return the `lr` for a ClientApp that runs without its server: the group's, else the app's own."""
+        config, rates = self.run_config(group, 0), self.keys_like(_RATES)
+        own = config[rates[0]] if len(rates) == 1 else PAPERS_RATE
+        return own if group.learning_rate is None else group.learning_rate
+
+
+def nearest_project(file: Path, exists: Callable[[Path], bool] = Path.is_file) -> Path | None:
+    """Return the pyproject.toml that is nearest above a file."""
+    return next(filter(exists, (folder / PROJECT for folder in file.parents)), None)
+
+
+def is_app_folder(folder: Path) -> bool:
+    """Tell whether a folder is a Flower app, and not one of results or with an experiment's config.yaml."""
+    if not (folder / PROJECT).is_file():
+        return False
+    try:
+        return "groups" not in read_file(folder / "config.yaml")
+    except InputError:
+        return True
+
+
+def experiment_for(folder: Path) -> dict[str, Any]:
+    """Return the config that compares the main schemes on one app, for the app's own number of rounds."""
+    project = AppProject.read(folder / PROJECT)
+    group = {"app": str(folder), "devices": project.nodes or Group.devices}
+    own = project.keys_like(_ROUNDS)
+    rounds = {"rounds": project.config[own[0]]} if own else {}
+    return {**rounds, "schemes": ["error-free", "level3", BEST_SCHEME], "groups": {"app": group}}

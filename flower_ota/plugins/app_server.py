@@ -1,0 +1,191 @@
+"""An app's own ServerApp, run in a thread that takes turns with the job's server.
+
+The app runs until it needs something: replies to its messages, or the sum of a round's uploads. It then
+waits while that is got. So only one of the two ever runs, and the app can be given its own modules,
+random generators and working directory for just its turns.
+"""
+
+import contextlib
+import itertools
+import queue
+import sys
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from flwr.app import Context, Message, RecordDict
+from flwr.serverapp import Grid, ServerApp
+
+from flower_ota.channel.checks import InputError
+from flower_ota.plugins import flower_runtime as runtime
+from flower_ota.plugins.app_clients import node_id
+from flower_ota.plugins.app_folder import AppFolder
+from flower_ota.plugins.app_metrics import Ledger
+from flower_ota.plugins.calling import Generators, seeded
+from flower_ota.plugins.plugin import Plugin
+from flower_ota.strategies.records import copy_of
+from flower_ota.strategies.refusals import check_callers, check_message
+from flower_ota.strategies.replies import unsealed_record
+from flower_ota.tasks.task import Seat
+
+# Where Flower waits for more nodes, and the name of the number that it wants.
+_WAITS = {"sample_nodes": "min_available_nodes", "wait_for": "num_clients"}
+_PATIENCE_SECONDS = 20
+
+
+class AppServer:
+    """`resume` gives the app a turn, and returns what it asks for next, or None once it has ended."""
+
+    def __init__(self, plugin: Plugin, seat: Seat, run_config: dict[str, Any], folder: Path) -> None:
+        self._app, self._space, self.devices = (
+            plugin.found["serverapp"],
+            plugin.spaces["serverapp"],
+            seat.group.devices,
+        )
+        if not isinstance(self._app, ServerApp):
+            raise InputError(f"app: {plugin.references['serverapp']} is not a ServerApp.")
+        self.ledger, self.folder = Ledger(), AppFolder(folder)
+        self._context = Context(runtime.RUN_ID, 0, {}, RecordDict(), dict(run_config))
+        with seeded(seat.streams.get("server app", index=seat.index)):
+            self._generators = Generators()
+        self._requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._answers: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._thread, self._asking = threading.Thread(target=self._run, daemon=True), threading.Lock()
+        self.is_closed = False
+
+    def _run(self) -> None:
+        try:
+            self._app(_Grid(self), self._context)
+            self._requests.put(None)
+        except SystemExit as error:
+            self._requests.put(RuntimeError(f"it exits with {error.code}") if error.code else None)
+        except BaseException as error:
+            self._requests.put(error)
+
+    def ask(self, request: object) -> Any:
+        """Hand the turn back, from the app's side, and return the answer."""
+        with self._asking:
+            if not self.is_closed:
+                self._requests.put(request)
+                answer = self._answers.get()
+            if self.is_closed:
+                raise runtime.RunEnded
+            return answer
+
+    @contextlib.contextmanager
+    def _turn(self) -> Iterator[None]:
+        outside = Generators()
+        self._generators.restore()
+        try:
+            with self._space, contextlib.chdir(self.folder.path), runtime.app_runtime():
+                yield
+        finally:
+            self._generators = Generators()
+            outside.restore()
+
+    def resume(self, answer: object = None) -> Any:
+        """Let the app go on with the answer to its last request. What it raises is raised here."""
+        with self._turn():
+            self._answers.put(answer) if self._thread.ident else self._thread.start()
+            while True:
+                try:
+                    request = self._requests.get(timeout=0.2)
+                    break
+                except queue.Empty:
+                    self._check_waiting()
+        if isinstance(request, BaseException):
+            raise request
+        return request
+
+    def _check_waiting(self) -> None:
+        frame = sys._current_frames().get(self._thread.ident or 0)
+        while frame:
+            if (name := _WAITS.get(frame.f_code.co_name)) and frame.f_locals.get(name, 0) > self.devices:
+                raise too_few(self.devices, str(frame.f_locals[name]))
+            frame = frame.f_back
+
+    def close(self) -> None:
+        """End the app where it waits, and delete its folder."""
+        if not self.is_closed and self._thread.is_alive():
+            with self._turn():
+                self.is_closed = True
+                self._answers.put(None)
+                self._thread.join(1)
+        self.is_closed = True
+        self.folder.remove()
+
+
+def too_few(devices: int, wanted: str) -> InputError:
+    """Return the error for an app that would wait for ever."""
+    return InputError(
+        f"devices: the app's server waits for {wanted} nodes, and the group has {devices}. Raise it, or "
+        "lower the app's own minimum in app_config."
+    )
+
+
+class _Grid(Grid):
+    """The app's view of its group. A request is the list of messages, and its answer their replies."""
+
+    takes_batches = True
+
+    def __init__(self, server: AppServer) -> None:
+        self._server, self._run, self._numbers = server, runtime.empty_run(), itertools.count()
+        self._replies: dict[str, Message] = {}
+        self._thread, self._polls = threading.current_thread(), list[float]()
+
+    def set_run(self, run: Any) -> None:
+        self._run = run
+
+    @property
+    def run(self) -> Any:
+        return self._run
+
+    def create_message(
+        self,
+        content: RecordDict,
+        message_type: str,
+        dst_node_id: int,
+        group_id: str,
+        ttl: float | None = None,
+    ) -> Message:
+        return Message(content, dst_node_id, message_type, ttl=ttl, group_id=group_id)
+
+    def get_node_ids(self) -> list[int]:
+        if self._server.is_closed:
+            raise runtime.RunEnded
+        if threading.current_thread() is self._thread:  # a loop of the app's own that waits for more nodes
+            self._polls.append(time.monotonic())
+            if len(self._polls) > 10 and self._polls[-1] - self._polls[3] > _PATIENCE_SECONDS:
+                raise too_few(self._server.devices, "more")
+        return [node_id(device) for device in range(self._server.devices)]
+
+    def push_messages(self, messages: Iterable[Message]) -> list[str]:
+        replies = {reply.metadata.reply_to_message_id: reply for reply in self.send_and_receive(messages)}
+        self._replies |= replies
+        return list(replies)
+
+    def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
+        return [self._replies.pop(key) for key in list(message_ids) if key in self._replies]
+
+    def send_and_receive(self, messages: Iterable[Message], *, timeout: float | None = None) -> list[Message]:
+        sent, contents = [], dict[int, RecordDict]()
+        self._server.ledger.look()
+        check_callers()
+        for message in (originals := list(messages)):
+            check_message(message.content)
+            runtime.give_id(message, str(next(self._numbers)))
+            if id(message.content) not in contents:
+                content = contents[id(message.content)] = copy_of(message.content)
+                content.update({key: unsealed_record(each) for key, each in content.array_records.items()})
+            facts = message.metadata
+            sent.append(
+                runtime.message_to(
+                    facts.dst_node_id, facts.message_type, contents[id(message.content)], facts.group_id
+                )
+            )
+        if not sent:
+            return []
+        answers, self._polls = self._server.ask(sent), []
+        return [runtime.reply_to(message, answer) for message, answer in zip(originals, answers, strict=True)]

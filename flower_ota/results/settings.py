@@ -1,0 +1,60 @@
+"""Which settings a stored run and its resume must share."""
+
+import zlib
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from flower_ota.channel.checks import InputError
+from flower_ota.config.apps import AppProject, nearest_project
+from flower_ota.config.jobs import file_stem
+from flower_ota.config.paths import without_places
+from flower_ota.config.schema import Experiment, Group
+
+_MAY_GROW = ("rounds", "trials")
+_MAY_CHANGE = ("data_dir", "checkpoint_seconds", "round_timeout_seconds", "node_timeout_seconds")
+# Keys that the first release lacked. At these defaults they leave a folder's name as it was.
+_LATER_KEYS: dict[str, dict[str, Any]] = {"groups": {"app": None}}
+
+
+def lasting_folder_name(config: str | Path, experiment: Experiment) -> str:
+    """Return a name that stays the same for as long as `--resume` would accept the settings."""
+    fixed = {key: value for key, value in asdict(experiment).items() if key not in _MAY_GROW + _MAY_CHANGE}
+    for part, defaults in _LATER_KEYS.items():
+        for keys in fixed[part].values():
+            for key in [key for key, default in defaults.items() if keys[key] == default]:
+                del keys[key]
+    return f"{file_stem(Path(config).stem)}-{zlib.crc32(repr(fixed).encode()):08x}"
+
+
+def _with_rate(group: Group) -> Group:
+    """Spell out the rate of a ClientApp that names none, as format 1 did."""
+    if group.client_app is None or group.learning_rate is not None:
+        return group
+    file = nearest_project(Path(str(group.model).rpartition(":")[0]))
+    return replace(group, learning_rate=(AppProject.read(file) if file else AppProject({}, {})).rate(group))
+
+
+def _flatten(value: Any, key: str = "") -> dict[str, Any]:
+    if not isinstance(value, dict):
+        return {key: value}
+    # The order of groups, schemes and swept keys is part of the experiment.
+    flat: dict[str, Any] = {key: list(value)} if key in ("groups", "schemes", "sweep") else {}
+    for name, item in value.items():
+        flat |= _flatten(item, f"{key}.{name}" if key else name)
+    return flat
+
+
+def check_same(path: Path, stored: Experiment, wanted: Experiment) -> None:
+    """Compare all but the places of files, whose contents the checkpoints know."""
+    spelled = [name for name, group in stored.groups.items() if group.learning_rate is not None]
+    groups = {name: _with_rate(each) if name in spelled else each for name, each in wanted.groups.items()}
+    wanted = replace(wanted, groups=groups)
+    old, new = (_flatten(without_places(asdict(each))) for each in (stored, wanted))
+    for key in old | new:
+        before, after = old.get(key), new.get(key)
+        if before != after and key not in _MAY_CHANGE and not (key in _MAY_GROW and new[key] > old[key]):
+            raise InputError(
+                f"{key}: {path} was run with {before}, not {after}. --resume can only raise rounds and "
+                "trials. Set it back, or give --out a new folder."
+            )

@@ -1,0 +1,43 @@
+"""What a group's server asks of a device, and what comes back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from flwr.app import RecordDict
+
+from flower_ota.strategies.encoding import Encoding
+from flower_ota.strategies.layout import Arrays
+from flower_ota.strategies.upload import Upload
+
+
+@dataclass(frozen=True)
+class Call:
+    """A task's device gets a `model` and an `encoding`; an app's gets a message's `content`.
+
+    `draw` is the purpose and the round of the random stream under which an app answers.
+    """
+
+    kind: str = "train"
+    model: Arrays = field(default_factory=dict)
+    encoding: Encoding | None = None
+    content: RecordDict | None = None
+    group_id: str = ""
+    draw: tuple[str, int] = ("train", 0)
+
+    @property
+    def is_training(self) -> bool:
+        """Whether it is of the kind `train`, or `train.ACTION`."""
+        return self.kind.partition(".")[0] == "train"
+
+
+@dataclass(frozen=True)
+class Reply:
+    """A task's upload, an app's content, or what the app raised."""
+
+    upload: Upload | None = None
+    content: RecordDict | None = None
+    error: str = ""
+
+
+# Calls devices of one group, by their number in it. Those that are absent have no reply.
+Reach = Callable[[dict[int, Call]], dict[int, Reply]]

@@ -1,0 +1,121 @@
+"""A group's side of the server: what it asks its devices in a round, and what it makes of their sum."""
+
+import logging
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from flower_ota.channel.checks import InputError
+from flower_ota.plugins.calling import blamed
+from flower_ota.strategies.encoding import Encoding
+from flower_ota.strategies.layout import Arrays, Layout
+from flower_ota.strategies.upload import Upload
+from flower_ota.tasks.calls import Call, Reach, Reply
+from flower_ota.tasks.task import Learner, Seat
+
+logger = logging.getLogger("flower_ota")
+
+_TRIED_DEVICES = 3
+
+
+@dataclass(frozen=True)
+class Turn:
+    """A group's round. `aside` is `reach` for an evaluation that the job's length may have called for."""
+
+    number: int
+    model: Arrays
+    evaluating: bool
+    reach: Reach
+    aside: Reach
+
+
+class Lead(ABC):
+    """In each round the server calls `calls`, `take`, `uploads` and `finish`.
+
+    `layout` and `initial` are not known before an app's first replies.
+    """
+
+    layout: Layout | None = None
+    has_ended = False
+
+    def __init__(self, name: str, seat: Seat, initial: Arrays) -> None:
+        self.name, self.seat, self.initial = name, seat, initial
+        self._warned: set[tuple[int, str]] = set()
+
+    @abstractmethod
+    def check(self, reach: Reach | None) -> None:
+        """Raise `InputError` for what would fail. Without `reach`, no device may be called."""
+
+    @abstractmethod
+    def calls(self, turn: Turn, encoding: Encoding | None) -> dict[int, Call]:
+        """Return the round's training calls, by the device's number in the group."""
+
+    @abstractmethod
+    def take(self, turn: Turn, replies: dict[int, Reply]) -> None:
+        """Take their replies."""
+
+    @abstractmethod
+    def uploads(self, turn: Turn, encoding: Encoding) -> tuple[list[Upload], Arrays]:
+        """Return what goes over the air, and the arrays that it follows."""
+
+    @abstractmethod
+    def finish(self, turn: Turn, recovered: Arrays, diverged: bool) -> tuple[Arrays, dict[str, float]]:
+        """Return the group's next model and its own columns."""
+
+    def close(self) -> dict[str, bytes]:
+        """End the job, and return the files that the group's server has written."""
+        return {}
+
+    def note_errors(self, turn: Turn, replies: dict[int, Reply], doing: str) -> None:
+        """Warn of each device whose app has raised. If none can train, there is no run to go on with."""
+        errors = {device: reply.error for device, reply in replies.items() if reply.error}
+        if doing == "train" and turn.number == 1 and len(errors) == len(replies) > 1:
+            raise RuntimeError(
+                f"groups.{self.name}: every device fails to train: {next(iter(errors.values()))}"
+            )
+        for device, error in errors.items():
+            if (device, error) not in self._warned:
+                self._warned.add((device, error))
+                logger.warning(
+                    "Round %d: device %d of %s does not %s: %s.", turn.number, device, self.name, doing, error
+                )
+
+
+def trial_reply(key: str, calls: dict[int, Call], reach: Reach, doing: str) -> Reply:
+    """Return the first good reply of a few devices, or refuse the app."""
+    errors = []
+    for device, call in list(calls.items())[:_TRIED_DEVICES]:
+        if not (reply := reach({device: call})[device]).error:
+            return reply
+        errors.append(reply.error)
+    raise InputError(f"{key}: {doing} fails ({errors[0]})." + " Mend that code." * (", line " in errors[0]))
+
+
+class TaskLead(Lead):
+    """Federated averaging of a task, whose devices encode their own uploads."""
+
+    def __init__(self, name: str, seat: Seat, learner: Learner) -> None:
+        super().__init__(name, seat, learner.initial)
+        self._learner, self.layout, self._uploads = learner, learner.layout, list[Upload]()
+
+    def check(self, reach: Reach | None) -> None:
+        """See `Lead`."""
+        with blamed("evaluation"):
+            self._learner.evaluate(self.initial)
+
+    def calls(self, turn: Turn, encoding: Encoding | None) -> dict[int, Call]:
+        """See `Lead`."""
+        return dict.fromkeys(range(self.seat.group.devices), Call(model=turn.model, encoding=encoding))
+
+    def take(self, turn: Turn, replies: dict[int, Reply]) -> None:
+        """See `Lead`."""
+        self._uploads = [reply.upload for reply in replies.values() if reply.upload]
+
+    def uploads(self, turn: Turn, encoding: Encoding) -> tuple[list[Upload], Arrays]:
+        """See `Lead`."""
+        uploads, self._uploads = self._uploads, []
+        return uploads, turn.model
+
+    def finish(self, turn: Turn, recovered: Arrays, diverged: bool) -> tuple[Arrays, dict[str, float]]:
+        """See `Lead`."""
+        scores = self._learner.evaluate(recovered) if turn.evaluating and not diverged else {}
+        return recovered, {f"test_{name}": value for name, value in scores.items()}

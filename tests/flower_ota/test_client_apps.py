@@ -1,0 +1,68 @@
+"""A ClientApp without its server, as `client_app` with `model`."""
+
+import pytest
+
+from flower_ota import InputError, read_metrics, run_experiment
+from tests.own_apps import write_app
+from tests.own_code import APP, config, write
+
+pytestmark = pytest.mark.usefixtures("no_report")
+
+PROJECT = "[tool.flwr.app.config]\nlearning-rate = 0.25\nlocal-epochs = 1\noptim.step = 0.5\n"
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_of_its_own(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
+
+def run(step="1", change=("", ""), **group):
+    write({"app.py": APP.format(top="import numpy", step=step).replace(*change), "pyproject.toml": PROJECT})
+    groups = {"g": {"client_app": "app.py:app", "model": "app.py:net", "devices": 2, **group}}
+    return read_metrics(run_experiment(config(rounds=3, groups=groups), "out", workers=1))
+
+
+@pytest.mark.parametrize(
+    ("step", "group", "expected"),
+    [
+        ('message.content["config"]["lr"]', {}, 0.25),
+        ('message.content["config"]["lr"]', {"learning_rate": 2}, 2),
+        ('context.run_config["learning-rate"]', {"learning_rate": 2}, 2),
+        ('context.run_config["optim.step"]', {}, 0.5),
+        ('context.run_config["optim.step"]', {"app_config": {"optim": {"step": 3}}}, 3),
+    ],
+)
+def test_the_app_sees_its_own_config_with_the_groups_changes(step, group, expected):
+    assert run(step, **group)["test_loss"].tolist() == [expected, 2 * expected, 3 * expected]
+
+
+def test_a_slip_in_app_config_is_refused():
+    with pytest.raises(InputError, match="Did you mean 'local-epochs'"):
+        run(app_config={"local_epochs": 2})
+
+
+def test_an_evaluation_knows_its_round():
+    change = '{"loss": float(', '{"round": message.content["config"]["server-round"], "loss": float('
+    assert run(change=change)["test_round"].tolist() == [1, 2, 3]
+
+
+def test_training_metrics_are_kept():
+    change = 'n=MetricRecord({"num', 'n=MetricRecord({"train_loss": 0.5, "epsilon": 2, "num'
+    assert run(change=change)[["train_loss", "train_epsilon"]].values.tolist() == [[0.5, 2]] * 3
+
+
+def test_an_evaluation_on_no_examples_leaves_the_test_columns_empty():
+    metrics = run(change=('.mean()), "num-examples": 2', '.mean()), "num-examples": 0'))
+    assert metrics["test_loss"].isna().all() and (metrics["status"] == "ok").all()
+
+
+def test_a_model_may_be_a_mapping_of_arrays():
+    change = "torch.nn.ParameterDict(dict(w=torch.nn.Parameter(torch.zeros(4))))", "dict(w=numpy.ones(4))"
+    assert run(change=change)["test_loss"].tolist() == [2, 3, 4]
+
+
+def test_a_numpy_client_trains_a_list_of_arrays():
+    write_app(".", ('config["round"]', 'config["server-round"]'), older=True)
+    groups = {"g": {"client_app": "small/client.py:app", "model": "small/task.py:first", "devices": 3}}
+    losses = read_metrics(run_experiment(config(rounds=3, groups=groups), "out", workers=1))["test_loss"]
+    assert losses.is_monotonic_decreasing and losses[2] < 0.7 * losses[0]

@@ -1,0 +1,48 @@
+"""Whole apps against their own `flwr run`, and under both engines."""
+
+import numpy as np
+import pytest
+
+from flower_ota import read_metrics, run_experiment
+from tests.helpers import assert_same_metrics, local_metrics
+from tests.own_apps import write_app
+from tests.own_code import config
+
+pytestmark = pytest.mark.usefixtures("no_report")
+
+THREE = """\
+rounds: 3
+schemes: [error-free, level3]
+network: {aps: 9, area_m: 200}
+groups:
+  newer: {app: newer, devices: 3, dropout: 0.2}
+  wine: {task: wine, devices: 2}
+  older: {app: older, devices: 4, app_config: {learning-rate: 0.05}}
+"""
+
+
+@pytest.mark.parametrize("older", [False, True], ids=["messages", "NumPyClient"])
+def test_error_free_ends_with_the_model_of_the_apps_own_flwr_run(shell, tmp_path, older):
+    final = tmp_path / "final.npz"
+    app = write_app(shell.folder / "app", ('"final"', repr(str(final))), older=older)
+    federation = "num-supernodes=3 client-resources-num-cpus=1"
+    output = shell.run("flwr", "run", ".", "--stream", "--federation-config", federation, cwd=app)
+    assert final.exists(), output
+    theirs = list(np.load(final).values())
+
+    groups = {"app": {"app": app, "devices": 3}}
+    out = run_experiment(config(rounds=3, groups=groups), tmp_path / "out", workers=1)
+    ours = np.load(out / "models/0-error-free-point0-trial0/0-app.npz").values()
+    for own, other in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(own, other, atol=1e-5)
+    assert np.abs(theirs[1]).min() > 0.01  # the bias began at 0
+
+
+def test_two_apps_and_a_task_share_the_air_alike_under_both_engines(shell, tmp_path):
+    write_app(shell.folder / "newer")
+    write_app(shell.folder / "older", older=True)
+    (shell.folder / "three.yaml").write_text(THREE)
+    shell.run("flower-ota", "run", "three.yaml", "--engine", "flower", "--workers", 2, "--out", "out")
+    metrics = read_metrics(shell.folder / "out")
+    assert_same_metrics(metrics, local_metrics(tmp_path / "local", shell.folder / "three.yaml"))
+    assert (metrics.query("scheme == 'level3'")["mse_measured"] > 0).sum() == 9
