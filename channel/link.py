@@ -8,6 +8,7 @@ import numpy as np
 from flower_ota.channel.arrays import ComplexArray, FloatArray, Memory, Vector, from_db
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.covariance import ErrorCovariance
+from flower_ota.channel.design.bias import GainFeedback, device_gains
 from flower_ota.channel.design.problem import Design, DesignProblem
 from flower_ota.channel.design.receivers import design, predicted_mse
 from flower_ota.channel.estimation import ChannelStatistics
@@ -67,7 +68,7 @@ class Link:
     """The channel that all groups share. Devices are numbered group by group, from 0.
 
     With `per-antenna` transmission, `fronthaul` counts all that passes between the APs and the CPU.
-    `memory` is the design's, and all that lasts from one round to the next.
+    `memory` holds, by owner, all that lasts from one round to the next.
     """
 
     def __init__(
@@ -83,7 +84,7 @@ class Link:
         check_link(network, scheme, sizes)
         self.radio, self.scheme, self.streams = radio, scheme, streams
         self.fronthaul = Fronthaul()
-        self.memory: Memory = {}
+        self.memory: dict[str, Memory] = {}
         self._lengths = np.array([group.length for group in groups])
         self._group = np.repeat(np.arange(len(groups)), sizes)
         self._weight = np.array([float(group.weight) for group in groups])
@@ -119,7 +120,7 @@ class Link:
             weight=self._weight,
             noise_power=self._known.noise_power,
             statistics=self._known,
-            memory=self.memory,
+            memory=self.memory.setdefault("design", {}),
         )
 
     def send(self, server_round: int, signals: Mapping[int, Signal]) -> Reception:
@@ -130,6 +131,8 @@ class Link:
         )
         turn = self.streams.get("phase errors", server_round).standard_normal(len(h))
         turn = np.exp(1j * np.deg2rad(self.radio.phase_error_deg) * turn)
+        rate, gains, heard = self.scheme.gain_feedback, np.zeros(len(h)), np.zeros(len(h))
+        feedback = GainFeedback(rate, self._group, self.memory.setdefault("gains", {})) if rate else None
         for index, slots in enumerate(stretches(self._lengths.tolist())):
             sending = {
                 k: s for k, s in sorted(signals.items()) if len(s.symbols) >= slots.stop and s.target > 0
@@ -137,7 +140,10 @@ class Link:
             if not sending:
                 continue
             problem, rms = self._with_reports(known, sending, index)
-            chosen = design(problem, self.scheme)
+            chosen = design(problem, self.scheme, feedback.emphasis if feedback else None)
+            if feedback:
+                used = (slots.stop - slots.start) * (problem.target > 0) * problem.h_hat.any(axis=(1, 2))
+                gains, heard = gains + used * device_gains(problem, chosen.b, chosen.v), heard + used
             devices, groups = list(sending), np.unique(self._group[list(sending)])
             symbols = [signal.symbols[slots] for signal in sending.values()]
             rng = self.streams.get("noise", server_round, index)
@@ -160,6 +166,8 @@ class Link:
                 len(groups), len(symbols[0]), not reception.designs
             )
             reception.designs.append(chosen)
+        if feedback:
+            feedback.learn(gains / heard.clip(min=1), heard > 0)
         return reception
 
     def _with_reports(
@@ -191,4 +199,7 @@ class Link:
             pilot_length=self._known.pilot_length,
             slots=slots,
         )
-        return load.pilots * pilots + load.signals + load.combiners
+        # Level 1's CPU knows no channel, so each AP reports its part of the gains, as real numbers.
+        each = devices if self.scheme.gain_feedback else groups * self.scheme.unbiased
+        reports: float = each * aps / 2 * (self.scheme.receiver == "level1")
+        return load.pilots * pilots + load.signals + load.combiners + reports

@@ -8,6 +8,8 @@ RECEIVERS = ("error-free", "level1", "level2", "level3", "cellular")
 OPTIMISERS = ("alternating", "quasi-newton")
 SOLVERS = ("auto", *OPTIMISERS, "full-power", "channel-inversion")
 COMBINERS = ("mmse", "lsfd", "maximum-ratio", "zero-forcing")
+# These may stay in a preset whose solver is replaced.
+_SOLVER_KEYS = ("max_iterations", "tolerance", "objective")
 
 
 @dataclass(frozen=True)
@@ -26,12 +28,17 @@ class Scheme:
     real_part: bool = False
     sketch_size: int = 128
     max_power_dbm: float | None = None
+    unbiased: bool = False
+    gain_feedback: float = 0.0
+    objective: str = "absolute"
 
     def __post_init__(self) -> None:
         settle_choice(self, "receiver", RECEIVERS)
         settle_choice(self, "csi", ("estimated", "perfect"))
         settle_choice(self, "payload", ("model", "update"))
         settle_choice(self, "symbols", ("independent", "correlated"))
+        settle_choice(self, "objective", ("absolute", "relative"))
+        within("gain_feedback", self.gain_feedback, 0, 1)
         for key, options in (("solver", SOLVERS), ("combiner", COMBINERS)):
             if not is_own_code(getattr(self, key)):
                 settle_choice(self, key, options)
@@ -50,7 +57,7 @@ class Scheme:
         for key in (field.name for field in fields(self)):
             reason = self.objection(key)
             allowed = (getattr(Scheme, key), "full-power") if key == "solver" else (getattr(Scheme, key),)
-            if reason and key not in ("max_iterations", "tolerance") and getattr(self, key) not in allowed:
+            if reason and key not in _SOLVER_KEYS and getattr(self, key) not in allowed:
                 raise InputError(f"{key}: {getattr(self, key)} makes no sense here: {reason}. Leave it out.")
         if self.solver in OPTIMISERS and self.combiner != "mmse":
             raise InputError(
@@ -78,6 +85,8 @@ class Scheme:
             return f"the {self.combiner} combiner does not minimise the MSE"
         if key in ("max_iterations", "tolerance") and self.power_control not in OPTIMISERS:
             return "nothing is optimised"
+        if key == "objective" and self.power_control not in OPTIMISERS and not self.own_code:
+            return "no solver weighs the groups"
         return None
 
     @property

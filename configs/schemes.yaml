@@ -10,6 +10,12 @@ level3-no-tco: {receiver: level3, solver: full-power}
 cellular-no-tco: {receiver: cellular, solver: full-power}
 
 # Beyond the paper
+level3-unbiased: {receiver: level3, unbiased: true}
+level3-balanced: &balanced
+  {receiver: level3, solver: quasi-newton, payload: update, real_part: true,
+   unbiased: true, gain_feedback: 0.3, objective: relative}
+level2-balanced: {<<: *balanced, receiver: level2}
+cellular-balanced: {<<: *balanced, receiver: cellular}
 level2-plus: {receiver: level2, solver: quasi-newton, payload: update, symbols: correlated, real_part: true}
 level3-plus: {receiver: level3, solver: quasi-newton, payload: update, symbols: correlated, real_part: true}
 cellular-plus: {receiver: cellular, solver: quasi-newton, payload: update, symbols: correlated, real_part: true}

@@ -40,6 +40,10 @@ def design_file(source: Path, scheme: Scheme, out: Path) -> dict[str, AnyArray]:
         raise InputError(
             "max_power_dbm: `design` takes the limits from max_power in its input. Leave it out."
         )
+    if scheme.gain_feedback:
+        logger.warning(
+            "gain_feedback: it needs earlier rounds, so this is a first round's design, without it."
+        )
     held = read_arrays(source)
     try:
         problem, h = _problem(_chosen_arrays(held), scheme)

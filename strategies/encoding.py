@@ -55,6 +55,13 @@ class Encoding:
         side = {name: np.array(trained[name]) for name in layout.side}
         return Upload(device, symbols, mean, std, examples, side, summary)
 
+    def step(
+        self, total: Vector, uploads: Sequence[Upload], gamma: FloatArray, previous: Arrays, layout: Layout
+    ) -> Vector:
+        """Return how far `decode` would move the trainable entries."""
+        vector: Vector = total + np.float32(gamma @ [upload.mean for upload in uploads])
+        return vector if self.payload == "update" else vector - layout.flatten(previous)
+
     def decode(
         self, total: Vector, uploads: Sequence[Upload], gamma: FloatArray, previous: Arrays, layout: Layout
     ) -> Arrays | None:

@@ -16,6 +16,7 @@ from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
 from flower_ota.strategies import records
 from flower_ota.strategies.layout import Arrays, Layout
+from flower_ota.strategies.measures import round_measures
 from flower_ota.strategies.mod import DEVICE
 from flower_ota.strategies.refusals import check_callers, check_strategy
 from flower_ota.strategies.replies import Replies, layout_of_reply
@@ -188,16 +189,8 @@ class OtAStrategy(FedAvg):
             delivery = self._uplink.deliver(self._group)
             if delivery is None:
                 return arrays, {"devices": 0, "diverged": int(self._uplink.has_diverged(self._group))}
-            layout = self._uplink.layouts[self._group]
-            recovered = self._uplink.encoding.decode(
-                delivery.received, delivery.uploads, delivery.gamma, arrays, layout
-            )
-        return recovered or arrays, {
-            "devices": len(delivery.uploads),
-            "diverged": int(recovered is None),
-            "mse_predicted": delivery.mse_predicted,
-            "mse_measured": delivery.mse_measured,
-            "signal_power": float(delivery.gamma**2 @ [each.std**2 for each in delivery.uploads]),
-            "side_channel_scalars": sum(each.side_channel_scalars for each in delivery.uploads),
-            "fronthaul_scalars": int(delivery.fronthaul_scalars),
-        }
+            encoding = self._uplink.encoding
+            rest = delivery.uploads, delivery.gamma, arrays, self._uplink.layouts[self._group]
+            recovered, step = encoding.decode(delivery.received, *rest), encoding.step(delivery.exact, *rest)
+            measures = round_measures(delivery, step, delivery.received - delivery.exact)
+        return recovered or arrays, {"diverged": int(recovered is None), **measures}

@@ -19,7 +19,7 @@ from flower_ota.channel.statistics import StatisticsCache
 from flower_ota.channel.transmission import superpose
 from flower_ota.strategies.encoding import Encoding
 from flower_ota.strategies.layout import Layout
-from flower_ota.strategies.upload import Upload, energy
+from flower_ota.strategies.upload import Upload
 
 logger = logging.getLogger("flower_ota")
 
@@ -30,15 +30,15 @@ _NOT_FINITE = "it is not finite"
 class Delivery:
     """One group's round: the accepted uploads, their weights γ, and the received estimate of Σγν·s.
 
-    `mse_measured` compares that estimate with the exact sum, which only a simulation can know.
+    `exact` is the sum itself, which only a simulation can know. It serves the metrics alone.
     """
 
     uploads: list[Upload]
     gamma: FloatArray
     received: Vector
-    mse_predicted: float
-    mse_measured: float
-    fronthaul_scalars: float
+    exact: Vector
+    mse_predicted: float = 0.0
+    fronthaul_scalars: float = 0
 
 
 class Uplink:
@@ -135,7 +135,7 @@ class Uplink:
         gamma, target = self._weights(group)
         exact = superpose(target[None], [upload.symbols for upload in uploads])[0]
         if self.link is None:
-            return Delivery(uploads, gamma, exact, 0.0, 0.0, 0)
+            return Delivery(uploads, gamma, exact, exact)
         if self.reception is None:
             signals = {
                 upload.device: Signal(upload.symbols, float(gain), upload.sketch)
@@ -144,12 +144,9 @@ class Uplink:
             }
             self.reception = self.link.send(self._round, signals)
             self._warn_of_early_stop(self.reception, self.link.scheme)
-        reception = self.reception
-        exact -= reception.sums[group]
-        measured = energy(exact) / len(exact)
-        predicted = float(reception.mse[group])
+        sent = self.reception
         return Delivery(
-            uploads, gamma, reception.sums[group], predicted, measured, reception.fronthaul_scalars
+            uploads, gamma, sent.sums[group], exact, float(sent.mse[group]), sent.fronthaul_scalars
         )
 
 

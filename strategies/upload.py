@@ -46,8 +46,13 @@ def _blocks(vector: Vector) -> list[Vector]:
     return [vector[start : start + _BLOCK] for start in range(0, len(vector), _BLOCK)]
 
 
+def inner(first: Vector, second: Vector) -> float:
+    """Return Σxy, added up in double precision block by block."""
+    return sum([float(np.vdot(*parts)) for parts in zip(_blocks(first), _blocks(second), strict=True)])
+
+
 def energy(vector: Vector) -> float:
-    """Return Σx², added up in double precision block by block."""
+    """Return Σx²."""
     return sum([float(np.vdot(part, part)) for part in _blocks(vector)])
 
 

@@ -136,7 +136,8 @@ def components(context):
         on_fit_config_fn=lambda number: {"round": number, "lr": context.run_config["learning-rate"] / number},
         evaluate_fn=lambda number, arrays, config: np.savez("final", *arrays),
     )
-    return ServerAppComponents(strategy=strategy, config=ServerConfig(context.run_config["num-server-rounds"]))
+    rounds = ServerConfig(context.run_config["num-server-rounds"])
+    return ServerAppComponents(strategy=strategy, config=rounds)
 
 app = ServerApp(server_fn=components)
 """

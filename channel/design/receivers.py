@@ -1,5 +1,7 @@
 """From a scheme and what the receiver knows to transmit coefficients and combiners."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from flower_ota.channel.arrays import BoolArray, ComplexArray, FloatArray
@@ -10,6 +12,7 @@ from flower_ota.channel.design.baselines import (
     strongest_sites,
     zero_forcing,
 )
+from flower_ota.channel.design.bias import aimed, without_bias
 from flower_ota.channel.design.custom import custom_coefficients, custom_combiners
 from flower_ota.channel.design.level1 import local_combiners
 from flower_ota.channel.design.mmse import JointCombiner
@@ -25,10 +28,15 @@ _CELLULAR_WARM_UP = 5
 _COARSE, _SETTLED = 0.01, 1e-6
 
 
-def design(problem: DesignProblem, scheme: Scheme) -> Design:
-    """Return the scheme's b and v for one coherence block."""
+def design(problem: DesignProblem, scheme: Scheme, emphasis: FloatArray | None = None) -> Design:
+    """Return the scheme's b and v for one coherence block. `emphasis` (K) is the gain feedback's."""
     if scheme.receiver == "error-free":
         raise InputError("scheme: error-free has no radio to design. Choose another, such as level3.")
+    chosen = _solve(aimed(problem, emphasis, scheme.objective == "relative"), scheme)
+    return replace(chosen, v=without_bias(problem, chosen.b, chosen.v)) if scheme.unbiased else chosen
+
+
+def _solve(problem: DesignProblem, scheme: Scheme) -> Design:
     serves = serving_sites(problem, scheme)
     b = _first_coefficients(problem, scheme, serves)
     if scheme.receiver == "level1":

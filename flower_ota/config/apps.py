@@ -11,7 +11,7 @@ from flower_ota.config.reader import read_file
 from flower_ota.config.schema import PAPERS_RATE, Group
 
 PROJECT = "pyproject.toml"
-BEST_SCHEME = "level3-plus"
+BEST_SCHEME = "level3-balanced"
 
 _ROUNDS, _RATES = ("num-server-rounds",), ("learning-rate", "lr")
 

@@ -1,11 +1,13 @@
 """Training a `Task` with PyTorch: users' tasks, and built-in ones on a GPU."""
 
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from flower_ota.channel.checks import Function
 from flower_ota.plugins.calling import blamed, seeded
 from flower_ota.plugins.task_data import TaskData
 from flower_ota.plugins.torch_models import arrays_of, layout_of, new_model
@@ -37,6 +39,11 @@ class TorchLearner:
         for name, array in arrays.items():
             state[name].copy_(torch.from_numpy(np.require(array, requirements="W")))
 
+    @property
+    def initial_loss(self) -> float:
+        """See `Learner`."""
+        return self._scores(self.initial, {})["loss"]
+
     def check_training(self) -> int:
         """See `Learner`."""
         data = self._data
@@ -66,11 +73,14 @@ class TorchLearner:
 
     def evaluate(self, arrays: Arrays) -> dict[str, float]:
         """See `Learner`."""
+        return self._scores(arrays, self._metrics or {})
+
+    def _scores(self, arrays: Arrays, metrics: Mapping[str, Function]) -> dict[str, float]:
         rng = self._seat.streams.get("evaluation", index=self._seat.index)
         with self._space, torch.no_grad(), seeded(rng):
             inputs, targets = self._data.test
             self._load(arrays)
             self._model.eval()
             outputs = torch.cat([self._model(part) for part in torch.split(inputs, _EVALUATION_BATCH)])
-            functions = {"loss": self._loss, **(self._metrics or {})}
+            functions = {"loss": self._loss, **metrics}
             return {name: float(function(outputs, targets)) for name, function in functions.items()}

@@ -11,7 +11,7 @@ from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job
 from flower_ota.config.schema import Experiment
 from flower_ota.results.folder import ResultsFolder, read_status
-from flower_ota.results.table import MEASURES, from_cell
+from flower_ota.results.table import LATER_MEASURES, ROUND_MEASURES, from_cell
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,8 @@ def read_results(path: str | Path) -> Results:
     names = {"scheme": str, "group": str}
     try:
         metrics = pd.read_csv(text, dtype=names, keep_default_na=False, na_values=[""])
-        metrics[["trial", "round", *MEASURES[:-1]]].astype(float)
+        metrics = metrics.assign(**{name: float("nan") for name in LATER_MEASURES if name not in metrics})
+        metrics[["trial", "round", "test_loss", "test_accuracy", *ROUND_MEASURES]].astype(float)
         for column in (*names, *folder.experiment.sweep):
             metrics[column] = metrics[column].map(from_cell)
     except (ValueError, KeyError) as error:

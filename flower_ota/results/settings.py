@@ -1,11 +1,13 @@
 """Which settings a stored run and its resume must share."""
 
+import itertools
 import zlib
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from flower_ota.channel.checks import InputError
+from flower_ota.channel.scheme import Scheme
 from flower_ota.config.apps import AppProject, nearest_project
 from flower_ota.config.jobs import file_stem
 from flower_ota.config.paths import without_places
@@ -13,17 +15,25 @@ from flower_ota.config.schema import Experiment, Group
 
 _MAY_GROW = ("rounds", "trials")
 _MAY_CHANGE = ("data_dir", "checkpoint_seconds", "round_timeout_seconds", "node_timeout_seconds")
-# Keys that the first release lacked. At these defaults they leave a folder's name as it was.
-_LATER_KEYS: dict[str, dict[str, Any]] = {"groups": {"app": None}}
+# The first of the keys that the first release lacked. At their defaults, these leave a name as it was.
+_LATER_KEYS: dict[type, str] = {Group: "app", Scheme: "unbiased"}
+
+
+def _as_first_released(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _as_first_released(item) for key, item in value.items()}
+    if not is_dataclass(value):
+        return value
+    keys = fields(value)
+    later = list(itertools.dropwhile(lambda key: key.name != _LATER_KEYS.get(type(value)), keys))
+    idle = [key for key in later if getattr(value, key.name) == key.default]
+    return {key.name: _as_first_released(getattr(value, key.name)) for key in keys if key not in idle}
 
 
 def lasting_folder_name(config: str | Path, experiment: Experiment) -> str:
     """Return a name that stays the same for as long as `--resume` would accept the settings."""
-    fixed = {key: value for key, value in asdict(experiment).items() if key not in _MAY_GROW + _MAY_CHANGE}
-    for part, defaults in _LATER_KEYS.items():
-        for keys in fixed[part].values():
-            for key in [key for key, default in defaults.items() if keys[key] == default]:
-                del keys[key]
+    settings = _as_first_released(experiment)
+    fixed = {key: value for key, value in settings.items() if key not in _MAY_GROW + _MAY_CHANGE}
     return f"{file_stem(Path(config).stem)}-{zlib.crc32(repr(fixed).encode()):08x}"
 
 

@@ -4,13 +4,13 @@ import csv
 import io
 import json
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, BinaryIO
 
 from flower_ota.config.jobs import Job
 from flower_ota.training.state import Row
 
-ROUND_MEASURES = (
+_FIRST = (
     "mse_predicted",
     "mse_measured",
     "signal_power",
@@ -18,7 +18,12 @@ ROUND_MEASURES = (
     "side_channel_scalars",
     "fronthaul_scalars",
 )
-MEASURES = ("test_loss", "test_accuracy", *ROUND_MEASURES, "status")
+# The table of an earlier release may lack these.
+LATER_MEASURES = ("gain", "relative_error")
+ROUND_MEASURES = (*_FIRST, *LATER_MEASURES)
+MEASURES = ("test_loss", "test_accuracy", *_FIRST, "status", *LATER_MEASURES)
+# A test loss has exploded when it is this many times that of the first model.
+_EXPLOSION = 10
 
 # A spreadsheet runs a cell that starts with one of these, but not after an apostrophe.
 _RISKY_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
@@ -36,14 +41,27 @@ def from_cell(cell: Any) -> Any:
     return cell.removeprefix("'") if isinstance(cell, str) else cell
 
 
-def _published(job: Job, row: Row) -> Row:
-    """Add the job's own columns. A test loss that is not finite means that the model has diverged."""
-    if not math.isfinite(row.get("test_loss", 0)):
-        row = {key: value for key, value in row.items() if not key.startswith("test_")} | {
-            "status": "diverged"
-        }
+def _published(job: Job, rows: Iterable[Row]) -> Iterator[Row]:
+    """Add the job's own columns, and judge each model by its latest test loss.
+
+    Where the first model's loss is not known, the first that was measured takes its place.
+    """
     point = {key: "null" if value is None else value for key, value in job.point.items()}
-    return {"scheme": job.scheme_name, **point, "trial": job.trial, **row}
+    first: dict[str, float] = {}
+    latest: dict[str, float] = {}
+    for stored in rows:
+        row, group = dict(stored), stored["group"]
+        if "initial_loss" in row:
+            first[group] = row.pop("initial_loss")
+        if not math.isfinite(row.get("test_loss", 0)):
+            row = {key: value for key, value in row.items() if not key.startswith("test_")}
+            row["status"] = "diverged"
+        if "test_loss" in row:
+            latest[group] = row["test_loss"]
+            first.setdefault(group, row["test_loss"])
+        if row["status"] == "ok" and latest.get(group, 0) > _EXPLOSION * abs(first.get(group, 0)) > 0:
+            row["status"] = "exploded"
+        yield {"scheme": job.scheme_name, **point, "trial": job.trial, **row}
 
 
 def write_metrics(file: BinaryIO, jobs: Sequence[Job], rows_of: Callable[[Job], Iterable[Row]]) -> None:
@@ -56,6 +74,6 @@ def write_metrics(file: BinaryIO, jobs: Sequence[Job], rows_of: Callable[[Job], 
     writer = csv.DictWriter(text, ["scheme", *jobs[0].point, "trial", "round", "group", *MEASURES, *own])
     writer.writeheader()
     for job in jobs:
-        for row in rows_of(job):
-            writer.writerow({key: as_cell(value) for key, value in _published(job, row).items()})
+        for row in _published(job, rows_of(job)):
+            writer.writerow({key: as_cell(value) for key, value in row.items()})
     text.detach()

@@ -68,6 +68,11 @@ class MlpLearner:
             self._group, len(labels), lambda: labels, self._seat.streams.get("data", index=self._seat.index)
         )
 
+    @cached_property
+    def initial_loss(self) -> float:
+        """See `Learner`."""
+        return self.evaluate(self.initial)["loss"]
+
     def check_training(self) -> int:
         """See `Learner`."""
         return 4 * sum(map(len, self._shares)) * layer_sizes(self._task)[0]

@@ -49,6 +49,10 @@ class Learner(Protocol):
     layout: Layout
     initial: Arrays
 
+    @property
+    def initial_loss(self) -> float:
+        """The test loss of `initial`."""
+
     def check_training(self) -> int:
         """Raise `InputError` if the devices cannot train, and return the bytes of data that they hold."""
 

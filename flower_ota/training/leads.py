@@ -118,4 +118,5 @@ class TaskLead(Lead):
     def finish(self, turn: Turn, recovered: Arrays, diverged: bool) -> tuple[Arrays, dict[str, float]]:
         """See `Lead`."""
         scores = self._learner.evaluate(recovered) if turn.evaluating and not diverged else {}
-        return recovered, {f"test_{name}": value for name, value in scores.items()}
+        first = {"initial_loss": self._learner.initial_loss} if turn.number == 1 else {}
+        return recovered, first | {f"test_{name}": value for name, value in scores.items()}

@@ -114,7 +114,7 @@ class Server:
             state.rounds_done + 1, [upload for uploads, _ in parts.values() for upload in uploads]
         )
         if self.uplink.link:
-            self.uplink.link.memory = state.server.setdefault("design", {})
+            self.uplink.link.memory = state.server
         return turns, {group: previous for group, (_, previous) in parts.items()}
 
     def _turn(self, group: int, state: JobState) -> Turn:

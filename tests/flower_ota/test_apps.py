@@ -59,7 +59,7 @@ def test_a_folder_alone_compares_three_schemes_for_the_apps_own_rounds(cli):
     assert cli("run", "app", "groups.app.devices=3", "--workers", 1, "--out", "out").exit_code == 0
     metrics = read_metrics("out")
     assert len(metrics) == 6 and set(metrics["group"]) == {"app"}
-    assert list(metrics["scheme"].unique()) == ["error-free", "level3", "level3-plus"]
+    assert list(metrics["scheme"].unique()) == ["error-free", "level3", "level3-balanced"]
     assert (metrics["mse_measured"] > 0).tolist() == [False] * 2 + [True] * 4
 
 
@@ -73,7 +73,10 @@ def test_the_best_scheme_takes_an_app_with_many_nodes():
 
 
 def test_sampling_is_the_apps_own_and_is_seeded():
-    sampled = (ADAM, "FedAvg(fraction_train=0.4)"), ("task.first()),", "[np.random.rand(6, 2), np.zeros(2)]),")
+    sampled = (
+        (ADAM, "FedAvg(fraction_train=0.4)"),
+        ("task.first()),", "[np.random.rand(6, 2), np.zeros(2)]),"),
+    )
     first, again = (run(*sampled, group={"devices": 10}, trials=2, out=out) for out in "ab")
     assert_same_metrics(first, again)
     assert (first["devices"] == 4).all() and first["train_loss"].nunique() == 6
@@ -87,7 +90,12 @@ def test_a_group_whose_app_has_ended_is_silent():
     fixed = 'context.run_config["num-server-rounds"]', "2"
     metrics = run(fixed, rounds=4, schemes=["level3"], beside={"wine": {"task": "wine", "devices": 2}})
     app, wine = (rows for _, rows in metrics.groupby("group"))
-    assert app["status"].tolist() == ["ok", "ok", "ended", "ended"] and app["devices"].tolist() == [3, 3, 0, 0]
+    assert app["status"].tolist() == ["ok", "ok", "ended", "ended"] and app["devices"].tolist() == [
+        3,
+        3,
+        0,
+        0,
+    ]
     assert (wine["status"] == "ok").all()
 
 
@@ -113,7 +121,7 @@ def test_a_device_that_raises_misses_the_round(caplog):
         (('ConfigRecord({"lr"', 'ConfigRecord({"other"'), {}, r"client.py, line \d+\). Mend that code"),
         (("task.first()),", "task.second()),"), {}, r"server.py, line \d+\). Mend that code"),
         (("available_nodes=3", "available_nodes=5"), {}, "waits for 5 nodes, and the group has 3"),
-        (("{\"m\": Metric", '{"a": message.content["arrays"], "m": Metric'), {}, "would not go over the air"),
+        (('{"m": Metric', '{"a": message.content["arrays"], "m": Metric'), {}, "would not go over the air"),
         (("first", "first"), {"group": {"app_config": {"learning_rate": 1}}}, "Did you mean 'learning-rate'"),
         (("learning-rate =", "step ="), {"group": {"learning_rate": 1}}, "has no key in the app's config"),
     ],
@@ -144,7 +152,7 @@ def test_an_array_that_only_one_device_sends_is_never_dropped(cli):
     write_app("app", (ADAM, "FedAvg()"), (REPLY, '"arrays": ArrayRecord(model + model[:device == 2]), '))
     assert cli("run", "app", "schemes=level3", "groups.app.devices=3", "--out", "out").exit_code == 1
     (failure,) = json.loads(Path("out/run.json").read_text())["failed_jobs"].values()
-    assert "has '2' of the shape (6, 2), where another has no place for it" in failure
+    assert "'2'" in failure and "All uploads must hold the same arrays" in failure
 
 
 def test_a_deployments_folder_keeps_the_name_that_the_first_release_gave_it():
