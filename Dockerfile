@@ -17,6 +17,10 @@ RUN python -c "import tomllib; project = tomllib.load(open('/src/pyproject.toml'
 print(*(name for name in project['dependencies'] if not name.startswith('torch')), sep='\n')" >/tmp/requirements.txt \
     && pip install --requirement /tmp/requirements.txt
 
+# What your own tasks and apps import, such as "flwr-datasets[vision] tqdm".
+ARG EXTRA_PACKAGES=
+RUN set -f; [ -z "$EXTRA_PACKAGES" ] || pip install --requirement /tmp/requirements.txt $EXTRA_PACKAGES
+
 COPY . /src
 RUN pip install --no-deps /src \
     && tr -d '\r' </src/docker/as-owner >/usr/local/bin/as-owner && chmod 755 /usr/local/bin/as-owner \

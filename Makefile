@@ -7,15 +7,10 @@ INSTALLED := .venv/.installed
 
 install: $(INSTALLED)
 
-# Debian's Python has no ensurepip until python3-venv is installed, so pip is fetched if need be.
-$(BIN)/pip:
-	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("flower-ota needs Python 3.11 or newer: make PYTHON=python3.11")'
-	$(PYTHON) -m venv --without-pip .venv
-	$(BIN)/python -m ensurepip --default-pip || $(BIN)/python tools/fetch_pip.py
-
-$(INSTALLED): pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --editable '.[dev]'
-	touch $@
+# TORCH=cpu takes PyTorch's small build, without CUDA.
+$(INSTALLED): pyproject.toml
+	@$(PYTHON) tools/install.py dev $(TORCH)
+	@touch $@
 
 run: install
 	$(BIN)/flower-ota run $(CONFIG)
@@ -32,4 +27,5 @@ lint: install
 	$(BIN)/mypy
 
 bench: install
+	@$(PYTHON) tools/install.py dev,bench
 	$(BIN)/python -m benchmarks

@@ -7,7 +7,7 @@ services:
     image: ${FLOWER_OTA_IMAGE:-flower-ota}
     build:
       context: .
-      args: [BASE_IMAGE, TORCH_INDEX_URL, TORCH_PIP_OPTIONS]
+      args: [BASE_IMAGE, TORCH_INDEX_URL, TORCH_PIP_OPTIONS, EXTRA_PACKAGES]
     init: true
     restart: unless-stopped # a SuperNode exits when a restarted SuperLink no longer knows it
     network_mode: host # it reaches the server as its host does, and listens on loopback only

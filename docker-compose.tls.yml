@@ -24,7 +24,7 @@ services:
     <<: *service
     build:
       context: .
-      args: [BASE_IMAGE, TORCH_INDEX_URL, TORCH_PIP_OPTIONS]
+      args: [BASE_IMAGE, TORCH_INDEX_URL, TORCH_PIP_OPTIONS, EXTRA_PACKAGES]
     # A SuperLink forgets its nodes when it ends, so they are registered at every start.
     command:
       - sh

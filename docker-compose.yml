@@ -37,7 +37,7 @@ services:
     <<: *service
     build:
       context: .
-      args: [BASE_IMAGE, TORCH_INDEX_URL, TORCH_PIP_OPTIONS]
+      args: [BASE_IMAGE, TORCH_INDEX_URL, TORCH_PIP_OPTIONS, EXTRA_PACKAGES]
     command: flower-superlink --insecure --host 0.0.0.0 --port 8000
     volumes:
       - ./configs:/project/configs:ro

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import flower, memory, rounds, solvers
+from benchmarks import apps, flower, memory, rounds, solvers, tasks
 from benchmarks.setting import write_images
 from flower_ota.experiment.resources import usable_cores
 
@@ -17,10 +17,12 @@ BENCHMARKS = {
     "quasi-newton": solvers.quasi_newton,
     "transmission": rounds.transmission,
     "round": rounds.whole_round,
+    "task": tasks.own_task,
     "growth": rounds.growth,
     "memory": memory.peaks,
     "help": memory.help_imports,
     "simulation": flower.simulation,
+    "app": apps.whole_app,
     "deployment": flower.deployment,
 }
 

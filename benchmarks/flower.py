@@ -5,14 +5,16 @@ import multiprocessing
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from threading import Barrier
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.rounds import local_round
-from benchmarks.setting import CONFIG, LEVEL3, Row, median_seconds, speed_up
+from benchmarks.rounds import local_round, rounds_of
+from benchmarks.setting import CONFIG, LEVEL3, Row, median_seconds, paper_job, speed_up
+from flower_ota.config.jobs import Job
 from flower_ota.engines.control import SuperLink
 from flower_ota.engines.superlink import own_superlink
 from flower_ota.experiment.resources import usable_cores
@@ -50,19 +52,19 @@ def _our_seconds(superlink: SuperLink, rounds: int) -> float:
     return (now["seconds"] - first["seconds"]) / (now["rounds_done"] - first["rounds_done"])
 
 
-def _one_of_several(start: Barrier) -> float:
-    run = local_round()
+def _one_of_several(job: Job, repeats: int, start: Barrier) -> float:
+    run = rounds_of(job)
     with threadpool_limits(1):
         run()
         start.wait(_PATIENCE_SECONDS)
-        return median_seconds(run, repeats=40)[0]
+        return median_seconds(run, repeats=repeats)[0]
 
 
-def _seconds_on_all_cores() -> float:
-    """Run one job a core, as an experiment does, and return the time from one round's end to the next."""
+def seconds_on_all_cores(job: Job, repeats: int) -> float:
+    """Run the job on each core at once, and return the time from one round's end to the next."""
     context, cores = multiprocessing.get_context("spawn"), usable_cores()
     with context.Manager() as manager, context.Pool(cores) as pool:
-        seconds = pool.map(_one_of_several, [manager.Barrier(cores)] * cores, chunksize=1)
+        seconds = pool.map(partial(_one_of_several, job, repeats), [manager.Barrier(cores)] * cores, 1)
     return 1 / sum(1 / each for each in seconds)
 
 
@@ -73,7 +75,8 @@ def simulation() -> Iterator[Row]:
         stock = _stock_seconds(superlink, "rounds=15", "--federation-config", federation)
     local = median_seconds(local_round(), repeats=40)[0]
     yield speed_up("A local round on one core, against stock FedAvg with 30 nodes on all", local, stock, 10)
-    yield speed_up("Local rounds with one job a core, against the same", _seconds_on_all_cores(), stock, 10)
+    together = seconds_on_all_cores(paper_job(), repeats=40)
+    yield speed_up("Local rounds with one job a core, against the same", together, stock, 10)
     yield speed_up("A round under `flwr run .`, against the same", ours, stock, 2)
 
 

@@ -16,6 +16,7 @@ from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.transmission import Burst, transmit_fast, transmit_per_antenna
+from flower_ota.config.jobs import Job
 from flower_ota.training.server import Server
 from flower_ota.training.setup import Setup
 
@@ -32,10 +33,15 @@ def transmission() -> Iterator[Row]:
     yield speed_up("One round's transmission, against per-antenna", fast, slow, 100)
 
 
-def local_round(*overrides: str) -> Callable[[], object]:
+def rounds_of(job: Job) -> Callable[[], object]:
     """Return a function that runs the next round. Its median time leaves out the rounds that evaluate."""
-    server = Server(Setup(paper_job(*overrides)))
+    server = Server(Setup(job))
     return partial(server.run_round, server.first_state())
+
+
+def local_round(*overrides: str) -> Callable[[], object]:
+    """Return `rounds_of` the paper's experiment."""
+    return rounds_of(paper_job(*overrides))
 
 
 def whole_round() -> Iterator[Row]:

@@ -32,13 +32,17 @@ def _settings(job: Job) -> dict[Key, Any]:
     return _leaves(asdict(job.settings) | {"schemes": {}, "scheme": asdict(job.scheme)})
 
 
-def _group_rules(name: str, group: Group) -> Iterator[tuple[bool, str, str]]:
+def _group_rules(name: str, group: Group, rounds: int) -> Iterator[tuple[bool, str, str]]:
     partition = f"groups.{name}.partition is {group.partition}"
     yield group.partition != "dirichlet", "dirichlet_alpha", partition
     yield group.partition != "shards", "shards_per_device", partition
     sizes = group.samples_per_device or (500 if group.task in IMAGE_TASKS else float("inf"))
     largest = max(sizes) if isinstance(sizes, list) else sizes
-    yield (group.batch_size or largest) >= largest, "batch_size", "it is at least a device's samples"
+    is_whole = (group.batch_size or largest) >= largest
+    yield is_whole, "batch_size", "it is at least a device's samples"
+    one_step = group.local_steps == 1 if group.local_epochs is None else group.local_epochs == 1 and is_whole
+    yield one_step, "momentum", "a round has one step, and each round's optimiser is new"
+    yield rounds == 1, "learning_rate_decay", "there is one round"
 
 
 def _network_rules(network: Network, scheme: Scheme) -> Iterator[tuple[bool, str, str]]:
@@ -84,7 +88,8 @@ def _idle(job: Job, has_radio: bool) -> dict[Key, str]:
     """Return why each idle setting of a job is idle. `has_radio` is whether any scheme has one."""
     idle: dict[Key, str] = {}
     for name, group in job.settings.groups.items():
-        idle |= {("groups", name, key): reason for holds, key, reason in _group_rules(name, group) if holds}
+        rules = _group_rules(name, group, job.settings.rounds)
+        idle |= {("groups", name, key): reason for holds, key, reason in rules if holds}
     if all(group.app for group in job.settings.groups.values()):
         idle["evaluate_every",] = "an app evaluates when its own server says so"
     if all(group.task is None for group in job.settings.groups.values()):

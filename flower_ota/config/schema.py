@@ -35,6 +35,10 @@ class Group:
     shards_per_device: int = 2
     dropout: float = 0.0
     app: str | None = None
+    momentum: float = 0.0
+    weight_decay: float = 0.0
+    local_epochs: int | None = None
+    learning_rate_decay: float = 1.0
 
     def __post_init__(self) -> None:
         self._check_source()
@@ -48,8 +52,14 @@ class Group:
         within("local_steps", self.local_steps, 1, 1e6)
         within("shards_per_device", self.shards_per_device, 1, 1e4)
         within("dropout", self.dropout, 0, 1)
-        if self.batch_size is not None:
-            within("batch_size", self.batch_size, 1)
+        within("momentum", self.momentum, 0, 1)
+        within("weight_decay", self.weight_decay, 0)
+        within("learning_rate_decay", self.learning_rate_decay, 1e-3, 1)
+        for key in ("batch_size", "local_epochs"):
+            if getattr(self, key) is not None:
+                within(key, getattr(self, key), 1)
+        if self.local_epochs is not None and self.local_steps != 1:
+            raise InputError("local_steps: local_epochs sets the number of steps too. Keep one.")
         for key, low, high in (("samples_per_device", 1, 1e9), ("max_power_dbm", -150, 100)):
             value = getattr(self, key)
             if isinstance(value, list) and len(value) != self.devices:
@@ -64,6 +74,10 @@ class Group:
     def rate(self) -> float:
         """The learning rate, or else the paper's."""
         return PAPERS_RATE if self.learning_rate is None else self.learning_rate
+
+    def rate_in(self, server_round: int) -> float:
+        """Return a round's learning rate."""
+        return self.rate * self.learning_rate_decay ** (server_round - 1)
 
     @property
     def own_code(self) -> dict[str, str | Function]:
@@ -89,7 +103,8 @@ class Group:
             )
         if self.client_app is not None and self.model is None:
             raise InputError("model: a client_app needs its first model. Name its class, as in task.py:Net.")
-        own = ("samples_per_device", "local_steps", "batch_size", "partition")
+        own = ["samples_per_device", "local_steps", "batch_size", "partition"]
+        own += ["momentum", "weight_decay", "local_epochs", "learning_rate_decay"]
         idle = dict.fromkeys(own if self.task is None else (), "an app loads and trains on its own")
         idle |= dict.fromkeys(["app_config"] * (self.task is not None), "it is for an app")
         idle |= dict.fromkeys(["model"] * (self.client_app is None), "it is for a client_app")

@@ -26,6 +26,12 @@ class Generators:
         self._python, self._numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
         self._torch = [(generator, generator.get_state()) for generator in _torch_generators()]
 
+    def have_moved(self) -> bool:
+        """Tell whether anything has been drawn since."""
+        now = Generators()
+        same = self._python == now._python and all(map(np.array_equal, self._numpy, now._numpy))
+        return not (same and all(state.equal(generator.get_state()) for generator, state in self._torch))
+
     def restore(self) -> None:
         """Put them back as they were."""
         random.setstate(self._python)

@@ -2,20 +2,34 @@
 
 import functools
 from collections import OrderedDict
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import TensorDataset, default_collate
+from torch.utils.data import TensorDataset
 
 from flower_ota.channel.arrays import IntArray
 from flower_ota.channel.checks import Function, InputError
-from flower_ota.plugins.calling import blamed, seeded
+from flower_ota.plugins.calling import Generators, blamed, seeded
+from flower_ota.plugins.samples import (
+    Batch,
+    batch_of,
+    check_task,
+    each_leaf,
+    fetch,
+    is_divided,
+    leaves,
+    read,
+    size_in_bytes,
+)
 from flower_ota.tasks.builtin import layer_sizes, load_samples
-from flower_ota.tasks.partition import partition
+from flower_ota.tasks.partition import own_shares, partition
 from flower_ota.tasks.task import Seat, Task
+
+TEST_BATCH, _KEPT_TEST_BYTES, _PROBED = 512, 200e6, 16
 
 
 def load_task(reference: str, function: Function) -> Task:
@@ -24,9 +38,7 @@ def load_task(reference: str, function: Function) -> Task:
         task = function()
     if not isinstance(task, Task):
         raise InputError(f"task: {reference} returns a {type(task).__name__}. Return a flower_ota.Task.")
-    for name, data in (("train", task.train), ("test", task.test)):
-        if not hasattr(data, "__len__") or not len(data):
-            raise InputError(f"task: its {name} data is empty or has no length. Give a map-style Dataset.")
+    check_task(task)
     return task
 
 
@@ -50,46 +62,107 @@ def builtin_task(name: str, folder: Path) -> Task:
     return Task(model, train, test)
 
 
+def _are_equal(first: Batch, second: Batch) -> bool:
+    return all(
+        one.shape == other.shape and bool(torch.isclose(one, other, 0, 0, equal_nan=True).all())
+        for one, other in zip(leaves(first), leaves(second), strict=True)
+        if isinstance(one, Tensor)
+    )
+
+
 class TaskData:
-    """One trial's samples, on `hardware`. Each is read once, whatever the number of schemes."""
+    """One trial's samples. Those that are not random are read once, whatever the number of schemes."""
 
     def __init__(self, task: Task, seat: Seat, hardware: str) -> None:
         self.task, self.seat, self.hardware = task, seat, hardware
-        self._local: dict[int, tuple[Tensor, Tensor]] = {}
+        self._local: dict[int, Batch | list[Any] | None] = {}
+        self._test: list[tuple[Batch, Generators]] = []
 
-    def read(self, data: Any, indices: IntArray, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """Return the inputs and targets of some samples."""
-        if type(data) is TensorDataset:
-            inputs, targets = data[torch.as_tensor(indices)]
-        else:
-            with seeded(rng):
-                inputs, targets = default_collate([data[index] for index in indices.tolist()])
-        return inputs.to(self.hardware), targets.to(self.hardware)
+    def placed(self, batch: Batch) -> Batch:
+        """Return a batch on the hardware."""
+        if self.hardware == "cpu":
+            return batch
+        moved: Batch = each_leaf(lambda leaf: leaf.to(self.hardware) if hasattr(leaf, "to") else leaf, batch)
+        return moved
+
+    def source(self, device: int) -> Any:
+        """Return the data set into which a device's share points."""
+        train: Any = self.task.train
+        return train[device] if is_divided(train) else train
 
     @functools.cached_property
     def shares(self) -> list[IntArray]:
         """Each device's sample indices."""
         data: Any = self.task.train
-        group = self.seat.group
+        group, rng = self.seat.group, self.seat.streams.get("data", index=self.seat.index)
+        if is_divided(data):
+            return own_shares(group, [len(each) for each in data], rng)
 
         def labels() -> IntArray:
             with seeded(np.random.default_rng(0)):
-                targets = default_collate([data[index][1] for index in range(len(data))])
-            if targets.is_floating_point() or targets.ndim != 1:
+                parts = [read(self.task, data, run).targets for run in _runs(len(data))]
+            if (
+                not all(type(each) is Tensor and each.ndim == 1 for each in parts)
+                or parts[0].is_floating_point()
+            ):
                 raise InputError(f"partition: {group.partition} needs one class label a sample. Use iid.")
-            return np.asarray(targets, np.int64)
+            return np.asarray(torch.cat(parts), np.int64)
 
-        return partition(group, len(data), labels, self.seat.streams.get("data", index=self.seat.index))
+        return partition(group, len(data), labels, rng)
 
-    def local(self, device: int) -> tuple[Tensor, Tensor]:
-        """Return a device's inputs and targets."""
+    def _unless_random(self, device: int) -> Batch | list[Any] | None:
+        """Return a share, stacked where that is possible; or None if reading them draws random numbers."""
+        task, data, indices = self.task, self.source(device), self.shares[device]
+        with seeded(self.seat.streams.get("reading", index=self.seat.first_device + device)):
+            before = Generators()
+            if type(data) is TensorDataset and task.collate is None:
+                return self.placed(read(task, data, indices))
+            samples = fetch(data, indices)
+            if before.have_moved():
+                return None
+            # A transform may have a generator of its own, which shows only in a second reading.
+            first = batch_of(task, samples[:_PROBED])
+            before.restore()
+            if not _are_equal(first, read(task, data, indices[:_PROBED])):
+                return None
+            if task.collate is None and all(isinstance(leaf, Tensor) for leaf in leaves(first)):
+                return self.placed(batch_of(task, samples))
+            return samples
+
+    def batch(self, device: int, rows: IntArray | slice) -> Batch:
+        """Return some of a device's samples. Random ones are drawn anew, from the global generators."""
+        share = self.shares[device]
         if device not in self._local:
-            rng = self.seat.streams.get("reading", index=self.seat.first_device + device)
-            self._local[device] = self.read(self.task.train, self.shares[device], rng)
-        return self._local[device]
+            self._local[device] = self._unless_random(device)
+        held = self._local[device]
+        if isinstance(held, Batch):
+            chosen: Batch = held if isinstance(rows, slice) else each_leaf(lambda leaf: leaf[rows], held)
+            return chosen
+        if held is None:
+            return self.placed(read(self.task, self.source(device), share[rows]))
+        return self.placed(batch_of(self.task, [held[row] for row in np.arange(len(share))[rows]]))
 
-    @functools.cached_property
-    def test(self) -> tuple[Tensor, Tensor]:
-        """The test inputs and targets."""
+    def test_batches(self, beside: Sequence[int] = ()) -> Iterator[Batch]:
+        """Yield the test data, the same every time, with the samples `beside` at the end of each batch.
+
+        Only its beginning is kept in memory.
+        """
         data: Any = self.task.test
-        return self.read(data, np.arange(len(data)), np.random.default_rng(0))
+        room, drawn = _KEPT_TEST_BYTES, Generators()
+        for number, run in enumerate(_runs(len(data))):
+            if number < len(self._test) and not beside:
+                batch, drawn = self._test[number]
+            else:
+                with seeded(np.random.default_rng(0)):
+                    if number:
+                        drawn.restore()
+                    batch, drawn = read(self.task, data, np.array([*run, *beside])), Generators()
+                batch = self.placed(batch)
+            room -= size_in_bytes(batch)
+            if room > 0 and number == len(self._test) and not beside:
+                self._test.append((batch, drawn))
+            yield batch
+
+
+def _runs(count: int) -> list[IntArray]:
+    return np.split(np.arange(count), range(TEST_BATCH, count, TEST_BATCH))

@@ -1,33 +1,35 @@
 """Training a `Task` with PyTorch: users' tasks, and built-in ones on a GPU."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from flower_ota.channel.checks import Function
+from flower_ota.channel.checks import InputError
 from flower_ota.plugins.calling import blamed, seeded
+from flower_ota.plugins.samples import Batch, read, size_in_bytes
 from flower_ota.plugins.task_data import TaskData
 from flower_ota.plugins.torch_models import arrays_of, layout_of, new_model
+from flower_ota.plugins.torch_scores import cross_entropy, scores
 from flower_ota.strategies.layout import Arrays
 from flower_ota.tasks.partition import batches
 
-_EVALUATION_BATCH = 512
-
-
-def _accuracy(outputs: Tensor, targets: Tensor) -> float:
-    return float((outputs.argmax(dim=1) == targets).double().mean())
+_CHECKED_SAMPLES = 32
 
 
 class TorchLearner:
-    """Plain SGD on a `Task`, with a model of this job's own. The task's code runs only inside `space`."""
+    """A `Task`, with a model of this job's own. The task's code runs only inside `space`."""
 
     def __init__(self, data: TaskData, space: AbstractContextManager[None]) -> None:
         self._data, self._seat, self._space, task = data, data.seat, space, data.task
-        self._loss = task.loss or nn.functional.cross_entropy
-        self._metrics = task.metrics if task.metrics is not None or task.loss else {"accuracy": _accuracy}
+        self._loss, self._optimizer = task.loss or cross_entropy, task.optimizer
+        for key in ("momentum", "weight_decay") if task.optimizer else ():
+            if getattr(self._seat.group, key):
+                raise InputError(f"{key}: the task's own optimizer wins over it. Set it there.")
         with space:
             rng = self._seat.streams.get("initial model", index=self._seat.index)
             self._model = new_model("task", task.model, rng).to(data.hardware)
@@ -39,48 +41,79 @@ class TorchLearner:
         for name, array in arrays.items():
             state[name].copy_(torch.from_numpy(np.require(array, requirements="W")))
 
-    @property
-    def initial_loss(self) -> float:
-        """See `Learner`."""
-        return self._scores(self.initial, {})["loss"]
+    def _takes(self, *arguments: Any, **keywords: Any) -> bool:
+        try:
+            inspect.signature(self._model.forward).bind(*arguments, **keywords)
+        except (TypeError, ValueError):
+            return False
+        return True
+
+    def _forward(self, inputs: Any) -> Any:
+        """Give the model several inputs as its `forward` takes them: by name, in order, or as one."""
+        if isinstance(inputs, Mapping):
+            if self._takes(**inputs):
+                return self._model(**inputs)
+            if self._data.task.inputs is not None and self._takes(*inputs.values()):
+                return self._model(*inputs.values())
+        if type(inputs) in (tuple, list) and self._takes(*inputs):
+            return self._model(*inputs)
+        return self._model(inputs)
+
+    def _steps(self, steps: Iterable[Batch], rate: float) -> None:
+        self._model.train()
+        group, trained = self._seat.group, [each for each in self._model.parameters() if each.requires_grad]
+        optimizer = None
+        if self._optimizer is not None:
+            if not hasattr(optimizer := self._optimizer(trained, rate), "step"):
+                raise InputError("task: its optimizer must return a torch.optim.Optimizer.")
+        elif group.momentum or group.weight_decay:
+            optimizer = torch.optim.SGD(trained, rate, group.momentum, weight_decay=group.weight_decay)
+        for batch in steps:
+
+            def gradient(batch: Batch = batch) -> Any:
+                for parameter in trained:
+                    parameter.grad = None
+                loss: Tensor = self._loss(self._forward(batch.inputs), batch.targets)
+                loss.backward()  # type: ignore[no-untyped-call]
+                return loss
+
+            if optimizer is not None:
+                optimizer.step(gradient)
+                continue
+            gradient()  # plain SGD needs no optimiser, whose first use costs seconds of imports
+            with torch.no_grad():
+                for parameter in trained:
+                    if parameter.grad is not None:
+                        parameter.sub_(parameter.grad, alpha=rate)
 
     def check_training(self) -> int:
         """See `Learner`."""
         data = self._data
         with self._space, blamed("task: a trial step"), seeded(np.random.default_rng(0)):
-            inputs, targets = data.read(data.task.train, data.shares[0][:2], np.random.default_rng(0))
-            self._model.train()
-            self._loss(self._model(inputs), targets).backward()  # type: ignore[no-untyped-call]
-            self._model.zero_grad()
-        return sum(map(len, data.shares)) * inputs[0].nbytes
+            some = data.shares[0][:_CHECKED_SAMPLES]
+            batch = data.placed(read(data.task, data.source(0), some))
+            self._steps([batch], self._seat.group.rate)
+        return sum(map(len, data.shares)) * size_in_bytes(batch.inputs) // len(some)
 
     def train(self, device: int, arrays: Arrays, server_round: int) -> tuple[Arrays, int]:
         """See `Learner`."""
-        group, streams, model = self._seat.group, self._seat.streams, self._model
-        number = self._seat.first_device + device
+        group, streams, number = self._seat.group, self._seat.streams, self._seat.first_device + device
         with self._space, seeded(streams.get("training", server_round, number)):
-            inputs, targets = self._data.local(device)
+            size = len(self._data.shares[device])
             self._load(arrays)
-            model.train()
-            for batch in batches(group, len(targets), streams, server_round, number):
-                self._loss(model(inputs[batch]), targets[batch]).backward()  # type: ignore[no-untyped-call]
-                with torch.no_grad():
-                    for parameter in model.parameters():
-                        if parameter.grad is not None:
-                            parameter.sub_(parameter.grad, alpha=group.rate)
-                model.zero_grad()
-            return arrays_of(model, distinct=True), len(targets)
+            rows = batches(group, size, streams, server_round, number)
+            self._steps((self._data.batch(device, each) for each in rows), group.rate_in(server_round))
+            return arrays_of(self._model, distinct=True), size
 
-    def evaluate(self, arrays: Arrays) -> dict[str, float]:
+    @property
+    def initial_loss(self) -> float:
         """See `Learner`."""
-        return self._scores(arrays, self._metrics or {})
+        return self.evaluate(self.initial, only_loss=True)["loss"]
 
-    def _scores(self, arrays: Arrays, metrics: Mapping[str, Function]) -> dict[str, float]:
+    def evaluate(self, arrays: Arrays, only_loss: bool = False) -> dict[str, float]:
+        """See `Learner`."""
         rng = self._seat.streams.get("evaluation", index=self._seat.index)
         with self._space, torch.no_grad(), seeded(rng):
-            inputs, targets = self._data.test
             self._load(arrays)
             self._model.eval()
-            outputs = torch.cat([self._model(part) for part in torch.split(inputs, _EVALUATION_BATCH)])
-            functions = {"loss": self._loss, **metrics}
-            return {name: float(function(outputs, targets)) for name, function in functions.items()}
+            return scores(self._data, self._forward, only_loss)

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from torch import nn
+import torch
+from torch import Tensor, nn
 
+from flower_ota.channel.arrays import AnyArray
 from flower_ota.channel.checks import InputError
 from flower_ota.plugins.calling import blamed, seeded
 from flower_ota.strategies.layout import Arrays, Layout
@@ -26,9 +28,12 @@ def arrays_of(model: nn.Module, distinct: bool = False) -> Arrays:
     """Return a copy of the model's state. With `distinct`, a tied parameter comes only once."""
     every = dict(model.named_parameters(remove_duplicate=False))
     repeats = every.keys() - dict(model.named_parameters()).keys() if distinct else ()
-    return {
-        name: value.cpu().numpy().copy() for name, value in model.state_dict().items() if name not in repeats
-    }
+    return {name: array_of(value) for name, value in model.state_dict().items() if name not in repeats}
+
+
+def array_of(tensor: Tensor) -> AnyArray:
+    """Return a copy of a tensor. NumPy has no bfloat16, so that becomes single precision."""
+    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).cpu().numpy().copy()
 
 
 def layout_of(model: nn.Module, arrays: Arrays) -> Layout:

@@ -8,7 +8,7 @@ import numpy as np
 import platformdirs
 
 from flower_ota.channel.arrays import AnyArray, IntArray
-from flower_ota.channel.checks import InputError
+from flower_ota.channel.checks import InputError, choice
 from flower_ota.tasks.idx import read_idx
 from flower_ota.tasks.image_sets import CLASSES, IMAGE_SETS, SIDE, find_file
 
@@ -17,6 +17,12 @@ def data_folder(data_dir: str | None) -> Path:
     """Return the config's data folder, else FLOWER_OTA_DATA, else the user's cache folder."""
     named = data_dir or os.environ.get("FLOWER_OTA_DATA")
     return Path(named).expanduser().resolve() if named else platformdirs.user_cache_path("flower-ota")
+
+
+def image_data(name: str, train: bool = True) -> tuple[AnyArray, IntArray]:
+    """Return a built-in image set for a task of your own: bytes (count, 28, 28), and labels from 0 to 9."""
+    rows, labels = load_images(choice("image_data", name, IMAGE_SETS), data_folder(None), train)
+    return rows.reshape(-1, SIDE, SIDE).copy(), labels.copy()
 
 
 @functools.lru_cache(maxsize=6)

@@ -36,8 +36,8 @@ def forward(arrays: Arrays, inputs: Vector) -> tuple[Vector, Vector]:
     return hidden, logits
 
 
-def gradient_step(arrays: Arrays, inputs: Vector, labels: IntArray, learning_rate: float) -> Arrays:
-    """Return θ − η∇F(θ) for the mean cross-entropy of these samples."""
+def descent(arrays: Arrays, inputs: Vector, labels: IntArray, learning_rate: float) -> Arrays:
+    """Return −η∇F(θ) for the mean cross-entropy of these samples."""
     hidden, logits = forward(arrays, inputs)
     outer = np.exp(logits, out=logits)
     outer /= outer.sum(axis=0)
@@ -47,8 +47,7 @@ def gradient_step(arrays: Arrays, inputs: Vector, labels: IntArray, learning_rat
     step = {"output.weight": outer @ hidden, "output.bias": outer @ ones}
     inner = outer.T @ arrays["output.weight"]
     inner *= np.subtract(1, np.square(hidden, out=hidden), out=hidden)
-    step |= {"hidden.bias": ones @ inner, "hidden.weight": inner.T @ inputs}
-    return {name: np.add(step[name], array, out=step[name]) for name, array in arrays.items()}
+    return step | {"hidden.bias": ones @ inner, "hidden.weight": inner.T @ inputs}
 
 
 class MlpLearner:
@@ -87,12 +86,19 @@ class MlpLearner:
     def train(self, device: int, arrays: Arrays, server_round: int) -> tuple[Arrays, int]:
         """See `Learner`."""
         inputs, labels = self.local_data(device)
+        group, rate, velocity = self._group, self._group.rate_in(server_round), Arrays()
         steps = batches(
-            self._group, len(labels), self._seat.streams, server_round, self._seat.first_device + device
+            group, len(labels), self._seat.streams, server_round, self._seat.first_device + device
         )
         with np.errstate(over="ignore", invalid="ignore"):
-            for batch in steps:
-                arrays = gradient_step(arrays, inputs[batch], labels[batch], self._group.rate)
+            for batch in steps:  # as torch.optim.SGD takes them
+                step = descent(arrays, inputs[batch], labels[batch], rate)
+                if group.weight_decay:
+                    step = {name: step[name] - rate * group.weight_decay * arrays[name] for name in step}
+                if group.momentum:
+                    velocity = {name: step[name] + group.momentum * velocity.get(name, 0) for name in step}
+                    step = {name: each.copy() for name, each in velocity.items()}
+                arrays = {name: np.add(step[name], array, out=step[name]) for name, array in arrays.items()}
         return arrays, len(labels)
 
     def evaluate(self, arrays: Arrays) -> dict[str, float]:

@@ -39,6 +39,23 @@ def partition(
     return np.split(chosen, np.cumsum(sizes)[:-1])
 
 
+def own_shares(group: Group, available: list[int], rng: np.random.Generator) -> list[IntArray]:
+    """Return each device's indices into a data set of its own: all, or a draw of `samples_per_device`."""
+    if len(available) != group.devices:
+        raise InputError(
+            f"devices: the task's train lists {len(available)} data sets, one for each device, and the group "
+            f"has {group.devices} devices. Set devices to {len(available)}."
+        )
+    if group.partition != "iid":
+        raise InputError("partition: the task's train is divided among the devices already. Leave it out.")
+    if group.samples_per_device is None:
+        return [np.arange(size) for size in available]
+    wanted = np.broadcast_to(group.samples_per_device, group.devices)
+    for device in np.flatnonzero(wanted > available):
+        raise InputError(f"samples_per_device: device {device} holds only {available[device]:,}. Lower it.")
+    return [rng.permutation(size)[:count] for size, count in zip(available, wanted, strict=True)]
+
+
 def _dirichlet(
     order: IntArray, labels: IntArray, sizes: list[int], alpha: float, rng: np.random.Generator
 ) -> list[IntArray]:
@@ -70,10 +87,13 @@ def _shards(by_label: IntArray, sizes: list[int], shards: int, rng: np.random.Ge
 def batches(
     group: Group, size: int, streams: Streams, server_round: int, device: int
 ) -> Iterator[IntArray | slice]:
-    """Yield each local step's samples out of `size`: all of them, or a fresh draw without replacement."""
+    """Yield each local step's samples out of `size`: all of them, a part of an epoch, or a fresh draw."""
     if group.batch_size is None or group.batch_size >= size:
-        yield from [slice(None)] * group.local_steps
+        yield from [slice(None)] * (group.local_epochs or group.local_steps)
         return
     rng = streams.get("batches", server_round, device)
-    for _ in range(group.local_steps):
-        yield rng.choice(size, group.batch_size, replace=False)
+    for _ in range(group.local_epochs or group.local_steps):
+        if group.local_epochs:
+            yield from np.split(rng.permutation(size), range(group.batch_size, size, group.batch_size))
+        else:
+            yield rng.choice(size, group.batch_size, replace=False)

@@ -1,7 +1,7 @@
 """The two descriptions of what a group learns: `Task` for users, and `Learner` for the training loop."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
 from flower_ota.channel.randomness import Streams
@@ -10,6 +10,7 @@ from flower_ota.strategies.layout import Arrays, Layout
 
 if TYPE_CHECKING:
     from torch import Tensor, nn
+    from torch.optim import Optimizer
     from torch.utils.data import Dataset
 
 
@@ -19,18 +20,27 @@ class Task:
 
     Attributes:
         model: Returns a new model. Parameters with `requires_grad=False` stay frozen.
-        train: (input, target) pairs, which are divided among the group's devices.
-        test: (input, target) pairs on which the server evaluates.
+        train: Samples to divide among the group's devices, or a list with a data set for each device.
+        test: Samples on which the server evaluates. A sample is an (input, target) pair, or a dict.
         loss: Returns the mean loss of (outputs, targets). Cross-entropy by default.
         metrics: Functions of all (outputs, targets), by name; each gives a column `test_NAME`. By default
             accuracy with the default loss, and none otherwise.
+        inputs: The field of a dict sample that the model is given, or a list of them.
+        target: The field of a dict sample that is its target.
+        collate: Makes a batch of a list of samples, as a DataLoader's `collate_fn` does.
+        optimizer: Returns a `torch.optim.Optimizer` for (parameters, lr), for each device and round.
     """
 
     model: "Callable[[], nn.Module]"
-    train: "Dataset[Any]"
-    test: "Dataset[Any]"
-    loss: "Callable[[Tensor, Tensor], Tensor] | None" = None
-    metrics: "Mapping[str, Callable[[Tensor, Tensor], Tensor | float]] | None" = None
+    train: "Dataset[Any] | Sequence[Any]"
+    test: "Dataset[Any] | Sequence[Any]"
+    loss: "Callable[[Any, Any], Tensor] | None" = None
+    metrics: "Mapping[str, Callable[[Any, Any], Tensor | float]] | None" = None
+    _: KW_ONLY
+    inputs: str | Sequence[str] | None = None
+    target: str | None = None
+    collate: Callable[[list[Any]], Any] | None = None
+    optimizer: "Callable[[list[nn.Parameter], float], Optimizer] | None" = None
 
 
 @dataclass(frozen=True)

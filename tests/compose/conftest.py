@@ -1,8 +1,10 @@
-"""Real containers. The base image is built locally, so that no image registry is needed.
+"""Real containers. The base image is built locally from Debian 13, so that no image registry is needed.
 
 Set FLOWER_OTA_TEST_BASE to use an image of your own, such as python:3.12-slim, in its place.
 """
 
+import atexit
+import functools
 import os
 import shutil
 import ssl
@@ -15,7 +17,8 @@ import pytest
 
 from tests.helpers import copy_checkout
 
-BASE, IMAGE = "flower-ota-test-base", "flower-ota-test"
+BASE, IMAGE = "flower-ota-test-trixie", "flower-ota-test"
+WITH_TORCH = bool(os.environ.get("FLOWER_OTA_TEST_TORCH"))
 
 
 def _succeeds(*command):
@@ -31,7 +34,7 @@ def _base_image():
         with tempfile.TemporaryDirectory() as scratch:
             root = Path(scratch) / "root"
             options = ["--variant=minbase", "--include=python3,python3-venv,ca-certificates"]
-            subprocess.run(["debootstrap", *options, "bookworm", root], check=True, capture_output=True)
+            subprocess.run(["debootstrap", *options, "trixie", root], check=True, capture_output=True)
             # The image must trust and reach the same package index as this machine.
             bundle = "/etc/ssl/certs/ca-certificates.crt"
             shutil.copy(ssl.get_default_verify_paths().cafile or bundle, root / bundle[1:])
@@ -43,20 +46,36 @@ def _base_image():
     return BASE
 
 
+@functools.cache
+def _compose_program():
+    """Return Compose version 2: the machine's own, or else Debian 13's, which needs no installing."""
+    if _succeeds("docker", "compose", "version"):
+        return ["docker", "compose"]
+    program = Path(tempfile.gettempdir()) / f"flower-ota-test-compose-{os.getpid()}"
+    unpack = "dpkg-deb --fsys-tarfile *.deb | tar -xO ./usr/libexec/docker/cli-plugins/docker-compose"
+    script = f"cd /tmp && (apt-get update && apt-get download docker-compose) >&2 && {unpack}"
+    program.write_bytes(subprocess.check_output(["docker", "run", "--rm", _base_image(), "sh", "-c", script]))
+    program.chmod(0o755)
+    atexit.register(program.unlink)
+    assert subprocess.check_output([program, "version", "--short"], text=True).startswith("2.")
+    return [program]
+
+
 class Compose:
     """One compose project in a copy of the checkout."""
 
     def __init__(self, folder, file, variables):
-        program = ["docker", "compose"] if _succeeds("docker", "compose", "version") else ["docker-compose"]
+        program = _compose_program()
         self.command = [*program, "--project-name", f"ota-test-{uuid.uuid4().hex[:8]}", "--file", file]
         inherited = {name: value for name, value in os.environ.items() if not name.startswith("FLOWER_OTA")}
-        # Built-in tasks never import torch, so its CUDA libraries, which PyPI's build asks for, are left out.
+        # Built-in tasks never import torch, so the gigabytes of CUDA that PyPI's build needs are left out.
         build = {
             "BASE_IMAGE": _base_image(),
             "TORCH_INDEX_URL": "",
-            "TORCH_PIP_OPTIONS": "--no-deps --no-compile",
+            "TORCH_PIP_OPTIONS": "--no-compile" + " --no-deps" * (not WITH_TORCH),
+            "EXTRA_PACKAGES": "easydict",
         }
-        own = {"FLOWER_OTA_IMAGE": IMAGE, "COMPOSE_HTTP_TIMEOUT": "900"}
+        own = {"FLOWER_OTA_IMAGE": IMAGE}
         self.folder, self.environment = folder, inherited | build | own | variables
 
     def run(self, *words, check=True):

@@ -1,3 +1,4 @@
+import shutil
 import ssl
 import subprocess
 
@@ -6,7 +7,9 @@ import pytest
 
 from flower_ota import InputError, read_metrics
 from flower_ota.deploy.keys import write_keys
+from tests.compose.conftest import WITH_TORCH
 from tests.helpers import assert_same_metrics, free_port, local_metrics, wait_until
+from tests.own_apps import write_app
 
 pytestmark = [pytest.mark.compose, pytest.mark.usefixtures("no_report")]
 
@@ -41,6 +44,25 @@ def test_up_gives_the_local_engines_metrics_to_the_user(compose, clone, tmp_path
     assert (folder / "report.html").is_file()
     expected = local_metrics(tmp_path / "local", "quickstart", "trials=1", "rounds=3")
     assert_same_metrics(read_metrics(folder), expected)
+
+
+def test_an_app_runs_with_its_extra_package(compose, clone, tmp_path):
+    write_app(clone / "configs/app", ("import numpy as np", "import easydict, numpy as np"))
+    overrides = ["groups.app.devices=3", "rounds=2", "schemes=level3-balanced"]
+    project = compose(FLOWER_OTA_CONFIG=" ".join(["configs/app", *overrides]))
+    project.run("up", "--no-color", "--timeout", "1", "--exit-code-from", "submit")
+    expected = local_metrics(tmp_path / "local", write_app(tmp_path / "app"), *overrides)
+    assert_same_metrics(read_metrics(results_folder(clone)), expected)
+
+
+@pytest.mark.skipif(not WITH_TORCH, reason="FLOWER_OTA_TEST_TORCH is not set")
+def test_a_pytorch_task_runs(compose, clone, tmp_path):
+    shutil.copytree(clone / "examples/own_task", clone / "configs/own")
+    overrides = ["rounds=2", "schemes=level3-balanced"]
+    project = compose(FLOWER_OTA_CONFIG=" ".join(["configs/own/config.yaml", *overrides]))
+    project.run("up", "--no-color", "--timeout", "1", "--exit-code-from", "submit")
+    expected = local_metrics(tmp_path / "local", clone / "configs/own/config.yaml", *overrides)
+    assert_same_metrics(read_metrics(results_folder(clone)), expected)
 
 
 def test_the_image_alone_runs_as_an_ordinary_user(image):

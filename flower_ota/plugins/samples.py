@@ -1,0 +1,145 @@
+"""The forms of data that a `Task` takes, and how samples of each become a batch."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, TensorDataset, default_collate
+
+from flower_ota.channel.arrays import IntArray
+from flower_ota.channel.checks import InputError, suggestion
+from flower_ota.tasks.task import Task
+
+
+class Batch(NamedTuple):
+    """Each is a tensor, or tuples and dicts of them."""
+
+    inputs: Any
+    targets: Any
+
+
+def leaves(tree: Any) -> list[Any]:
+    """Return what tuples, lists and dicts hold at their ends."""
+    if not isinstance(tree, Mapping) and type(tree) not in (tuple, list, Batch):
+        return [tree]
+    return [leaf for part in (tree.values() if isinstance(tree, Mapping) else tree) for leaf in leaves(part)]
+
+
+def each_leaf(function: Callable[[Any], Any], tree: Any) -> Any:
+    """Return a tree of the same form, with `function` of each of its `leaves`."""
+    if isinstance(tree, Mapping):
+        return {key: each_leaf(function, part) for key, part in tree.items()}
+    if type(tree) not in (tuple, list, Batch):
+        return function(tree)
+    parts = [each_leaf(function, part) for part in tree]
+    return Batch(*parts) if type(tree) is Batch else type(tree)(parts)
+
+
+def size_in_bytes(tree: Any) -> int:
+    """Return the memory that a tree's tensors and arrays take."""
+    return sum(leaf.nbytes for leaf in leaves(tree) if isinstance(leaf, Tensor | np.ndarray))
+
+
+def is_divided(train: Any) -> bool:
+    """Tell a list of data sets from a list of samples."""
+    if not isinstance(train, list | tuple) or not train:
+        return False
+    if isinstance(first := train[0], list):
+        return all(isinstance(each, tuple | Mapping) for each in first)
+    return hasattr(first, "__len__") and not isinstance(first, tuple | Mapping | Tensor | np.ndarray | str)
+
+
+def check_task(task: Task) -> None:
+    """Refuse data and arguments of a form that is not taken, with the form that is."""
+    parts: Any = task.train if is_divided(task.train) else []
+    named = {f"train[{index}]": each for index, each in enumerate(parts)} or {"train": task.train}
+    for name, data in (named | {"test": task.test}).items():
+        if fault := _fault_of(data):
+            raise InputError(f"task: its {name} data {fault}")
+    if isinstance(task.optimizer, torch.optim.Optimizer):
+        raise InputError("task: its optimizer is already built. Give a function of (parameters, lr).")
+    if (task.inputs is None) != (task.target is None):
+        raise InputError("task: inputs and target name the fields of dict samples. Give both, or neither.")
+
+
+def _fault_of(data: Any) -> str:
+    if isinstance(data, DataLoader):
+        return "is a DataLoader. Give its .dataset, with its collate_fn as collate, and set batch_size."
+    if hasattr(data, "load_partition"):
+        return "is a partitioner. Give [p.load_partition(k) for k in range(p.num_partitions)] as train."
+    if isinstance(data, Mapping) and 0 not in data:
+        return "is a dict. Give one data set; or, as train, a list with one for each device."
+    if not hasattr(data, "__len__") or not len(data):
+        return "is empty or has no length. Give a map-style Dataset."
+    if isinstance(data, tuple) and isinstance(data[0], Tensor | np.ndarray):
+        return "is a tuple of arrays. Give TensorDataset(inputs, targets)."
+    return "is a list of data sets. Give one, such as their ConcatDataset." * is_divided(data)
+
+
+def fetch(data: Any, indices: IntArray) -> list[Any]:
+    """Return some samples of a data set."""
+    if getattr(data, "__getitems__", None):
+        return list(data.__getitems__(indices.tolist()))
+    return [data[index] for index in indices.tolist()]
+
+
+def read(task: Task, data: Any, indices: IntArray) -> Batch:
+    """Return some samples as a batch."""
+    if type(data) is TensorDataset and task.collate is None:
+        return _split(task, data[torch.as_tensor(indices)], "samples are")
+    return batch_of(task, fetch(data, indices))
+
+
+def batch_of(task: Task, samples: list[Any]) -> Batch:
+    """Return samples that have been fetched as a batch."""
+    if task.collate is not None:
+        return _split(task, task.collate(samples), "collate returns")
+    pairs = [tuple(_split(task, sample, "samples are")) for sample in samples]
+    try:
+        return Batch(*default_collate(pairs))
+    except TypeError:
+        plain = Tensor | np.ndarray | np.number | int | float | str
+        odd = next((leaf for leaf in leaves(pairs) if not isinstance(leaf, plain)), leaves(pairs)[0])
+        raise InputError(
+            f"task: its samples hold a {type(odd).__name__}. Turn it into a tensor, in the data set's "
+            "transform or in Task(collate=...)."
+        ) from None
+    except RuntimeError:
+        raise InputError(
+            "task: its samples differ in size, and cannot be stacked. Give Task(collate=...) a function that "
+            "pads a list of them into (inputs, targets), as with torch.nn.utils.rnn.pad_sequence."
+        ) from None
+
+
+def _split(task: Task, item: Any, subject: str) -> Batch:
+    """Return the input and the target of a sample or a batch."""
+    if not isinstance(item, Mapping):
+        if task.target is not None and task.collate is None:
+            raise InputError("task: its samples are not dicts, so they have no inputs and target to name.")
+        if not isinstance(item, Sequence) or len(item) != 2:
+            found = f"{len(item)} things" if isinstance(item, Sequence) else type(item).__name__
+            raise InputError(
+                f"task: its {subject} {found}. Give (input, target), or ((first, second), target) for "
+                "several inputs."
+            )
+        return Batch(*item)
+    names = [str(name) for name in item]
+    if task.inputs is None or task.target is None:
+        raise InputError(
+            f"task: its {subject} dicts of {', '.join(names)}. Name the fields, as in "
+            f"Task(..., inputs='{names[0]}', target='{names[-1]}')."
+        )
+
+    def field(name: str) -> Any:
+        if name not in item:
+            raise InputError(f"task: its samples have no field '{name}'. {suggestion(name, names)}")
+        is_numbers = isinstance(item[name], list) and all(
+            isinstance(leaf, int | float) for leaf in leaves(item[name])
+        )
+        return torch.tensor(item[name]) if is_numbers else item[name]
+
+    if isinstance(task.inputs, str):
+        return Batch(field(task.inputs), field(task.target))
+    return Batch({name: field(name) for name in task.inputs}, field(task.target))
