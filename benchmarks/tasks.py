@@ -1,5 +1,6 @@
 """The paper's experiment as a user's PyTorch `Task`, against the built-in one and against pfl-research."""
 
+import itertools
 import statistics
 import time
 from collections.abc import Callable, Iterator
@@ -69,7 +70,7 @@ def _in_turns_with_pfl(*functions: Callable[[], object]) -> list[float]:
         callbacks=[Turn()],
         send_metrics_to_platform=False,
     )
-    moments = [[before[-1], *turn] for before, turn in zip(turns[2:], turns[3:], strict=False)]
+    moments = [[before[-1], *turn] for before, turn in itertools.pairwise(turns[2:])]
     return [statistics.median(each[k + 1] - each[k] for each in moments) for k in range(len(functions) + 1)]
 
 

@@ -10,6 +10,7 @@ import platform
 import shutil
 import subprocess
 import sys
+import sysconfig
 import tempfile
 import venv
 from pathlib import Path
@@ -81,7 +82,8 @@ def install(uv: "str | None", *what: str) -> None:
 
 
 def main(extras: str, torch: str = "") -> None:
-    check_python(sys.version_info[:2], platform.python_implementation())
+    threads = "free-threaded " if sysconfig.get_config_var("Py_GIL_DISABLED") else ""
+    check_python(sys.version_info[:2], threads + platform.python_implementation())
     if torch not in ("", "cpu"):
         sys.exit(f"TORCH={torch} is not known. Give TORCH=cpu for the small build, or leave it out.")
     if not Path(PYTHON).with_name("pip").exists():

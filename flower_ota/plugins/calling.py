@@ -40,14 +40,21 @@ class Generators:
             generator.set_state(state)
 
 
-@contextlib.contextmanager
-def seeded(rng: np.random.Generator) -> Iterator[None]:
-    """Seed the global generators, and restore them afterwards."""
-    seed, before = int(rng.integers(2**32)), Generators()
+def reseed(rng: np.random.Generator) -> None:
+    """Seed the global generators. `torch.manual_seed` would format a traceback at every call."""
+    seed = int(rng.integers(2**32))
     random.seed(seed)
     np.random.seed(seed)  # noqa: NPY002
     for generator in _torch_generators():
         generator.manual_seed(seed)
+
+
+@contextlib.contextmanager
+def seeded(rng: np.random.Generator | None) -> Iterator[None]:
+    """Seed the global generators, unless `rng` is None, and restore them afterwards."""
+    before = Generators()
+    if rng is not None:
+        reseed(rng)
     try:
         yield
     finally:

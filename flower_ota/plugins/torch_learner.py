@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from flower_ota.channel.checks import InputError
-from flower_ota.plugins.calling import blamed, seeded
+from flower_ota.plugins.calling import blamed, reseed, seeded
 from flower_ota.plugins.samples import Batch, read, size_in_bytes
 from flower_ota.plugins.task_data import TaskData
-from flower_ota.plugins.torch_models import arrays_of, layout_of, new_model
+from flower_ota.plugins.torch_models import ModelState, layout_of, new_model
 from flower_ota.plugins.torch_scores import cross_entropy, scores
 from flower_ota.strategies.layout import Arrays
 from flower_ota.tasks.partition import batches
@@ -33,13 +33,11 @@ class TorchLearner:
         with space:
             rng = self._seat.streams.get("initial model", index=self._seat.index)
             self._model = new_model("task", task.model, rng).to(data.hardware)
-            self.initial = arrays_of(self._model, distinct=True)
+            self._state = ModelState(self._model)
+        self.initial = self._state.initial
+        self._trained = [each for each in self._model.parameters() if each.requires_grad]
+        self._is_training = False
         self.layout = layout_of(self._model, self.initial)
-
-    def _load(self, arrays: Arrays) -> None:
-        state = self._model.state_dict()
-        for name, array in arrays.items():
-            state[name].copy_(torch.from_numpy(np.require(array, requirements="W")))
 
     def _takes(self, *arguments: Any, **keywords: Any) -> bool:
         try:
@@ -60,11 +58,11 @@ class TorchLearner:
         return self._model(inputs)
 
     def _steps(self, steps: Iterable[Batch], rate: float) -> None:
-        self._model.train()
-        group, trained = self._seat.group, [each for each in self._model.parameters() if each.requires_grad]
-        optimizer = None
+        if not self._is_training:
+            self._model.train()
+        group, trained, optimizer, self._is_training = self._seat.group, self._trained, None, True
         if self._optimizer is not None:
-            if not hasattr(optimizer := self._optimizer(trained, rate), "step"):
+            if not hasattr(optimizer := self._optimizer(list(trained), rate), "step"):
                 raise InputError("task: its optimizer must return a torch.optim.Optimizer.")
         elif group.momentum or group.weight_decay:
             optimizer = torch.optim.SGD(trained, rate, group.momentum, weight_decay=group.weight_decay)
@@ -98,12 +96,13 @@ class TorchLearner:
     def train(self, device: int, arrays: Arrays, server_round: int) -> tuple[Arrays, int]:
         """See `Learner`."""
         group, streams, number = self._seat.group, self._seat.streams, self._seat.first_device + device
-        with self._space, seeded(streams.get("training", server_round, number)):
+        with self._space:
+            reseed(streams.get("training", server_round, number))
             size = len(self._data.shares[device])
-            self._load(arrays)
+            self._state.load(arrays)
             rows = batches(group, size, streams, server_round, number)
             self._steps((self._data.batch(device, each) for each in rows), group.rate_in(server_round))
-            return arrays_of(self._model, distinct=True), size
+            return self._state.arrays(), size
 
     @property
     def initial_loss(self) -> float:
@@ -114,6 +113,7 @@ class TorchLearner:
         """See `Learner`."""
         rng = self._seat.streams.get("evaluation", index=self._seat.index)
         with self._space, torch.no_grad(), seeded(rng):
-            self._load(arrays)
+            self._state.load(arrays)
             self._model.eval()
+            self._is_training = False
             return scores(self._data, self._forward, only_loss)

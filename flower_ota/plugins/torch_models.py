@@ -36,6 +36,34 @@ def array_of(tensor: Tensor) -> AnyArray:
     return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).cpu().numpy().copy()
 
 
+class ModelState:
+    """Moves a model's distinct arrays in and out, without building a `state_dict` for every device."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self._model, self.initial = model, arrays_of(model, distinct=True)
+        modules, state = dict(model.named_modules(remove_duplicate=False)), model.state_dict(keep_vars=True)
+        self._homes = {
+            name: (modules.get(name.rpartition(".")[0]), name.rpartition(".")[2]) for name in self.initial
+        }
+        # A model may write its state_dict in a way of its own.
+        self._is_plain = all(getattr(*home, None) is state[name] for name, home in self._homes.items())
+
+    def _tensors(self) -> dict[str, Tensor]:
+        if self._is_plain:
+            return {name: getattr(*home).detach() for name, home in self._homes.items()}
+        state = self._model.state_dict()
+        return {name: state[name] for name in self.initial}
+
+    def load(self, arrays: Arrays) -> None:
+        """Put arrays into the model."""
+        for name, tensor in self._tensors().items():
+            tensor.copy_(torch.from_numpy(np.require(arrays[name], requirements="W")))
+
+    def arrays(self) -> Arrays:
+        """Return a copy of the model's arrays."""
+        return {name: array_of(tensor) for name, tensor in self._tensors().items()}
+
+
 def layout_of(model: nn.Module, arrays: Arrays) -> Layout:
     """Return the layout in which trainable parameters go over the air, and buffers beside it."""
     parameters = dict(model.named_parameters(remove_duplicate=False))

@@ -1,4 +1,4 @@
-"""Curves of a mean over trials, one a scheme, with 95% confidence bands."""
+"""Curves of a mean over trials, one a scheme, with its band."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,11 +13,14 @@ from matplotlib.ticker import MaxNLocator
 
 from flower_ota.report.labels import labels, short
 from flower_ota.report.style import COLUMN_INCHES, PAGE_INCHES, Style
+from flower_ota.results.summary import ENOUGH_TRIALS
+
+BANDS = f"Bands are 95% intervals of the mean over trials, or the range of fewer than {ENOUGH_TRIALS}."
 
 
 @dataclass(frozen=True)
 class Panel:
-    """One set of axes. `curves` has the columns `scheme`, `x`, `mean` and `ci`."""
+    """One set of axes. `curves` has the columns `scheme`, `x`, `mean`, and for a band `low` and `high`."""
 
     title: str
     y_label: str
@@ -36,7 +39,7 @@ def curve_figure(panels: Sequence[Panel], x_label: str, styles: Mapping[str, Sty
     legend, titles = labels(figure, styles), labels(figure, (panel.title for panel in panels))
     shared: dict[str, Axes] = {}
     for index, panel in enumerate(panels):
-        comparable = "%" in panel.y_label or "dB" in panel.y_label
+        comparable = "%" in panel.y_label or "dB" in panel.y_label or panel.y_label == "Gain"
         axes = figure.add_subplot(
             rows, columns, index + 1, sharey=shared.get(panel.y_label) if comparable else None
         )
@@ -60,22 +63,23 @@ def _draw(figure: Figure, axes: Axes, curves: pd.DataFrame, styles: Mapping[str,
     places = list(dict.fromkeys(curves["x"]))
     lines = numeric and len(places) > 1
     for order, (name, style) in enumerate(styles.items()):
-        curve = curves[curves["scheme"] == name]
+        curve = curves[curves["scheme"] == name].reindex(columns=["x", "mean", "low", "high"])
         if curve.empty:
             continue
         if lines:
             curve = curve.sort_values("x")
-            x, mean, ci = (curve[column].to_numpy(float) for column in ("x", "mean", "ci"))
+            x, mean, low, high = (curve[column].to_numpy(float) for column in ("x", "mean", "low", "high"))
             every = max(1, len(x) // 7)
             on_top = 3 if not style["marker"] else 2  # a bare reference line would hide under the others
             axes.plot(x, mean, **style, markevery=(order * every // len(styles), every), zorder=on_top)
-            axes.fill_between(x, mean - ci, mean + ci, color=style["color"], alpha=0.15, linewidth=0)
+            axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
         else:
             x = np.array([places.index(value) for value in curve["x"]]) + 0.6 * (
                 (order + 0.5) / len(styles) - 0.5
             )
             look: Style = style | {"linestyle": "", "marker": style["marker"] or "_"}
-            axes.errorbar(x, curve["mean"], curve["ci"].fillna(0), capsize=2, **look)
+            reach = curve[["low", "high"]].sub(curve["mean"], axis=0).abs().fillna(0).to_numpy().T
+            axes.errorbar(x, curve["mean"], reach, capsize=2, **look)
     if not lines:
         axes.set_xticks(range(len(places)), list(labels(figure, places, 16).values()))
         axes.set_xlim(-0.5, max(len(places), 1) - 0.5)

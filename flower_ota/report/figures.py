@@ -1,14 +1,13 @@
 """Which figures a results folder gets."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from flower_ota.report.curves import Panel, curve_figure
-from flower_ota.report.network_map import network_map
 from flower_ota.report.style import Picture, Style, save, scheme_styles
 from flower_ota.report.tables import PERCENTAGES, score_label
 from flower_ota.results.reading import Results
@@ -21,7 +20,10 @@ from flower_ota.results.summary import (
     weighted_sum_mse,
 )
 
-MOST_POINTS, _MOST_GROUPS, _MSE_WINDOWS = 8, 12, 25
+MOST_POINTS, _MOST_GROUPS, _WINDOWS = 8, 12, 25
+
+# A file's name, a caption and the figure.
+Drawn = tuple[str, str, Figure | None]
 
 _KEY_LABELS = {
     "radio.max_power_dbm": "Maximum data power (dBm)",
@@ -44,7 +46,7 @@ def score_figure(
         for column in columns(rows)[:1]:
             curves = interval(rows.assign(x=rows[x]), ["scheme", "x"], column)
             if column in PERCENTAGES:
-                curves[["mean", "ci"]] *= 100
+                curves[["mean", "low", "high"]] *= 100
             panels.append(Panel(str(name), score_label(column), curves))
     return curve_figure(panels, _label(x), styles) if panels else None
 
@@ -60,6 +62,21 @@ def mse_figure(sums: pd.DataFrame, x: str, styles: Mapping[str, Style]) -> Figur
         for title, column in zip(("Predicted", "Measured"), columns, strict=True)
     ]
     return None if panels[0].curves.empty else curve_figure(panels, _label(x), styles)
+
+
+def bias_figure(frame: pd.DataFrame, x: str, styles: Mapping[str, Style]) -> Figure | None:
+    """Return the gain beside the relative error against `x`, as means over the groups."""
+    columns, noisy = ["gain", "relative_error"], frame[frame["relative_error"] > 0]
+    trials = (
+        noisy.assign(x=noisy[x]).groupby(["scheme", "x", "trial"], sort=False)[columns].mean().reset_index()
+    )
+    panels = [
+        Panel("What arrives of the sum", "Gain", interval(trials, ["scheme", "x"], "gain")),
+        Panel(
+            "Error against the step", "Relative error (dB)", interval_db(trials, ["scheme", "x"], columns[1])
+        ),
+    ]
+    return None if noisy.empty else curve_figure(panels, _label(x), styles)
 
 
 def _label(key: str) -> str:
@@ -81,48 +98,49 @@ def _slices(frame: pd.DataFrame, keys: Sequence[str]) -> Iterator[tuple[str, str
         )
 
 
-def _figures(results: Results) -> Iterator[tuple[str, str, Figure | None]]:
-    yield "network", "The network in trial 0", network_map(results.jobs[0])
+def learning_figures(results: Results) -> Iterator[Drawn]:
+    """Yield the final scores of a sweep, and the learning curves."""
+    frame, swept, styles = results.metrics, results.swept, scheme_styles(results.experiment.schemes)
+    if frame.empty or (swept and frame["round"].max() == 1):
+        return
+    for suffix, where, rows in _slices(last_evaluations(results), swept[1:]) if swept else ():
+        caption = f"Test results after the last round{where}"
+        yield f"sweep-final{suffix}", caption, score_figure(rows, swept[0], styles)
+    for suffix, where, rows in _slices(frame, swept):
+        yield f"learning-curves{suffix}", f"Learning curves{where}", score_figure(rows, "round", styles)
+        own = score_figure(rows, "round", styles, training_columns)
+        yield f"training{suffix}", f"The apps' own training{where}", own
+
+
+def error_figures(results: Results) -> Iterator[Drawn]:
+    """Yield the gain, the relative error and the MSE, against a sweep and against the rounds."""
     frame, swept, styles = results.metrics, results.swept, scheme_styles(results.experiment.schemes)
     if frame.empty:
         return
-    sums, rounds = weighted_sum_mse(results), int(frame["round"].max())
-    if swept:
-        x, *others = swept
-        for suffix, where, rows in _slices(last_evaluations(results), others) if rounds > 1 else ():
-            yield (
-                f"sweep-final{suffix}",
-                f"Test results after the last round{where}",
-                score_figure(rows, x, styles),
-            )
-        for suffix, where, rows in _slices(sums, others):
-            yield (
-                f"sweep-mse{suffix}",
-                f"Aggregation error over all rounds{where}",
-                mse_figure(rows, x, styles),
-            )
-        if rounds == 1:
-            return
-    for suffix, where, rows in _slices(frame, swept):
-        yield f"learning-curves{suffix}", f"Learning curves{where}", score_figure(rows, "round", styles)
-        yield (
-            f"training{suffix}",
-            f"The apps' own training{where}",
-            score_figure(rows, "round", styles, training_columns),
-        )
-    window = -(-rounds // _MSE_WINDOWS)
-    sums["round"] = (-(-sums["round"] // window) * window).clip(upper=rounds)
+    rounds = int(frame["round"].max())
+    window = -(-rounds // _WINDOWS)
     averaged = f", averaged over {window} rounds at a time" if window > 1 else ""
-    for suffix, where, rows in _slices(sums, swept):
-        caption = f"Aggregation error{averaged}{where}. It is absolute, so it also falls when a model shrinks"
-        yield f"mse{suffix}", caption, mse_figure(rows, "round", styles)
+    kinds = (
+        ("gain", bias_figure, frame, "Gain and relative error", "A gain under 1 shrinks what is sent"),
+        (
+            "mse",
+            mse_figure,
+            weighted_sum_mse(results),
+            "MSE",
+            "It is absolute, so it falls as a model shrinks",
+        ),
+    )
+    for name, draw, table, title, remark in kinds:
+        for suffix, where, rows in _slices(table, swept[1:]) if swept else ():
+            yield f"sweep-{name}{suffix}", f"{title} over all rounds{where}", draw(rows, swept[0], styles)
+        windows = table.assign(round=(-(-table["round"] // window) * window).clip(upper=rounds))
+        for suffix, where, rows in _slices(windows, swept) if rounds > 1 or not swept else ():
+            yield f"{name}{suffix}", f"{title}{averaged}{where}. {remark}", draw(rows, "round", styles)
 
 
-def save_figures(results: Results, folder: Path) -> list[Picture]:
-    """Draw and save all of a run's figures."""
-    return [
-        save(figure, folder / name, f"{caption}.") for name, caption, figure in _figures(results) if figure
-    ]
+def saved(figures: Iterable[Drawn], folder: Path) -> list[Picture]:
+    """Save those of the figures that there is data for."""
+    return [save(figure, folder / name, f"{caption}.") for name, caption, figure in figures if figure]
 
 
 def comparison_figure(runs: Mapping[str, Results]) -> Figure | None:

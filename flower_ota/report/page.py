@@ -9,7 +9,9 @@ import jinja2
 
 from flower_ota.config.jobs import file_stem
 from flower_ota.config.loader import to_yaml
-from flower_ota.report.figures import MOST_POINTS, comparison_figure, save_figures
+from flower_ota.report.curves import BANDS
+from flower_ota.report.figures import MOST_POINTS, comparison_figure, error_figures, learning_figures, saved
+from flower_ota.report.network_map import network_map
 from flower_ota.report.style import Picture, house_style, save
 from flower_ota.report.tables import Table, cost_table, final_table, training_table
 from flower_ota.results.files import write_text
@@ -94,10 +96,11 @@ def write_report(folders: Sequence[Path], out: Path) -> Path:
     }
     with house_style():
         if len(runs) == 1:
-            return write_page(out / "report.html", read[0].path.name, [_section("", read[0], out)])
+            return write_page(out / "report.html", read[0].path.name, _sections("", read[0], out))
         sections = [
-            _section(label, run, out / f"{number}-{file_stem(run.path.name)}")
+            section
             for number, (label, run) in enumerate(runs.items(), 1)
+            for section in _sections(f"{label}: ", run, out / f"{number}-{file_stem(run.path.name)}")
         ]
         if figure := comparison_figure(runs):
             picture = save(figure, out / "figures" / "comparison", "Learning curves of all runs.")
@@ -105,17 +108,22 @@ def write_report(folders: Sequence[Path], out: Path) -> Path:
         return write_page(out / "report.html", f"{len(runs)} runs", sections)
 
 
-def _section(title: str, results: Results, out: Path) -> Section:
-    section = Section(
-        title, _warnings(results), _description(results), save_figures(results, out / "figures")
-    )
-    section.settings[results.path.name] = to_yaml(results.experiment)
+def _sections(prefix: str, results: Results, out: Path) -> list[Section]:
+    folder, sections = out / "figures", [Section(prefix + "Results", _warnings(results))]
     if not results.metrics.empty:
         summary = final_summary(results)
-        section.tables = [cost_table(results, summary), final_table(results, summary)]
-        section.tables += [training_table(results, summary)] if training_columns(results.metrics) else []
         write_text(out / "summary.csv", to_csv(summary))
-    return section
+        own = [training_table(results, summary)] if training_columns(results.metrics) else []
+        sections[0].tables = [final_table(results, summary)]
+        sections += [
+            Section("", paragraphs=[BANDS], pictures=saved(learning_figures(results), folder), tables=own),
+            Section(prefix + "Aggregation error", pictures=saved(error_figures(results), folder)),
+            Section(prefix + "Costs", tables=[cost_table(results, summary)]),
+        ]
+    pictures = saved([("network", "The network in trial 0", network_map(results.jobs[0]))], folder)
+    settings = {results.path.name: to_yaml(results.experiment)}
+    sections.append(Section(prefix + "Settings", [], _description(results), pictures, settings=settings))
+    return [each for each in sections if each.pictures or each.tables or each.warnings]
 
 
 def _warnings(results: Results) -> list[str]:
@@ -133,6 +141,8 @@ def _warnings(results: Results) -> list[str]:
         warnings.append(f"Some rounds had no upload, and left the model as it was, in: {', '.join(groups)}.")
     if len(groups := frame.loc[frame["status"] == "diverged", "group"].unique()):
         warnings.append(f"Models diverged in: {', '.join(groups)}. Test scores leave those rounds out.")
+    if len(groups := frame.loc[frame["status"] == "exploded", "group"].unique()):
+        warnings.append(f"The test loss exploded, to over ten times the first, in: {', '.join(groups)}.")
     if (
         results.swept
         and len(frame[results.swept].drop_duplicates()) > MOST_POINTS
@@ -166,6 +176,5 @@ def _description(results: Results) -> list[str]:
         + f"{network.aps} APs with {network.ap_antennas} antennas, {network.cells} base stations with "
         f"{network.bs_antennas}, distribution mode {network.distribution_mode}. "
         f"Data power {radio.max_power_dbm:g} dBm unless a scheme or group sets its own, "
-        f"pilots {radio.pilot_power_dbm:g} dBm, noise {radio.noise_dbm:g} dBm. "
-        "Bands are 95% confidence intervals of the mean over trials.",
+        f"pilots {radio.pilot_power_dbm:g} dBm, noise {radio.noise_dbm:g} dBm.",
     ]

@@ -7,9 +7,14 @@ from typing import Any
 import pandas as pd
 
 from flower_ota.results.reading import Results
-from flower_ota.results.summary import score_columns, training_columns
+from flower_ota.results.summary import ENOUGH_TRIALS, score_columns, training_columns
 
-PERCENTAGES = ("test_accuracy", "test_clients_accuracy", "train_accuracy")
+PERCENTAGES = ("test_accuracy", "test_clients_accuracy", "train_accuracy", "accuracy_gap")
+_ERRORS = {
+    "relative_error": "Relative error (dB)",
+    "mse_predicted": "Predicted MSE (dB)",
+    "mse_measured": "Measured MSE (dB)",
+}
 
 
 @dataclass(frozen=True)
@@ -45,14 +50,17 @@ def _plain(value: Any) -> str:
 
 
 def _score(row: dict[str, Any], column: str) -> str:
-    mean, ci = row[column], row[f"{column}_ci95"]
+    scale, style = (100, "z.1f") if column in PERCENTAGES else (1, ".3g")
+    mean, ci, low, high = (scale * row[column + part] for part in ("", "_ci95", "_low", "_high"))
     if math.isnan(mean):
         return "diverged" if row["diverged"] == row["trials"] else ""
-    scale, style = (100, ".1f") if column in PERCENTAGES else (1, ".3g")
-    text = f"{scale * mean:{style}}" + (
-        "" if math.isnan(ci) else f" ± {scale * ci:{style.replace('3', '2')}}"
-    )
-    return text + (f" ({row['diverged']} diverged)" if row["diverged"] else "")
+    text = f"{mean:{style}}"
+    if row["trials"] - row["diverged"] >= ENOUGH_TRIALS:
+        text += f" ± {ci:{style.replace('3', '2')}}"
+    elif not math.isnan(ci):
+        text += f" [{low:{style}}, {high:{style}}]"
+    faults = ["diverged", *["exploded"] * (column == "test_loss")]
+    return text + "".join(f" ({row[fault]} {fault})" for fault in faults if row[fault])
 
 
 def _db(value: float) -> str:
@@ -61,6 +69,8 @@ def _db(value: float) -> str:
 
 def score_label(column: str) -> str:
     """Return a test or training metric's name and unit."""
+    if column == "accuracy_gap":
+        return "Below error-free (points)"
     kind, _, name = column.replace("test_clients_", "clients' test_").partition("_")
     return f"{kind.capitalize()} {name}" + " (%)" * (column in PERCENTAGES)
 
@@ -68,19 +78,24 @@ def score_label(column: str) -> str:
 def final_table(results: Results, summary: pd.DataFrame) -> Table:
     """Return the last test scores and the mean aggregation error."""
     names, scores = ["scheme", *results.swept, "group"], score_columns(results.metrics)
+    scores[1:1] = ["accuracy_gap"] * ("accuracy_gap" in summary)
     rows = [
         [
             *(_plain(row[name]) for name in names),
             f"{row['trials']} × {row['round']}",
             *(_score(row, column) for column in scores),
-            _db(row["mse_predicted"]),
-            _db(row["mse_measured"]),
+            "" if math.isnan(row["gain"]) else f"{row['gain']:.3f}",
+            *(_db(row[column]) for column in _ERRORS),
         ]
         for row in summary.to_dict("records")
     ]
-    header = ["Scheme", *results.swept, "Group", "Trials × rounds", *map(score_label, scores)]
-    note = "Scores are means over trials ± 95% confidence. MSE is for one entry, as the mean over all rounds."
-    return Table("Final results", [*header, "Predicted MSE (dB)", "Measured MSE (dB)"], rows, note)
+    header = ["Scheme", *results.swept, "Group", "Trials × rounds", *map(score_label, scores), "Gain"]
+    note = (
+        f"Scores are means over trials ± 95% confidence, or [their range] for fewer than {ENOUGH_TRIALS}. "
+        "The rest are means over all rounds. A gain under 1 shrinks what is sent; the relative error is "
+        "against the round's step; MSE is for one entry."
+    )
+    return Table("Final results", [*header, *_ERRORS.values()], rows, note)
 
 
 def training_table(results: Results, summary: pd.DataFrame) -> Table:

@@ -46,8 +46,10 @@ def accuracy(runs: Mapping[tuple[int, int], Results]) -> Part:
             .rename("first_mse")
         )
         finals.append(last_evaluations(run).assign(**which).join(first, on=["scheme", "group"]))
-    part.data["accuracy"] = pd.concat(curves).rename(
-        columns={"mean": "accuracy", "ci": "ci95", "count": "trials"}
+    part.data["accuracy"] = (
+        pd.concat(curves)
+        .drop(columns=["low", "high"])
+        .rename(columns={"mean": "accuracy", "ci": "ci95", "count": "trials"})
     )
     final = pd.concat(finals)
     stats = interval(final, ["groups", "mode", "group", "scheme"], "test_accuracy")
@@ -57,18 +59,21 @@ def accuracy(runs: Mapping[tuple[int, int], Results]) -> Part:
     ]
     wide = stats.pivot_table("text", ["groups", "mode", "group"], "scheme", "first", sort=False).reset_index()
     part.tables.append(Table.of("Final test accuracy (%)", wide, "Means over trainings ± 95% confidence."))
-    part.claims = list(accuracy_claims(final))
+    part.claims = list(accuracy_claims(final, part.data["accuracy"]))
     return part
 
 
-def accuracy_claims(final: pd.DataFrame) -> Iterator[Claim]:
-    """Yield each claim that the data allows. `final` has each trial's last accuracy and first-round MSE."""
+def accuracy_claims(final: pd.DataFrame, curves: pd.DataFrame | None = None) -> Iterator[Claim]:
+    """Yield each claim that the data allows.
+
+    `final` has each trial's last accuracy and first-round MSE, and `curves` the mean accuracy by round.
+    """
     checks: list[Callable[[pd.DataFrame], Claim]] = [
         _lower_mse_is_better,
-        partial(_learns, 1),
+        partial(_learns, 1, curves),
         partial(_cellular_fails, 1, (2,)),
         _gap_remains,
-        partial(_learns, 3),
+        partial(_learns, 3, curves),
         partial(_cellular_fails, 3, _MODES),
     ]
     for check in checks:
@@ -90,7 +95,15 @@ def _shares(final: pd.DataFrame, groups: int, modes: tuple[int, ...], scheme: st
     return shares, "Share of error-free's accuracy, " + "; ".join(by_mode)
 
 
-def _learns(groups: int, final: pd.DataFrame) -> Claim:
+def good_rounds(groups: int, curves: pd.DataFrame) -> str:
+    """Say for which numbers of rounds Level 3 is good on every task. The paper gives no number."""
+    means = curves[curves["groups"] == groups].pivot_table("accuracy", ["round", "mode", "group"], "scheme")
+    good = (means["level3"] / means["error-free"]).groupby("round").min() >= _GOOD
+    lasting = good[good.cumprod() == 1].index
+    return f"the number of rounds. It holds through round {lasting[-1]}." if len(lasting) else ""
+
+
+def _learns(groups: int, curves: pd.DataFrame | None, final: pd.DataFrame) -> Claim:
     shares, evidence = _shares(final, groups, _MODES, "level3")
     return Claim(
         "With one group, Level 2/3 reaches a good accuracy in both modes."
@@ -99,6 +112,7 @@ def _learns(groups: int, final: pd.DataFrame) -> Claim:
         f"At least {_GOOD:.0%} of error-free's accuracy",
         evidence,
         bool(shares.min() >= _GOOD),
+        "" if curves is None else good_rounds(groups, curves),
     )
 
 

@@ -27,23 +27,28 @@ def convergence(experiment: Experiment, on_progress: OnProgress) -> Part:
         which = {"mode": job.settings.network.distribution_mode, "scheme": job.scheme_name}
         points += [which | {"x": x, "objective": trace[min(x, len(trace) - 1)]} for x in shown]
         settled = int(np.argmax(trace <= _CLOSE * trace[-1]))
-        excess = 100 * (trace[min(_A_FEW, len(trace) - 1)] / trace[-1] - 1)
-        drops.append(
-            which | {"settled": settled, "excess": excess, "limit": len(trace) > job.scheme.max_iterations}
-        )
+        early = trace[min(_A_FEW, len(trace) - 1)]
+        excess, reached = early / trace[-1] - 1, (trace[0] - early) / (trace[0] - trace[-1] or np.nan)
+        speed = {"settled": settled, "excess": 100 * excess, "reached": 100 * reached}
+        drops.append(which | speed | {"limit": len(trace) > job.scheme.max_iterations})
         on_progress(number, len(jobs))
     curves = interval_db(pd.DataFrame(points), ["mode", "scheme", "x"], "objective")
     panels = [Panel(f"Mode {mode}", "Weighted sum-MSE (dB)", rows) for mode, rows in curves.groupby("mode")]
     summary = pd.DataFrame(drops).groupby(["scheme", "mode"], sort=False)
-    speeds = summary.agg({"settled": "median", "excess": "median", "limit": "sum"}).reset_index()
+    speeds = summary.agg(
+        dict.fromkeys(("settled", "excess", "reached"), "median") | {"limit": "sum"}
+    ).reset_index()
     titles = {
         "scheme": "Scheme",
         "mode": "Mode",
         "settled": "Iterations to come within 1% of the end (median)",
         "excess": f"Above the end after {_A_FEW} iterations (%, median)",
+        "reached": "Share of the whole decrease by then (%, median)",
         "limit": f"Drops of {experiment.trials} that ran to the iteration limit",
     }
     evidence = "; ".join(f"{row.scheme}, mode {row.mode}: {row.settled:g}" for row in speeds.itertuples())
+    shares = ", ".join(f"{share:.0f}%" for share in speeds["reached"])
+    table = curves.drop(columns=["low", "high"])
     return Part(
         "Convergence of the alternating optimisation",
         f"The first round of {experiment.trials} drops, starting from full power.",
@@ -53,13 +58,13 @@ def convergence(experiment: Experiment, on_progress: OnProgress) -> Part:
                 "The objective.",
             )
         },
-        {"convergence": curves.rename(columns={"x": "iteration", "mean": "mse_db", "ci": "ci95_db"})},
+        {"convergence": table.rename(columns={"x": "iteration", "mean": "mse_db", "ci": "ci95_db"})},
         [Table.of("How soon it settles", speeds.rename(columns=titles))],
         [
             Claim(
                 "The alternating optimisation converges after a few iterations, in both modes.",
                 f"Within 1% of its last value after {_A_FEW} iterations, in the median drop",
-                f"Iterations needed: {evidence}",
+                f"Iterations needed: {evidence}. {_A_FEW} reach {shares} of the whole decrease",
                 bool((speeds["settled"] <= _A_FEW).all()),
             )
         ],

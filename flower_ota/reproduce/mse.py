@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from flower_ota.report.curves import Panel, curve_figure
@@ -84,6 +85,16 @@ def _span(values: pd.Series) -> str:
     return f"{values.min():.1f} to {values.max():.1f} dB"
 
 
+def _turning(values: pd.Series, passes: pd.Series) -> str:
+    """Say where a test at every power turns, if it passes at the paper's own."""
+    by_power = passes.groupby(level=-1).all()
+    if by_power.all() or not by_power.get(_PAPER_DBM, False):
+        return ""
+    missed = ", ".join(f"{power:g}" for power in by_power.index[~by_power])
+    worst = values[~passes].min() if values[~passes].max() < values[passes].min() else values[~passes].max()
+    return f"the threshold and the powers. It fails only at {missed} dBm, and turns at {worst:.1f} dB."
+
+
 def _with(groups: int) -> str:
     return "With one group" if groups == 1 else "With three groups"
 
@@ -95,6 +106,7 @@ def _level3_beats_cellular(groups: int, curves: Curves) -> Claim:
         f"At least {_LARGE_DB} dB lower at every power, in both modes",
         f"Lower by {_span(gaps)}",
         bool(gaps.min() >= _LARGE_DB),
+        _turning(gaps, gaps >= _LARGE_DB),
     )
 
 
@@ -116,6 +128,7 @@ def _tco_hardly_helps(curves: Curves) -> Claim:
         f"Under {_SMALL_DB} dB at every power, in both modes",
         f"A gain of {_span(gaps)}",
         bool(gaps.max() < _SMALL_DB),
+        _turning(gaps, gaps < _SMALL_DB),
     )
 
 
@@ -139,6 +152,7 @@ def _cellular_suffers_in_mode2(curves: Curves) -> Claim:
         f"At least {_LARGE_DB} dB higher at every power, with one group",
         f"Higher by {_span(gaps)}",
         bool(gaps.min() >= _LARGE_DB),
+        _turning(gaps, gaps >= _LARGE_DB),
     )
 
 
@@ -149,18 +163,21 @@ def _cell_free_ignores_modes(curves: Curves) -> Claim:
         f"Level 2/3 differs by under {_SMALL_DB} dB at every power, with one group",
         f"It differs by {_span(gaps)}",
         bool(gaps.max() < _SMALL_DB),
+        _turning(gaps, gaps < _SMALL_DB),
     )
 
 
 def _reaches_a_floor(groups: int, curves: Curves) -> Claim:
     each = [curves[groups, mode, scheme] for mode in _MODES for scheme in ("level3", "cellular")]
     falls = pd.Series([curve.iloc[0] - curve.iloc[-1] for curve in each])
-    lasts = pd.Series(
-        [10 * (curve.iloc[-2] - curve.iloc[-1]) / (curve.index[-1] - curve.index[-2]) for curve in each]
-    )
+    slopes = [-10 * np.diff(curve) / np.diff(curve.index) for curve in each]
+    lasts = pd.Series([slope[-1] for slope in slopes])
+    is_levelling = falls.min() >= _LARGE_DB and all(slope[-1] < slope.max() / 2 for slope in slopes)
+    turns = f"the threshold and the highest power. All are levelling off; it turns at {lasts.max():.1f} dB."
     return Claim(
         f"{_with(groups)}, the MSE first falls with power and then reaches a floor above zero.",
         f"Level 2/3 and cellular fall by {_LARGE_DB} dB or more, but under {_SMALL_DB} dB in the last 10 dB",
         f"They fall by {_span(falls)}; over the last 10 dB by {_span(lasts)}",
         bool(falls.min() >= _LARGE_DB and lasts.max() < _SMALL_DB),
+        turns if is_levelling else "",
     )

@@ -10,12 +10,23 @@ from flower_ota.report.tables import Table
 
 @dataclass(frozen=True)
 class Claim:
-    """A statement of the paper, the test that decides it, and what was measured."""
+    """A statement of the paper, the test that decides it, and what was measured.
+
+    `turns` says under which other choice of ours a test that fails would pass, if there is one.
+    """
 
     statement: str
     test: str
     evidence: str
     holds: bool
+    turns: str = ""
+
+    @property
+    def verdict(self) -> str:
+        """One of three."""
+        if self.holds:
+            return "holds"
+        return f"depends on a choice of ours: {self.turns}" if self.turns else "does not hold"
 
 
 @dataclass

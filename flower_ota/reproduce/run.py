@@ -14,6 +14,7 @@ from flower_ota.config.shipped import CONFIGS
 from flower_ota.engines.local import run_experiment
 from flower_ota.experiment.driver import OnProgress
 from flower_ota.experiment.preflight import preflight
+from flower_ota.report.curves import BANDS
 from flower_ota.report.page import Section, write_page
 from flower_ota.report.style import house_style, save
 from flower_ota.report.tables import Table
@@ -130,9 +131,7 @@ class Reproduction:
         return (maps if kind == "maps" else fronthaul)(self._experiments[kind])
 
     def _write(self, parts: list[Part], seconds: float) -> Table:
-        intro = (
-            f"Made in {seconds / 60:.1f} minutes. Bands are 95% confidence intervals of the mean over trials."
-        )
+        intro = f"Made in {seconds / 60:.1f} minutes. {BANDS}"
         sections = [Section("", self._warnings, [intro])]
         for part in parts:
             pictures = [
@@ -145,7 +144,7 @@ class Reproduction:
             for name, frame in part.data.items():
                 write_text(self._out / "tables" / f"{name}.csv", to_csv(frame))
         rows = [
-            [claim.statement, claim.test, claim.evidence, "holds" if claim.holds else "does not hold"]
+            [claim.statement, claim.test, claim.evidence, claim.verdict]
             for part in parts
             for claim in part.claims
         ]

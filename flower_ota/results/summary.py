@@ -1,4 +1,4 @@
-"""Means over trials, with 95% confidence intervals from Student's t."""
+"""Means over trials, with 95% confidence intervals from Student's t, or the range of a few trials."""
 
 from collections.abc import Sequence
 
@@ -9,19 +9,32 @@ from scipy.special import stdtrit
 from flower_ota.results.reading import Results
 from flower_ota.results.table import ROUND_MEASURES, as_cell
 
+# With fewer trials, a t interval is so wide that it says less than their range.
+ENOUGH_TRIALS = 5
+
 
 def interval(frame: pd.DataFrame, by: Sequence[str], column: str) -> pd.DataFrame:
-    """Return `mean`, its interval's half-width `ci`, and `count`, from one row a trial for each of `by`."""
-    stats = frame.dropna(subset=[column]).groupby(list(by), sort=False)[column].agg(["mean", "sem", "count"])
+    """Return `mean`, its interval's half-width `ci`, and `count`, from one row a trial for each of `by`.
+
+    `low` and `high` are the band to show.
+    """
+    values = frame.dropna(subset=[column]).groupby(list(by), sort=False)[column]
+    stats = values.agg(mean="mean", sem="sem", count="count", low="min", high="max")
     stats["ci"] = stdtrit((stats["count"] - 1).clip(lower=1), 0.975) * stats.pop("sem")
-    return stats.reset_index()
+    return _with_wide_bands(stats).reset_index()
+
+
+def _with_wide_bands(stats: pd.DataFrame) -> pd.DataFrame:
+    few, mean, ci = stats["count"] < ENOUGH_TRIALS, stats["mean"], stats["ci"]
+    return stats.assign(low=stats["low"].where(few, mean - ci), high=stats["high"].where(few, mean + ci))
 
 
 def interval_db(frame: pd.DataFrame, by: Sequence[str], column: str) -> pd.DataFrame:
     """Return `interval` in dB: the mean is taken in linear units, and its interval mapped to first order."""
     stats = interval(frame, by, column)
     stats = stats[stats["mean"] > 0]
-    return stats.assign(mean=10 * np.log10(stats["mean"]), ci=10 / np.log(10) * stats["ci"] / stats["mean"])
+    in_db = {key: 10 * np.log10(stats[key].where(stats[key] > 0)) for key in ("mean", "low", "high")}
+    return _with_wide_bands(stats.assign(**in_db, ci=10 / np.log(10) * stats["ci"] / stats["mean"]))
 
 
 def weighted_sum_mse(results: Results) -> pd.DataFrame:
@@ -75,17 +88,45 @@ def last_evaluations(results: Results) -> pd.DataFrame:
     return frame[frame["round"] == latest.fillna(frame["round"].groupby(series).transform("max"))]
 
 
+def reference_scheme(results: Results) -> str | None:
+    """Return the name of the error-free scheme, if there is one."""
+    schemes = results.experiment.schemes
+    return next((name for name in schemes if schemes[name].receiver == "error-free"), None)
+
+
+def _gaps(results: Results, rows: pd.DataFrame) -> pd.Series | None:
+    """Return how far each row's accuracy lies below error-free's, in the same trial and round."""
+    is_reference, pair = (
+        rows["scheme"] == reference_scheme(results),
+        [*results.swept, "group", "trial", "round"],
+    )
+    reference = (
+        rows["test_accuracy"].where(is_reference).groupby([rows[key] for key in pair]).transform("max")
+    )
+    gaps = (reference - rows["test_accuracy"]).mask(is_reference)
+    return gaps if gaps.notna().any() else None
+
+
 def final_summary(results: Results) -> pd.DataFrame:
     """Return one row for each scheme, sweep point and group: final scores, and means over all rounds."""
     by, last = ["scheme", *results.swept, "group"], last_evaluations(results)
     summary = (
-        last.assign(diverged=last["status"] == "diverged")
+        last.assign(diverged=last["status"] == "diverged", exploded=last["status"] == "exploded")
         .groupby(by, sort=False)
-        .agg(round=("round", "max"), trials=("trial", "count"), diverged=("diverged", "sum"))
+        .agg(
+            round=("round", "max"),
+            trials=("trial", "count"),
+            diverged=("diverged", "sum"),
+            exploded=("exploded", "sum"),
+        )
         .reset_index()
     )
-    for column in (*score_columns(results.metrics), *training_columns(results.metrics)):
-        scores = interval(last, by, column).rename(columns={"mean": column, "ci": f"{column}_ci95"})
+    columns = [*score_columns(results.metrics), *training_columns(results.metrics)]
+    if (gaps := _gaps(results, last)) is not None:
+        last, columns = last.assign(accuracy_gap=gaps), [*columns, "accuracy_gap"]
+    for column in columns:
+        names = {"mean": column, "ci": f"{column}_ci95", "low": f"{column}_low", "high": f"{column}_high"}
+        scores = interval(last, by, column).rename(columns=names)
         summary = summary.merge(scores.drop(columns="count"), on=by, how="left")
     return summary.merge(
         results.metrics.query("status != 'ended'")

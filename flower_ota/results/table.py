@@ -66,12 +66,12 @@ def _published(job: Job, rows: Iterable[Row]) -> Iterator[Row]:
 
 def write_metrics(file: BinaryIO, jobs: Sequence[Job], rows_of: Callable[[Job], Iterable[Row]]) -> None:
     """Write all jobs' rows, holding only one job's in memory at a time."""
-    own = sorted(
-        {key for job in jobs for row in rows_of(job) for key in row if key.startswith(("test_", "train_"))}
-        - {*MEASURES}
-    )
+    found = {key for job in jobs for row in rows_of(job) for key in row}
+    own = sorted(key for key in found - {*MEASURES} if key.startswith(("test_", "train_")))
+    is_older = found and found.isdisjoint(LATER_MEASURES)  # its table then stays as it was written
+    measures = [key for key in MEASURES if not (is_older and key in LATER_MEASURES)]
     text = io.TextIOWrapper(file, encoding="utf-8", newline="")
-    writer = csv.DictWriter(text, ["scheme", *jobs[0].point, "trial", "round", "group", *MEASURES, *own])
+    writer = csv.DictWriter(text, ["scheme", *jobs[0].point, "trial", "round", "group", *measures, *own])
     writer.writeheader()
     for job in jobs:
         for row in _published(job, rows_of(job)):

@@ -35,7 +35,7 @@ _CONFIG = """# Your task, sharing the air with a built-in one. Running this conf
 trials: 2
 rounds: 40
 evaluate_every: 5
-schemes: [error-free, level3, level3-plus]
+schemes: [error-free, level3, level3-balanced]
 scheme_overrides: {{solver: quasi-newton}}
 groups:
   "{name}": {{task: "{name}.py:task", devices: 10, learning_rate: 0.5}}

@@ -67,7 +67,10 @@ class Learner(Protocol):
         """Raise `InputError` if the devices cannot train, and return the bytes of data that they hold."""
 
     def train(self, device: int, arrays: Arrays, server_round: int) -> tuple[Arrays, int]:
-        """Return the model after the local steps of the group's `device`-th device, and its examples."""
+        """Return the model after the local steps of the group's `device`-th device, and its examples.
+
+        It may seed the global generators, and leaves it to its caller to restore them once for all devices.
+        """
 
     def evaluate(self, arrays: Arrays) -> dict[str, float]:
         """Return the test `loss` and other metrics."""

@@ -5,6 +5,7 @@ from typing import Protocol
 
 from flower_ota.channel.arrays import Memory
 from flower_ota.config.jobs import Job
+from flower_ota.plugins.calling import seeded
 from flower_ota.plugins.imported import CodeRecord
 from flower_ota.tasks.calls import Call, Reply
 from flower_ota.training.setup import Setup
@@ -40,7 +41,10 @@ class LocalDevices:
         self, server_round: int, calls: Mapping[int, Call], memory: dict[int, Memory]
     ) -> dict[int, Reply]:
         """See `Fleet`."""
-        return {k: self._answer(k, call, server_round, memory.setdefault(k, {})) for k, call in calls.items()}
+        with seeded(None):
+            return {
+                k: self._answer(k, call, server_round, memory.setdefault(k, {})) for k, call in calls.items()
+            }
 
     def _answer(self, device: int, call: Call, server_round: int, memory: Memory) -> Reply:
         group = self._group[device]

@@ -5,10 +5,12 @@ from flower_ota.channel.checks import InputError
 from flower_ota.channel.fronthaul import FronthaulLoad, fronthaul_load
 from flower_ota.channel.link import Link, Senders, Signal
 from flower_ota.channel.models.network import Network
+from flower_ota.channel.models.propagation import Propagation
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.sketch import estimate_correlation, sketch
+from flower_ota.channel.statistics import StatisticsCache
 
 NETWORK = Network(aps=9, ap_antennas=2, bs_antennas=8, area_m=200)
 PLUS = Scheme(solver="quasi-newton", symbols="correlated", real_part=True)
@@ -147,3 +149,32 @@ def test_sketches_estimate_the_correlation_and_stay_positive_definite():
 def test_a_sketch_too_short_for_the_group_is_refused():
     with pytest.raises(InputError, match="sketch_size"):
         Link(NETWORK, Radio(), Scheme(symbols="correlated", sketch_size=4), [Senders(4, 10)], Streams())
+
+
+def test_fading_pilot_noise_and_noise_are_new_in_every_round():
+    link = Link(NETWORK, Radio(pilot_power_dbm=-100), Scheme("level1"), [Senders(3, 2000)], Streams())
+    (h, first), (next_h, second) = link.estimate(1), link.estimate(2)
+    assert np.abs(np.angle(h / next_h)).mean() > 1 and np.abs(np.angle(first.h_hat / second.h_hat)).mean() > 1
+    silence = {0: Signal(np.zeros(2000, "f"), 1.0)}
+    assert abs(np.corrcoef([link.send(number, silence).sums[0] for number in (1, 2)])[0, 1]) < 0.1
+
+
+def test_a_phase_error_shrinks_the_mean_gain_by_its_characteristic_function():
+    scheme, ones = Scheme(solver="full-power", csi="perfect"), {0: Signal(np.ones(1, "f"), 1.0)}
+    link = Link(NETWORK, Radio(phase_error_deg=40), scheme, [Senders(1, 1)], Streams())
+    gains = [link.send(number, ones).sums[0][0] for number in range(600)]
+    assert np.mean(gains) == pytest.approx(np.exp(-(np.deg2rad(40) ** 2) / 2), abs=0.035)
+
+
+def test_the_statistics_follow_the_pilots_own_power_even_from_a_cache():
+    cache = StatisticsCache()
+    for dbm in (0, 10):
+        link = Link(NETWORK, Radio(pilot_power_dbm=dbm), Scheme(), [Senders(2, 1)], Streams(), cache)
+        assert link.estimate(1)[1].statistics.pilot_power == pytest.approx(10 ** (dbm / 10))
+
+
+def test_the_path_gain_counts_the_sites_height():
+    places = {"ap_positions": [[0, 0]], "device_positions": [[30, 0]], "height_m": 40}
+    network = Network(aps=1, propagation=Propagation(shadowing_db=0), **places)
+    statistics = Link(network, Radio(), Scheme(), [Senders(1, 1)], Streams()).estimate(1)[1].statistics
+    assert 10 * np.log10(statistics.gain[0, 0]) == pytest.approx(-30.5 - 36.7 * np.log10(50))

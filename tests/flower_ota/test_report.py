@@ -11,8 +11,9 @@ from flower_ota import run_experiment
 from flower_ota.config.schemes import preset, presets
 from flower_ota.report.curves import Panel, curve_figure
 from flower_ota.report.style import house_style, save, scheme_styles
+from flower_ota.report.tables import final_table
 from flower_ota.results.reading import read_results
-from flower_ota.results.summary import final_summary, interval, weighted_sum_mse
+from flower_ota.results.summary import final_summary, interval, interval_db, weighted_sum_mse
 from tests.helpers import small
 
 NAME = r"<script>alert(1)</script> $\frac{$ [red]"
@@ -28,10 +29,20 @@ def finished(tmp_path_factory):
 def test_the_page_is_self_contained_and_names_stay_text(finished):
     page = (finished / "report.html").read_text()
     assert "<script" not in page and "&lt;script&gt;" in page
-    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 3
-    names = {f"{name}.{kind}" for name in ("network", "learning-curves", "mse") for kind in ("png", "pdf")}
+    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 4
+    names = {
+        f"{name}.{kind}" for name in ("network", "learning-curves", "gain", "mse") for kind in ("png", "pdf")
+    }
     assert {path.name for path in (finished / "figures").iterdir()} == names
-    assert "Partial" not in page and "Side channel" in page
+    assert "Partial" not in page
+    order = [
+        "Final results",
+        "Learning curves",
+        "Gain and relative",
+        "Side channel",
+        "The network in trial 0",
+    ]
+    assert sorted(order, key=page.index) == order
 
 
 def test_intervals_are_students():
@@ -39,6 +50,27 @@ def test_intervals_are_students():
     row = interval(pd.DataFrame({"key": 0, "value": values}), ["key"], "value").iloc[0]
     expected = stats.ttest_1samp(values, 0).confidence_interval(0.95)
     assert (row["mean"] - row["ci"], row["mean"] + row["ci"]) == pytest.approx(tuple(expected))
+    assert (row["low"], row["high"]) == pytest.approx(tuple(expected))
+
+
+def test_a_few_trials_show_their_range_also_in_decibels():
+    frame = pd.DataFrame({"key": 0, "value": [1, 10, 289]})
+    assert interval(frame, ["key"], "value")[["low", "mean", "high"]].values.tolist() == [[1, 100, 289]]
+    in_db = interval_db(frame, ["key"], "value")[["low", "mean", "high"]]
+    np.testing.assert_allclose(in_db, [[0, 20, 24.609]], atol=1e-3)
+
+
+def test_the_closing_table_has_the_paired_gap_the_gain_and_the_relative_error(finished):
+    results = read_results(finished)
+    table = final_table(results, final_summary(results))
+    shown = dict(zip(table.header, table.rows[-1], strict=True))
+    exact, noisy = (
+        rows for _, rows in results.metrics.query("group == 'digits'").groupby("scheme", sort=False)
+    )
+    gaps = 100 * (exact["test_accuracy"].values - noisy["test_accuracy"].values)[3::4]
+    assert shown["Below error-free (points)"] == f"{gaps.mean():z.1f} [{gaps.min():z.1f}, {gaps.max():z.1f}]"
+    assert shown["Gain"] == f"{noisy['gain'].mean():.3f}"
+    assert shown["Relative error (dB)"] == f"{10 * np.log10(noisy['relative_error'].mean()):.1f}"
 
 
 def test_the_summary_is_the_last_rounds_mean_and_the_sum_mse_is_weighted(finished):
@@ -99,7 +131,7 @@ def test_each_scheme_has_one_style_of_its_own():
     ],
 )
 def test_different_names_are_drawn_differently(names, tmp_path):
-    curves = pd.DataFrame({"scheme": names, "x": names, "mean": 1.0, "ci": 0.0})
+    curves = pd.DataFrame({"scheme": names, "x": names, "mean": 1.0, "low": 0.9, "high": 1.1})
     with house_style(), warnings.catch_warnings():
         warnings.simplefilter("error")  # such as a missing glyph
         styles = scheme_styles(dict.fromkeys(names, preset("level3")))

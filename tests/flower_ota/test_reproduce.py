@@ -3,7 +3,7 @@ import itertools
 import pandas as pd
 import pytest
 
-from flower_ota.reproduce.accuracy import accuracy_claims
+from flower_ota.reproduce.accuracy import accuracy_claims, good_rounds
 from flower_ota.reproduce.mse import mse_claims
 from flower_ota.tasks.image_sets import IMAGE_SETS
 from tests.helpers import image_files, write_files
@@ -97,3 +97,29 @@ def test_accuracy_verdicts_follow_the_data(level3, cellular, failing):
     claims = list(accuracy_claims(final))
     assert len(claims) == 6 and [index for index, claim in enumerate(claims) if not claim.holds] == failing
     assert len(list(accuracy_claims(final.query("groups == 3")))) == 2
+
+
+@pytest.mark.parametrize(
+    ("power", "verdict"),
+    [
+        (0, "depends on a choice of ours: the threshold and the powers. It fails only at 0 dBm, and turns"),
+        (20, "does not hold"),
+        (None, "holds"),
+    ],
+)
+def test_a_miss_away_from_the_papers_power_is_put_down_to_us(power, verdict):
+    table = mse_table(lambda row: 1.5 * (row["scheme"] == "level3-no-tco" and row["max_power_dbm"] == power))
+    assert list(mse_claims(table))[2].verdict.startswith(verdict)
+
+
+@pytest.mark.parametrize(("level3", "said"), [([0.4, 0.7, 0.3], "through round 20."), ([0.1, 0.2, 0.3], "")])
+def test_an_accuracy_that_falls_late_is_put_down_to_our_number_of_rounds(level3, said):
+    rows = [
+        (3, 1, "task", 10 * (index + 1), scheme, accuracy)
+        for scheme, curve in {"error-free": [0.4, 0.8, 0.9], "level3": level3}.items()
+        for index, accuracy in enumerate(curve)
+    ]
+    turns = good_rounds(
+        3, pd.DataFrame(rows, columns=["groups", "mode", "group", "round", "scheme", "accuracy"])
+    )
+    assert turns.endswith(said) and bool(turns) == bool(said)

@@ -214,3 +214,12 @@ def test_a_form_that_is_not_taken_is_refused_with_the_one_that_is(train, options
     with pytest.raises(InputError, match=message) as caught:
         learner_of(Task(linear(), train, PAIRS, **options), **keys)
     assert "Mend that code" not in str(caught.value)
+
+
+def test_dropout_layers_act_in_training_and_not_in_evaluation():
+    learner = learner_of(
+        task_of(lambda self, x: self.plain(nn.functional.dropout(x, 0.9, self.training)), PAIRS)
+    )
+    plain = learner_of(task_of(None, PAIRS))
+    assert learner.evaluate(plain.initial) == plain.evaluate(plain.initial)
+    assert not np.allclose(*(each.train(0, plain.initial, 1)[0]["weight"] for each in (learner, plain)))

@@ -9,8 +9,10 @@ from flower_ota import InputError, convergence_bound, load_config
 from flower_ota.config.jobs import plan_jobs
 from flower_ota.plugins.task_data import TaskData, builtin_task
 from flower_ota.plugins.torch_learner import TorchLearner
+from flower_ota.reproduce.first_round import first_round
 from flower_ota.tasks.task import Seat
 from flower_ota.training.setup import Setup
+from flower_ota.training.workspace import Workspace
 from tests.helpers import learners_of, small, train
 
 
@@ -109,3 +111,10 @@ def test_updates_that_are_too_small_for_the_absolute_tolerance_get_one_warning(s
     words = [f"scheme_overrides={{solver: {solver}, payload: update}}", "group_overrides.learning_rate=1e-4"]
     train(small("schemes=level3", *words))
     assert caplog.text.count("is too coarse") == warnings
+
+
+def test_a_groups_weight_and_power_reach_the_design():
+    experiment = small("schemes=level3", "groups.wine.weight=7", "groups.cancer.max_power_dbm=[0, 10, 30]")
+    problem = first_round(plan_jobs(experiment)[0], Workspace())[0].estimate(1)[1]
+    assert problem.weight.tolist() == [1, 7, 1]
+    np.testing.assert_allclose(problem.max_power, [*[100] * 6, 1, 10, 1000])
