@@ -8,7 +8,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import apps, flower, memory, rounds, solvers, tasks
+from benchmarks import apps, blocks, flower, memory, rounds, solvers, tasks
 from benchmarks.setting import write_images
 from flower_ota.experiment.resources import usable_cores
 
@@ -18,6 +18,7 @@ BENCHMARKS = {
     "transmission": rounds.transmission,
     "round": rounds.whole_round,
     "task": tasks.own_task,
+    "blocks": blocks.blocks,
     "growth": rounds.growth,
     "memory": memory.peaks,
     "help": memory.help_imports,

@@ -10,7 +10,8 @@ from benchmarks.setting import LENGTH, Row, duration, median_seconds, paper_job,
 from flower_ota.channel.arrays import AnyArray
 from flower_ota.channel.design.receivers import design
 from flower_ota.channel.fronthaul import Fronthaul
-from flower_ota.channel.link import Link, Senders, Signal
+from flower_ota.channel.link import Link
+from flower_ota.channel.medium import Senders, Signal
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
@@ -24,10 +25,10 @@ from flower_ota.training.setup import Setup
 def transmission() -> Iterator[Row]:
     problem, rng = paper_problem("level3", 0), np.random.default_rng(0)
     chosen, symbols = design(problem, Scheme()), list(rng.standard_normal((30, LENGTH), np.float32))
-    burst = Burst(problem.h_hat, chosen.b, chosen.v, symbols, problem.noise_power)
+    burst = Burst(problem.h_hat[None], chosen.b[None], chosen.v[None], symbols, problem.noise_power)
     fast, slow = median_seconds(
         lambda: transmit_fast(burst, rng),
-        lambda: transmit_per_antenna(burst, rng, "level3", Fronthaul()),
+        lambda: transmit_per_antenna(burst, rng, Fronthaul()),
         repeats=9,
     )
     yield speed_up("One round's transmission, against per-antenna", fast, slow, 100)

@@ -1,12 +1,14 @@
 """Array types, and the linear algebra that several modules share.
 
-Shapes use the paper's letters: K devices, G groups, L sites, N antennas a site, D slots.
+Shapes use the paper's letters: K devices, G groups, L sites, N antennas a site, D slots; and B blocks.
 """
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from flower_ota.channel.checks import InputError
 
 FloatArray = NDArray[np.float64]
 ComplexArray = NDArray[np.complex128]
@@ -34,13 +36,42 @@ def psd_root(matrices: AnyArray) -> AnyArray:
     return root
 
 
-def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> ComplexArray:
-    """Draw independent circular Gaussians of unit variance."""
-    parts = rng.standard_normal((*shape, 2))
-    parts *= np.sqrt(0.5)
-    return parts.view(np.complex128)[..., 0]
+def complex_normal(rng: np.random.Generator, shape: tuple[int, ...], single: bool = False) -> AnyArray:
+    """Draw independent circular Gaussians of unit variance, in double or `single` precision."""
+    parts: AnyArray = rng.standard_normal((*shape, 2), np.float32 if single else np.float64)
+    parts *= 0.5**0.5
+    return parts.view(np.complex64 if single else np.complex128)[..., 0]
+
+
+def white_blocks(rng: np.random.Generator, count: int, shape: tuple[int, ...]) -> AnyArray:
+    """Draw `complex_normal` as (count, *shape), with the blocks last in memory, where `apply` wants them.
+
+    One block comes in double precision, and a batch in single.
+    """
+    return np.moveaxis(complex_normal(rng, (*shape, count), single=count > 1), -1, 0)
+
+
+def apply(matrices: AnyArray, vectors: AnyArray) -> AnyArray:
+    """Return matrices (..., N, N) times each block's vectors (B, ..., N), in the vectors' precision."""
+    columns: AnyArray = matrices.astype(vectors.dtype, copy=False) @ np.moveaxis(vectors, 0, -1)
+    return np.moveaxis(columns, -1, 0)
 
 
 def from_db(decibels: float | FloatArray) -> FloatArray:
     """Convert dB to a ratio, or dBm to milliwatts."""
     return np.asarray(10 ** (np.asarray(decibels) / 10), dtype=np.float64)
+
+
+def settle(memory: Memory, owner: str, called: str) -> None:
+    """Leave a memory that a user's code has filled as a checkpoint would give it back."""
+    for name, value in memory.items():
+        try:
+            memory[name] = np.asarray(value).copy()
+            storable = isinstance(name, str) and memory[name].dtype.kind in "biufc"
+        except (TypeError, ValueError, RuntimeError):
+            storable = False
+        if not storable:
+            raise InputError(
+                f"{owner} keeps {type(value).__name__} in {called}[{name!r}], which a checkpoint cannot "
+                "hold. Keep numbers or arrays, under names that are text."
+            )

@@ -3,6 +3,7 @@
 import difflib
 import math
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 Function = Callable[..., Any]
@@ -49,3 +50,8 @@ def positive(key: str, value: float) -> None:
     """Require a finite `value` above zero."""
     if not 0 < value < math.inf:
         raise InputError(f"{key}: {value} is out of range. Give a finite number above 0.")
+
+
+def scope(function: object) -> AbstractContextManager[None]:
+    """Return the context in which whatever a user's function has returned finds its own modules."""
+    return getattr(function, "space", nullcontext())

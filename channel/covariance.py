@@ -13,9 +13,26 @@ import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from flower_ota.channel.arrays import AnyArray, ComplexArray, FloatArray, adjoint
+from flower_ota.channel.checks import InputError
 
 # Up to this many antennas a site, one banded LAPACK call for all sites beats one call for each.
 _BANDED_ANTENNAS = 16
+# Rounding that a user's matrix may show, against its largest entry: enough for single precision.
+ROUNDING = 1e-5
+
+
+def checked_covariances(key: str, matrices: ComplexArray) -> ComplexArray:
+    """Return Hermitian, positive semidefinite matrices with their rounding removed, or refuse them."""
+    allowed = ROUNDING * np.abs(matrices).max(axis=(-2, -1))
+    hermitian: ComplexArray = (matrices + adjoint(matrices)) / 2
+    lowest = np.linalg.eigvalsh(hermitian)[..., 0]
+    skewed = np.abs(matrices - hermitian).max(axis=(-2, -1)) > allowed
+    for bad, fault in ((skewed, "Hermitian"), (lowest < -allowed, "positive semidefinite")):
+        if bad.any():
+            where = f"{np.argwhere(bad)[0].tolist()} (counted from 0)" if bad.ndim else ""
+            raise InputError(f"{key}{where} is not {fault}. Give a covariance matrix.")
+    hermitian -= np.minimum(lowest, 0)[..., None, None] * np.eye(matrices.shape[-1])
+    return hermitian
 
 
 class ErrorCovariance:

@@ -1,15 +1,20 @@
 """A scheme: the independent choices that make up one way to aggregate over the air."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 
-from flower_ota.channel.checks import Function, InputError, is_own_code, settle_choice, within
+from flower_ota.channel.checks import Function, InputError, is_own_code, positive, settle_choice, within
+from flower_ota.channel.design.published import BASELINES, Baseline
 
 RECEIVERS = ("error-free", "level1", "level2", "level3", "cellular")
 OPTIMISERS = ("alternating", "quasi-newton")
-SOLVERS = ("auto", *OPTIMISERS, "full-power", "channel-inversion")
+SOLVERS = ("auto", *OPTIMISERS, "full-power", "channel-inversion", *BASELINES)
 COMBINERS = ("mmse", "lsfd", "maximum-ratio", "zero-forcing")
 # These may stay in a preset whose solver is replaced.
 _SOLVER_KEYS = ("max_iterations", "tolerance", "objective")
+# The keys of what a device sends, which mean something even with no radio.
+ENCODING_KEYS = ("payload", "keep", "step_size", "encoding")
+ONE_TASK = "was published for one task, and cannot tell groups apart."
 
 
 @dataclass(frozen=True)
@@ -31,11 +36,20 @@ class Scheme:
     unbiased: bool = False
     gain_feedback: float = 0.0
     objective: str = "absolute"
+    keep: float = 1.0
+    packing: str = "real"
+    step_size: float = 1e-3
+    encoding: str | Function | None = None
+    sharing: str = "together"
+    cutoff: float = 0.2
+    mse_target_db: float | None = None
+    access: str | None = None
+    bits: int = 8
 
     def __post_init__(self) -> None:
         settle_choice(self, "receiver", RECEIVERS)
         settle_choice(self, "csi", ("estimated", "perfect"))
-        settle_choice(self, "payload", ("model", "update"))
+        settle_choice(self, "payload", ("model", "update", "sign"))
         settle_choice(self, "symbols", ("independent", "correlated"))
         settle_choice(self, "objective", ("absolute", "relative"))
         within("gain_feedback", self.gain_feedback, 0, 1)
@@ -50,7 +64,24 @@ class Scheme:
             within("cluster_size", self.cluster_size, 1)
         if self.max_power_dbm is not None:
             within("max_power_dbm", self.max_power_dbm, -150, 100)
+        self._check_symbols()
         self._check_combination()
+
+    def _check_symbols(self) -> None:
+        settle_choice(self, "packing", ("real", "complex"))
+        settle_choice(self, "sharing", ("together", "turns"))
+        positive("step_size", self.step_size)
+        within("cutoff", self.cutoff, 1e-9, 100)
+        within("bits", self.bits, 1, 32)
+        within("keep", self.keep, 1e-9, 1)
+        if abs(self.keep * self.parts - 1) > 0.01:
+            raise InputError(f"keep: {self.keep:g} is not one part in a whole number. Give 1/{self.parts}.")
+        if self.mse_target_db is not None:
+            within("mse_target_db", self.mse_target_db, -300, 300)
+        if self.access is not None:
+            settle_choice(self, "access", ("mmse", "tdma"))
+        if self.encoding is not None and not is_own_code(self.encoding):
+            raise InputError(f"encoding: '{self.encoding}' names no code. Write file.py:Class.")
 
     def _check_combination(self) -> None:
         local = self.receiver == "level1"
@@ -71,35 +102,64 @@ class Scheme:
         if self.combiner == "lsfd" and not local:
             raise InputError("combiner: lsfd weighs Level 1's local estimates. Set receiver to level1.")
 
+    def _idle_keys(self) -> Iterator[tuple[bool, str, str]]:
+        """Yield whether some keys have no meaning, the keys, and why."""
+        every = [field.name for field in fields(self)]
+        is_coded = self.keep < 1 or self.payload == "sign" or self.encoding is not None
+        radio = " ".join(key for key in every[1:] if not (is_coded and key in ENCODING_KEYS))
+        yield self.receiver == "error-free", radio, "the error-free scheme has no radio"
+        alone = "at Level 1 each AP works alone and the CPU knows no channel"
+        yield self.receiver == "level1", "solver symbols real_part cluster_size access", alone
+        yield self.receiver == "cellular", "cluster_size", "one base station serves each group"
+        yield self.combiner == "lsfd", "csi", "LSFD weights come from the statistics of estimated channels"
+        simple = self.combiner in ("maximum-ratio", "zero-forcing")
+        yield simple, "symbols real_part", f"the {self.combiner} combiner does not minimise the MSE"
+        analogue = "solver combiner symbols real_part unbiased gain_feedback packing"
+        yield self.access is not None, analogue, "a digital uplink decodes each device's bits by themselves"
+        yield self.access is None, "bits", "only a digital uplink, which has an access, sends bits"
+        yield self.baseline is not None, "combiner symbols real_part", f"{self.solver} has its own combiner"
+        for name, baseline in BASELINES.items():
+            yield self.solver != name, " ".join(baseline.keys), f"it is for the solver {name}"
+        yield self.payload == "model", "keep", "a part of a model cannot stand for the whole, so send updates"
+        yield self.payload != "sign", "step_size", "it is for the payload sign"
+        yield self.real_part or self.symbols == "correlated", "packing", "the design is for real symbols"
+        searches = self.power_control in OPTIMISERS
+        yield not searches, "max_iterations tolerance", "nothing is optimised"
+        yield not searches and not self.has_own_design, "objective", "no solver weighs the groups"
+
     def objection(self, key: str) -> str | None:
         """Return why `key` has no meaning for this scheme, or None where it has one."""
-        if self.receiver == "error-free" and key != "receiver":
-            return "the error-free scheme has no radio"
-        if self.receiver == "level1" and key in ("solver", "symbols", "real_part", "cluster_size"):
-            return "at Level 1 each AP works alone and the CPU knows no channel"
-        if self.receiver == "cellular" and key == "cluster_size":
-            return "one base station serves each group"
-        if self.combiner == "lsfd" and key == "csi":
-            return "LSFD weights come from the statistics of estimated channels"
-        if self.combiner in ("maximum-ratio", "zero-forcing") and key in ("symbols", "real_part"):
-            return f"the {self.combiner} combiner does not minimise the MSE"
-        if key in ("max_iterations", "tolerance") and self.power_control not in OPTIMISERS:
-            return "nothing is optimised"
-        if key == "objective" and self.power_control not in OPTIMISERS and not self.own_code:
-            return "no solver weighs the groups"
-        return None
+        return next(
+            (reason for holds, keys, reason in self._idle_keys() if holds and key in keys.split()), None
+        )
 
     @property
     def own_code(self) -> dict[str, str | Function]:
-        """The user's own solver and combiner, by key."""
-        return {key: getattr(self, key) for key in ("solver", "combiner") if is_own_code(getattr(self, key))}
+        """The user's own solver, combiner and encoding, by key."""
+        keys = ("solver", "combiner", "encoding")
+        return {key: getattr(self, key) for key in keys if is_own_code(getattr(self, key))}
+
+    @property
+    def has_own_design(self) -> bool:
+        """Whether the solver or the combiner is the user's."""
+        return is_own_code(self.solver) or is_own_code(self.combiner)
+
+    @property
+    def baseline(self) -> Baseline | None:
+        """The published design that the solver names, if it does."""
+        return BASELINES.get(self.solver) if isinstance(self.solver, str) else None
+
+    @property
+    def parts(self) -> int:
+        """The n of `keep: 1/n`."""
+        return round(1 / self.keep)
 
     @property
     def power_control(self) -> str | Function:
         """The solver, with `auto` settled: the paper's algorithm wherever it applies."""
         if self.solver != "auto":
             return self.solver
-        central = self.receiver in ("level2", "level3", "cellular")
+        central = self.receiver in ("level2", "level3", "cellular") and not self.access
         return "alternating" if central and self.combiner == "mmse" else "full-power"
 
     @property

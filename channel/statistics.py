@@ -1,30 +1,34 @@
-"""A trial's channel statistics, which its schemes and sweep points share."""
+"""A trial's channels and their statistics, which its schemes and sweep points share."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 
 from flower_ota.channel.arrays import from_db
 from flower_ota.channel.estimation import ChannelStatistics, assign_pilots
-from flower_ota.channel.models.network import Network, draw_drop
-from flower_ota.channel.models.rayleigh import draw_correlations
+from flower_ota.channel.impairments import impairments_of
+from flower_ota.channel.models.fading import ChannelModel, Fading, Scene
 from flower_ota.channel.radio import Radio
-from flower_ota.channel.randomness import Streams
+
+
+def known_statistics(fading: Fading, sizes: tuple[int, ...], radio: Radio) -> ChannelStatistics:
+    """Return what a receiver knows of these channels for a whole trial."""
+    powers = float(from_db(radio.pilot_power_dbm)), float(from_db(radio.noise_dbm))
+    statistics = ChannelStatistics(fading.correlation, assign_pilots(sizes), *powers)
+    for impairment in impairments_of(radio):
+        statistics = impairment.statistics(statistics)
+    return statistics
 
 
 class StatisticsCache:
     """Keeps the last statistics of each architecture, since a trial's jobs follow each other."""
 
     def __init__(self) -> None:
-        self._last: dict[bool, tuple[str, ChannelStatistics]] = {}
+        self._last: dict[bool, tuple[object, Fading, ChannelStatistics]] = {}
 
-    def get(
-        self, network: Network, radio: Radio, sizes: Sequence[int], streams: Streams, cellular: bool
-    ) -> ChannelStatistics:
-        """Return a trial's statistics towards the APs or the base stations."""
-        key = repr((network, radio.pilot_power_dbm, radio.noise_dbm, list(sizes), streams))
-        if cellular not in self._last or self._last[cellular][0] != key:
-            self._last.pop(cellular, None)
-            correlation = draw_correlations(network, draw_drop(network, sizes, streams), streams, cellular)
-            pilot_power, noise_power = float(from_db(radio.pilot_power_dbm)), float(from_db(radio.noise_dbm))
-            statistics = ChannelStatistics(correlation, assign_pilots(sizes), pilot_power, noise_power)
-            self._last[cellular] = key, statistics
-        return self._last[cellular][1]
+    def get(self, scene: Scene, radio: Radio, model: ChannelModel) -> tuple[Fading, ChannelStatistics]:
+        """Return a trial's channels towards the APs or the base stations, and their statistics."""
+        key = scene, model, replace(radio, max_power_dbm=0)
+        if scene.cellular not in self._last or self._last[scene.cellular][0] != key:
+            self._last.pop(scene.cellular, None)
+            fading = model(scene)
+            self._last[scene.cellular] = key, fading, known_statistics(fading, scene.sizes, radio)
+        return self._last[scene.cellular][1:]

@@ -1,31 +1,52 @@
-"""Superposition, noise and combining: what arrives when all devices send their real symbols at once.
+"""Superposition, noise and combining: what arrives when all devices send their symbols at once.
 
-Both forms return the real part of each group's combiner output, (G, D), and have the same distribution.
-Neither makes a copy of all the symbols.
+Both forms return each group's combiner output, (G, D), and have the same distribution. That is its real
+part, unless the burst `is_complex`.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.blas import sger
 
-from flower_ota.channel.arrays import ComplexArray, FloatArray, Vector, adjoint, complex_normal, psd_root
-from flower_ota.channel.design.mse import effective_gains
+from flower_ota.channel.arrays import AnyArray, FloatArray, Vector, adjoint, complex_normal, psd_root
 from flower_ota.channel.fronthaul import Fronthaul
+from flower_ota.channel.quantiser import Quantiser
 
-_BLOCK_ENTRIES = 1 << 17
+_RUN_ENTRIES = 1 << 17
 
 
 @dataclass(frozen=True)
 class Burst:
-    """A run of slots: the senders' true `h` (K, L, N), `b` and `symbols`, and the listeners' `v`."""
+    """A run of slots through B coherence blocks.
 
-    h: ComplexArray
-    b: ComplexArray
-    v: ComplexArray
-    symbols: Sequence[Vector]
+    Attributes:
+        h: The senders' true channels, (B, K, L, N).
+        b: Their coefficients, (B, K).
+        v: The listeners' combiners, (B, G, L, N).
+        symbols: Each sender's symbols.
+        first_slot: The number of the first, in the round.
+        width: The data slots of a block, where there are several.
+    """
+
+    h: AnyArray
+    b: AnyArray
+    v: AnyArray
+    symbols: Sequence[AnyArray]
     noise_power: float
+    receiver: str = "level3"
+    is_complex: bool = False
+    quantiser: Quantiser | None = None
+    first_slot: int = 0
+    width: int = 1
+
+    @property
+    def edges(self) -> list[int]:
+        """Where each block begins among the symbols, and where the last ends."""
+        later = np.arange(1, len(self.h)) * self.width - self.first_slot % self.width
+        return [0, *later.tolist(), len(self.symbols[0])]
 
 
 def superpose(gains: FloatArray, symbols: Sequence[Vector]) -> Vector:
@@ -36,47 +57,89 @@ def superpose(gains: FloatArray, symbols: Sequence[Vector]) -> Vector:
     return total.T
 
 
-def _runs(length: int, rows: int) -> list[slice]:
-    """Cut the slots into runs so short that `rows` rows of one stay in cache."""
-    step = max(256, _BLOCK_ENTRIES // rows)
-    return [slice(start, start + step) for start in range(0, length, step)]
+def _runs(start: int, stop: int, rows: int) -> Iterator[slice]:
+    """Cut slots into runs so short that `rows` rows of one stay in cache."""
+    step = max(256, _RUN_ENTRIES // rows)
+    return (slice(first, min(first + step, stop)) for first in range(start, stop, step))
 
 
-def transmit_fast(burst: Burst, rng: np.random.Generator) -> Vector:
-    """Return Re(VᴴH·diag(b))·s plus noise of covariance δ²·Re(VᴴV)/2, with no antenna signals."""
-    flat = burst.v.reshape(len(burst.v), -1)
-    # Rooting the correlation, not the covariance, keeps groups of very different scales accurate.
-    norm = np.linalg.norm(flat, axis=1, keepdims=True)
-    unit = flat / np.where(norm > 0, norm, 1)
-    colour = (np.sqrt(burst.noise_power / 2) * norm * psd_root((unit @ adjoint(unit)).real)).astype(
-        np.float32
-    )
-    received = superpose(effective_gains(burst.h, burst.b, burst.v).real, burst.symbols)
-    for slots in _runs(received.shape[1], len(burst.symbols)):
-        block = received[:, slots]
-        block += colour @ rng.standard_normal(block.shape, np.float32)
-    return received
+def _root(covariance: AnyArray) -> Vector:
+    """Rooting the correlation, not the covariance, keeps groups of very different scales accurate."""
+    norm = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))[..., None]
+    safe = np.where(norm > 0, norm, 1)
+    return np.asarray(norm * psd_root(covariance / safe / adjoint(safe)), np.float32)
 
 
-def transmit_per_antenna(
-    burst: Burst, rng: np.random.Generator, receiver: str, fronthaul: Fronthaul
-) -> Vector:
+def _quantisation_noise(burst: Burst, v: AnyArray, symbols: AnyArray) -> AnyArray:
+    """Return the covariance (B, rows, rows) of what the fronthaul adds, over the quantiser's excess."""
+    gram = symbols @ adjoint(symbols) / np.diff(burst.edges)[:, None, None]
+    arriving = burst.h * burst.b[..., None, None]
+    if burst.receiver == "level3":
+        streams, noise = arriving, np.array(burst.noise_power)
+    else:
+        streams = np.einsum("bgln,bkln->bkgl", v.conj(), arriving)
+        noise = burst.noise_power * (np.abs(v) ** 2).sum(axis=3)
+    flat = streams.reshape(*burst.b.shape, -1)
+    power = ((gram.swapaxes(1, 2) @ flat) * flat.conj()).real.sum(axis=1).reshape(streams[:, 0].shape) + noise
+    if burst.receiver != "level3":
+        return np.asarray(power.sum(axis=2)[..., None] * np.eye(v.shape[1]) / 2)
+    weighted = (v * np.sqrt(power)[:, None]).reshape(*v.shape[:2], -1)
+    return np.asarray((weighted @ adjoint(weighted)).real / 2)
+
+
+def transmit_fast(burst: Burst, rng: np.random.Generator) -> AnyArray:
+    """Return Re(VᴴH·diag(b)·s) plus noise of covariance δ²·Re(VᴴV)/2, with no antenna signals.
+
+    An imaginary part is the real part for the combiner j·v.
+    """
+    blocks, length = len(burst.h), len(burst.symbols[0])
+    v = np.concatenate([burst.v, 1j * burst.v], axis=1) if burst.is_complex else burst.v
+    flat = v.reshape(*v.shape[:2], -1)
+    gains = flat.conj() @ burst.h.reshape(*burst.b.shape, -1).swapaxes(1, 2) * burst.b[:, None]
+    covariance = burst.noise_power / 2 * (flat @ adjoint(flat)).real.astype(float)
+    kind = np.result_type(burst.symbols[0], np.float32)
+    if blocks == 1 and kind.kind == "f" and not burst.quantiser:  # this needs no copy of the symbols
+        received, colour = superpose(gains[0].real, burst.symbols), _root(covariance)[0]
+        for slots in _runs(0, length, len(burst.symbols)):
+            received[:, slots] += colour @ rng.standard_normal(received[:, slots].shape, np.float32)
+    else:
+        width, start = (burst.width, burst.first_slot % burst.width) if blocks > 1 else (length, 0)
+        padded = np.zeros((len(burst.symbols), blocks * width), kind)
+        for row, own in zip(padded, burst.symbols, strict=True):
+            row[start : start + length] = own
+        symbols = padded.reshape(-1, blocks, width).swapaxes(0, 1)
+        if burst.quantiser:
+            covariance += burst.quantiser.excess * _quantisation_noise(burst, v, symbols)
+        total = ((gains if kind.kind == "c" else gains.real).astype(kind) @ symbols).real
+        total += _root(covariance) @ rng.standard_normal(total.shape, np.float32)
+        received = total.swapaxes(0, 1).reshape(v.shape[1], -1)[:, start : start + length]
+    groups = burst.v.shape[1]
+    return received[:groups] + 1j * received[groups:] if burst.is_complex else received
+
+
+def transmit_per_antenna(burst: Burst, rng: np.random.Generator, fronthaul: Fronthaul) -> AnyArray:
     """Form every antenna's signal, and take the receiver's own path from there to the CPU."""
-    v, symbols, deviation = burst.v, burst.symbols, np.sqrt(burst.noise_power)
-    groups, sites, antennas = v.shape
-    arriving = burst.h.reshape(len(burst.h), -1).T * burst.b
-    if receiver == "level2":
-        v = fronthaul.carry("combiners", v)
-    local_filters = v.conj().transpose(1, 0, 2)
-    received: Vector = np.empty((groups, len(symbols[0])), np.float32)
-    for slots in _runs(received.shape[1], sites * antennas):
-        block = np.array([device[slots] for device in symbols], np.float32)
-        y = arriving @ block + deviation * complex_normal(rng, (len(arriving), block.shape[1]))
-        if receiver == "level3":
-            estimate = v.reshape(groups, -1).conj() @ fronthaul.carry("signals", y)
-        else:
-            local = local_filters @ y.reshape(sites, antennas, -1)
-            # A base station is its group's server, and v is zero at the others.
-            estimate = (local if receiver == "cellular" else fronthaul.carry("signals", local)).sum(axis=0)
-        received[:, slots] = estimate.real
+    groups, sites, antennas = burst.v.shape[1:]
+    received = np.empty((groups, len(burst.symbols[0])), np.complex64 if burst.is_complex else np.float32)
+
+    def to_cpu(streams: AnyArray) -> AnyArray:
+        return fronthaul.carry("signals", burst.quantiser.carry(streams, rng) if burst.quantiser else streams)
+
+    for h, b, v, (start, stop) in zip(
+        burst.h, burst.b, burst.v, itertools.pairwise(burst.edges), strict=True
+    ):
+        arriving = h.reshape(len(h), -1).T * b
+        local_filters = (fronthaul.carry("combiners", v) if burst.receiver == "level2" else v).conj()
+        for slots in _runs(start, stop, sites * antennas):
+            run = np.array([device[slots] for device in burst.symbols])
+            y = arriving @ run + np.sqrt(burst.noise_power) * complex_normal(
+                rng, (len(arriving), run.shape[1])
+            )
+            if burst.receiver == "level3":
+                estimate = v.reshape(groups, -1).conj() @ to_cpu(y)
+            else:
+                local = local_filters.transpose(1, 0, 2) @ y.reshape(sites, antennas, -1)
+                # A base station is its group's server, and v is zero at the others.
+                estimate = (local if burst.receiver == "cellular" else to_cpu(local)).sum(axis=0)
+            received[:, slots] = estimate if burst.is_complex else estimate.real
     return received

@@ -26,3 +26,10 @@ maximum-ratio: {receiver: level3, combiner: maximum-ratio, solver: full-power}
 user-centric: {receiver: level3, cluster_size: 2}
 zero-forcing: {receiver: level3, combiner: zero-forcing, solver: channel-inversion}
 level3-perfect-csi: {receiver: level3, csi: perfect}
+
+# The field's baselines
+truncated-inversion: {solver: truncated-inversion, payload: update, sharing: turns}
+uniform-forcing: {solver: uniform-forcing, payload: update, sharing: turns}
+one-bit: {solver: truncated-inversion, payload: sign, packing: complex, sharing: turns}
+blind: {solver: blind, payload: update, sharing: turns}
+digital: {access: mmse, payload: update}

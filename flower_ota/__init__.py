@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from flower_ota.channel.design.problem import DesignProblem as DesignProblem
     from flower_ota.channel.models.network import Network as Network
     from flower_ota.channel.models.propagation import Propagation as Propagation
+    from flower_ota.channel.models.settings import Channel as Channel
     from flower_ota.channel.radio import Radio as Radio
     from flower_ota.channel.scheme import Scheme as Scheme
     from flower_ota.config.loader import load_config as load_config
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from flower_ota.theory import convergence_bound as convergence_bound
 
 _HOMES = {
+    "Channel": "flower_ota.channel.models.settings",
     "DesignProblem": "flower_ota.channel.design.problem",
     "Experiment": "flower_ota.config.schema",
     "Group": "flower_ota.config.schema",

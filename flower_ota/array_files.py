@@ -1,8 +1,9 @@
-"""Reading the arrays of a .npz or .mat file."""
+"""Reading the arrays of a .npz, .npy or .mat file."""
 
 from collections.abc import Iterator
 from pathlib import Path
 
+import h5py
 import numpy as np
 from scipy.io import loadmat
 
@@ -15,17 +16,37 @@ _MOST_LISTED = 30
 def read_arrays(path: Path) -> dict[str, AnyArray]:
     """Return all arrays by name. The fields of a struct are named STRUCT.FIELD."""
     if not path.is_file():
-        raise InputError(f"{path}: there is no such file. Name a .npz or .mat file.")
+        raise InputError(f"{path}: there is no such file. Name a .npz, .npy or .mat file.")
     try:
+        if path.suffix.lower() == ".mat" and h5py.is_hdf5(path):
+            with h5py.File(path) as stored:
+                return dict(_matlab_fields(stored))
         with path.open("rb") as file:
             stored = loadmat(file) if path.suffix.lower() == ".mat" else np.load(file, allow_pickle=False)
+            if isinstance(stored, np.ndarray):
+                return {path.stem: stored}
             names = [name for name in stored if not name.startswith("__")]
             return dict(pair for name in names for pair in _fields(name, _array(stored, name)))
     except Exception as error:  # each reader has its own errors for a damaged file
         raise InputError(
             f"{path}: it cannot be read ({error}). Save plain numeric arrays with numpy.savez, or with "
-            "save(..., '-v7') in MATLAB."
+            "save in MATLAB."
         ) from None
+
+
+def _matlab_fields(group: h5py.Group, prefix: str = "") -> Iterator[tuple[str, AnyArray]]:
+    """MATLAB's v7.3 is HDF5 with the axes reversed, and with complex numbers as pairs."""
+    for name, item in group.items():
+        if name.startswith("#"):
+            continue
+        if isinstance(item, h5py.Group):
+            yield from _matlab_fields(item, f"{prefix}{name}.")
+        elif item.attrs.get("MATLAB_class") == b"char" or item.attrs.get("MATLAB_empty"):
+            yield prefix + name, np.array(None)
+        else:
+            array = np.asarray(item[()]).T
+            is_complex = array.dtype.names == ("real", "imag")
+            yield prefix + name, array["real"] + 1j * array["imag"] if is_complex else array
 
 
 def _array(stored: dict[str, AnyArray], name: str) -> AnyArray:

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.io import savemat
 
 from flower_ota.array_files import describe_arrays, read_arrays
-from flower_ota.channel.arrays import AnyArray, ComplexArray, adjoint
+from flower_ota.channel.arrays import AnyArray, ComplexArray
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.covariance import ErrorCovariance
+from flower_ota.channel.covariance import ROUNDING, ErrorCovariance, checked_covariances
 from flower_ota.channel.design.problem import DesignProblem
 from flower_ota.channel.design.receivers import design, predicted_mse, stopped_too_soon
 from flower_ota.channel.scheme import Scheme
@@ -25,8 +25,6 @@ logger = logging.getLogger("flower_ota")
 
 _NEEDED = ("h_hat", "error_cov", "group", "gamma", "nu", "max_power", "noise_power")
 _OPTIONAL = ("weight", "h", "symbol_correlation")
-# Rounding that a matrix may show, against its largest entry: enough for single precision.
-_ROUNDING = 1e-5
 
 
 def design_file(source: Path, scheme: Scheme, out: Path) -> dict[str, AnyArray]:
@@ -131,20 +129,6 @@ def _amounts(arrays: dict[str, AnyArray], key: str, count: int, letters: str, ze
     return np.ascontiguousarray(values.real)
 
 
-def _covariances(key: str, matrices: ComplexArray) -> ComplexArray:
-    """Return Hermitian, positive semidefinite matrices with their rounding removed, or refuse them."""
-    allowed = _ROUNDING * np.abs(matrices).max(axis=(-2, -1))
-    hermitian: ComplexArray = (matrices + adjoint(matrices)) / 2
-    lowest = np.linalg.eigvalsh(hermitian)[..., 0]
-    skewed = np.abs(matrices - hermitian).max(axis=(-2, -1)) > allowed
-    for bad, fault in ((skewed, "Hermitian"), (lowest < -allowed, "positive semidefinite")):
-        if bad.any():
-            where = f"{np.argwhere(bad)[0].tolist()} (counted from 0)" if bad.ndim else ""
-            raise InputError(f"{key}{where} is not {fault}. Give a covariance matrix.")
-    hermitian -= np.minimum(lowest, 0)[..., None, None] * np.eye(matrices.shape[-1])
-    return hermitian
-
-
 def _problem(arrays: dict[str, AnyArray], scheme: Scheme) -> tuple[DesignProblem, ComplexArray | None]:
     shape = _channel_shape(arrays)
     arrays = {"weight": np.ones(1)} | arrays
@@ -153,7 +137,9 @@ def _problem(arrays: dict[str, AnyArray], scheme: Scheme) -> tuple[DesignProblem
     target = _amounts(arrays, "gamma", devices, "(K,)") * _amounts(arrays, "nu", devices, "(K,)")
     if arrays["error_cov"].size == 1 and not _shaped(arrays, "error_cov", (1,), "one number").any():
         arrays["error_cov"] = np.zeros((*shape, shape[2]))
-    error_cov = _covariances("error_cov", _shaped(arrays, "error_cov", (*shape, shape[2]), "(K, L, N, N)"))
+    error_cov = checked_covariances(
+        "error_cov", _shaped(arrays, "error_cov", (*shape, shape[2]), "(K, L, N, N)")
+    )
     problem = DesignProblem(
         h_hat=_shaped(arrays, "h_hat", shape, "(K, L, N)"),
         errors=ErrorCovariance(error_cov),
@@ -179,8 +165,8 @@ def _symbol_correlation(arrays: dict[str, AnyArray], devices: int) -> AnyArray:
         raise InputError(
             f"it has no {key}, which correlated symbols need. Save it, or add symbols=independent."
         )
-    matrix = _covariances(key, _shaped(arrays, key, (devices, devices), "(K, K)"))
-    if matrix.imag.any() or not np.allclose(matrix.diagonal(), 1, atol=2 * _ROUNDING):
+    matrix = checked_covariances(key, _shaped(arrays, key, (devices, devices), "(K, K)"))
+    if matrix.imag.any() or not np.allclose(matrix.diagonal(), 1, atol=2 * ROUNDING):
         raise InputError(
             f"{key} is not real with ones on its diagonal. Give the symbols' correlation matrix."
         )

@@ -18,6 +18,7 @@ def round_measures(delivery: Delivery, step: Vector, error: Vector) -> dict[str,
         "signal_power": float(delivery.gamma**2 @ [each.std**2 for each in uploads]),
         "side_channel_scalars": sum(each.side_channel_scalars for each in uploads),
         "fronthaul_scalars": int(delivery.fronthaul_scalars),
+        **delivery.costs,
     }
     if (desired := energy(exact)) > 0:
         measures["gain"] = inner(delivery.received, exact) / desired

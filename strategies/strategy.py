@@ -9,8 +9,10 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg
 
 from flower_ota.channel.checks import InputError, suggestion
-from flower_ota.channel.link import Senders
+from flower_ota.channel.medium import Senders
+from flower_ota.channel.models.fading import ChannelModel
 from flower_ota.channel.models.network import Network
+from flower_ota.channel.models.rayleigh import rayleigh
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
@@ -36,6 +38,7 @@ class OtAStrategy(FedAvg):
         scheme: How to aggregate; the paper's Level 3 by default.
         network: Where sites and devices stand; the paper's by default.
         radio: Powers and impairments; the paper's by default.
+        channel: Where the channels come from; the paper's Rayleigh fading by default.
         seed: Fixes positions, fading and noise.
         buffers: Arrays that take the side channel, beside integers and BatchNorm statistics.
         frozen: Arrays that are not trained, and so not sent.
@@ -50,6 +53,7 @@ class OtAStrategy(FedAvg):
         network: Network | None = None,
         radio: Radio | None = None,
         *,
+        channel: ChannelModel = rayleigh,
         seed: int = 0,
         buffers: Collection[str] = (),
         frozen: Collection[str] = (),
@@ -68,7 +72,7 @@ class OtAStrategy(FedAvg):
         if not isinstance(scheme, Scheme | None):
             raise InputError(f"scheme: {scheme!r} is not a Scheme. Pass flower_ota.preset({scheme!r}).")
         self.scheme, self.network, self.radio = scheme or Scheme(), network or Network(), radio or Radio()
-        self._streams = Streams(seed)
+        self._channel, self._streams = channel, Streams(seed)
         self._buffers, self._frozen = (
             [each] if isinstance(each, str) else each for each in (buffers, frozen)
         )
@@ -113,7 +117,9 @@ class OtAStrategy(FedAvg):
         if self._uplink is None or devices > self._devices or [layout] != self._uplink.layouts:
             self._devices = max(devices, self._devices)
             senders = [Senders(self._devices, layout.length)]
-            self._uplink = Uplink(self.network, self.radio, self.scheme, senders, [layout], self._streams)
+            self._uplink = Uplink(
+                self.network, self.radio, self.scheme, senders, [layout], self._streams, model=self._channel
+            )
         return self._uplink
 
     def send(
@@ -189,8 +195,11 @@ class OtAStrategy(FedAvg):
             delivery = self._uplink.deliver(self._group)
             if delivery is None:
                 return arrays, {"devices": 0, "diverged": int(self._uplink.has_diverged(self._group))}
-            encoding = self._uplink.encoding
-            rest = delivery.uploads, delivery.gamma, arrays, self._uplink.layouts[self._group]
-            recovered, step = encoding.decode(delivery.received, *rest), encoding.step(delivery.exact, *rest)
-            measures = round_measures(delivery, step, delivery.received - delivery.exact)
+            encoding, layout = self._uplink.encoding, self._uplink.layouts[self._group]
+            known = delivery.uploads, delivery.gamma
+            memory = encoding.memory.setdefault(f"decoder {self._group}", {})
+            desired = encoding.vector(delivery.exact, *known, layout, server_round, dict(memory))
+            vector = encoding.vector(delivery.received, *known, layout, server_round, memory)
+            recovered = encoding.decode(vector, *known, arrays, layout)
+            measures = round_measures(delivery, encoding.step(desired, arrays, layout), vector - desired)
         return recovered or arrays, {"diverged": int(recovered is None), **measures}

@@ -4,14 +4,17 @@ import logging
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from flower_ota.channel.arrays import FloatArray, Vector
+from flower_ota.channel.air import Air
+from flower_ota.channel.arrays import FloatArray, Memory, Vector
 from flower_ota.channel.design.receivers import stopped_too_soon
-from flower_ota.channel.link import Link, Reception, Senders, Signal
+from flower_ota.channel.medium import Reception, Senders, Signal
+from flower_ota.channel.models.fading import ChannelModel
 from flower_ota.channel.models.network import Network
+from flower_ota.channel.models.rayleigh import rayleigh
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
@@ -39,6 +42,7 @@ class Delivery:
     exact: Vector
     mse_predicted: float = 0.0
     fronthaul_scalars: float = 0
+    costs: dict[str, float] = field(default_factory=dict)
 
 
 class Uplink:
@@ -56,15 +60,24 @@ class Uplink:
         layouts: Sequence[Layout],
         streams: Streams,
         cache: StatisticsCache | None = None,
+        model: ChannelModel = rayleigh,
     ) -> None:
-        self.layouts = layouts
-        self.encoding = Encoding.of(scheme, tuple(layout.length for layout in layouts), streams)
+        self.layouts, self._scheme, self._hertz = layouts, scheme, 1e6 * radio.bandwidth_mhz
+        self.encoding = Encoding(scheme, [layout.length for layout in layouts], streams)
+        groups = [replace(each, length=n) for each, n in zip(groups, self.encoding.lengths, strict=True)]
         on_air = scheme.receiver != "error-free"
-        self.link = Link(network, radio, scheme, groups, streams, cache) if on_air else None
+        self.air = Air(network, radio, scheme, groups, streams, cache, model) if on_air else None
+        self.remember_in({})
         self._group = [g for g, group in enumerate(groups) for _ in range(group.devices)]
         self._warned: set[tuple[int, str]] = set()
         self._stopped_early = False
         self.load(0, [])
+
+    def remember_in(self, memory: dict[str, Memory]) -> None:
+        """Keep all that lasts from round to round there, by owner."""
+        self.encoding.memory = memory
+        if self.air:
+            self.air.remember_in(memory)
 
     def load(self, server_round: int, uploads: Iterable[Upload]) -> None:
         """Begin a round. Uploads that would spoil it are left out, with one warning a device and cause."""
@@ -102,14 +115,13 @@ class Uplink:
     def _fault(self, upload: Upload) -> str | None:
         if not 0 <= upload.device < len(self._group):
             return f"the devices are 0 to {len(self._group) - 1}"
-        layout = self.layouts[self._group[upload.device]]
-        if upload.symbols.shape != (layout.length,):
-            return f"it has the wrong length, {upload.symbols.size} and not {layout.length}"
+        group = self._group[upload.device]
+        layout, length = self.layouts[group], self.encoding.lengths[group]
+        if upload.symbols.shape != (length,):
+            return f"it has the wrong length, {upload.symbols.size} and not {length}"
         if {name: array.shape for name, array in upload.side.items()} != layout.side:
             return "its buffers do not match the model's"
-        if (None if upload.sketch is None else upload.sketch.shape) != self.encoding.sketch_shape(
-            layout.length
-        ):
+        if (None if upload.sketch is None else upload.sketch.shape) != self.encoding.sketch_shape(length):
             return "its sketch has the wrong shape"
         if not upload.is_finite:
             return _NOT_FINITE
@@ -134,7 +146,7 @@ class Uplink:
             return None
         gamma, target = self._weights(group)
         exact = superpose(target[None], [upload.symbols for upload in uploads])[0]
-        if self.link is None:
+        if self.air is None:
             return Delivery(uploads, gamma, exact, exact)
         if self.reception is None:
             signals = {
@@ -142,12 +154,16 @@ class Uplink:
                 for g, accepted in enumerate(self._accepted)
                 for upload, gain in zip(accepted, self._weights(g)[1], strict=True)
             }
-            self.reception = self.link.send(self._round, signals)
-            self._warn_of_early_stop(self.reception, self.link.scheme)
-        sent = self.reception
-        return Delivery(
-            uploads, gamma, sent.sums[group], exact, float(sent.mse[group]), sent.fronthaul_scalars
-        )
+            self.reception = self.air.send(self._round, signals)
+            self._warn_of_early_stop(self.reception, self._scheme)
+        sent, uses = self.reception, float(self.reception.channel_uses[group])
+        costs = {
+            "channel_uses": round(uses),
+            "air_seconds": uses / self._hertz,
+            "energy_joules": float(sent.radiated[group]) / 1000 / self._hertz,
+        }
+        predicted = float(sent.mse[group])
+        return Delivery(uploads, gamma, sent.sums[group], exact, predicted, sent.fronthaul_scalars, costs)
 
 
 def _same(first: Upload, second: Upload) -> bool:

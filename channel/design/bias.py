@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from flower_ota.channel.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Memory
+from flower_ota.channel.arrays import AnyArray, BoolArray, ComplexArray, FloatArray, IntArray, Memory
 from flower_ota.channel.design.mse import effective_gains
 from flower_ota.channel.design.problem import DesignProblem
 
@@ -38,17 +38,22 @@ def aimed(problem: DesignProblem, emphasis: FloatArray | None, relative: bool) -
     return problem
 
 
-def without_bias(problem: DesignProblem, b: ComplexArray, v: ComplexArray) -> ComplexArray:
-    """Return v ÷ α. A group that is silent, or that is not heard beyond rounding, keeps its v."""
+def bias(problem: DesignProblem, arriving: AnyArray) -> FloatArray:
+    """Return α (..., G) from vᴴĥ·b (..., G, K); or 1 for a group that is not heard beyond rounding."""
     wanted = _inner(problem, problem.targets)
-    alpha = _inner(problem, effective_gains(problem.h_hat, b, v).real) / np.where(wanted > 0, wanted, 1)
-    unbiased: ComplexArray = v / np.where(np.abs(alpha) > _UNHEARD, alpha, 1)[:, None, None]
+    alpha = _inner(problem, arriving.real) / np.where(wanted > 0, wanted, 1)
+    return np.where(np.abs(alpha) > _UNHEARD, alpha, 1)
+
+
+def without_bias(problem: DesignProblem, b: ComplexArray, v: ComplexArray) -> ComplexArray:
+    """Return v ÷ α."""
+    unbiased: ComplexArray = v / bias(problem, effective_gains(problem.h_hat, b, v))[:, None, None]
     return unbiased
 
 
-def device_gains(problem: DesignProblem, b: ComplexArray, v: ComplexArray) -> FloatArray:
-    """Return a_k/t_k, or 0 for a device that is silent."""
-    own = effective_gains(problem.h_hat, b, v).real[problem.group, np.arange(len(b))]
+def device_gains(problem: DesignProblem, arriving: AnyArray) -> FloatArray:
+    """Return a_k/t_k (..., K) from vᴴĥ·b (..., G, K), or 0 for a device that is silent."""
+    own = arriving.real[..., problem.group, np.arange(len(problem.group))]
     gains: FloatArray = own / np.where(problem.target > 0, problem.target, np.inf)
     return gains
 

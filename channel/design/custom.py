@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from flower_ota.channel.arrays import AnyArray, BoolArray, ComplexArray
+from flower_ota.channel.arrays import AnyArray, BoolArray, ComplexArray, settle
 from flower_ota.channel.checks import Function, InputError
 from flower_ota.channel.covariance import ErrorCovariance
 from flower_ota.channel.design.problem import DesignProblem
@@ -45,17 +45,7 @@ def _call(source: str, function: str | Function, problem: DesignProblem, *more: 
     if isinstance(function, str):
         raise InputError(f"{source} is a name, and the channel loads no code. Pass the function itself.")
     result = function(_read_only(problem), *more)
-    for name, value in problem.memory.items():
-        try:
-            problem.memory[name] = np.asarray(value).copy()
-            storable = isinstance(name, str) and problem.memory[name].dtype.kind in "biufc"
-        except (TypeError, ValueError, RuntimeError):
-            storable = False
-        if not storable:
-            raise InputError(
-                f"{source} keeps {type(value).__name__} in problem.memory[{name!r}], which a checkpoint "
-                "cannot hold. Keep numbers or arrays, under names that are text."
-            )
+    settle(problem.memory, source, "problem.memory")
     return result
 
 

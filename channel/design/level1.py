@@ -5,7 +5,6 @@ import functools
 import numpy as np
 
 from flower_ota.channel.arrays import ComplexArray, adjoint
-from flower_ota.channel.checks import InputError
 from flower_ota.channel.design.problem import DesignProblem
 from flower_ota.channel.estimation import ChannelStatistics
 
@@ -32,11 +31,7 @@ def lsfd_weights(problem: DesignProblem, b: ComplexArray) -> ComplexArray:
     Let M_l = E{w_lᴴĥ_l·diag(b)}. Then E{u_l}·b is tᵀM_l. The APs' channels are independent, which
     gives the matrix off its diagonal; on it stands the power of an MMSE estimate, tᵀM_l·t.
     """
-    if problem.statistics is None:
-        raise InputError(
-            "combiner: lsfd needs channel statistics, which estimates alone do not give. Use `run`."
-        )
-    response = _mean_response(problem.statistics, b.astype(complex).tobytes())
+    response = _mean_response(problem.known_statistics("lsfd"), b.astype(complex).tobytes())
     weights = []
     for target in problem.targets:
         mean = target @ response

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from flower_ota.channel.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Memory
+from flower_ota.channel.checks import InputError
 from flower_ota.channel.covariance import ErrorCovariance
 from flower_ota.channel.estimation import ChannelStatistics
 
@@ -53,6 +54,14 @@ class DesignProblem:
     def targets(self) -> FloatArray:
         """t (G, K): γν on each group's own devices and 0 on the others."""
         return self.members * self.target
+
+    def known_statistics(self, needed_by: str) -> ChannelStatistics:
+        """Return `statistics`, or refuse the design that needs them."""
+        if self.statistics is None:
+            raise InputError(
+                f"scheme: {needed_by} needs channel statistics, which estimates alone do not give. Use `run`."
+            )
+        return self.statistics
 
     def disturbance(self, b: ComplexArray) -> ComplexArray:
         """Return Σ|b|²C + δ²I, the covariance of all that the estimates do not explain: (L, N, N)."""

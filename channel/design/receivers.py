@@ -19,7 +19,7 @@ from flower_ota.channel.design.mmse import JointCombiner
 from flower_ota.channel.design.mse import closed_form_mse
 from flower_ota.channel.design.problem import Design, DesignProblem
 from flower_ota.channel.design.solvers import alternate, quasi_newton
-from flower_ota.channel.scheme import Scheme
+from flower_ota.channel.scheme import ONE_TASK, Scheme
 
 # From full power, quasi-Newton alone can settle on a poor cellular optimum; these steps steer it first.
 _CELLULAR_WARM_UP = 5
@@ -32,13 +32,20 @@ def design(problem: DesignProblem, scheme: Scheme, emphasis: FloatArray | None =
     """Return the scheme's b and v for one coherence block. `emphasis` (K) is the gain feedback's."""
     if scheme.receiver == "error-free":
         raise InputError("scheme: error-free has no radio to design. Choose another, such as level3.")
+    if scheme.access:
+        raise InputError("scheme: a digital uplink has no b and v to design. Choose another, such as level3.")
     chosen = _solve(aimed(problem, emphasis, scheme.objective == "relative"), scheme)
     return replace(chosen, v=without_bias(problem, chosen.b, chosen.v)) if scheme.unbiased else chosen
 
 
 def _solve(problem: DesignProblem, scheme: Scheme) -> Design:
     serves = serving_sites(problem, scheme)
-    b = _first_coefficients(problem, scheme, serves)
+    if baseline := scheme.baseline:
+        if len(problem.weight) > 1:
+            raise InputError(f"scheme: {scheme.solver} {ONE_TASK} Give it one group's channels.")
+        b, own = baseline.design(problem, serves[0], *(getattr(scheme, key) for key in baseline.keys))
+        return Design(b, own[None], closed_form_mse(problem, b, own[None]) * problem.weight)
+    b = first_coefficients(problem, scheme, serves)
     if scheme.receiver == "level1":
         v = local_combiners(problem, b, lsfd=scheme.combiner == "lsfd")
     elif scheme.combiner == "mmse":
@@ -89,7 +96,8 @@ def serving_sites(problem: DesignProblem, scheme: Scheme) -> BoolArray:
     return np.ones((groups, sites), bool)
 
 
-def _first_coefficients(problem: DesignProblem, scheme: Scheme, serves: BoolArray) -> ComplexArray:
+def first_coefficients(problem: DesignProblem, scheme: Scheme, serves: BoolArray) -> ComplexArray:
+    """Return the b of a scheme that does not optimise, and else the b from which its search starts."""
     if "solver" in scheme.own_code:
         return custom_coefficients(scheme.solver, problem)
     if scheme.solver == "channel-inversion":

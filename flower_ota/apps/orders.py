@@ -3,15 +3,13 @@
 import functools
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 from flwr.app import ConfigRecord, RecordDict
 
 from flower_ota.channel.arrays import Memory
-from flower_ota.channel.randomness import Streams
 from flower_ota.plugins.imported import CodeRecord, record_from_json
-from flower_ota.strategies.encoding import Encoding
 from flower_ota.strategies.records import from_record, to_record, upload_from_record, upload_to_record
 from flower_ota.tasks.calls import Call, Reply
 
@@ -88,8 +86,7 @@ def put_calls(content: RecordDict, calls: Mapping[int, Call]) -> None:
             part = RecordDict({"model": to_record(call.model)}) if call.content is None else call.content
             _put_part(content, f"call-{numbers[id(shared)]}", part)
         keys = None if call.content is None else list(call.content)
-        encoding = call.encoding and asdict(call.encoding)
-        listed[device] = [numbers[id(shared)], keys, call.kind, encoding, call.group_id, call.draw]
+        listed[device] = [numbers[id(shared)], keys, call.kind, call.entries, call.group_id, call.draw]
     content["calls"] = ConfigRecord({"json": json.dumps(listed)})
 
 
@@ -100,10 +97,9 @@ def calls_of(content: RecordDict) -> dict[int, Call]:
         functools.cache(lambda number: from_record(content.array_records[f"call-{number}/model"])),
     )
     for device, fields in json.loads(str(content.config_records["calls"]["json"])).items():
-        number, keys, kind, encoding, group_id, draw = fields
+        number, keys, kind, entries, group_id, draw = fields
         if keys is None:
-            encoding |= {"lengths": tuple(encoding["lengths"]), "streams": Streams(**encoding["streams"])}
-            calls[int(device)] = Call(kind, model(number), Encoding(**encoding))
+            calls[int(device)] = Call(kind, model(number), tuple(entries))
         else:
             part = _part(content, f"call-{number}", keys)
             calls[int(device)] = Call(kind, content=part, group_id=group_id, draw=tuple(draw))

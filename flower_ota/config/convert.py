@@ -78,8 +78,9 @@ def _scalar(hint: Any, value: Any) -> Any:
         return spelling(value) if isinstance(value, str | int | float) else None
     if hint in (int, float) and isinstance(value, str):
         try:
-            value = float(value)
-        except ValueError:
+            above, slash, below = value.partition("/")
+            value = float(above) / (float(below) if slash else 1)
+        except (ValueError, ZeroDivisionError):
             return None
     if hint is int and isinstance(value, int | float):
         return int(value) if isinstance(value, int) or value.is_integer() else None

@@ -66,6 +66,18 @@ def idle_scheme_keys(scheme: Scheme) -> dict[str, str]:
     return idle | ({} if scheme.symbols == "correlated" else {"sketch_size": "symbols is independent"})
 
 
+def _impairment_rules(job: Job) -> Iterator[tuple[bool, str, str]]:
+    scheme, radio = job.scheme, job.settings.radio
+    yield radio.speed_kmh == 0, "radio.csi_age_ms radio.carrier_ghz", "radio.speed_kmh is 0"
+    yield radio.csi_age_ms == 0, "radio.speed_kmh radio.carrier_ghz", "radio.csi_age_ms is 0"
+    yield scheme.receiver == "cellular", "radio.fronthaul_bits", "a base station has no fronthaul"
+    ideal = "radio.phase_error_deg radio.timing_error_ns radio.transmission"
+    yield scheme.access is not None, ideal, "a digital uplink decodes each device by itself"
+    yield scheme.access == "tdma", "radio.pilots", "each device sends its pilots in its own turn"
+    is_alone = len(job.settings.groups) == 1
+    yield is_alone or scheme.sharing == "turns", "radio.pilots", "no two groups share a pilot"
+
+
 def _radio_rules(job: Job) -> Iterator[tuple[bool, str, str]]:
     scheme, groups = job.scheme, job.settings.groups
     own = [f"groups.{name}.max_power_dbm" for name, each in groups.items() if each.max_power_dbm is not None]
@@ -76,12 +88,20 @@ def _radio_rules(job: Job) -> Iterator[tuple[bool, str, str]]:
     )
     winner = f"schemes.{job.scheme_name}.max_power_dbm"
     yield scheme.max_power_dbm is not None, "radio.max_power_dbm", f"{winner} wins over it"
-    yield scheme.csi == "perfect" and not scheme.own_code, "radio.pilot_power_dbm", "csi is perfect"
-    everywhere = (scheme.cluster_size or 0) >= job.settings.network.aps
+    yield scheme.csi == "perfect" and not scheme.has_own_design, "radio.pilot_power_dbm", "csi is perfect"
+    yield from _impairment_rules(job)
+    channel, network = job.settings.channel, job.settings.network
+    every = " ".join(".".join(key) for key in _leaves(asdict(network), ("network",)))
+    yield channel.path is not None, every, "the channel file gives the network"
+    own_losses = (f"network.propagation.{each.name}" for each in fields(network.propagation))
+    own_losses = (key for key in own_losses if not key.endswith(("angular_spread_deg", "decorrelation_m")))
+    yield channel.model == "rician", " ".join(own_losses), "the model rician has its own path loss"
+    everywhere = channel.path is None and (scheme.cluster_size or 0) >= network.aps
     yield everywhere, "scheme.cluster_size", "it is at least network.aps"
     yield from ((True, f"scheme.{key}", reason) for key, reason in idle_scheme_keys(scheme).items())
-    for holds, keys, reason in _network_rules(job.settings.network, scheme):
-        yield holds, " ".join(f"network.{key}" for key in keys.split()), reason
+    for holds, keys, reason in _network_rules(network, scheme):
+        is_ours = channel.model == "rayleigh" or not keys.startswith("propagation")
+        yield holds and is_ours, " ".join(f"network.{key}" for key in keys.split()), reason
 
 
 def _idle(job: Job, has_radio: bool) -> dict[Key, str]:
@@ -96,14 +116,15 @@ def _idle(job: Job, has_radio: bool) -> dict[Key, str]:
         idle["device",] = "an app chooses its own device"
     scheme = job.scheme
     if scheme.receiver == "error-free":
-        on_air = [key for key in _settings(job) if key[0] in ("network", "radio", "scheme")]
+        on_air = [key for key in _settings(job) if key[0] in ("network", "radio", "channel")]
+        on_air += [("scheme", key) for key in ("receiver", *idle_scheme_keys(scheme))]
         on_air += [
             ("groups", name, key) for name in job.settings.groups for key in ("weight", "max_power_dbm")
         ]
         return idle | (dict.fromkeys(on_air, _NO_RADIO) if has_radio else {})
     for holds, keys, reason in _radio_rules(job):
         idle = {tuple(key.split(".")): reason for key in keys.split() if holds} | idle
-    if scheme.power_control not in OPTIMISERS and not scheme.own_code:
+    if scheme.power_control not in OPTIMISERS and not scheme.has_own_design:
         idle |= {("groups", name, "weight"): "no solver weighs the groups" for name in job.settings.groups}
     return idle
 
@@ -117,7 +138,7 @@ def _essence(job: Job, has_radio: bool, engine: str) -> str:
     for kind, count in (("ap", network.aps), ("bs", network.cells)):
         is_grid = getattr(network, f"{kind}_layout") != "random" and is_square(count)
         values["network", f"{kind}_layout"] = is_grid if has_radio else getattr(network, f"{kind}_layout")
-    if job.scheme.power_control == "quasi-newton" and not job.scheme.own_code:  # only ratios count
+    if job.scheme.power_control == "quasi-newton" and not job.scheme.has_own_design:  # only ratios count
         total = sum(group.weight for group in settings.groups.values())
         values |= {("groups", name, "weight"): each.weight / total for name, each in settings.groups.items()}
     unused = ["checkpoint_seconds", *(_TIMEOUTS if engine == "local" else ())]
@@ -140,6 +161,14 @@ class Effects:
             }
             for key, values in experiment.sweep.items()
         }
+        self._cases = {
+            name: {
+                leaf
+                for key, value in changes.items()
+                for leaf in _leaves(value, tuple(key_parts(key, experiment.groups)))
+            }
+            for name, changes in experiment.cases.items()
+        }
 
     def check_sweep(self) -> None:
         """Refuse a swept key whose values all give the same jobs."""
@@ -148,7 +177,7 @@ class Effects:
             variants = defaultdict(set)
             for job, essence in zip(self._jobs, essences, strict=True):
                 variants[repr((job.scheme_name, job.point | {key: None}))].add(essence)
-            is_indifferent = key.startswith("scheme_overrides") and not self._has_radio
+            is_indifferent = key == "case" or (key.startswith("scheme_overrides") and not self._has_radio)
             if len(values) > 1 and not is_indifferent and all(len(each) == 1 for each in variants.values()):
                 reasons = filter(None, map(self._reason, sorted(self._swept[key])))
                 raise InputError(
@@ -157,9 +186,15 @@ class Effects:
                     "another key."
                 )
 
-    def _reason(self, key: Key) -> str | None:
+    def _reason(self, key: Key, case: str | None = None) -> str | None:
         """Return why a key of the config has no effect in any job, or None if it has one."""
-        experiment, places, chosen = self._experiment, [key], list(range(len(self._jobs)))
+        experiment, places = self._experiment, [key]
+        cases = [job.point.get("case", experiment.case) for job in self._jobs]
+        chosen = [index for index, each in enumerate(cases) if case in (None, each)]
+        if case is None and experiment.cases and not any(key in each for each in self._swept.values()):
+            chosen = [index for index in chosen if key not in self._cases[str(cases[index])]]
+            if not chosen:
+                return "each case sets it"
         if key[0] == "groups" and len(key) > 2:
             winner = ("group_overrides", key[2])
             if key[2] in experiment.group_overrides or any(winner in each for each in self._swept.values()):
@@ -180,7 +215,7 @@ class Effects:
             if not any(
                 applies(each, key[1], value) for each in experiment.schemes.values() for value in values
             ):
-                return "it applies to none of the schemes"
+                return None if case else "it applies to none of the schemes"
         return None
 
     def warnings(self) -> Iterator[str]:
@@ -208,3 +243,10 @@ class Effects:
         for key in (*fixed, *sorted(alone)):
             if reason := self._reason(key):
                 yield f"{'.'.join(key)}: it has no effect, since {reason}."
+        for name, keys in self._cases.items():
+            for key in sorted(keys - {("schemes",)}):
+                if reason := "the sweep wins over it" if key in swept else self._reason(key, name):
+                    yield f"cases.{name}.{'.'.join(key)}: it has no effect, since {reason}."
+            for each in experiment.cases[name].get("schemes", ()):
+                if str(each) not in experiment.schemes:
+                    yield f"cases.{name}.schemes: '{each}' is not run, since it is not under schemes."

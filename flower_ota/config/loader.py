@@ -15,7 +15,7 @@ from flower_ota.config.convert import build, convert, convert_keys
 from flower_ota.config.overrides import Overrides, apply_changes, as_config, parse_overrides
 from flower_ota.config.paths import anchor_paths, follow_move
 from flower_ota.config.reader import read_file
-from flower_ota.config.schema import Experiment, Group
+from flower_ota.config.schema import DEFAULT_SCHEMES, Experiment, Group
 from flower_ota.config.schemes import applies, build_schemes
 from flower_ota.config.shipped import find_config
 
@@ -90,7 +90,7 @@ def from_dict(data: dict[str, Any]) -> Experiment:
     for_all = convert_keys(Group, data.get("group_overrides"), "group_overrides.")
     listed = convert(dict[str, dict[str, Any]], data.get("groups"), "groups")
     groups = {name: keys | for_all for name, keys in listed.items()}
-    schemes = build_schemes(data.get("schemes", ["error-free", "level3"]))
+    schemes = build_schemes(data.get("schemes", DEFAULT_SCHEMES))
     changes = convert_keys(Scheme, data.get("scheme_overrides"), "scheme_overrides.")
     typed = {"groups": groups, "group_overrides": for_all, "schemes": schemes, "scheme_overrides": changes}
     return build(Experiment, data | typed)

@@ -10,7 +10,7 @@ import numpy as np
 
 from flower_ota.channel.checks import InputError, suggestion
 from flower_ota.config.reader import MAX_DEPTH, read_text, spelling
-from flower_ota.config.schema import CODE_KEYS
+from flower_ota.config.schema import CODE_KEYS, DEFAULT_SCHEMES
 
 Overrides = str | Iterable[str] | Mapping[str, Any]
 
@@ -83,7 +83,10 @@ def apply_changes(data: dict[str, Any], changes: dict[str, Any]) -> dict[str, An
             continue
         if key.startswith("schemes."):
             raise InputError(f"{key}: schemes are a list. Use scheme_overrides.{key.rpartition('.')[2]}.")
-        if key == "schemes":
+        if key == "schemes+":
+            listed = _as_list(tree.get("schemes", DEFAULT_SCHEMES))
+            key, value = "schemes", [*listed, *_as_list(value)]
+        elif key == "schemes":
             value = _with_definitions(value, data.get("schemes"))
         sweep.pop(key, None)
         try:
@@ -140,6 +143,8 @@ def _with_definitions(chosen: Any, listed: Any) -> Any:
     """Let `schemes=[mine]` pick a scheme that the config defines."""
     entries = listed if isinstance(listed, list) else []
     defined = {spelling(entry.get("name")): entry for entry in entries if isinstance(entry, dict)}
-    return [
-        defined.get(spelling(entry), entry) for entry in (chosen if isinstance(chosen, list) else [chosen])
-    ]
+    return [defined.get(spelling(entry), entry) for entry in _as_list(chosen)]
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]

@@ -8,16 +8,18 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from flower_ota.config.reader import spelling
-from flower_ota.config.schema import CODE_KEYS
+from flower_ota.config.schema import CODE_KEYS, FREE_KEYS
 
 
 def _each_path(value: Any, change: Callable[[str], object], key: str = "") -> Any:
     last = key.rpartition(".")[2]
-    if isinstance(value, dict) and last != "app_config":
+    if set(key.split(".")[:-1]) & set(FREE_KEYS):
+        return value
+    if isinstance(value, dict) and last not in FREE_KEYS:
         return {name: _each_path(item, change, name) for name, item in value.items()}
     if isinstance(value, list):
         return [_each_path(item, change, key) for item in value]
-    if last in ("data_dir", "app") and isinstance(value, str | int | float):
+    if last in ("data_dir", "app", "path") and isinstance(value, str | int | float):
         return str(change(spelling(value)))
     if last in CODE_KEYS and isinstance(value, str):
         source, _, name = value.rpartition(":")

@@ -3,16 +3,30 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from flower_ota.channel.checks import Function, InputError, is_own_code, positive, settle_choice, within
+from flower_ota.channel.checks import (
+    Function,
+    InputError,
+    is_own_code,
+    positive,
+    settle_choice,
+    suggestion,
+    within,
+)
 from flower_ota.channel.models.network import Network
+from flower_ota.channel.models.settings import Channel
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.scheme import Scheme
 
 IMAGE_TASKS = ("fashion-mnist", "mnist", "emnist-letters")
 SMALL_TASKS = ("digits", "wine", "breast-cancer")
 PAPERS_RATE = 0.005
+DEFAULT_SCHEMES = ["error-free", "level3"]
 # The keys of groups and schemes that can name users' code.
-CODE_KEYS = ("task", "client_app", "model", "solver", "combiner")
+CODE_KEYS = ("task", "client_app", "model", "solver", "combiner", "encoding")
+# The keys that change only the report.
+REPORT_KEYS = ("final_evaluations", "target_accuracy")
+# The keys whose contents are the user's own, whatever they are called.
+FREE_KEYS = ("app_config", "options")
 
 
 @dataclass(frozen=True)
@@ -135,6 +149,11 @@ class Experiment:
     checkpoint_seconds: float = 10.0
     round_timeout_seconds: float = 120.0
     node_timeout_seconds: float = 180.0
+    channel: Channel = field(default_factory=Channel)
+    cases: dict[str, dict[str, Any]] = field(default_factory=dict)
+    case: str | None = None
+    final_evaluations: int = 1
+    target_accuracy: float | None = None
 
     def __post_init__(self) -> None:
         within("seed", self.seed, 0, 2**63)
@@ -146,6 +165,14 @@ class Experiment:
         positive("round_timeout_seconds", self.round_timeout_seconds)
         positive("node_timeout_seconds", self.node_timeout_seconds)
         settle_choice(self, "device", ("cpu", "cuda", "auto"))
+        within("final_evaluations", self.final_evaluations, 1)
+        if self.target_accuracy is not None:
+            within("target_accuracy", self.target_accuracy, 0, 1)
+        if self.case is not None and self.case not in self.cases:
+            mend = suggestion(self.case, self.cases) if self.cases else "Define it under cases."
+            raise InputError(f"case: '{self.case}' is not known. {mend}")
+        if self.cases and self.case is None and "case" not in self.sweep:
+            object.__setattr__(self, "sweep", {"case": list(self.cases), **self.sweep})
         if not self.groups:
             raise InputError("groups: there is none. Add one, as in `groups: {digits: {task: mnist}}`.")
         if not self.schemes:

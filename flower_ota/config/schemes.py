@@ -59,6 +59,8 @@ def applies(scheme: Scheme, key: str, value: Any) -> bool:
     """Tell whether a key of `scheme_overrides` reaches this scheme."""
     if scheme.receiver == "error-free" or scheme.objection(key):
         return False
+    if key == "payload":  # votes, parts and bits are of updates
+        return scheme.payload != "sign" and (scheme.keep == 1 or str(value).lower() != "model")
     if key == "combiner":
         return str(value).lower() == "mmse" or (str(value).lower() == "lsfd") == (scheme.receiver == "level1")
     # A scheme that does not optimise, such as level3-no-tco, would stop being itself.

@@ -1,21 +1,18 @@
-"""Everything that can be found wrong before training: memory, data, tasks and users' own designs."""
+"""Everything that can be found wrong before training: memory, data, tasks, channels and designs."""
 
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.design.receivers import design
-from flower_ota.channel.link import Link, Senders
+from flower_ota.channel.models.settings import Channel
 from flower_ota.config.effects import Effects
 from flower_ota.config.jobs import Job
+from flower_ota.experiment.rehearsal import try_channel, try_scheme
 from flower_ota.experiment.resources import radio_bytes, require_memory
 from flower_ota.experiment.stored_jobs import check_code
-from flower_ota.plugins.calling import blamed, seeded
 from flower_ota.results.folder import ResultsFolder
 from flower_ota.tasks.calls import Call, Reply
 from flower_ota.training.devices import LocalDevices
@@ -57,19 +54,33 @@ def preflight(jobs: Sequence[Job], workspace: Workspace, training: bool = True) 
     """
     first_trial = [job for job in jobs if job.trial == 0]
     for job in first_trial:
-        require_memory({_RADIO: radio_bytes(job)})
+        require_memory({_RADIO: radio_bytes(job, workspace.channel_file(job))})
     checked: dict[str, dict[str, float]] = {}
-    largest, tried = 0.0, set()
+    largest, tried, notes = 0.0, set[str](), dict[str, None]()
     for job in first_trial:
         key, setup = learners_key(job), Setup(job, workspace)
         with threadpool_limits(job.settings.threads):  # the job may reuse the statistics made here
             if key not in checked:
                 checked[key] = _check_learners(setup, training)
-            largest = max(largest, require_memory({_RADIO: radio_bytes(job), **checked[key]}))
-            if job.scheme.own_code and job.scheme not in tried:
-                tried.add(job.scheme)
-                _try_design(setup)
+            largest = max(
+                largest,
+                require_memory({_RADIO: radio_bytes(job, workspace.channel_file(job)), **checked[key]}),
+            )
+            if job.channel != Channel() and (channel := _channel_key(job)) not in tried:
+                tried.add(channel)
+                notes |= dict.fromkeys(try_channel(setup))
+            if job.scheme.own_code and repr(job.scheme) not in tried:
+                tried.add(repr(job.scheme))
+                try_scheme(setup)
+    for note in notes:
+        logger.warning("%s", note)
     return largest
+
+
+def _channel_key(job: Job) -> str:
+    return repr(
+        (job.channel, job.settings.network, job.settings.group_sizes, job.scheme.receiver == "cellular")
+    )
 
 
 def _check_learners(setup: Setup, training: bool) -> dict[str, float]:
@@ -96,21 +107,3 @@ def _model_bytes(lead: Lead) -> float:
 def _reach(devices: LocalDevices, first: int, calls: dict[int, Call]) -> dict[int, Reply]:
     replies = devices.collect(1, {first + device: call for device, call in calls.items()}, {})
     return {device - first: reply for device, reply in replies.items()}
-
-
-def _try_design(setup: Setup) -> None:
-    """Run users' own power control or combiner once."""
-    job, settings = setup.job, setup.job.settings
-    groups = [Senders(each.devices, 1, each.weight, each.max_power_dbm) for each in settings.groups.values()]
-    link = Link(settings.network, settings.radio, job.scheme, groups, job.streams, setup.workspace.statistics)
-    problem = link.estimate(1)[1]
-    devices = len(problem.group)
-    correlation = np.eye(devices) if job.scheme.symbols == "correlated" else None
-    problem = replace(problem, target=np.full(devices, 0.01), symbol_correlation=correlation)
-    try:
-        with blamed(f"{' and '.join(job.scheme.own_code)}: its own code"):
-            scheme = setup.scheme
-            with seeded(np.random.default_rng(0)):
-                design(problem, scheme)
-    except InputError as error:
-        raise InputError(f"schemes.{job.scheme_name}.{error}") from error

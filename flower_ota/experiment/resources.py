@@ -7,6 +7,7 @@ from pathlib import Path
 import psutil
 
 from flower_ota.channel.checks import InputError
+from flower_ota.channel_files import ChannelFile
 from flower_ota.config.jobs import Job
 
 _CGROUP, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -60,8 +61,8 @@ def gpu_share(sharers: int) -> float:
     return math.floor(1e4 / sharers) / 1e4
 
 
-def radio_bytes(job: Job) -> float:
-    """Estimate the memory of a job's channel statistics and design."""
+def radio_bytes(job: Job, file: ChannelFile | None = None) -> float:
+    """Estimate the memory of a job's channel file, statistics and design."""
     network, devices = job.settings.network, sum(job.settings.group_sizes)
     if job.scheme.receiver == "error-free":
         return 0
@@ -69,10 +70,13 @@ def radio_bytes(job: Job) -> float:
     sites, antennas = (
         (len(job.settings.groups), network.bs_antennas) if cellular else (network.aps, network.ap_antennas)
     )
+    if file:
+        sites, antennas = file.recording.values.shape[1:3]
+    stored = 3 * file.recording.values.nbytes if file else 0
     squares = 8 + 3 * sites * (job.scheme.combiner == "lsfd")
     signals = 1000 * (job.settings.radio.transmission == "per-antenna")  # a few blocks of slots
     per_antenna = devices * (_STATISTICS_COPIES * antennas + 8) + signals
-    return 16.0 * (sites * antennas * per_antenna + squares * devices**2)
+    return stored + 16.0 * (sites * antennas * per_antenna + squares * devices**2)
 
 
 def require_memory(parts: dict[str, float]) -> float:

@@ -16,11 +16,15 @@ logger = logging.getLogger("flower_ota")
 def _references(job: Job) -> dict[str, str]:
     owners = {f"groups.{name}.": group.own_code for name, group in job.settings.groups.items()}
     owners[""] = job.scheme.own_code
+    owners["channel."] = job.channel.own_code | ({"path": job.channel.path} if job.channel.path else {})
     return {prefix + key: str(code) for prefix, own in owners.items() for key, code in own.items()}
 
 
 def _changed(job: Job, record: CodeRecord, workspace: Workspace) -> str | None:
     """Return the first file or function of the record that the job would now find changed."""
+    file, before = workspace.channel_file(job), record.get("channel.path")
+    if file and before and before["file"].sha256 != file.sha256:
+        return job.channel.path
     changes = (
         plugin.changed(key, record.get(prefix + key, {}))
         for prefix, plugin in workspace.plugins(job)

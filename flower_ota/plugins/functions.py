@@ -14,7 +14,7 @@ from typing import Any
 import cloudpickle
 
 from flower_ota.channel.checks import Function
-from flower_ota.config.schema import CODE_KEYS, Experiment
+from flower_ota.config.schema import CODE_KEYS, FREE_KEYS, Experiment
 from flower_ota.plugins.places import is_own_module
 from flower_ota.plugins.survey import Survey
 
@@ -101,7 +101,7 @@ class _Namer:
             return replace(
                 value, **self.within({each.name: getattr(value, each.name) for each in fields(value)})
             )
-        if isinstance(value, dict) and key != "app_config":
+        if isinstance(value, dict) and key not in FREE_KEYS:
             return {name: self.within(item, name) for name, item in value.items()}
         return [self.within(item, key) for item in value] if isinstance(value, list) else value
 

@@ -182,9 +182,9 @@ class _Inside:
     function: Function
     space: Space
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, /, *arguments: Any, **options: Any) -> Any:
         with self.space:
-            return self.function(*arguments)
+            return self.function(*arguments, **options)
 
     def __str__(self) -> str:
         return self.reference
@@ -195,18 +195,23 @@ def scheme_references(scheme: Scheme) -> dict[str, str]:
     return {key: code for key, code in scheme.own_code.items() if isinstance(code, str)}
 
 
+def function_of(key: str, code: str | Function, plugin: Plugin | None = None) -> Function:
+    """Return the function that a key names. With no plugin, a script's functions are its own."""
+    if not isinstance(code, str):
+        return code
+    live = getattr(sys.modules["__main__"], code[len(MAIN) :], None) if code.startswith(MAIN) else None
+    if plugin is None and callable(live):
+        return live  # type: ignore[no-any-return]
+    plugin = plugin or Plugin({key: code}, Sources())
+    return _Inside(code, plugin.found[key], plugin.spaces[key])
+
+
 def with_functions(scheme: Scheme, plugin: Plugin | None = None) -> Scheme:
     """Return the scheme with functions in place of its references, which is how the channel takes it."""
     references = scheme_references(scheme)
-    if plugin is None:  # outside an experiment, a script's functions are its own
-        own = {key: name for key, name in references.items() if name.startswith(MAIN)}
-        live = {key: getattr(sys.modules["__main__"], name[len(MAIN) :], name) for key, name in own.items()}
-        scheme = replace(scheme, **live)  # type: ignore[arg-type]
-        if not (references := scheme_references(scheme)):
-            return scheme
-        plugin = Plugin(references, Sources())
+    in_files = {key: name for key, name in references.items() if not name.startswith(MAIN)}
+    shared = plugin or (Plugin(in_files, Sources()) if in_files else None)
     functions: dict[str, Any] = {
-        key: _Inside(reference, plugin.found[key], plugin.spaces[key])
-        for key, reference in references.items()
+        key: function_of(key, name, shared if key in in_files else plugin) for key, name in references.items()
     }
     return replace(scheme, **functions)

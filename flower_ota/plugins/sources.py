@@ -28,6 +28,7 @@ class Sources:
     folders: list[str] = field(default_factory=lambda: own_folders(sys.path))
     files: dict[str, bytes] = field(default_factory=dict)
     sealed_at: float | None = None
+    digests: dict[str, str] = field(default_factory=dict)  # of files that are too large to be copied
 
     def read(self, file: str | Path) -> bytes:
         """Return a file's contents at the start of the run."""

@@ -27,7 +27,9 @@ class Panel:
     curves: pd.DataFrame
 
 
-def curve_figure(panels: Sequence[Panel], x_label: str, styles: Mapping[str, Style]) -> Figure:
+def curve_figure(
+    panels: Sequence[Panel], x_label: str, styles: Mapping[str, Style], log_x: bool = False
+) -> Figure:
     """Return panels in rows of up to three, under one legend. One panel fits a column, and more a page."""
     columns = 2 if len(panels) == 4 else min(3, len(panels))
     rows = math.ceil(len(panels) / columns)
@@ -44,6 +46,8 @@ def curve_figure(panels: Sequence[Panel], x_label: str, styles: Mapping[str, Sty
             rows, columns, index + 1, sharey=shared.get(panel.y_label) if comparable else None
         )
         shared.setdefault(panel.y_label, axes)
+        if log_x:
+            axes.set_xscale("log")
         _draw(figure, axes, panel.curves, {name: styles[name] for name in shown})
         axes.set(title=titles[panel.title], xlabel=short(x_label, 60))
         if index % columns == 0 or panel.y_label != panels[index - 1].y_label:
@@ -81,7 +85,12 @@ def _draw(figure: Figure, axes: Axes, curves: pd.DataFrame, styles: Mapping[str,
             reach = curve[["low", "high"]].sub(curve["mean"], axis=0).abs().fillna(0).to_numpy().T
             axes.errorbar(x, curve["mean"], reach, capsize=2, **look)
     if not lines:
-        axes.set_xticks(range(len(places)), list(labels(figure, places, 16).values()))
+        names = list(labels(figure, places, 24).values())
+        slant: Style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+        axes.set_xscale("linear")
+        axes.set_xticks(
+            range(len(places)), names, **slant if len(names) * max(map(len, names), default=0) > 36 else {}
+        )
         axes.set_xlim(-0.5, max(len(places), 1) - 0.5)
     elif pd.api.types.is_integer_dtype(curves["x"]):
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))

@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 
 from flower_ota.report.curves import Panel, curve_figure
 from flower_ota.report.style import Picture, Style, save, scheme_styles
-from flower_ota.report.tables import PERCENTAGES, score_label
+from flower_ota.report.tables import PERCENTAGES, SPENT_LABELS, score_label
 from flower_ota.results.reading import Results
+from flower_ota.results.spending import spending
 from flower_ota.results.summary import (
     interval,
     interval_db,
@@ -30,6 +31,10 @@ _KEY_LABELS = {
     "radio.pilot_power_dbm": "Pilot power (dBm)",
     "radio.noise_dbm": "Noise power (dBm)",
     "radio.phase_error_deg": "Phase error, standard deviation (°)",
+    "radio.timing_error_ns": "Timing error, standard deviation (ns)",
+    "radio.speed_kmh": "Speed (km/h)",
+    "radio.fronthaul_bits": "Fronthaul bits for each real number",
+    "case": "Case",
     "group_overrides.partition": "Data partition",
 }
 
@@ -136,6 +141,18 @@ def error_figures(results: Results) -> Iterator[Drawn]:
         windows = table.assign(round=(-(-table["round"] // window) * window).clip(upper=rounds))
         for suffix, where, rows in _slices(windows, swept) if rounds > 1 or not swept else ():
             yield f"{name}{suffix}", f"{title}{averaged}{where}. {remark}", draw(rows, "round", styles)
+
+
+def cost_figures(results: Results) -> Iterator[Drawn]:
+    """Yield accuracy against air time and against energy."""
+    curves, styles = spending(results), scheme_styles(results.experiment.schemes)
+    curves[["mean", "low", "high"]] *= 100
+    for column, label in SPENT_LABELS.items() if curves["round"].nunique() > 1 else ():
+        for suffix, where, rows in _slices(curves[curves[column] > 0], results.swept):
+            groups = itertools.islice(rows.assign(x=rows[column]).groupby("group", sort=False), _MOST_GROUPS)
+            panels = [Panel(str(name), score_label("test_accuracy"), each) for name, each in groups]
+            figure = curve_figure(panels, label, styles, log_x=True) if panels else None
+            yield f"{column.partition('_')[0]}{suffix}", f"Accuracy against all that was spent{where}", figure
 
 
 def saved(figures: Iterable[Drawn], folder: Path) -> list[Picture]:

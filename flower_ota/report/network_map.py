@@ -1,15 +1,24 @@
-"""The map of a trial's sites and devices."""
+"""The map of a trial's sites and devices, and the path gains between them."""
 
 import itertools
+from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
+from flower_ota.channel.arrays import FloatArray, Memory
 from flower_ota.channel.models.geometry import wrapped_distances
 from flower_ota.channel.models.network import draw_drop
+from flower_ota.channel.models.settings import Channel
 from flower_ota.config.jobs import Job
+from flower_ota.report.figures import MOST_POINTS, Drawn
 from flower_ota.report.labels import labels
 from flower_ota.report.style import BLUE, COLUMN_INCHES, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION
+from flower_ota.results.folder import ResultsFolder
+from flower_ota.results.reading import Results
+from flower_ota.training.state import CHANNEL
 
 _MOST_LABELS = 9
 
@@ -39,11 +48,54 @@ def network_map(job: Job) -> Figure:
     )
     for number, (x, y) in enumerate(drop.stations[:25], 1):
         axes.annotate(str(number), (x, y), xytext=(4, 3), textcoords="offset points", fontsize=7)
-    looks = zip(itertools.cycle((BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)), itertools.cycle("osDvP"))
-    for group, (colour, marker) in zip(range(len(names)), looks, strict=False):
-        handles += axes.plot(
-            *drop.devices[drop.group == group].T, marker, color=colour, mfc=colour, clip_on=False
-        )
-    texts = ["Access point", "Base station", *labels(figure, names[:_MOST_LABELS], 16).values()]
-    figure.legend(handles[: len(texts)], texts, loc="outside upper center", ncols=3, handlelength=1)
+    _add_devices(figure, job, drop.devices, dict(zip(("Access point", "Base station"), handles, strict=True)))
     return figure
+
+
+def _add_devices(figure: Figure, job: Job, positions: FloatArray, sites: dict[str, Line2D]) -> None:
+    names, handles = list(job.settings.groups), list(sites.values())
+    groups = np.split(positions, np.cumsum(job.settings.group_sizes)[:-1])
+    looks = zip(itertools.cycle((BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)), itertools.cycle("osDvP"))
+    for own, (colour, marker) in zip(groups, looks, strict=False):
+        handles += figure.axes[0].plot(*own.T, marker, color=colour, mfc=colour, clip_on=False)
+    texts = [*sites, *labels(figure, names[:_MOST_LABELS], 16).values()]
+    figure.legend(handles[: len(texts)], texts, loc="outside upper center", ncols=3, handlelength=1)
+
+
+def _file_map(job: Job, overview: Memory) -> Figure | None:
+    if "device_positions" not in overview:
+        return None
+    figure = Figure((COLUMN_INCHES, 3.6))
+    axes = figure.add_subplot(xlabel="x (m)", ylabel="y (m)")
+    axes.set_aspect("equal", adjustable="datalim")
+    aps = axes.plot(*overview["ap_positions"].T, "+", color="black") if "ap_positions" in overview else []
+    _add_devices(figure, job, overview["device_positions"], dict(zip(["Access point"], aps, strict=False)))
+    return figure
+
+
+def _gain_figure(gain: FloatArray) -> Figure:
+    figure = Figure((COLUMN_INCHES, 3.0))
+    axes = figure.add_subplot(xlabel="Site", ylabel="Device")
+    image = axes.imshow(10 * np.ma.log10(gain), aspect="auto", interpolation="nearest")
+    axes.grid(False)
+    axes.locator_params(integer=True)
+    figure.colorbar(image, label="Path gain (dB)")
+    return figure
+
+
+def channel_figures(results: Results) -> Iterator[Drawn]:
+    """Yield the first job's map, and the path gains of each channel model that is not the paper's."""
+    if results.jobs[0].settings.channel.path is None:
+        yield "network", "The network in trial 0", network_map(results.jobs[0])
+    folder, shown = ResultsFolder(results.path, results.experiment), list[Channel]()
+    for job in results.jobs:
+        is_new = job.trial == 0 and job.channel not in (Channel(), *shown) and len(shown) < MOST_POINTS
+        if is_new and (overview := folder.checkpoint(job).load().server.get(CHANNEL)):
+            suffix, name = (
+                f"-{len(shown)}" * bool(shown),
+                Path(job.channel.path or str(job.channel.model)).name,
+            )
+            shown.append(job.channel)
+            caption = f"Path gains of {name} in trial 0. A dead link is white"
+            yield f"path-gains{suffix}", caption, _gain_figure(overview["gain"])
+            yield f"map{suffix}", f"The positions of {name} in trial 0", _file_map(job, overview)

@@ -10,12 +10,20 @@ import jinja2
 from flower_ota.config.jobs import file_stem
 from flower_ota.config.loader import to_yaml
 from flower_ota.report.curves import BANDS
-from flower_ota.report.figures import MOST_POINTS, comparison_figure, error_figures, learning_figures, saved
-from flower_ota.report.network_map import network_map
+from flower_ota.report.figures import (
+    MOST_POINTS,
+    comparison_figure,
+    cost_figures,
+    error_figures,
+    learning_figures,
+    saved,
+)
+from flower_ota.report.network_map import channel_figures
 from flower_ota.report.style import Picture, house_style, save
-from flower_ota.report.tables import Table, cost_table, final_table, training_table
+from flower_ota.report.tables import Table, cost_table, final_table, target_table, training_table
 from flower_ota.results.files import write_text
 from flower_ota.results.reading import Results, read_results
+from flower_ota.results.spending import target_costs
 from flower_ota.results.summary import final_summary, to_csv, training_columns
 
 # It stands here, not in an .html file, since Flower's bundle would drop one.
@@ -114,13 +122,17 @@ def _sections(prefix: str, results: Results, out: Path) -> list[Section]:
         summary = final_summary(results)
         write_text(out / "summary.csv", to_csv(summary))
         own = [training_table(results, summary)] if training_columns(results.metrics) else []
+        costs = [cost_table(results, summary)]
+        if not (reaching := target_costs(results)).empty:
+            write_text(out / "costs.csv", to_csv(reaching))
+            costs.append(target_table(results, reaching))
         sections[0].tables = [final_table(results, summary)]
         sections += [
             Section("", paragraphs=[BANDS], pictures=saved(learning_figures(results), folder), tables=own),
             Section(prefix + "Aggregation error", pictures=saved(error_figures(results), folder)),
-            Section(prefix + "Costs", tables=[cost_table(results, summary)]),
+            Section(prefix + "Costs", pictures=saved(cost_figures(results), folder), tables=costs),
         ]
-    pictures = saved([("network", "The network in trial 0", network_map(results.jobs[0]))], folder)
+    pictures = saved(channel_figures(results), folder)
     settings = {results.path.name: to_yaml(results.experiment)}
     sections.append(Section(prefix + "Settings", [], _description(results), pictures, settings=settings))
     return [each for each in sections if each.pictures or each.tables or each.warnings]
@@ -156,7 +168,7 @@ def _warnings(results: Results) -> list[str]:
 
 def _description(results: Results) -> list[str]:
     experiment, settings = results.experiment, results.jobs[0].settings
-    network, radio = settings.network, settings.radio
+    network, radio, channel = settings.network, settings.radio, settings.channel
     groups = "; ".join(
         f"{name} ({Path(str(group.task or group.app or group.client_app)).name}, {group.devices} devices)"
         for name, group in settings.groups.items()
@@ -164,17 +176,21 @@ def _description(results: Results) -> list[str]:
     schemes = {job.scheme_name: job.scheme for job in reversed(results.jobs)}
     solvers = ", ".join(
         name
-        if schemes[name].receiver == "error-free"
+        if name not in schemes or schemes[name].receiver == "error-free" or schemes[name].access
         else f"{name} ({Path(str(schemes[name].power_control)).name})"
         for name in experiment.schemes
     )
     sweep = "; ".join(f"{key} over {values}" for key, values in experiment.sweep.items())
+    sites = (
+        f"{network.aps} APs with {network.ap_antennas} antennas, {network.cells} base stations with "
+        f"{network.bs_antennas}, distribution mode {network.distribution_mode}, channel model "
+        f"{Path(str(channel.model)).name}. "
+    )
     return [
         f"Trials: {experiment.trials}. Rounds: {settings.rounds}. Seed: {settings.seed}. Groups: {groups}. "
         f"Schemes: {solvers}.",
         (f"Swept: {sweep}. At the first point: " if sweep else "")
-        + f"{network.aps} APs with {network.ap_antennas} antennas, {network.cells} base stations with "
-        f"{network.bs_antennas}, distribution mode {network.distribution_mode}. "
-        f"Data power {radio.max_power_dbm:g} dBm unless a scheme or group sets its own, "
+        + (f"Channels from {Path(channel.path).name}. " if channel.path else sites)
+        + f"Data power {radio.max_power_dbm:g} dBm unless a scheme or group sets its own, "
         f"pilots {radio.pilot_power_dbm:g} dBm, noise {radio.noise_dbm:g} dBm.",
     ]

@@ -45,6 +45,11 @@ _PRESETS = {
     "user-centric": (SKY, "p", "-."),
     "zero-forcing": (PURPLE, "X", "-."),
     "level3-perfect-csi": ("black", ".", ":"),
+    "truncated-inversion": (VERMILION, "v", "--"),
+    "uniform-forcing": (ORANGE, "s", "--"),
+    "one-bit": (GREY, "x", "-."),
+    "blind": (SKY, "P", ":"),
+    "digital": (GREEN, "D", "-"),
 }
 _OTHERS = list(
     zip(itertools.cycle((VERMILION, ORANGE, PURPLE, SKY, GREY, GREEN, BLUE)), "><hdH1234", strict=False)

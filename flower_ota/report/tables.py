@@ -7,9 +7,11 @@ from typing import Any
 import pandas as pd
 
 from flower_ota.results.reading import Results
+from flower_ota.results.spending import TARGET_SHARE
 from flower_ota.results.summary import ENOUGH_TRIALS, score_columns, training_columns
 
 PERCENTAGES = ("test_accuracy", "test_clients_accuracy", "train_accuracy", "accuracy_gap")
+SPENT_LABELS = {"air_seconds": "Air time (s)", "energy_joules": "Radiated energy (J)"}
 _ERRORS = {
     "relative_error": "Relative error (dB)",
     "mse_predicted": "Predicted MSE (dB)",
@@ -95,6 +97,8 @@ def final_table(results: Results, summary: pd.DataFrame) -> Table:
         "The rest are means over all rounds. A gain under 1 shrinks what is sent; the relative error is "
         "against the round's step; MSE is for one entry."
     )
+    if (count := results.experiment.final_evaluations) > 1:
+        note += f" A trial's score is the mean of its last {count} evaluations."
     return Table("Final results", [*header, *_ERRORS.values()], rows, note)
 
 
@@ -111,12 +115,20 @@ def training_table(results: Results, summary: pd.DataFrame) -> Table:
 
 
 def cost_table(results: Results, summary: pd.DataFrame) -> Table:
-    """Return each scheme's signalling in a round."""
+    """Return each scheme's signalling, air time and energy in a round."""
     by = ["scheme", *results.swept]
     grouped = summary.groupby(by, sort=False)
     costs = grouped.agg(
-        {"devices": "sum", "side_channel_scalars": "sum", "fronthaul_scalars": "max"}
+        {
+            "devices": "sum",
+            "side_channel_scalars": "sum",
+            "fronthaul_scalars": "max",
+            "channel_uses": "max",
+            "air_seconds": "max",
+            "energy_joules": lambda each: each.sum(min_count=1),
+        }
     ).reset_index()
+    costs = costs.dropna(axis=1, how="all")
     if len(costs.drop(columns=results.swept).drop_duplicates()) == costs["scheme"].nunique():
         costs = costs.drop(columns=results.swept).drop_duplicates()
     titles = {
@@ -124,6 +136,24 @@ def cost_table(results: Results, summary: pd.DataFrame) -> Table:
         "devices": "Devices heard",
         "side_channel_scalars": "Side channel (real numbers)",
         "fronthaul_scalars": "Fronthaul (complex scalars)",
+        "channel_uses": "Channel uses",
+        **SPENT_LABELS,
     }
-    note = "Means for one round of all groups. Levels 2 and 3 also need KLN²/2 scalars of statistics, once."
-    return Table.of("Signalling cost", costs.rename(columns=titles), note)
+    note = (
+        "Means for one round of all groups. Levels 2 and 3 also need KLN²/2 scalars of statistics, once. Air "
+        "time and energy count the uplink's pilots and data: no downlink, side channel or circuits."
+    )
+    return Table.of("A round's cost", costs.rename(columns=titles), note)
+
+
+def target_table(results: Results, costs: pd.DataFrame) -> Table:
+    """Return what each scheme spends until a group reaches its target accuracy."""
+    shown = costs.assign(
+        target=(100 * costs["target"]).map("{:.1f}".format),
+        round=costs["round"].astype(object).where(costs["round"].notna(), "not reached"),
+    )
+    titles = {"scheme": "Scheme", "group": "Group", "target": "Target (%)", "round": "Round", **SPENT_LABELS}
+    given = results.experiment.target_accuracy is not None
+    target = "target_accuracy" if given else f"{TARGET_SHARE:.0%} of error-free's final accuracy"
+    note = f"Until the first evaluation at which the mean over trials reaches {target}."
+    return Table.of("The cost of reaching a target", shown.rename(columns=titles), note)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from flower_ota.channel.fronthaul import fronthaul_load, level2_is_cheaper
-from flower_ota.channel.link import Reception
+from flower_ota.channel.medium import Reception
 from flower_ota.config.jobs import plan_jobs
 from flower_ota.config.schema import Experiment
 from flower_ota.report.curves import Panel, curve_figure
@@ -50,7 +50,7 @@ def fronthaul(experiment: Experiment) -> Part:
         receptions[job.scheme_name] = reception
     table, block = pd.DataFrame(rows), sizes | {"slots": _SLOTS}
     costs = pd.DataFrame(
-        {"scheme": level, "x": rounds, "mean": _per_block(level, block, rounds) / 1000, "ci": 0}
+        {"scheme": level, "x": rounds, "mean": _per_block(level, block, rounds) / 1000}
         for level, rounds in itertools.product(_LEVELS, range(1, 41))
     )
     panel = Panel("", "Scalars per block (thousands)", costs)

@@ -8,7 +8,7 @@ from flower_ota.report.style import Style, scheme_styles
 from flower_ota.reproduce.convex_task import constants
 from flower_ota.reproduce.part import Claim, Part
 from flower_ota.results.reading import Results
-from flower_ota.results.summary import interval
+from flower_ota.results.summary import interval, interval_db
 from flower_ota.theory import convergence_bound
 from flower_ota.training.setup import Setup
 
@@ -27,10 +27,9 @@ def theorem(run: Results) -> Part:
         tables.append(interval(rows, ["round"], "gap").join(bound, on="round").assign(scheme=name))
     table = pd.concat(tables).rename(columns={"mean": "gap", "ci": "gap_ci95", "count": "trials"})
     shown = table[table["gap"] > 0].assign(x=lambda rows: rows["round"])
-    gaps = shown.assign(
-        mean=10 * np.log10(shown["gap"]), ci=10 / np.log(10) * shown["gap_ci95"] / shown["gap"]
-    )
-    bounds = shown.assign(scheme=shown["scheme"] + " bound", mean=10 * np.log10(shown["bound"]), ci=0)
+    frame = frame.assign(x=frame["round"])
+    gaps = interval_db(frame, ["scheme", "x"], "gap")
+    bounds = shown[["x"]].assign(scheme=shown["scheme"] + " bound", mean=10 * np.log10(shown["bound"]))
     styles: dict[str, Style] = {}
     for name, style in scheme_styles(run.experiment.schemes).items():
         styles |= {name: style, f"{name} bound": style | {"marker": "", "linestyle": "--"}}

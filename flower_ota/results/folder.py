@@ -23,7 +23,7 @@ from flower_ota.results.checkpoint import Checkpoint, save_arrays
 from flower_ota.results.files import PARTIAL, atomic, write_text
 from flower_ota.results.settings import check_same
 from flower_ota.results.table import write_metrics
-from flower_ota.training.state import JobState, Row
+from flower_ota.training.state import CHANNEL, JobState, Row
 
 FORMAT_VERSION = 2
 
@@ -144,7 +144,8 @@ class ResultsFolder:
                         with atomic(stem / path) as file:
                             file.write(content)
         elif state.rounds_done == job.settings.rounds:
-            state = replace(state, models=[], server={}, devices={})
+            shown = {owner: each for owner, each in state.server.items() if owner == CHANNEL}
+            state = replace(state, models=[], server=shown, devices={})
         self.checkpoint(job).save(state)
 
     def app_files(self, job: Job) -> dict[int, dict[str, bytes]]:

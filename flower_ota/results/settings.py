@@ -2,21 +2,37 @@
 
 import itertools
 import zlib
-from dataclasses import asdict, fields, is_dataclass, replace
+from dataclasses import MISSING, Field, asdict, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from flower_ota.channel.checks import InputError
+from flower_ota.channel.radio import Radio
 from flower_ota.channel.scheme import Scheme
 from flower_ota.config.apps import AppProject, nearest_project
 from flower_ota.config.jobs import file_stem
 from flower_ota.config.paths import without_places
-from flower_ota.config.schema import Experiment, Group
+from flower_ota.config.schema import REPORT_KEYS, Experiment, Group
 
 _MAY_GROW = ("rounds", "trials")
-_MAY_CHANGE = ("data_dir", "checkpoint_seconds", "round_timeout_seconds", "node_timeout_seconds")
+_MAY_CHANGE = (
+    "data_dir",
+    "checkpoint_seconds",
+    "round_timeout_seconds",
+    "node_timeout_seconds",
+    *REPORT_KEYS,
+)
 # The first of the keys that the first release lacked. At their defaults, these leave a name as it was.
-_LATER_KEYS: dict[type, str] = {Group: "app", Scheme: "unbiased"}
+_LATER_KEYS: dict[type, str] = {
+    Group: "app",
+    Scheme: "unbiased",
+    Radio: "block_symbols",
+    Experiment: "channel",
+}
+
+
+def _default(key: Field[Any]) -> Any:
+    return key.default if key.default_factory is MISSING else key.default_factory()
 
 
 def _as_first_released(value: Any) -> Any:
@@ -26,7 +42,7 @@ def _as_first_released(value: Any) -> Any:
         return value
     keys = fields(value)
     later = list(itertools.dropwhile(lambda key: key.name != _LATER_KEYS.get(type(value)), keys))
-    idle = [key for key in later if getattr(value, key.name) == key.default]
+    idle = [key for key in later if getattr(value, key.name) == _default(key)]
     return {key.name: _as_first_released(getattr(value, key.name)) for key in keys if key not in idle}
 
 

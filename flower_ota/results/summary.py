@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from flower_ota.channel.scheme import Scheme
 from flower_ota.results.reading import Results
 from flower_ota.results.table import ROUND_MEASURES, as_cell
 
@@ -80,18 +81,28 @@ def training_columns(frame: pd.DataFrame) -> list[str]:
 
 
 def last_evaluations(results: Results) -> pd.DataFrame:
-    """Return the rows of the latest evaluated round. Trials that have not reached it are left out."""
+    """Return the rows of the latest evaluated round, with their scores averaged over `final_evaluations`.
+
+    Trials that have not reached that round are left out.
+    """
     frame = results.metrics[results.metrics["status"] != "ended"]
     evaluated = frame[score_columns(frame)].notna().any(axis=1) | (frame["status"] == "diverged")
     series = [frame[key] for key in ("scheme", *results.swept, "group")]
     latest = frame["round"].where(evaluated).groupby(series).transform("max")
-    return frame[frame["round"] == latest.fillna(frame["round"].groupby(series).transform("max"))]
+    last = frame[frame["round"] == latest.fillna(frame["round"].groupby(series).transform("max"))]
+    if (count := results.experiment.final_evaluations) == 1:
+        return last
+    keys, scores = ["scheme", *results.swept, "group", "trial"], score_columns(frame)
+    means = frame[evaluated].groupby(keys).tail(count).groupby(keys)[scores].mean()
+    averaged = last.drop(columns=scores).join(means, on=keys)
+    averaged.loc[averaged["status"] == "diverged", scores] = np.nan
+    return averaged
 
 
 def reference_scheme(results: Results) -> str | None:
     """Return the name of the error-free scheme, if there is one."""
     schemes = results.experiment.schemes
-    return next((name for name in schemes if schemes[name].receiver == "error-free"), None)
+    return next((name for name in schemes if schemes[name] == Scheme("error-free")), None)
 
 
 def _gaps(results: Results, rows: pd.DataFrame) -> pd.Series | None:

@@ -18,8 +18,9 @@ _FIRST = (
     "side_channel_scalars",
     "fronthaul_scalars",
 )
+COSTS = ("channel_uses", "air_seconds", "energy_joules")
 # The table of an earlier release may lack these.
-LATER_MEASURES = ("gain", "relative_error")
+LATER_MEASURES = ("gain", "relative_error", *COSTS)
 ROUND_MEASURES = (*_FIRST, *LATER_MEASURES)
 MEASURES = ("test_loss", "test_accuracy", *_FIRST, "status", *LATER_MEASURES)
 # A test loss has exploded when it is this many times that of the first model.

@@ -5,21 +5,20 @@ from dataclasses import dataclass, field
 
 from flwr.app import RecordDict
 
-from flower_ota.strategies.encoding import Encoding
 from flower_ota.strategies.layout import Arrays
 from flower_ota.strategies.upload import Upload
 
 
 @dataclass(frozen=True)
 class Call:
-    """A task's device gets a `model` and an `encoding`; an app's gets a message's `content`.
+    """A task's device gets a `model` and all groups' numbers of `entries`; an app's a message's `content`.
 
     `draw` is the purpose and the round of the random stream under which an app answers.
     """
 
     kind: str = "train"
     model: Arrays = field(default_factory=dict)
-    encoding: Encoding | None = None
+    entries: tuple[int, ...] = ()
     content: RecordDict | None = None
     group_id: str = ""
     draw: tuple[str, int] = ("train", 0)

@@ -152,11 +152,11 @@ class AppLead(Lead):
 
         turn = Turn(1, {}, False, one_for_all, one_for_all)
         with blamed("app: its server"), contextlib.suppress(_CheckedError):
-            self.take(turn, one_for_all(self.calls(turn, None)))
+            self.take(turn, one_for_all(self.calls(turn, ())))
             self.finish(turn, self._held.arrays[min(self._weights)] if self._weights else {}, False)
         self._held.close()
 
-    def calls(self, turn: Turn, encoding: Encoding | None) -> dict[int, Call]:
+    def calls(self, turn: Turn, entries: tuple[int, ...]) -> dict[int, Call]:
         """See `Lead`."""
         if not self._next:
             self._run_on(replace(turn, number=0), None)

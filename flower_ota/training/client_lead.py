@@ -89,7 +89,7 @@ class ClientLead(Lead):
                 "client_app", self._calls("evaluate", self.initial, 1), _evaluations(reach), "evaluation"
             )
 
-    def calls(self, turn: Turn, encoding: Encoding | None) -> dict[int, Call]:
+    def calls(self, turn: Turn, entries: tuple[int, ...]) -> dict[int, Call]:
         """See `Lead`."""
         return self._calls("train", turn.model, turn.number)
 

@@ -49,13 +49,12 @@ class LocalDevices:
     def _answer(self, device: int, call: Call, server_round: int, memory: Memory) -> Reply:
         group = self._group[device]
         own_number = device - self.setup.seats[group].first_device
-        if call.encoding is None:
+        if call.content is not None:
             return self.setup.clients(group).answer(own_number, call, memory)
         learner = self.setup.learner(group)
         trained, examples = learner.train(own_number, call.model, server_round)
-        return Reply(
-            call.encoding.encode(device, trained, call.model, examples, learner.layout, server_round)
-        )
+        encode = self.setup.encoding(call.entries).encode
+        return Reply(encode(device, trained, call.model, examples, learner.layout, server_round, memory))
 
     def imported(self) -> CodeRecord:
         """See `Fleet`."""

@@ -46,7 +46,7 @@ class Lead(ABC):
         """Raise `InputError` for what would fail. Without `reach`, no device may be called."""
 
     @abstractmethod
-    def calls(self, turn: Turn, encoding: Encoding | None) -> dict[int, Call]:
+    def calls(self, turn: Turn, entries: tuple[int, ...]) -> dict[int, Call]:
         """Return the round's training calls, by the device's number in the group."""
 
     @abstractmethod
@@ -102,9 +102,9 @@ class TaskLead(Lead):
         with blamed("evaluation"):
             self._learner.evaluate(self.initial)
 
-    def calls(self, turn: Turn, encoding: Encoding | None) -> dict[int, Call]:
+    def calls(self, turn: Turn, entries: tuple[int, ...]) -> dict[int, Call]:
         """See `Lead`."""
-        return dict.fromkeys(range(self.seat.group.devices), Call(model=turn.model, encoding=encoding))
+        return dict.fromkeys(range(self.seat.group.devices), Call(model=turn.model, entries=entries))
 
     def take(self, turn: Turn, replies: dict[int, Reply]) -> None:
         """See `Lead`."""

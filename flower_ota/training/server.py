@@ -6,7 +6,8 @@ import logging
 import time
 from functools import partial
 
-from flower_ota.channel.link import Senders
+from flower_ota.channel.medium import Senders
+from flower_ota.channel.models.settings import Channel
 from flower_ota.plugins.calling import seeded
 from flower_ota.plugins.imported import merged
 from flower_ota.strategies.layout import Arrays
@@ -16,7 +17,7 @@ from flower_ota.tasks.calls import Call, Reply
 from flower_ota.training.devices import Fleet, LocalDevices
 from flower_ota.training.leads import Turn
 from flower_ota.training.setup import Setup
-from flower_ota.training.state import JobState, Row
+from flower_ota.training.state import CHANNEL, JobState, Row
 from flower_ota.training.workspace import within_group
 
 logger = logging.getLogger("flower_ota")
@@ -28,7 +29,7 @@ class Server:
     def __init__(self, setup: Setup, fleet: Fleet | None = None) -> None:
         self._setup, self._job, self._fleet = setup, setup.job, fleet or LocalDevices(setup)
         self._leads = [setup.lead(index) for index in range(len(setup.seats))]
-        self._strategies = [OtAStrategy(setup.scheme) for _ in self._leads]
+        self._strategies = [OtAStrategy() for _ in self._leads]
         self._uplink: Uplink | None = None
 
     @property
@@ -41,7 +42,16 @@ class Server:
                 for group, layout in zip(settings.groups.values(), layouts, strict=True)
             ]
             scheme, streams, cache = self._setup.scheme, self._job.streams, self._setup.workspace.statistics
-            self._uplink = Uplink(settings.network, settings.radio, scheme, senders, layouts, streams, cache)
+            self._uplink = Uplink(
+                settings.network,
+                settings.radio,
+                scheme,
+                senders,
+                layouts,
+                streams,
+                cache,
+                self._setup.channel,
+            )
             for group, strategy in enumerate(self._strategies):
                 strategy.join(self._uplink, group)
         return self._uplink
@@ -107,14 +117,15 @@ class Server:
         first = [group for group in turns if self._leads[group].layout is None]
         self._train(state, turns, first)
         self._train(state, turns, [group for group in turns if group not in first])
+        self.uplink.remember_in(state.server)
+        if self.uplink.air and self._job.trial == 0 and self._job.settings.channel != Channel():
+            state.server.setdefault(CHANNEL, self.uplink.air.media[0].sounding.fading.overview)
         parts = {
             group: self._leads[group].uploads(turn, self.uplink.encoding) for group, turn in turns.items()
         }
         self.uplink.load(
             state.rounds_done + 1, [upload for uploads, _ in parts.values() for upload in uploads]
         )
-        if self.uplink.link:
-            self.uplink.link.memory = state.server
         return turns, {group: previous for group, (_, previous) in parts.items()}
 
     def _turn(self, group: int, state: JobState) -> Turn:
@@ -140,7 +151,9 @@ class Server:
         calls = {}
         for group in groups:
             with within_group(self._leads[group].name):
-                calls[group] = self._leads[group].calls(turns[group], self.uplink.encoding if known else None)
+                calls[group] = self._leads[group].calls(
+                    turns[group], self.uplink.encoding.entries if known else ()
+                )
         for group, replies in self._collect(state, calls).items():
             with within_group(self._leads[group].name):
                 self._leads[group].take(turns[group], replies)

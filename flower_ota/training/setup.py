@@ -10,11 +10,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from flower_ota.channel.models.fading import ChannelModel
 from flower_ota.channel.scheme import Scheme
 from flower_ota.config.apps import PROJECT, AppProject, nearest_project
 from flower_ota.config.jobs import Job
+from flower_ota.plugins.channels import channel_model
 from flower_ota.plugins.imported import CodeRecord
 from flower_ota.plugins.plugin import Plugin, with_functions
+from flower_ota.strategies.encoding import Encoding
 from flower_ota.tasks.images import data_folder
 from flower_ota.tasks.mlp import MlpLearner
 from flower_ota.tasks.task import Learner, Seat, Task
@@ -47,6 +50,8 @@ class Setup:
             for g, (each, first) in enumerate(zip(groups, firsts, strict=False))
         ]
         self.learner, self.clients = functools.cache(self._learner), functools.cache(self._clients)
+        self.encoding = functools.cache(self._encoding)
+        self._file: CodeRecord = {}
 
     @classmethod
     def current(cls, job: Job, workspace: Workspace) -> "Setup":
@@ -68,6 +73,21 @@ class Setup:
         """The scheme, with the user's functions in it."""
         plugin = self.workspace.scheme_plugin(self.job)
         return with_functions(self.job.scheme, self._fresh("", plugin)) if plugin else self.job.scheme
+
+    def _encoding(self, entries: tuple[int, ...]) -> Encoding:
+        """A device loads none of the scheme's own code, unless its encoding is among it."""
+        return Encoding(
+            self.scheme if self.job.scheme.encoding else self.job.scheme, entries, self.job.streams
+        )
+
+    @cached_property
+    def channel(self) -> ChannelModel:
+        """The channel model, with its file read or the user's function in it."""
+        if file := self.workspace.channel_file(self.job):
+            self._file = file.record
+            return file.recording
+        plugin = self.workspace.channel_plugin(self.job)
+        return channel_model(self.job.channel, plugin and self._fresh("", plugin))
 
     def _plugin(self, index: int, side: str = "clientapp") -> Plugin:
         name = self._names[index]
@@ -166,7 +186,7 @@ class Setup:
 
     def imported(self) -> CodeRecord:
         """Return the users' files that have been imported for this job in this process."""
-        return {
+        return self._file | {
             prefix + key: plugin.imported(key)
             for plugin, prefix in self._plugins.items()
             for key in plugin.references

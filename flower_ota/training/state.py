@@ -8,6 +8,8 @@ from flower_ota.plugins.imported import CodeRecord
 from flower_ota.strategies.layout import Arrays
 
 Row = dict[str, Any]
+# The server's memory in which the first trial keeps its path gains and positions, for the report.
+CHANNEL = "channel"
 
 
 @dataclass

@@ -12,6 +12,7 @@ from typing import Any
 
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.statistics import StatisticsCache
+from flower_ota.channel_files import ChannelFile
 from flower_ota.config.apps import PROJECT, AppProject
 from flower_ota.config.jobs import Job
 from flower_ota.config.schema import Group
@@ -51,6 +52,7 @@ class Workspace:
         self.sources, self.statistics = sources or Sources(), StatisticsCache()
         self.in_use: object = None  # see `Setup.current`
         self._plugins: dict[str, Plugin] = {}
+        self._file: ChannelFile | None = None
         self._data: tuple[str, dict[object, Any]] = ("", {})
 
     def plugins(self, job: Job) -> list[tuple[str, Plugin]]:
@@ -61,7 +63,9 @@ class Workspace:
             for side in (("clientapp", "serverapp") if group.app else ("clientapp",))
             if group.own_code
         ]
-        return found + [("", plugin) for plugin in [self.scheme_plugin(job)] if plugin]
+        return found + [
+            ("", plugin) for plugin in (self.scheme_plugin(job), self.channel_plugin(job)) if plugin
+        ]
 
     def group_plugin(self, name: str, group: Group, side: str) -> Plugin:
         """Return a group's own code: its task, made; its ClientApp and model; or one `side` of its app."""
@@ -84,9 +88,24 @@ class Workspace:
             return plugin
 
     def scheme_plugin(self, job: Job) -> Plugin | None:
-        """Return a scheme's own solver and combiner."""
+        """Return a scheme's own solver, combiner and encoding."""
         references = scheme_references(job.scheme)
         return self._plugin("scheme", references) if references else None
+
+    def channel_plugin(self, job: Job) -> Plugin | None:
+        """Return the user's channel model."""
+        return self._plugin("channel", {"channel": str(job.channel.model)}) if job.channel.own_code else None
+
+    def channel_file(self, job: Job) -> ChannelFile | None:
+        """Return the job's channel file, which must be what it was when the run first read it."""
+        if (path := job.channel.path) is None:
+            return None
+        if self._file is None or self._file.channel != job.channel:
+            file = ChannelFile.read(job.channel)
+            if self.sources.digests.setdefault(path, file.sha256) != file.sha256:
+                raise InputError(f"channel.path: {path} was changed during the run. Start the run again.")
+            self._file = file
+        return self._file
 
     def _plugin(
         self, owner: str, references: dict[str, str], finish: Finish | None = None, root: Path | None = None

@@ -6,7 +6,8 @@ import pytest
 from flower_ota import preset
 from flower_ota.channel.design.bias import GainFeedback
 from flower_ota.channel.design.receivers import design, predicted_mse
-from flower_ota.channel.link import Link, Senders, Signal
+from flower_ota.channel.link import Link
+from flower_ota.channel.medium import Senders, Signal
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams

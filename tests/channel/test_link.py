@@ -3,7 +3,8 @@ import pytest
 
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.fronthaul import FronthaulLoad, fronthaul_load
-from flower_ota.channel.link import Link, Senders, Signal
+from flower_ota.channel.link import Link
+from flower_ota.channel.medium import Senders, Signal
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.propagation import Propagation
 from flower_ota.channel.radio import Radio

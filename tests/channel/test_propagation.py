@@ -5,10 +5,11 @@ import pytest
 from scipy.integrate import quad
 
 from flower_ota.channel.checks import InputError
+from flower_ota.channel.models.fading import Scene
 from flower_ota.channel.models.geometry import grid_positions, wrapped_distances, wrapped_offsets
 from flower_ota.channel.models.network import Network, draw_drop
 from flower_ota.channel.models.propagation import Propagation, draw_shadowing_db, local_scattering
-from flower_ota.channel.models.rayleigh import draw_correlations
+from flower_ota.channel.models.rayleigh import rayleigh
 from flower_ota.channel.randomness import Streams
 
 
@@ -55,7 +56,7 @@ def test_gain_follows_the_path_loss_over_the_wrapped_slant_distance():
     network = Network(
         aps=1, ap_positions=[[490, 0]], device_positions=[[10, 0]], propagation=Propagation(shadowing_db=0)
     )
-    correlation = draw_correlations(network, draw_drop(network, [1], Streams()), Streams(), cellular=False)
+    correlation = rayleigh(Scene(network, (1,), Streams())).correlation
     assert 10 * np.log10(correlation[0, 0, 0, 0].real) == pytest.approx(
         -30.5 - 36.7 * np.log10(np.hypot(20, 10))
     )

@@ -15,9 +15,9 @@ RECEIVERS = st.sampled_from(["level1", "level2", "level3", "cellular"])
 def send(problem, receiver, slots, noise_power):
     chosen = design(problem, Scheme(receiver, max_iterations=3))
     symbols = np.random.default_rng(0).standard_normal((len(chosen.b), slots), np.float32)
-    burst = Burst(problem.h_hat, chosen.b, chosen.v, list(symbols), noise_power)
+    burst = Burst(problem.h_hat[None], chosen.b[None], chosen.v[None], list(symbols), noise_power, receiver)
     fast = transmit_fast(burst, np.random.default_rng(1))
-    slow = transmit_per_antenna(burst, np.random.default_rng(2), receiver, Fronthaul())
+    slow = transmit_per_antenna(burst, np.random.default_rng(2), Fronthaul())
     clean = np.einsum("gln,kln,k->gk", chosen.v.conj(), problem.h_hat, chosen.b).real @ symbols
     return fast - clean, slow - clean, chosen.v.reshape(len(clean), -1)
 

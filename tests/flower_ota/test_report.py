@@ -29,7 +29,7 @@ def finished(tmp_path_factory):
 def test_the_page_is_self_contained_and_names_stay_text(finished):
     page = (finished / "report.html").read_text()
     assert "<script" not in page and "&lt;script&gt;" in page
-    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 4
+    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 6
     names = {
         f"{name}.{kind}" for name in ("network", "learning-curves", "gain", "mse") for kind in ("png", "pdf")
     }

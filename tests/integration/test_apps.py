@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from flower_ota import read_metrics, run_experiment
-from tests.helpers import assert_same_metrics, local_metrics
+from tests.helpers import ROOT, assert_same_metrics, local_metrics
 from tests.own_apps import write_app
 from tests.own_code import config
 
@@ -18,6 +18,16 @@ groups:
   newer: {app: newer, devices: 3, dropout: 0.2}
   wine: {task: wine, devices: 2}
   older: {app: older, devices: 4, app_config: {learning-rate: 0.05}}
+"""
+
+OWN = f"""\
+rounds: 3
+schemes: [level3-balanced]
+scheme_overrides: {{encoding: {ROOT}/examples/own_encoding/encoding.py:RandomTenth}}
+channel: {{model: {ROOT}/examples/own_channel/channel.py:nakagami}}
+network: {{aps: 9, area_m: 200}}
+radio: {{block_symbols: 20, speed_kmh: 10}}
+groups: {{wine: {{task: wine, devices: 2}}, newer: {{app: newer, devices: 3}}}}
 """
 
 
@@ -36,6 +46,15 @@ def test_error_free_ends_with_the_model_of_the_apps_own_flwr_run(shell, tmp_path
     for own, other in zip(ours, theirs, strict=True):
         np.testing.assert_allclose(own, other, atol=1e-5)
     assert np.abs(theirs[1]).min() > 0.01  # the bias began at 0
+
+
+def test_own_channels_and_encodings_give_the_same_under_both_engines(shell, tmp_path):
+    write_app(shell.folder / "newer")
+    (shell.folder / "own.yaml").write_text(OWN)
+    shell.run("flower-ota", "run", "own.yaml", "--engine", "flower", "--workers", 2, "--out", "out")
+    metrics = read_metrics(shell.folder / "out")
+    assert_same_metrics(metrics, local_metrics(tmp_path / "local", shell.folder / "own.yaml"))
+    assert metrics["channel_uses"].max() < 100
 
 
 def test_two_apps_and_a_task_share_the_air_alike_under_both_engines(shell, tmp_path):

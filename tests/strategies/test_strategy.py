@@ -7,7 +7,7 @@ from flwr.serverapp.strategy import Strategy
 from flwr.serverapp.strategy.strategy_utils import aggregate_arrayrecords
 
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.link import Senders
+from flower_ota.channel.medium import Senders
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
@@ -38,7 +38,7 @@ LAYOUT = Layout.of(START)
 
 
 def upload(device, scheme=None, trained=None, lengths=(200,)):
-    encoding = Encoding.of(scheme or Scheme(), lengths, Streams())
+    encoding = Encoding(scheme or Scheme(), lengths, Streams())
     return encoding.encode(device, trained or model(device), START, EXAMPLES[device], LAYOUT, 1)
 
 

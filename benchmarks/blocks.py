@@ -1,0 +1,64 @@
+"""Coherence blocks: a whole round, the batch against a loop, and growth with their number."""
+
+import itertools
+import tracemalloc
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from benchmarks.rounds import local_round
+from benchmarks.setting import LENGTH, Row, duration, median_seconds, speed_up
+from flower_ota import preset
+from flower_ota.channel.link import Link
+from flower_ota.channel.medium import Senders, Signal
+from flower_ota.channel.models.network import Network
+from flower_ota.channel.radio import Radio
+from flower_ota.channel.randomness import Streams
+
+BLOCKS, SLOTS = 252, 190
+
+
+def _sender(length: int, block_symbols: int | None) -> Callable[[], object]:
+    scheme, groups = preset("level3-balanced", solver="full-power"), [Senders(10, length)] * 3
+    link = Link(Network(), Radio(block_symbols=block_symbols), scheme, groups, Streams())
+    symbols = np.random.default_rng(0).standard_normal((30, length), np.float32)
+    signals, numbers = {k: Signal(row, 1e-4) for k, row in enumerate(symbols)}, itertools.count(1)
+    return lambda: link.send(next(numbers), signals)
+
+
+def _working_bytes(send: Callable[[], object], length: int) -> int:
+    """Return the peak of a round, less the three sums that it returns."""
+    tracemalloc.start()
+    send()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak - 3 * 4 * length
+
+
+def blocks() -> Iterator[Row]:
+    balanced = "schemes=level3-balanced"
+    many, one = median_seconds(
+        local_round(balanced, "scheme_overrides.solver=full-power", "radio.block_symbols=200"),
+        local_round(balanced),
+        repeats=15,
+    )
+    what, ratio = f"A whole round of {BLOCKS} blocks, against one block with quasi-Newton", many / one
+    yield Row(what, duration(many), duration(one), f"{ratio:.2f}× its time", "at most 3.5×", ratio <= 3.5)
+
+    batch, longer, single = _sender(LENGTH, 200), _sender(10 * LENGTH, 200), _sender(SLOTS, None)
+    ours, tenfold, loop = median_seconds(batch, longer, lambda: [single() for _ in range(BLOCKS)], repeats=7)
+    yield speed_up("The radio's share of it, against a loop over single blocks", ours, loop, 3)
+    ratio = tenfold / ours
+    yield Row(
+        "Ten times the blocks",
+        duration(tenfold),
+        duration(ours),
+        f"{ratio:.1f}× the time",
+        "at most 11×",
+        ratio <= 11,
+    )
+    small, large = _working_bytes(batch, LENGTH), _working_bytes(longer, 10 * LENGTH)
+    sizes = (f"{each / 1e6:.1f} MB" for each in (large, small))
+    yield Row(
+        "Their working memory", *sizes, f"{large / small:.2f}× as much", "no more", large <= 1.01 * small
+    )

@@ -1,0 +1,113 @@
+"""The designs of many coherence blocks: one by one, or all at once where b is the same in each.
+
+With b fixed, all blocks share A = Σ|b|²C + δ²I. With W its whitener and X = W·Ĥ·diag(b), the algebra of
+mmse.py is a few batched products: M = XᴴX, z = (I + S·M)⁻¹St, and v = WᴴXz.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from flower_ota.channel.arrays import AnyArray, BoolArray, FloatArray, adjoint, apply
+from flower_ota.channel.covariance import ErrorCovariance
+from flower_ota.channel.design.bias import bias, device_gains
+from flower_ota.channel.design.mse import closed_form_mse, effective_gains
+from flower_ota.channel.design.problem import Design, DesignProblem
+from flower_ota.channel.design.receivers import design, first_coefficients, predicted_mse, serving_sites
+from flower_ota.channel.scheme import Scheme
+
+# Beyond this signal-to-noise ratio, single precision would lose the noise in M's rounding.
+_SINGLE_PRECISION_SNR = 1e5
+
+
+@dataclass(frozen=True)
+class Plan:
+    """For each block: `b` (B, K), `v` (B, G, L, N), the `gains` a/t (B, K) and the predicted `mse` (B, G)."""
+
+    b: AnyArray
+    v: AnyArray
+    gains: FloatArray
+    mse: FloatArray
+    designs: list[Design] = field(default_factory=list)
+
+
+def design_blocks(
+    problem: DesignProblem,
+    scheme: Scheme,
+    h_hat: AnyArray,
+    h: AnyArray,
+    emphasis: FloatArray | None,
+    foreseen: Callable[[DesignProblem], DesignProblem],
+) -> Plan:
+    """Design for each block's `h_hat`. `foreseen` adds the impairments; only Level 1's MSE reads `h`."""
+    is_simple = (
+        scheme.power_control == "full-power" and scheme.combiner == "mmse" and scheme.receiver != "level1"
+    )
+    if len(h_hat) > 1 and is_simple and foreseen(problem) is problem:
+        return _all_at_once(problem, scheme, h_hat, emphasis)
+    designs, gains, errors = [], [], []
+    for estimate, true in zip(h_hat, h, strict=True):
+        plain = replace(problem, h_hat=np.ascontiguousarray(estimate, complex))
+        block = foreseen(plain)
+        designs.append(chosen := design(block, scheme, emphasis))
+        gains.append(device_gains(block, effective_gains(block.h_hat, chosen.b, chosen.v)))
+        if scheme.receiver == "level1" and block is not plain:
+            truth = replace(
+                problem, h_hat=true.astype(complex), errors=ErrorCovariance(0 * problem.error_cov)
+            )
+            errors.append(closed_form_mse(foreseen(truth), chosen.b, chosen.v))
+        else:
+            errors.append(predicted_mse(block, chosen, scheme, true))
+    b, v = np.array([each.b for each in designs]), np.array([each.v for each in designs])
+    return Plan(b, v, np.array(gains), np.array(errors), designs)
+
+
+def _combine(white: AnyArray, wanted: FloatArray, mixing: FloatArray | None, real_part: bool) -> AnyArray:
+    """Return Xz (B, G, entries), from the rows of X (B, K, entries) and t (G, K)."""
+    rows = white.view(white.real.dtype) if real_part else white
+    coupling = 2 * rows @ rows.swapaxes(1, 2) if real_part else rows.conj() @ rows.swapaxes(1, 2)
+    if white.dtype == np.complex64 and np.abs(coupling).max() > _SINGLE_PRECISION_SNR:
+        return _combine(white.astype(complex), wanted, mixing, real_part)
+    if mixing is not None:
+        coupling, wanted = mixing @ coupling, wanted @ mixing
+    z = np.linalg.solve(np.eye(len(wanted.T)) + coupling, (1 + real_part) * wanted.T[None])
+    return np.asarray(z.swapaxes(1, 2).astype(rows.dtype) @ rows).view(white.dtype)
+
+
+def _whitened_combiners(
+    white: AnyArray, wanted: FloatArray, problem: DesignProblem, scheme: Scheme
+) -> AnyArray:
+    serves: BoolArray = serving_sites(problem, scheme)
+    blocks, devices, _, antennas = white.shape
+    rest = problem.symbol_correlation, scheme.real_part
+    if serves.all():
+        return _combine(white.reshape(blocks, devices, -1), wanted, *rest).reshape(
+            blocks, *serves.shape, antennas
+        )
+    combined = np.zeros((blocks, *serves.shape, antennas), white.dtype)
+    for group, sites in enumerate(serves):
+        own = np.ascontiguousarray(white[:, :, sites]).reshape(blocks, devices, -1)
+        combined[:, group, sites] = _combine(own, wanted[group, None], *rest).reshape(blocks, -1, antennas)
+    return combined
+
+
+def _all_at_once(
+    problem: DesignProblem, scheme: Scheme, h_hat: AnyArray, emphasis: FloatArray | None
+) -> Plan:
+    b, blocks = first_coefficients(problem, scheme, serving_sites(problem, scheme)), len(h_hat)
+    whiteners = np.linalg.inv(np.linalg.cholesky(problem.disturbance(b)))
+    white = np.ascontiguousarray(apply(whiteners * b[:, None, None, None], h_hat))
+    combined = _whitened_combiners(
+        white, problem.targets * (1 if emphasis is None else emphasis), problem, scheme
+    )
+    flat = combined.reshape(*combined.shape[:2], -1)
+    arriving = flat.conj() @ white.reshape(blocks, len(b), -1).swapaxes(1, 2)
+    scale = 1 / bias(problem, arriving) if scheme.unbiased else np.ones(flat.shape[:2])
+    arriving, spread = arriving * scale[..., None], np.vecdot(flat, flat).real * scale**2
+    error = (arriving.real if scheme.real_part else arriving) - problem.targets
+    mixed = error if problem.symbol_correlation is None else error @ problem.symbol_correlation
+    mse = np.vecdot(error, mixed).real + spread / (1 + scheme.real_part)
+    v = apply(adjoint(whiteners), np.moveaxis(np.ascontiguousarray(np.moveaxis(combined, 0, -1)), -1, 0))
+    v = np.ascontiguousarray(v) * scale[..., None, None].astype(v.real.dtype)
+    return Plan(np.tile(b, (blocks, 1)), v, device_gains(problem, arriving), mse)

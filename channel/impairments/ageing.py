@@ -1,0 +1,32 @@
+"""Channel ageing in Jakes' model. The receiver knows ρ, and designs for ρĥ and R − ρ²B."""
+
+import math
+
+import numpy as np
+from scipy.constants import speed_of_light
+from scipy.special import j0
+
+from flower_ota.channel.arrays import AnyArray
+from flower_ota.channel.estimation import ChannelStatistics
+from flower_ota.channel.impairments.base import Impairment
+
+
+class Ageing(Impairment):
+    """The data sees ρh + √(1 − ρ²)·g, with g ~ CN(0, R) and ρ = J₀(2π·f_D·age)."""
+
+    key, stream = "speed_kmh", "ageing"
+
+    @property
+    def persistence(self) -> float:
+        """ρ."""
+        doppler_hz = self.radio.speed_kmh / 3.6 * self.radio.carrier_ghz * 1e9 / speed_of_light
+        return float(j0(2 * math.pi * doppler_hz * self.radio.csi_age_ms / 1000))
+
+    def statistics(self, statistics: ChannelStatistics) -> ChannelStatistics:
+        """See `Impairment`."""
+        return statistics.changed(persistence=self.persistence)
+
+    def fade(self, h: AnyArray, statistics: ChannelStatistics, rng: np.random.Generator) -> AnyArray:
+        """See `Impairment`."""
+        rho = self.persistence
+        return rho * h + math.sqrt(1 - rho**2) * statistics.draw_blocks(rng, len(h))

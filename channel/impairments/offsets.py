@@ -1,0 +1,36 @@
+"""Each device's errors of phase and of timing. They are new in each round, and nobody knows them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from flower_ota.channel.arrays import AnyArray
+from flower_ota.channel.impairments.base import Impairment
+from flower_ota.channel.transmission import Burst
+
+# Slots go round this many subcarriers, which are spread evenly over the band.
+SUBCARRIERS = 64
+
+
+class PhaseError(Impairment):
+    """A Gaussian phase, whose mean gain is exp(−σ²/2)."""
+
+    key, stream = "phase_error_deg", "phase errors"
+
+    def distort(self, burst: Burst, normal: AnyArray) -> Burst:
+        """See `Impairment`."""
+        return replace(burst, b=burst.b * np.exp(1j * np.deg2rad(self.radio.phase_error_deg) * normal))
+
+
+class TimingError(Impairment):
+    """A Gaussian delay τ within the cyclic prefix, which turns a slot at the frequency f by exp(−j2πfτ)."""
+
+    key, stream = "timing_error_ns", "timing errors"
+
+    def distort(self, burst: Burst, normal: AnyArray) -> Burst:
+        """See `Impairment`."""
+        place = (burst.first_slot + np.arange(SUBCARRIERS)) % SUBCARRIERS
+        hertz = 1e6 * self.radio.bandwidth_mhz * ((place + 0.5) / SUBCARRIERS - 0.5)
+        turns = np.exp(-2j * np.pi * np.outer(1e-9 * self.radio.timing_error_ns * normal, hertz))
+        pairs = zip(burst.symbols, turns.astype(np.complex64), strict=True)
+        return replace(burst, symbols=[each * np.resize(turn, len(each)) for each, turn in pairs])

@@ -1,0 +1,95 @@
+"""The interface of a channel model: a function from a trial's `Scene` to its `Fading`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from flower_ota.channel.arrays import AnyArray, ComplexArray, FloatArray, apply, psd_root, white_blocks
+from flower_ota.channel.models.geometry import wrapped_distances, wrapped_offsets
+from flower_ota.channel.models.network import Drop, Network, draw_drop
+from flower_ota.channel.randomness import Streams
+
+
+@dataclass(frozen=True)
+class Scene:
+    """One trial's devices, and its sites: the APs, or the base stations that serve a group."""
+
+    network: Network
+    sizes: tuple[int, ...]
+    streams: Streams
+    cellular: bool = False
+
+    @cached_property
+    def drop(self) -> Drop:
+        """All positions."""
+        return draw_drop(self.network, self.sizes, self.streams)
+
+    @property
+    def site_positions(self) -> FloatArray:
+        """In metres, (L, 2)."""
+        return self.drop.stations[: len(self.sizes)] if self.cellular else self.drop.aps
+
+    @property
+    def device_positions(self) -> FloatArray:
+        """In metres, (K, 2)."""
+        return self.drop.devices
+
+    @property
+    def antennas(self) -> int:
+        """N."""
+        return self.network.bs_antennas if self.cellular else self.network.ap_antennas
+
+    @property
+    def _offsets(self) -> FloatArray:
+        return wrapped_offsets(self.device_positions, self.site_positions, self.network.area_m)
+
+    @property
+    def distance_m(self) -> FloatArray:
+        """From each device to each site, with wrap-around and the height, (K, L)."""
+        distance: FloatArray = np.hypot(np.linalg.norm(self._offsets, axis=-1), self.network.height_m)
+        return distance
+
+    @property
+    def angle_rad(self) -> FloatArray:
+        """The azimuth at which each site sees each device, (K, L)."""
+        return np.arctan2(self._offsets[..., 1], self._offsets[..., 0])
+
+    @property
+    def separation_m(self) -> FloatArray:
+        """Between devices, (K, K)."""
+        return wrapped_distances(self.device_positions, self.device_positions, self.network.area_m)
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        """Return the trial's stream for something that is drawn once for these sites."""
+        return self.streams.get(f"{'bs' if self.cellular else 'ap'} {purpose}")
+
+
+@dataclass(frozen=True)
+class Fading:
+    """One trial's channels.
+
+    Attributes:
+        correlation: What the receiver takes for R = E{hhᴴ}, (K, L, N, N).
+        draw: Returns the true channels of some independent blocks, (B, K, L, N), from (rng, B).
+        positions: Those of `ap_positions` and `device_positions` that are not the scene's, if any.
+    """
+
+    correlation: ComplexArray
+    draw: Callable[[np.random.Generator, int], AnyArray]
+    positions: dict[str, FloatArray] = field(default_factory=dict)
+
+    @cached_property
+    def overview(self) -> dict[str, FloatArray]:
+        """The positions, and each link's mean `gain` (K, L)."""
+        return {"gain": np.diagonal(self.correlation, axis1=2, axis2=3).real.mean(axis=2), **self.positions}
+
+    @classmethod
+    def gaussian(cls, correlation: ComplexArray) -> "Fading":
+        """Return Rayleigh fading, h ~ CN(0, R)."""
+        root = psd_root(correlation)
+        return cls(correlation, lambda rng, count: apply(root, white_blocks(rng, count, root.shape[:3])))
+
+
+ChannelModel = Callable[[Scene], Fading]

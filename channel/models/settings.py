@@ -1,0 +1,47 @@
+"""A config's choice of channel model, and the table of those that there are."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from flower_ota.channel.checks import Function, InputError, is_own_code, settle_choice, within
+from flower_ota.channel.models.fading import ChannelModel
+from flower_ota.channel.models.rayleigh import rayleigh
+from flower_ota.channel.models.rician import rician
+
+# The models that need only the network. A file and a user's function are loaded outside this package.
+MODELS: dict[str, ChannelModel] = {"rayleigh": rayleigh, "rician": rician}
+_KEYS = {"file": ("path", "array", "axes", "antennas", "gain_db"), "own": ("options",)}
+
+
+@dataclass(frozen=True)
+class Channel:
+    """Where the channels come from. docs/channels.md describes every key."""
+
+    model: str | Function = "rayleigh"
+    path: str | None = None
+    array: str | None = None
+    axes: list[str] | None = None
+    antennas: int | None = None
+    gain_db: float = 0.0
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not self.own_code:
+            settle_choice(self, "model", (*MODELS, "file"))
+        within("gain_db", self.gain_db, -400, 400)
+        if self.antennas is not None:
+            within("antennas", self.antennas, 1)
+        own = _KEYS.get("own" if self.own_code else str(self.model), ())
+        for key in (each.name for each in fields(self)[1:]):
+            if getattr(self, key) and key not in own:
+                owner = "a function of your own" if key == "options" else "the model file"
+                raise InputError(
+                    f"{key}: it is for {owner}, not for {self.model}. Set model, or leave it out."
+                )
+        if self.model == "file" and not self.path:
+            raise InputError("path: the model file needs one. Name a .npz, .npy or .mat file.")
+
+    @property
+    def own_code(self) -> dict[str, str | Function]:
+        """The user's function, by key."""
+        return {"model": self.model} if is_own_code(self.model) else {}

@@ -1,0 +1,19 @@
+# A share of each update: at the paper's learning rate, and until error-free has levelled off.
+trials: 5
+rounds: 500
+final_evaluations: 5
+schemes:
+  - error-free
+  - level3
+  - {name: keep 1/2, base: level3-balanced, keep: 1/2}
+  - {name: keep 1/4, base: level3-balanced, keep: 1/4}
+  - {name: keep 1/10, base: level3-balanced, keep: 1/10}
+  - {name: keep 1/100, base: level3-balanced, keep: 1/100}
+  - {name: digital 1/100, base: digital, bits: 2, keep: 1/100}
+groups:
+  fashion: {task: fashion-mnist}
+  digits: {task: mnist}
+  letters: {task: emnist-letters}
+cases:
+  paper: {schemes: [error-free, level3, keep 1/100, digital 1/100]}
+  levelled: {schemes: [error-free, keep 1/2, keep 1/4, keep 1/10], group_overrides: {learning_rate: 0.2}}
