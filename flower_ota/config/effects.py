@@ -212,9 +212,8 @@ class Effects:
         if key[0] == "scheme_overrides" and len(key) == 2 and self._has_radio:
             values = [experiment.scheme_overrides.get(key[1]), *experiment.sweep.get(".".join(key), ())]
             values = [value for value in values if value is not None] or [None]
-            if not any(
-                applies(each, key[1], value) for each in experiment.schemes.values() for value in values
-            ):
+            schemes = [*experiment.schemes.values(), *(job.scheme for job in self._jobs)]
+            if not any(applies(each, key[1], value) for each in schemes for value in values):
                 return None if case else "it applies to none of the schemes"
         return None
 

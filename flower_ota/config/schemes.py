@@ -47,12 +47,14 @@ def build_schemes(entries: Any) -> dict[str, Scheme]:
 
 
 def with_overrides(name: str, scheme: Scheme, overrides: dict[str, Any]) -> Scheme:
-    """Return the scheme with those overrides that apply to it."""
-    applying = {key: value for key, value in overrides.items() if applies(scheme, key, value)}
-    try:
-        return build(Scheme, asdict(scheme) | applying, "scheme_overrides.")
-    except InputError as error:
-        raise InputError(f"{error} (In the scheme '{name}'.)") from None
+    """Return the scheme with those overrides that apply to it, or to what the others make of it."""
+    waiting = dict(overrides)
+    while applying := {key: waiting.pop(key) for key in list(waiting) if applies(scheme, key, waiting[key])}:
+        try:
+            scheme = build(Scheme, asdict(scheme) | applying, "scheme_overrides.")
+        except InputError as error:
+            raise InputError(f"{error} (In the scheme '{name}'.)") from None
+    return scheme
 
 
 def applies(scheme: Scheme, key: str, value: Any) -> bool:

@@ -36,6 +36,15 @@ def test_cases_are_swept_unless_one_is_chosen():
     assert (network.aps, network.ap_antennas) == (4, 2)
 
 
+def test_an_override_applies_to_what_another_makes_of_a_scheme():
+    experiment = load_config(
+        CONFIG, ["case=plain", "schemes=level3", "scheme_overrides={keep: 1/4, payload: update}"]
+    )
+    jobs = plan_jobs(experiment)
+    assert jobs[0].scheme.keep == 0.25
+    assert not [each for each in Effects(experiment, jobs, "local").warnings() if "keep" in each]
+
+
 def test_one_override_adds_a_scheme():
     experiment = load_config(CONFIG, "schemes+={name: mine, base: level3-balanced, keep: 1/4}")
     assert (
