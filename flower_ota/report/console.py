@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table as RichTable
 
@@ -16,8 +17,14 @@ def show(table: Table) -> None:
     """Print a table. Its text is never read as markup."""
     console = Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 160)
     grid = RichTable(box=box.SIMPLE_HEAD, pad_edge=False)
-    for name in table.header:
-        grid.add_column(name, overflow="fold")
+    # Where there is room, only the headings wrap.
+    widths = [
+        max(map(cell_len, [*name.split(), *cells]))
+        for name, *cells in zip(table.header, *table.rows, strict=True)
+    ]
+    fits = sum(widths) + 3 * len(widths) <= console.width
+    for name, width in zip(table.header, widths, strict=True):
+        grid.add_column(name, overflow="fold", width=width if fits else None)
     for row in table.rows:
         grid.add_row(*row)
     console.print(grid)

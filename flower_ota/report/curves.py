@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from flower_ota.report.labels import labels, short
 from flower_ota.report.style import COLUMN_INCHES, PAGE_INCHES, Style
@@ -47,7 +47,7 @@ def curve_figure(
         )
         shared.setdefault(panel.y_label, axes)
         if log_x:
-            axes.set_xscale("log")
+            _logarithmic(axes, panel.curves["x"])
         _draw(figure, axes, panel.curves, {name: styles[name] for name in shown})
         axes.set(title=titles[panel.title], xlabel=short(x_label, 60))
         if index % columns == 0 or panel.y_label != panels[index - 1].y_label:
@@ -60,6 +60,15 @@ def curve_figure(
         handles, [legend[name] for name in shown], loc="outside upper center", ncols=across, columnspacing=1.2
     )
     return figure
+
+
+def _logarithmic(axes: Axes, values: pd.Series) -> None:
+    """Matplotlib's own labels for such an axis need the mathematics that the house style turns off."""
+    axes.set_xscale("log")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    if values.max() < 30 * values.min():
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
 
 
 def _draw(figure: Figure, axes: Axes, curves: pd.DataFrame, styles: Mapping[str, Style]) -> None:

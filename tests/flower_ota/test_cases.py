@@ -6,6 +6,8 @@ import pytest
 from flower_ota import InputError, load_config, read_metrics, run_experiment
 from flower_ota.config.effects import Effects
 from flower_ota.config.jobs import plan_jobs
+from flower_ota.report.curves import Panel, curve_figure
+from flower_ota.report.style import house_style
 from flower_ota.results.reading import read_results
 from flower_ota.results.spending import target_costs
 from flower_ota.results.summary import final_summary
@@ -73,6 +75,14 @@ def test_settings_that_cases_overrule_or_that_are_idle_in_one_get_a_warning():
         "radio.max_power_dbm: it has no effect, since each case sets it.",
         "cases.weak.radio.csi_age_ms: it has no effect, since radio.speed_kmh is 0.",
     ]
+
+
+def test_a_logarithmic_axis_has_plain_numbers():
+    curves = pd.DataFrame({"scheme": "a", "x": [0.001, 1], "mean": [1, 2]})
+    with house_style():
+        figure = curve_figure([Panel("", "", curves)], "", {"a": {"color": "k", "marker": ""}}, log_x=True)
+        figure.draw_without_rendering()
+    assert {"0.001", "0.1"} <= {label.get_text() for label in figure.axes[0].get_xticklabels()}
 
 
 def test_final_scores_and_the_cost_of_a_target_follow_from_the_rows(tmp_path):
