@@ -58,6 +58,26 @@ def test_each_block_has_its_own_fading_and_pilots():
     assert reception.channel_uses.tolist() == [1010]
 
 
+@pytest.mark.parametrize("symbol", [0, 1e6], ids=["noise", "fading"])
+def test_no_batch_of_blocks_and_no_groups_turn_repeats_anothers_draws(symbol):
+    radio = {"block_symbols": 6, "noise_dbm": 0, "pilot_power_dbm": 0, "max_power_dbm": 0}
+    air = air_for(
+        Scheme(solver="full-power", sharing="turns", csi="perfect"), [1, 1], 4000, white(1), **radio
+    )
+    for medium in air.media:
+        medium.sounding.batch = 400
+    sums = air.send(1, dict.fromkeys([0, 1], Signal(np.full(4000, symbol, np.float32), 1))).sums
+    correlation = np.corrcoef(np.reshape(sums, (4, 2000)))
+    assert abs(correlation - np.eye(4)).max() < 0.2
+
+
+def test_groups_that_take_turns_have_their_own_gain_feedback():
+    air, memory = air_for(preset("level3-balanced", sharing="turns"), max_power_dbm=-40), {}
+    air.remember_in(memory)
+    send(air, 1)
+    assert sorted(len(each["w"]) for each in memory.values() if each) == [2, 3]
+
+
 def test_a_block_must_have_room_for_data():
     with pytest.raises(InputError, match="3 symbols leave no room for data beside 3 pilots"):
         air_for(FULL, block_symbols=3)

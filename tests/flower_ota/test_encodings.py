@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from flower_ota import InputError, OtAStrategy, Scheme, load_config, preset, read_metrics, run_experiment
+from flower_ota.channel.randomness import Streams
+from flower_ota.strategies.codes import Context
 from tests.helpers import assert_same_metrics, small, train
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -95,6 +97,16 @@ def test_an_own_encoding_has_a_memory_on_each_device_and_at_the_server():
     np.testing.assert_allclose(
         steps(Scheme(**EXACT, encoding=Lagging), 3), np.outer([0, 2, 3], mean), atol=1e-5
     )
+
+
+def test_an_encodings_streams_are_shared_or_its_own_and_new_in_each_round():
+    def draws(stream):
+        contexts = [Context(number, 1, {}, Streams(), device) for number in (1, 2) for device in (None, 0, 1)]
+        return [getattr(each, stream).random() for each in contexts]
+
+    shared = draws("shared_rng")
+    assert len(set(shared[:3])) == len(set(shared[3:])) == 1 and shared[0] != shared[3]
+    assert len({*draws("rng"), *shared}) == 8
 
 
 def test_an_own_encodings_memories_survive_a_resume(tmp_path):
