@@ -23,6 +23,10 @@ schemes:
   - {name: bits 4, base: digital, bits: 4}
   - {name: bits 8, base: digital, bits: 8}
   - {name: 'bits 4, tdma', base: digital, bits: 4, access: tdma}
+  - {name: 'bits 2, turns', base: digital, bits: 2, sharing: turns}
+  - {name: 'bits 1, keep 1/10', base: digital, bits: 1, keep: 1/10}
+  - {name: 'bits 2, keep 1/10', base: digital, bits: 2, keep: 1/10}
+  - {name: 'bits 4, keep 1/10', base: digital, bits: 4, keep: 1/10}
 groups:
   fashion: {task: fashion-mnist}
   digits: {task: mnist}
