@@ -17,3 +17,6 @@ groups:
 cases:
   paper: {schemes: [error-free, level3, keep 1/100, digital 1/100]}
   levelled: {schemes: [error-free, keep 1/2, keep 1/4, keep 1/10], group_overrides: {learning_rate: 0.2}}
+  decaying:
+    schemes: [error-free, keep 1/10, keep 1/100]
+    group_overrides: {learning_rate: 0.2, learning_rate_decay: 0.995}
