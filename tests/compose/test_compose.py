@@ -7,8 +7,8 @@ import pytest
 
 from flower_ota import InputError, read_metrics
 from flower_ota.deploy.keys import write_keys
-from tests.compose.conftest import WITH_TORCH
-from tests.helpers import assert_same_metrics, free_port, local_metrics, wait_until
+from tests.compose.conftest import IMAGE, WITH_TORCH
+from tests.helpers import assert_same_metrics, free_port, wait_until
 from tests.own_apps import write_app
 
 pytestmark = [pytest.mark.compose, pytest.mark.usefixtures("no_report")]
@@ -19,6 +19,15 @@ def results_folder(clone):
     return folder
 
 
+def local_metrics(clone, *words):
+    """Return the local engine's metrics in the image, whose NumPy rounds otherwise than this machine's."""
+    mounted = ["--volume", f"{clone}:/project", "--workdir", "/project", "--network", "none"]
+    as_owner = ["--user", "0:0", "--env", "OWNER_OF=/project/configs"]
+    command = ["flower-ota", "run", *words, "--workers", "1", "--out", "local"]
+    subprocess.run(["docker", "run", "--rm", *mounted, *as_owner, IMAGE, *command], check=True)
+    return read_metrics(clone / "local")
+
+
 def devices_by_round(clone):
     """Return how many devices were heard in each round so far."""
     try:
@@ -27,7 +36,7 @@ def devices_by_round(clone):
         return []
 
 
-def test_up_gives_the_local_engines_metrics_to_the_user(compose, clone, tmp_path):
+def test_up_gives_the_local_engines_metrics_to_the_user(compose, clone):
     project = compose()
     project.run("up", "--detach")
     for service in ("superlink", "node-1"):
@@ -42,26 +51,26 @@ def test_up_gives_the_local_engines_metrics_to_the_user(compose, clone, tmp_path
     folder = results_folder(clone)
     assert {path.stat().st_uid for path in [folder, *folder.rglob("*")]} == {clone.stat().st_uid}
     assert (folder / "report.html").is_file()
-    expected = local_metrics(tmp_path / "local", "quickstart", "trials=1", "rounds=3")
+    expected = local_metrics(clone, "quickstart", "trials=1", "rounds=3")
     assert_same_metrics(read_metrics(folder), expected)
 
 
-def test_an_app_runs_with_its_extra_package(compose, clone, tmp_path):
+def test_an_app_runs_with_its_extra_package(compose, clone):
     write_app(clone / "configs/app", ("import numpy as np", "import easydict, numpy as np"))
     overrides = ["groups.app.devices=3", "rounds=2", "schemes=level3-balanced"]
     project = compose(FLOWER_OTA_CONFIG=" ".join(["configs/app", *overrides]))
     project.run("up", "--no-color", "--timeout", "1", "--exit-code-from", "submit")
-    expected = local_metrics(tmp_path / "local", write_app(tmp_path / "app"), *overrides)
+    expected = local_metrics(clone, "configs/app", *overrides)
     assert_same_metrics(read_metrics(results_folder(clone)), expected)
 
 
 @pytest.mark.skipif(not WITH_TORCH, reason="FLOWER_OTA_TEST_TORCH is not set")
-def test_a_pytorch_task_runs(compose, clone, tmp_path):
+def test_a_pytorch_task_runs(compose, clone):
     shutil.copytree(clone / "examples/own_task", clone / "configs/own")
     overrides = ["rounds=2", "schemes=level3-balanced"]
     project = compose(FLOWER_OTA_CONFIG=" ".join(["configs/own/config.yaml", *overrides]))
     project.run("up", "--no-color", "--timeout", "1", "--exit-code-from", "submit")
-    expected = local_metrics(tmp_path / "local", clone / "configs/own/config.yaml", *overrides)
+    expected = local_metrics(clone, "configs/own/config.yaml", *overrides)
     assert_same_metrics(read_metrics(results_folder(clone)), expected)
 
 
@@ -100,7 +109,7 @@ def test_a_killed_node_drops_out_and_rejoins(compose, clone):
     assert "drops out" in log and "is back" in log
 
 
-def test_a_killed_server_resumes_from_its_checkpoint(compose, clone, tmp_path):
+def test_a_killed_server_resumes_from_its_checkpoint(compose, clone):
     overrides = ["trials=1", "rounds=5", "schemes=level3-plus", "checkpoint_seconds=0"]
     project = compose(FLOWER_OTA_CONFIG=" ".join(["quickstart", *overrides]))
     project.run("up", "--detach")
@@ -112,12 +121,10 @@ def test_a_killed_server_resumes_from_its_checkpoint(compose, clone, tmp_path):
 
     done = project.run("up", "--no-color", "--timeout", "1", "--exit-code-from", "submit")
     assert f"Rounds done: {kept + 1}/5" in done.stdout
-    assert_same_metrics(
-        read_metrics(results_folder(clone)), local_metrics(tmp_path / "local", "quickstart", *overrides)
-    )
+    assert_same_metrics(read_metrics(results_folder(clone)), local_metrics(clone, "quickstart", *overrides))
 
 
-def test_tls_admits_only_registered_nodes_even_after_a_restart(compose, clone, tmp_path):
+def test_tls_admits_only_registered_nodes_even_after_a_restart(compose, clone):
     write_keys(clone / "keys", [], 4)
     (clone / "keys/server/nodes/node-4.pub").unlink()
     subprocess.run(["chown", "-R", f"--reference={clone}", clone / "keys"], check=True)
@@ -161,6 +168,4 @@ def test_tls_admits_only_registered_nodes_even_after_a_restart(compose, clone, t
     server.environment["FLOWER_OTA_CONFIG"] = " ".join(["quickstart", *overrides])
     server.run("up", "--detach", "--no-deps", "submit")
     assert server.exit_status("submit") == 0
-    assert_same_metrics(
-        read_metrics(results_folder(clone)), local_metrics(tmp_path / "local", "quickstart", *overrides)
-    )
+    assert_same_metrics(read_metrics(results_folder(clone)), local_metrics(clone, "quickstart", *overrides))
