@@ -25,4 +25,5 @@ cases:
   cell-free, shards: {group_overrides: &shards {partition: shards}, scheme_overrides: {step_size: 0.001}}
   one cell, IID: {network: &cell {aps: 1, ap_antennas: 64}, scheme_overrides: {bits: 1}}
   one cell, shards: {network: *cell, group_overrides: *shards}
+  one cell, shards, own pilots: {network: *cell, group_overrides: *shards, radio: {pilots: orthogonal}}
   cell-free, shards, -20 dBm: {group_overrides: *shards, radio: {max_power_dbm: -20}, scheme_overrides: {cutoff: 0.2}}
