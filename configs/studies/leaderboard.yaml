@@ -8,6 +8,7 @@ schemes:
   - {name: level3, solver: quasi-newton}
   - level3-balanced
   - {name: balanced 1/10, base: level3-balanced, keep: 1/10}
+  - {name: packed 1/10, base: level3-balanced, keep: 1/10, packing: complex, real_part: false}
   - {name: truncated-inversion, cutoff: 0.05}
   - uniform-forcing
   - {name: one-bit, step_size: 0.003}
