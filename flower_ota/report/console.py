@@ -1,6 +1,7 @@
 """Tables and a run's closing lines, for a terminal or a log."""
 
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 from rich import box
@@ -13,18 +14,22 @@ from flower_ota.results.reading import read_results
 from flower_ota.results.summary import final_summary
 
 
+def _widths(table: Table, room: int) -> Sequence[int | None]:
+    """Return the columns' widths. Headings wrap only if they must, and cells only after that."""
+    columns = list(zip(table.header, *table.rows, strict=True))
+    for pieces in (str.splitlines, str.split):
+        widths = [max(map(cell_len, [*pieces(name), *cells]), default=0) for name, *cells in columns]
+        if sum(widths) + 3 * len(widths) <= room:
+            return widths
+    return [None] * len(columns)
+
+
 def show(table: Table) -> None:
     """Print a table. Its text is never read as markup."""
     console = Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 160)
     grid = RichTable(box=box.SIMPLE_HEAD, pad_edge=False)
-    # Where there is room, only the headings wrap.
-    widths = [
-        max(map(cell_len, [*name.split(), *cells]))
-        for name, *cells in zip(table.header, *table.rows, strict=True)
-    ]
-    fits = sum(widths) + 3 * len(widths) <= console.width
-    for name, width in zip(table.header, widths, strict=True):
-        grid.add_column(name, overflow="fold", width=width if fits else None)
+    for name, width in zip(table.header, _widths(table, console.width), strict=True):
+        grid.add_column(name, overflow="fold", width=width)
     for row in table.rows:
         grid.add_row(*row)
     console.print(grid)

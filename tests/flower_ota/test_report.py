@@ -30,9 +30,8 @@ def test_the_page_is_self_contained_and_names_stay_text(finished):
     page = (finished / "report.html").read_text()
     assert "<script" not in page and "&lt;script&gt;" in page
     assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 6
-    names = {
-        f"{name}.{kind}" for name in ("network", "learning-curves", "gain", "mse") for kind in ("png", "pdf")
-    }
+    figures = "network", "learning-curves", "gain", "mse", "air", "energy"
+    names = {f"{name}.{kind}" for name in figures for kind in ("png", "pdf")}
     assert {path.name for path in (finished / "figures").iterdir()} == names
     assert "Partial" not in page
     order = [

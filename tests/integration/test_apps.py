@@ -49,12 +49,14 @@ def test_error_free_ends_with_the_model_of_the_apps_own_flwr_run(shell, tmp_path
 
 
 def test_own_channels_and_encodings_give_the_same_under_both_engines(shell, tmp_path):
-    write_app(shell.folder / "newer")
+    wider = ("12, dtype", "40, dtype"), ("reshape(6,", "reshape(20,"), ("device, 6)", "device, 20)")
+    write_app(shell.folder / "newer", *wider)
     (shell.folder / "own.yaml").write_text(OWN)
     shell.run("flower-ota", "run", "own.yaml", "--engine", "flower", "--workers", 2, "--out", "out")
     metrics = read_metrics(shell.folder / "out")
     assert_same_metrics(metrics, local_metrics(tmp_path / "local", shell.folder / "own.yaml"))
-    assert metrics["channel_uses"].max() < 100
+    # A tenth of 1,023 and of 42 entries, in blocks of 3 pilots and 17 symbols.
+    assert metrics["channel_uses"].tolist() == [102 + 6 * 3, 4 + 3] * 3
 
 
 def test_two_apps_and_a_task_share_the_air_alike_under_both_engines(shell, tmp_path):
