@@ -99,6 +99,7 @@ def test_bare_flwr_run_uses_its_own_bundle_and_leaves_the_checkout_clean(shell, 
     checkout, decoy = copy_checkout(tmp_path / "checkout"), tmp_path / "decoy"
     (decoy / "flower_ota").mkdir(parents=True)
     (decoy / "flower_ota/__init__.py").write_text("raise ImportError('this is another checkout')")
+    shell.environment["PYTHONDONTWRITEBYTECODE"] = "1"  # the flwr command imports the package to check it
     shell.run("flwr", "ls", cwd=decoy)  # starts the SuperLink there
     before = set(checkout.rglob("*"))
 
