@@ -127,9 +127,12 @@ def _split(task: Task, item: Any, subject: str) -> Batch:
         return Batch(*item)
     names = [str(name) for name in item]
     if task.inputs is None or task.target is None:
+        # Users paste the example, and a wrong target would train without an error.
+        target = next((name for name in names if name.lower() in ("label", "labels", "target", "y")), "FIELD")
+        inputs = next((name for name in names if name != target), "FIELD")
         raise InputError(
             f"task: its {subject} dicts of {', '.join(names)}. Name the fields, as in "
-            f"Task(..., inputs='{names[0]}', target='{names[-1]}')."
+            f"Task(..., inputs='{inputs}', target='{target}')."
         )
 
     def field(name: str) -> Any:

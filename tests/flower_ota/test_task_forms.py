@@ -192,6 +192,8 @@ class Partitioner:
     ("train", "options", "keys", "message"),
     [
         (DICTS, {}, {}, "inputs='left', target='y'"),
+        ([{"label": 0, "x": X[0], "writer": 1}] * 40, {}, {}, "inputs='x', target='label'"),
+        ([{"x": X[0], "price": 0, "writer": 1}] * 40, {}, {}, "inputs='x', target='FIELD'"),
         (DICTS, {"inputs": "lef", "target": "y"}, {}, "Did you mean 'left'"),
         (DICTS, {"inputs": "left"}, {}, "Give both"),
         (DICTS, {"inputs": "note", "target": "y"}, {}, "hold a NoneType"),
