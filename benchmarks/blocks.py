@@ -9,8 +9,8 @@ import numpy as np
 from benchmarks.rounds import local_round
 from benchmarks.setting import LENGTH, Row, duration, median_seconds, speed_up
 from flower_ota import preset
-from flower_ota.channel.link import Link
-from flower_ota.channel.medium import Senders, Signal
+from flower_ota.channel.link.analogue import Link
+from flower_ota.channel.link.base import Senders, Signal
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams

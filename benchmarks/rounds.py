@@ -8,15 +8,15 @@ import numpy as np
 
 from benchmarks.setting import LENGTH, Row, duration, median_seconds, paper_job, paper_problem, speed_up
 from flower_ota.channel.arrays import AnyArray
-from flower_ota.channel.design.receivers import design
-from flower_ota.channel.fronthaul import Fronthaul
-from flower_ota.channel.link import Link
-from flower_ota.channel.medium import Senders, Signal
+from flower_ota.channel.design.choose import design
+from flower_ota.channel.link.analogue import Link
+from flower_ota.channel.link.base import Senders, Signal
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
+from flower_ota.channel.receive.fronthaul import Fronthaul
 from flower_ota.channel.scheme import Scheme
-from flower_ota.channel.transmission import Burst, transmit_fast, transmit_per_antenna
+from flower_ota.channel.transmit.burst import Burst, transmit_fast, transmit_per_antenna
 from flower_ota.config.jobs import Job
 from flower_ota.training.server import Server
 from flower_ota.training.setup import Setup

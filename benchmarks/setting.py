@@ -11,8 +11,8 @@ import numpy as np
 
 from flower_ota import load_config
 from flower_ota.channel.design.problem import DesignProblem
-from flower_ota.channel.link import Link
-from flower_ota.channel.medium import Senders
+from flower_ota.channel.link.analogue import Link
+from flower_ota.channel.link.base import Senders
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams

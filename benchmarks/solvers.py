@@ -9,8 +9,8 @@ from scipy.linalg import block_diag
 
 from benchmarks.setting import Row, median_seconds, paper_problem, speed_up
 from flower_ota.channel.arrays import AnyArray
+from flower_ota.channel.design.choose import design
 from flower_ota.channel.design.problem import DesignProblem
-from flower_ota.channel.design.receivers import design
 from flower_ota.channel.scheme import Scheme
 
 _DROPS, _ITERATIONS = 20, 100

@@ -4,16 +4,16 @@ import itertools
 from collections.abc import Mapping, Sequence
 
 from flower_ota.channel.arrays import Memory
-from flower_ota.channel.digital import DigitalLink
-from flower_ota.channel.link import Link
-from flower_ota.channel.medium import Reception, Senders, Signal
+from flower_ota.channel.link.analogue import Link
+from flower_ota.channel.link.base import Reception, Senders, Signal
+from flower_ota.channel.link.digital import DigitalLink
 from flower_ota.channel.models.fading import ChannelModel
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.rayleigh import rayleigh
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
-from flower_ota.channel.statistics import StatisticsCache
+from flower_ota.channel.sound.statistics import StatisticsCache
 
 
 class Air:

@@ -1,8 +1,8 @@
 """How far a round's recovered model lies from the desired one, which only a simulation can know."""
 
 from flower_ota.channel.arrays import Vector
+from flower_ota.strategies.encodings.upload import energy, inner
 from flower_ota.strategies.uplink import Delivery
-from flower_ota.strategies.upload import energy, inner
 
 
 def round_measures(delivery: Delivery, step: Vector, error: Vector) -> dict[str, float]:

@@ -6,8 +6,8 @@ import numpy as np
 from flwr.app import Array, ArrayRecord, RecordDict
 
 from flower_ota.channel.checks import InputError
+from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays
-from flower_ota.strategies.upload import Upload
 
 _SIDE = "side/"
 _NO_ARRAYS = "_empty"  # how the older API writes an empty list

@@ -11,11 +11,11 @@ from flwr.app import Array, ArrayRecord, RecordDict
 from flwr.compat.common import parameter
 
 from flower_ota.channel.checks import InputError
-from flower_ota.strategies.encoding import Encoding
+from flower_ota.strategies.encodings.encoding import Encoding
+from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays, Layout
 from flower_ota.strategies.records import array_name, arrays_in, copy_of
 from flower_ota.strategies.summand import Summand, Superposition, Weights
-from flower_ota.strategies.upload import Upload
 
 
 class _SealedBytes(bytes):

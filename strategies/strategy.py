@@ -9,7 +9,7 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg
 
 from flower_ota.channel.checks import InputError, suggestion
-from flower_ota.channel.medium import Senders
+from flower_ota.channel.link.base import Senders
 from flower_ota.channel.models.fading import ChannelModel
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.rayleigh import rayleigh
@@ -17,6 +17,7 @@ from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
 from flower_ota.strategies import records
+from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays, Layout
 from flower_ota.strategies.measures import round_measures
 from flower_ota.strategies.mod import DEVICE
@@ -24,7 +25,6 @@ from flower_ota.strategies.refusals import check_callers, check_strategy
 from flower_ota.strategies.replies import Replies, layout_of_reply
 from flower_ota.strategies.summand import Weights
 from flower_ota.strategies.uplink import Uplink
-from flower_ota.strategies.upload import Upload
 
 _WRAP_INSTEAD = (
     "Wrap Flower's own strategy instead, as in over_the_air(FedAdam(), 'level3'), with no ota_mod."

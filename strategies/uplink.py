@@ -10,19 +10,19 @@ import numpy as np
 
 from flower_ota.channel.air import Air
 from flower_ota.channel.arrays import FloatArray, Memory, Vector
-from flower_ota.channel.design.receivers import stopped_too_soon
-from flower_ota.channel.medium import Reception, Senders, Signal
+from flower_ota.channel.design.choose import stopped_too_soon
+from flower_ota.channel.link.base import Reception, Senders, Signal
 from flower_ota.channel.models.fading import ChannelModel
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.rayleigh import rayleigh
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
-from flower_ota.channel.statistics import StatisticsCache
-from flower_ota.channel.transmission import superpose
-from flower_ota.strategies.encoding import Encoding
+from flower_ota.channel.sound.statistics import StatisticsCache
+from flower_ota.channel.transmit.burst import superpose
+from flower_ota.strategies.encodings.encoding import Encoding
+from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Layout
-from flower_ota.strategies.upload import Upload
 
 logger = logging.getLogger("flower_ota")
 

@@ -12,9 +12,9 @@ import numpy as np
 from flower_ota.channel.arrays import AnyArray, BoolArray, FloatArray, adjoint, apply
 from flower_ota.channel.covariance import ErrorCovariance
 from flower_ota.channel.design.bias import bias, device_gains
+from flower_ota.channel.design.choose import design, first_coefficients, predicted_mse, serving_sites
 from flower_ota.channel.design.mse import closed_form_mse, effective_gains
 from flower_ota.channel.design.problem import Design, DesignProblem
-from flower_ota.channel.design.receivers import design, first_coefficients, predicted_mse, serving_sites
 from flower_ota.channel.scheme import Scheme
 
 # Beyond this signal-to-noise ratio, single precision would lose the noise in M's rounding.

@@ -6,7 +6,7 @@ import numpy as np
 
 from flower_ota.channel.arrays import ComplexArray, adjoint
 from flower_ota.channel.design.problem import DesignProblem
-from flower_ota.channel.estimation import ChannelStatistics
+from flower_ota.channel.sound.estimation import ChannelStatistics
 
 # Fading draws behind the expectations of large-scale fading decoding (LSFD).
 _LSFD_DRAWS = 200

@@ -8,7 +8,7 @@ import numpy as np
 from flower_ota.channel.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Memory
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.covariance import ErrorCovariance
-from flower_ota.channel.estimation import ChannelStatistics
+from flower_ota.channel.sound.estimation import ChannelStatistics
 
 
 @dataclass(frozen=True)

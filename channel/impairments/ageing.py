@@ -7,8 +7,8 @@ from scipy.constants import speed_of_light
 from scipy.special import j0
 
 from flower_ota.channel.arrays import AnyArray
-from flower_ota.channel.estimation import ChannelStatistics
 from flower_ota.channel.impairments.base import Impairment
+from flower_ota.channel.sound.estimation import ChannelStatistics
 
 
 class Ageing(Impairment):

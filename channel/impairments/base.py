@@ -7,9 +7,9 @@ import numpy as np
 
 from flower_ota.channel.arrays import AnyArray
 from flower_ota.channel.design.problem import DesignProblem
-from flower_ota.channel.estimation import ChannelStatistics
 from flower_ota.channel.radio import Radio
-from flower_ota.channel.transmission import Burst
+from flower_ota.channel.sound.estimation import ChannelStatistics
+from flower_ota.channel.transmit.burst import Burst
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from flower_ota.channel.arrays import AnyArray
 from flower_ota.channel.covariance import ErrorCovariance
 from flower_ota.channel.design.problem import DesignProblem
 from flower_ota.channel.impairments.base import Impairment
-from flower_ota.channel.quantiser import Quantiser, lloyd_max
-from flower_ota.channel.transmission import Burst
+from flower_ota.channel.receive.quantiser import Quantiser, lloyd_max
+from flower_ota.channel.transmit.burst import Burst
 
 
 class FewBits(Impairment):

@@ -6,7 +6,7 @@ import numpy as np
 
 from flower_ota.channel.arrays import AnyArray
 from flower_ota.channel.impairments.base import Impairment
-from flower_ota.channel.transmission import Burst
+from flower_ota.channel.transmit.burst import Burst
 
 # Slots go round this many subcarriers, which are spread evenly over the band.
 SUBCARRIERS = 64

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from flower_ota.channel.estimation import ChannelStatistics
 from flower_ota.channel.impairments.base import Impairment
+from flower_ota.channel.sound.estimation import ChannelStatistics
 
 
 class PilotAssignment(Impairment):

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.medium import check_link
+from flower_ota.channel.link.base import check_link
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.settings import Channel
 from flower_ota.channel.radio import Radio

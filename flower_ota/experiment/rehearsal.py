@@ -7,8 +7,8 @@ import numpy as np
 
 from flower_ota.channel.air import Air
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.design.receivers import design
-from flower_ota.channel.medium import Senders
+from flower_ota.channel.design.choose import design
+from flower_ota.channel.link.base import Senders
 from flower_ota.channel.models.fading import Scene
 from flower_ota.channel.models.recorded import Recording, remarks
 from flower_ota.plugins.calling import blamed, seeded

@@ -3,7 +3,7 @@
 from threadpoolctl import threadpool_limits
 
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.medium import Medium, Reception
+from flower_ota.channel.link.base import Medium, Reception
 from flower_ota.config.jobs import Job
 from flower_ota.training.server import Server
 from flower_ota.training.setup import Setup

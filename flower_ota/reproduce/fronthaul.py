@@ -7,8 +7,8 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
-from flower_ota.channel.fronthaul import fronthaul_load, level2_is_cheaper
-from flower_ota.channel.medium import Reception
+from flower_ota.channel.link.base import Reception
+from flower_ota.channel.receive.fronthaul import fronthaul_load, level2_is_cheaper
 from flower_ota.config.jobs import plan_jobs
 from flower_ota.config.schema import Experiment
 from flower_ota.report.curves import Panel, curve_figure

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 from flwr.app import RecordDict
 
+from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays
-from flower_ota.strategies.upload import Upload
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,13 @@ from flower_ota.channel.checks import InputError
 from flower_ota.plugins.app_clients import node_id
 from flower_ota.plugins.app_server import AppServer
 from flower_ota.plugins.calling import blamed
-from flower_ota.strategies.encoding import Encoding
+from flower_ota.strategies.encodings.encoding import Encoding
+from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays, Layout
 from flower_ota.strategies.mod import DEVICE
 from flower_ota.strategies.records import arrays_in
 from flower_ota.strategies.replies import Replies, check_arrays, layout_of_reply
 from flower_ota.strategies.summand import Weights
-from flower_ota.strategies.upload import Upload
 from flower_ota.tasks.calls import Call, Reach, Reply
 from flower_ota.tasks.task import Seat
 from flower_ota.training.leads import Lead, Turn, trial_reply

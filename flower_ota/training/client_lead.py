@@ -9,11 +9,11 @@ from flwr.app import ArrayRecord, ConfigRecord, RecordDict
 from flower_ota.channel.checks import InputError
 from flower_ota.plugins.app_metrics import mean_columns
 from flower_ota.plugins.calling import blamed, seeded
-from flower_ota.strategies.encoding import Encoding
+from flower_ota.strategies.encodings.encoding import Encoding
+from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays, Layout
 from flower_ota.strategies.records import arrays_in, from_record, metrics_in, to_record
 from flower_ota.strategies.replies import check_arrays, layout_of_reply
-from flower_ota.strategies.upload import Upload
 from flower_ota.tasks.calls import Call, Reach, Reply
 from flower_ota.tasks.task import Seat
 from flower_ota.training.leads import Lead, Turn, trial_reply

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from flower_ota.channel.checks import InputError
 from flower_ota.plugins.calling import blamed
-from flower_ota.strategies.encoding import Encoding
+from flower_ota.strategies.encodings.encoding import Encoding
+from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays, Layout
-from flower_ota.strategies.upload import Upload
 from flower_ota.tasks.calls import Call, Reach, Reply
 from flower_ota.tasks.task import Learner, Seat
 

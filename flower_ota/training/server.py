@@ -6,7 +6,7 @@ import logging
 import time
 from functools import partial
 
-from flower_ota.channel.medium import Senders
+from flower_ota.channel.link.base import Senders
 from flower_ota.channel.models.settings import Channel
 from flower_ota.plugins.calling import seeded
 from flower_ota.plugins.imported import merged

@@ -17,7 +17,7 @@ from flower_ota.config.jobs import Job
 from flower_ota.plugins.channels import channel_model
 from flower_ota.plugins.imported import CodeRecord
 from flower_ota.plugins.plugin import Plugin, with_functions
-from flower_ota.strategies.encoding import Encoding
+from flower_ota.strategies.encodings.encoding import Encoding
 from flower_ota.tasks.images import data_folder
 from flower_ota.tasks.mlp import MlpLearner
 from flower_ota.tasks.task import Learner, Seat, Task

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.statistics import StatisticsCache
+from flower_ota.channel.sound.statistics import StatisticsCache
 from flower_ota.channel_files import ChannelFile
 from flower_ota.config.apps import PROJECT, AppProject
 from flower_ota.config.jobs import Job

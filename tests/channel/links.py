@@ -3,7 +3,7 @@
 import numpy as np
 
 from flower_ota.channel.air import Air
-from flower_ota.channel.medium import Senders, Signal
+from flower_ota.channel.link.base import Senders, Signal
 from flower_ota.channel.models.fading import Fading
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.rayleigh import rayleigh

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from flower_ota.channel.checks import InputError
+from flower_ota.channel.design.choose import design
 from flower_ota.channel.design.level1 import lsfd_weights
 from flower_ota.channel.design.mse import closed_form_mse, effective_gains
 from flower_ota.channel.design.problem import DesignProblem
-from flower_ota.channel.design.receivers import design
-from flower_ota.channel.estimation import ChannelStatistics
 from flower_ota.channel.models.propagation import local_scattering
 from flower_ota.channel.scheme import Scheme
+from flower_ota.channel.sound.estimation import ChannelStatistics
 from tests.channel.dense import Dense
 from tests.channel.problems import random_problem
 

@@ -5,9 +5,9 @@ import pytest
 
 from flower_ota import preset
 from flower_ota.channel.design.bias import GainFeedback
-from flower_ota.channel.design.receivers import design, predicted_mse
-from flower_ota.channel.link import Link
-from flower_ota.channel.medium import Senders, Signal
+from flower_ota.channel.design.choose import design, predicted_mse
+from flower_ota.channel.link.analogue import Link
+from flower_ota.channel.link.base import Senders, Signal
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams

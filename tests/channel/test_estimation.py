@@ -1,7 +1,7 @@
 import numpy as np
 
-from flower_ota.channel.estimation import ChannelStatistics, assign_pilots
 from flower_ota.channel.models.propagation import local_scattering
+from flower_ota.channel.sound.estimation import ChannelStatistics, assign_pilots
 
 
 def test_estimate_covariance_matches_the_known_answers(vectors):

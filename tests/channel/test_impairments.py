@@ -8,10 +8,10 @@ import pytest
 from flower_ota import preset
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.design.blocks import design_blocks
-from flower_ota.channel.estimation import ChannelStatistics
-from flower_ota.channel.medium import Signal
-from flower_ota.channel.quantiser import lloyd_max
+from flower_ota.channel.link.base import Signal
+from flower_ota.channel.receive.quantiser import lloyd_max
 from flower_ota.channel.scheme import Scheme
+from flower_ota.channel.sound.estimation import ChannelStatistics
 from tests.channel.links import air_for, errors, send, white
 from tests.channel.problems import gaussian, random_problem
 

@@ -2,16 +2,16 @@ import numpy as np
 import pytest
 
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.fronthaul import FronthaulLoad, fronthaul_load
-from flower_ota.channel.link import Link
-from flower_ota.channel.medium import Senders, Signal
+from flower_ota.channel.link.analogue import Link
+from flower_ota.channel.link.base import Senders, Signal
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.propagation import Propagation
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
+from flower_ota.channel.receive.fronthaul import FronthaulLoad, fronthaul_load
 from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.sketch import estimate_correlation, sketch
-from flower_ota.channel.statistics import StatisticsCache
+from flower_ota.channel.sound.statistics import StatisticsCache
 
 NETWORK = Network(aps=9, ap_antennas=2, bs_antennas=8, area_m=200)
 PLUS = Scheme(solver="quasi-newton", symbols="correlated", real_part=True)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.estimation import ChannelStatistics
 from flower_ota.channel.models.fading import Scene
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.own import OwnModel
@@ -13,6 +12,7 @@ from flower_ota.channel.models.recorded import Recording
 from flower_ota.channel.models.rician import rician, with_line_of_sight
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
+from flower_ota.channel.sound.estimation import ChannelStatistics
 from tests.channel.links import NETWORK, air_for, errors
 from tests.channel.problems import gaussian
 

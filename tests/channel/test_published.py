@@ -9,10 +9,10 @@ from scipy.optimize import minimize
 from flower_ota import preset
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.covariance import ErrorCovariance
+from flower_ota.channel.design.choose import design
 from flower_ota.channel.design.problem import DesignProblem
-from flower_ota.channel.design.receivers import design
-from flower_ota.channel.digital import quantised
-from flower_ota.channel.medium import Signal
+from flower_ota.channel.link.base import Signal
+from flower_ota.channel.link.digital import quantised
 from flower_ota.channel.scheme import Scheme
 from tests.channel.links import TARGET, air_for, errors, send, white
 from tests.channel.problems import gaussian

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.covariance import ErrorCovariance
+from flower_ota.channel.design.choose import design, predicted_mse
 from flower_ota.channel.design.mse import closed_form_mse
-from flower_ota.channel.design.receivers import design, predicted_mse
 from flower_ota.channel.scheme import Scheme
 from tests.channel.dense import Dense
 from tests.channel.problems import gaussian, monte_carlo_mse, problems, random_problem

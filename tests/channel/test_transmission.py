@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from flower_ota.channel.design.receivers import design
-from flower_ota.channel.fronthaul import Fronthaul, level2_is_cheaper
+from flower_ota.channel.design.choose import design
+from flower_ota.channel.receive.fronthaul import Fronthaul, level2_is_cheaper
 from flower_ota.channel.scheme import Scheme
-from flower_ota.channel.transmission import Burst, transmit_fast, transmit_per_antenna
+from flower_ota.channel.transmit.burst import Burst, transmit_fast, transmit_per_antenna
 from tests.channel.problems import gaussian, problems
 
 RECEIVERS = st.sampled_from(["level1", "level2", "level3", "cellular"])

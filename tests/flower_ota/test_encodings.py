@@ -5,7 +5,7 @@ import pytest
 
 from flower_ota import InputError, OtAStrategy, Scheme, load_config, preset, read_metrics, run_experiment
 from flower_ota.channel.randomness import Streams
-from flower_ota.strategies.codes import Context
+from flower_ota.strategies.encodings.codes import Context
 from tests.helpers import assert_same_metrics, small, train
 
 pytestmark = pytest.mark.usefixtures("no_report")

@@ -7,17 +7,17 @@ from flwr.serverapp.strategy import Strategy
 from flwr.serverapp.strategy.strategy_utils import aggregate_arrayrecords
 
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.medium import Senders
+from flower_ota.channel.link.base import Senders
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
 from flower_ota.strategies import records
-from flower_ota.strategies.encoding import Encoding
+from flower_ota.strategies.encodings.encoding import Encoding
+from flower_ota.strategies.encodings.upload import normalise
 from flower_ota.strategies.layout import Layout
 from flower_ota.strategies.strategy import OtAStrategy
 from flower_ota.strategies.uplink import Uplink
-from flower_ota.strategies.upload import normalise
 
 NETWORK = Network(aps=9, ap_antennas=2, area_m=100)
 EXAMPLES = [5, 20, 7, 11]

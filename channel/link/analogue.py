@@ -11,9 +11,9 @@ from flower_ota.channel.arrays import AnyArray, FloatArray, Vector
 from flower_ota.channel.design.bias import GainFeedback
 from flower_ota.channel.design.blocks import Plan, design_blocks
 from flower_ota.channel.design.problem import DesignProblem
-from flower_ota.channel.medium import Medium, Reception, Signal
+from flower_ota.channel.link.base import Medium, Reception, Signal
 from flower_ota.channel.sketch import estimate_correlation, stretches
-from flower_ota.channel.transmission import Burst, transmit_fast, transmit_per_antenna
+from flower_ota.channel.transmit.burst import Burst, transmit_fast, transmit_per_antenna
 
 
 class _Run(NamedTuple):

@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from flower_ota.channel.arrays import FloatArray, Vector, adjoint
+from flower_ota.channel.design.choose import serving_sites
 from flower_ota.channel.design.problem import DesignProblem
-from flower_ota.channel.design.receivers import serving_sites
-from flower_ota.channel.medium import Medium, Reception, Signal
+from flower_ota.channel.link.base import Medium, Reception, Signal
 from flower_ota.channel.radio import Radio
 
 _SAMPLED_BLOCKS, _EXACT_BITS = 16, 32

@@ -10,15 +10,15 @@ import numpy as np
 from flower_ota.channel.arrays import ComplexArray, FloatArray, Memory, Vector, from_db
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.design.problem import Design, DesignProblem
-from flower_ota.channel.fronthaul import Fronthaul, FronthaulLoad, fronthaul_load
 from flower_ota.channel.models.fading import ChannelModel, Scene
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.rayleigh import rayleigh
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
+from flower_ota.channel.receive.fronthaul import Fronthaul, FronthaulLoad, fronthaul_load
 from flower_ota.channel.scheme import ONE_TASK, Scheme
-from flower_ota.channel.sounding import Sounding
-from flower_ota.channel.statistics import StatisticsCache
+from flower_ota.channel.sound.sounding import Sounding
+from flower_ota.channel.sound.statistics import StatisticsCache
 
 
 @dataclass(frozen=True)

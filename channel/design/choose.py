@@ -6,18 +6,18 @@ import numpy as np
 
 from flower_ota.channel.arrays import BoolArray, ComplexArray, FloatArray
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.design.baselines import (
-    channel_inversion,
-    maximum_ratio,
-    strongest_sites,
-    zero_forcing,
-)
 from flower_ota.channel.design.bias import aimed, without_bias
 from flower_ota.channel.design.custom import custom_coefficients, custom_combiners
 from flower_ota.channel.design.level1 import local_combiners
 from flower_ota.channel.design.mmse import JointCombiner
 from flower_ota.channel.design.mse import closed_form_mse
 from flower_ota.channel.design.problem import Design, DesignProblem
+from flower_ota.channel.design.simple import (
+    channel_inversion,
+    maximum_ratio,
+    strongest_sites,
+    zero_forcing,
+)
 from flower_ota.channel.design.solvers import alternate, quasi_newton
 from flower_ota.channel.scheme import ONE_TASK, Scheme
 

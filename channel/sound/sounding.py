@@ -6,11 +6,11 @@ import numpy as np
 
 from flower_ota.channel.arrays import AnyArray
 from flower_ota.channel.covariance import ErrorCovariance
-from flower_ota.channel.fronthaul import Fronthaul
 from flower_ota.channel.impairments import impairments_of
 from flower_ota.channel.models.fading import ChannelModel, Scene
 from flower_ota.channel.radio import Radio
-from flower_ota.channel.statistics import StatisticsCache, known_statistics
+from flower_ota.channel.receive.fronthaul import Fronthaul
+from flower_ota.channel.sound.statistics import StatisticsCache, known_statistics
 
 # Blocks are drawn in batches of about this many channel entries, so memory does not grow with their number.
 _BATCH_ENTRIES = 330_000

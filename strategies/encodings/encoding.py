@@ -10,9 +10,9 @@ from flower_ota.channel.arrays import FloatArray, Memory, Vector
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.sketch import sketch, stretches
-from flower_ota.strategies.codes import Context, codes_of
+from flower_ota.strategies.encodings.codes import Context, codes_of
+from flower_ota.strategies.encodings.upload import Upload, normalise
 from flower_ota.strategies.layout import Arrays, Layout
-from flower_ota.strategies.upload import Upload, normalise
 
 
 class Encoding:

@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from flower_ota.channel.arrays import from_db
-from flower_ota.channel.estimation import ChannelStatistics, assign_pilots
 from flower_ota.channel.impairments import impairments_of
 from flower_ota.channel.models.fading import ChannelModel, Fading, Scene
 from flower_ota.channel.radio import Radio
+from flower_ota.channel.sound.estimation import ChannelStatistics, assign_pilots
 
 
 def known_statistics(fading: Fading, sizes: tuple[int, ...], radio: Radio) -> ChannelStatistics:

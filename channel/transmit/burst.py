@@ -12,8 +12,8 @@ import numpy as np
 from scipy.linalg.blas import sger
 
 from flower_ota.channel.arrays import AnyArray, FloatArray, Vector, adjoint, complex_normal, psd_root
-from flower_ota.channel.fronthaul import Fronthaul
-from flower_ota.channel.quantiser import Quantiser
+from flower_ota.channel.receive.fronthaul import Fronthaul
+from flower_ota.channel.receive.quantiser import Quantiser
 
 _RUN_ENTRIES = 1 << 17
 

@@ -1,0 +1,1 @@
+"""The links, which take a round through the stages from `sound` to `receive`."""

@@ -1,0 +1,1 @@
+"""The stage `receive`: from the antennas' signals to each group's sum."""

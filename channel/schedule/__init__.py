@@ -1,0 +1,1 @@
+"""The stage `schedule`: who trains and sends, and with what weight."""
