@@ -120,7 +120,9 @@ def test_four_changed_lines_put_an_ordinary_app_on_the_air(shell):
     app = shutil.copytree(ROOT / "examples/flower_app", shell.folder / "app")
     assert len(re.findall(r"^\+[^+]", (app / "over_the_air.patch").read_text(), re.M)) == 4
     shell.run("git", "apply", "over_the_air.patch", cwd=app)
-    output = shell.run("flwr", "run", ".", "--stream", cwd=app)
+    # The app has no seed. After its own three rounds, the accuracy still varies from 0.55 to 0.85.
+    settled = "num-server-rounds=12 batch-size=25"
+    output = shell.run("flwr", "run", ".", "--stream", "--run-config", settled, cwd=app)
     printed = re.search(r"Last round: (.*)", output)
     assert printed, output
     last = ast.literal_eval(printed[1])
