@@ -1,29 +1,20 @@
 """Coherence blocks: a whole round, the batch against a loop, and growth with their number."""
 
-import itertools
 import tracemalloc
 from collections.abc import Callable, Iterator
 
-import numpy as np
-
 from benchmarks.rounds import local_round
-from benchmarks.setting import LENGTH, Row, duration, median_seconds, speed_up
+from benchmarks.setting import LENGTH, Row, duration, median_seconds, sender, speed_up
 from flower_ota import preset
-from flower_ota.channel.link.analogue import Link
-from flower_ota.channel.link.base import Senders, Signal
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
-from flower_ota.channel.randomness import Streams
 
 BLOCKS, SLOTS = 252, 190
 
 
 def _sender(length: int, block_symbols: int | None) -> Callable[[], object]:
-    scheme, groups = preset("level3-balanced", solver="full-power"), [Senders(10, length)] * 3
-    link = Link(Network(), Radio(block_symbols=block_symbols), scheme, groups, Streams())
-    symbols = np.random.default_rng(0).standard_normal((30, length), np.float32)
-    signals, numbers = {k: Signal(row, 1e-4) for k, row in enumerate(symbols)}, itertools.count(1)
-    return lambda: link.send(next(numbers), signals)
+    scheme = preset("level3-balanced", solver="full-power")
+    return sender(Network(), Radio(block_symbols=block_symbols), scheme, 30, length, 1e-3)
 
 
 def _working_bytes(send: Callable[[], object], length: int) -> int:

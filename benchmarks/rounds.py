@@ -6,17 +6,24 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.setting import LENGTH, Row, duration, median_seconds, paper_job, paper_problem, speed_up
+from benchmarks.setting import (
+    LENGTH,
+    Row,
+    duration,
+    median_seconds,
+    paper_job,
+    paper_problem,
+    sender,
+    speed_up,
+)
 from flower_ota.channel.arrays import AnyArray
 from flower_ota.channel.design.choose import design
-from flower_ota.channel.link.analogue import Link
-from flower_ota.channel.link.base import Senders, Signal
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
-from flower_ota.channel.randomness import Streams
+from flower_ota.channel.receive.antennas import transmit_per_antenna
 from flower_ota.channel.receive.fronthaul import Fronthaul
 from flower_ota.channel.scheme import Scheme
-from flower_ota.channel.transmit.burst import Burst, transmit_fast, transmit_per_antenna
+from flower_ota.channel.transmit.burst import Burst, transmit_fast
 from flower_ota.config.jobs import Job
 from flower_ota.training.server import Server
 from flower_ota.training.setup import Setup
@@ -81,11 +88,8 @@ def whole_round() -> Iterator[Row]:
 
 
 def _radio_seconds(devices: int = 30, aps: int = 64, length: int = LENGTH) -> float:
-    groups = [Senders(devices // 3, length)] * 3
-    link = Link(Network(aps=aps), Radio(), Scheme(solver="quasi-newton"), groups, Streams())
-    symbols = np.random.default_rng(0).standard_normal((devices, length), np.float32)
-    signals, numbers = {k: Signal(row, 0.069 / devices) for k, row in enumerate(symbols)}, itertools.count(1)
-    return median_seconds(lambda: link.send(next(numbers), signals), repeats=7)[0]
+    send = sender(Network(aps=aps), Radio(), Scheme(solver="quasi-newton"), devices, length, 0.023)
+    return median_seconds(send, repeats=7)[0]
 
 
 def growth() -> Iterator[Row]:

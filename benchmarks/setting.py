@@ -1,5 +1,6 @@
 """What the benchmarks share: the paper's sizes on made-up images, timing, and rows of the table."""
 
+import itertools
 import statistics
 import struct
 import time
@@ -10,12 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from flower_ota import load_config
+from flower_ota.channel.air import Air
 from flower_ota.channel.design.problem import DesignProblem
-from flower_ota.channel.link.analogue import Link
-from flower_ota.channel.link.base import Senders
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
+from flower_ota.channel.scenario import RadioGroup, Scenario
+from flower_ota.channel.schedule.senders import Signal
 from flower_ota.channel.scheme import Scheme
 from flower_ota.config.jobs import Job, plan_jobs
 from flower_ota.tasks.image_sets import IMAGE_SETS
@@ -81,5 +83,15 @@ def paper_job(*overrides: str) -> Job:
 
 def paper_problem(receiver: str, drop: int) -> DesignProblem:
     """Return a first round's problem in mode 2, where ν is about 0.023."""
-    link = Link(Network(), Radio(), Scheme(receiver), [Senders(10, LENGTH)] * 3, Streams(0, drop))
-    return replace(link.estimate(1)[1], target=np.full(30, 0.1 * 0.023))
+    air = Air(Scenario(Network(), Radio(), Scheme(receiver), [RadioGroup(10)] * 3, Streams(0, drop)))
+    return replace(air.estimate(1)[1], target=np.full(30, 0.1 * 0.023))
+
+
+def sender(
+    network: Network, radio: Radio, scheme: Scheme, devices: int, length: int, std: float
+) -> Callable[[], object]:
+    """Return a function that sends the next round of three groups, with no training."""
+    air = Air(Scenario(network, radio, scheme, [RadioGroup(devices // 3)] * 3))
+    symbols = np.random.default_rng(0).standard_normal((devices, length), np.float32)
+    signals, numbers = [Signal(k, row, 0, std, 1) for k, row in enumerate(symbols)], itertools.count(1)
+    return lambda: air.send(next(numbers), signals, [length] * 3)

@@ -1,58 +1,111 @@
-"""The way onto the air that a scheme asks for: analogue or digital, with the groups together or in turn."""
+"""One trial's radio, which takes each round through the stages from `schedule` to `receive`."""
 
-import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
-from flower_ota.channel.arrays import Memory
-from flower_ota.channel.link.analogue import Link
-from flower_ota.channel.link.base import Reception, Senders, Signal
-from flower_ota.channel.link.digital import DigitalLink
-from flower_ota.channel.models.fading import ChannelModel
-from flower_ota.channel.models.network import Network
-from flower_ota.channel.models.rayleigh import rayleigh
-from flower_ota.channel.radio import Radio
-from flower_ota.channel.randomness import Streams
-from flower_ota.channel.scheme import Scheme
-from flower_ota.channel.sound.statistics import StatisticsCache
+import numpy as np
+
+from flower_ota.channel.arrays import ComplexArray, IntArray, Memory, from_db
+from flower_ota.channel.design.blocks import designs_at_once
+from flower_ota.channel.design.problem import DesignProblem
+from flower_ota.channel.link.analogue import AnalogueLink
+from flower_ota.channel.link.base import Reception
+from flower_ota.channel.link.digital import DigitalLink, pilot_radio
+from flower_ota.channel.receive.fronthaul import Fronthaul
+from flower_ota.channel.scenario import Scenario
+from flower_ota.channel.schedule.choosing import Chooser, Schedule
+from flower_ota.channel.schedule.senders import Senders, Signal
+from flower_ota.channel.sound.pilots import ASSIGNMENTS
+from flower_ota.channel.sound.sounding import Sounding
+
+_MANY_DESIGNS = 1000
 
 
 class Air:
-    """One trial's radio. `media` holds one for all groups, or one for each group's turn."""
+    """The groups send together, or each in its turn. With no radio, it only schedules.
 
-    def __init__(
-        self,
-        network: Network,
-        radio: Radio,
-        scheme: Scheme,
-        groups: Sequence[Senders],
-        streams: Streams,
-        cache: StatisticsCache | None = None,
-        model: ChannelModel = rayleigh,
-    ) -> None:
-        self._groups, kind, cache = groups, DigitalLink if scheme.access else Link, cache or StatisticsCache()
-        turns = range(len(groups)) if scheme.sharing == "turns" and len(groups) > 1 else [None]
-        self.media = [kind(network, radio, scheme, groups, streams, cache, model, turn) for turn in turns]
+    `memory` holds, by owner, all that lasts from one round to the next. With `per-antenna` transmission,
+    `fronthaul` counts all that passes between the APs and the CPU.
+    """
 
-    def remember_in(self, memory: dict[str, Memory]) -> None:
-        """Keep all that lasts from round to round there, by owner."""
-        for medium in self.media:
-            medium.memory = memory
+    def __init__(self, scenario: Scenario) -> None:
+        scenario.check()
+        self.scenario, self.fronthaul = scenario, Fronthaul()
+        self.memory: dict[str, Memory] = {}
+        self._chooser = Chooser(scenario)
+        self._schedule: Schedule | None = None
+        self._soundings: dict[int | None, Sounding] = {}
+        self._turns = range(len(scenario.groups)) if scenario.takes_turns else [None]
 
-    def send(self, server_round: int, signals: Mapping[int, Signal]) -> Reception:
-        """Carry one round. A group that takes turns also waits for those before it."""
-        if len(self.media) == 1:
-            return self.media[0].send(server_round, signals)
-        whole, clock = Reception.empty([group.length for group in self._groups]), 0.0
-        firsts = itertools.accumulate((group.devices for group in self._groups), initial=0)
-        for group, (first, stop) in enumerate(itertools.pairwise(firsts)):
-            if own := {k - first: signal for k, signal in signals.items() if first <= k < stop}:
-                part = self.media[group].send(server_round, own)
-                whole.channel_uses[group] = clock = clock + part.channel_uses[0]
-                whole.sums[group], whole.mse[group], whole.radiated[group] = (
-                    part.sums[0],
-                    part.mse[0],
-                    part.radiated[0],
-                )
-                whole.fronthaul_scalars += part.fronthaul_scalars
-                whole.designs += part.designs
-        return whole
+    def schedule(self, server_round: int) -> Schedule:
+        """Return who takes part in a round. The scheduler runs once for it."""
+        if self._schedule is None or self._schedule.server_round != server_round:
+            self._schedule = self._chooser.choose(server_round, self.memory)
+        return self._schedule
+
+    def send(self, server_round: int, signals: Iterable[Signal], lengths: Sequence[int]) -> Reception:
+        """Carry one round, in which each group has `lengths` entries. Only those who are present count.
+
+        With no radio, the sums stay 0. A group that takes turns also waits for those before it.
+        """
+        scenario, schedule = self.scenario, self.schedule(server_round)
+        senders = Senders(scenario.group, signals, schedule.present)
+        reception = Reception.empty(schedule, senders, lengths)
+        self._chooser.remember(senders, self.memory)
+        if not scenario.scheme.has_radio:
+            senders.sent = senders.share > 0
+            return reception
+        clock = float(schedule.probed.sum())
+        senders.charge(np.flatnonzero(schedule.probed), from_db(scenario.radio.pilot_power_dbm))
+        reception.channel_uses += clock
+        kind = DigitalLink if scenario.scheme.access else AnalogueLink
+        for turn in self._turns:
+            devices = self._scheduled(schedule, turn)
+            if senders.length[devices].any():
+                done = kind(self.sounding(devices, turn), reception, self.memory, self.fronthaul).send()
+                np.maximum.at(reception.channel_uses, scenario.group[devices], (clock + done) * (done > 0))
+                clock += done.max()
+        return reception
+
+    def _scheduled(self, schedule: Schedule, turn: int | None) -> IntArray:
+        return np.flatnonzero(
+            schedule.chosen if turn is None else schedule.chosen & (self.scenario.group == turn)
+        )
+
+    def sounding(self, devices: IntArray, turn: int | None = None) -> Sounding:
+        """Return the sounding of these devices, which is kept for as long as the same are scheduled."""
+        if turn not in self._soundings or not np.array_equal(self._soundings[turn].devices, devices):
+            scheme, radio = self.scenario.scheme, self.scenario.radio
+            is_metered = radio.transmission == "per-antenna" and scheme.level.has_fronthaul
+            meter = self.fronthaul if is_metered and scheme.level.is_central else None
+            pilots = pilot_radio(radio, scheme, len(devices))
+            self._soundings[turn] = Sounding(self.scenario, devices, pilots, turn, meter)
+        return self._soundings[turn]
+
+    def estimate(self, server_round: int) -> tuple[ComplexArray, DesignProblem]:
+        """Return a round's first true channels, and what the receiver knows before any report."""
+        turn = self._turns[0]
+        sounding = self.sounding(self._scheduled(self.schedule(server_round), turn), turn)
+        blocks = sounding.draw(server_round, 0, 1)
+        return blocks.h[0], sounding.problem(blocks.estimate(sounding.statistics)[0], sounding.statistics)
+
+    def warnings(self, lengths: Sequence[int]) -> Iterator[str]:
+        """Yield what a user should know before groups with these numbers of entries send."""
+        scenario, scheme, symbols = self.scenario, self.scenario.scheme, self.scenario.radio.block_symbols
+        yield from scenario.ignored_impairments()
+        if (
+            not scheme.has_radio
+            or scheme.access
+            or not symbols
+            or designs_at_once(scheme, scenario.impairments)
+        ):
+            return
+        counts = [max(scenario.participants)] if scenario.takes_turns else scenario.participants
+        width = symbols - ASSIGNMENTS[scenario.radio.pilots].length(counts)
+        entries = sum(lengths) if scenario.takes_turns else max(lengths)
+        designs = entries // (2 if scheme.packing == "complex" else 1) // width
+        if designs >= _MANY_DESIGNS:
+            yield (
+                f"radio.block_symbols: {symbols} symbols leave {width} for data, so each round takes "
+                f"{designs:,} designs and will be slow. Give longer blocks, send less with keep, or set "
+                "solver to full-power, whose blocks are designed in batches."
+            )

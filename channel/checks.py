@@ -14,8 +14,10 @@ class InputError(ValueError):
 
 
 def is_own_code(value: object) -> bool:
-    """Tell whether a setting holds a user's function, or names one as `file.py:name`."""
-    return callable(value) or (isinstance(value, str) and ":" in value)
+    """Tell whether a setting holds a user's function or object, or names one as `file.py:name`."""
+    if isinstance(value, str):
+        return ":" in value
+    return callable(value) or any(hasattr(value, method) for method in ("transmit", "receive", "encode"))
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -1,23 +1,47 @@
 """A scheme: the independent choices that make up one way to aggregate over the air."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from collections.abc import Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass, field, fields
+from typing import Any
 
-from flower_ota.channel.checks import Function, InputError, is_own_code, positive, settle_choice, within
-from flower_ota.channel.design.published import BASELINES, Baseline
+from flower_ota.channel.checks import Function, InputError, is_own_code, settle_choice, within
+from flower_ota.channel.design.pieces import COMBINERS, OPTIMISERS, SOLVERS
+from flower_ota.channel.design.published import BASELINES
+from flower_ota.channel.design.published.base import Baseline
+from flower_ota.channel.hooks import Hook
+from flower_ota.channel.keys import DECLARED, Idle, Key, Piece, because, with_keys
+from flower_ota.channel.link.access import ACCESSES
+from flower_ota.channel.receive.detector import DETECTOR
+from flower_ota.channel.receive.receivers import RECEIVERS, Receiver
+from flower_ota.channel.schedule.schedulers import SCHEDULERS, check_participants
+from flower_ota.channel.transmit.payloads import PAYLOADS, REAL_PART, SYMBOLS
 
-RECEIVERS = ("error-free", "level1", "level2", "level3", "cellular")
-OPTIMISERS = ("alternating", "quasi-newton")
-SOLVERS = ("auto", *OPTIMISERS, "full-power", "channel-inversion", *BASELINES)
-COMBINERS = ("mmse", "lsfd", "maximum-ratio", "zero-forcing")
-# These may stay in a preset whose solver is replaced.
-_SOLVER_KEYS = ("max_iterations", "tolerance", "objective")
-# The keys of what a device sends, which mean something even with no radio.
-ENCODING_KEYS = ("payload", "keep", "step_size", "encoding")
-ONE_TASK = "was published for one task, and cannot tell groups apart."
+# The pieces among which each of these keys chooses.
+CHOICES: dict[str, Mapping[str, Piece]] = {
+    "receiver": RECEIVERS,
+    "combiner": COMBINERS,
+    "access": ACCESSES,
+    "solver": SOLVERS,
+    "payload": PAYLOADS,
+    "symbols": SYMBOLS,
+    "scheduler": SCHEDULERS,
+}
+# The keys that can hold a user's code.
+HOOKS = ("solver", "combiner", "encoding", "scheduler", "detector")
+# The pieces' own keys.
+KEYS = {key.name: key for table in CHOICES.values() for piece in table.values() for key in piece.keys}
+
+UNUSED_OPTION = "none of the scheme's hooks has an argument of that name. Add one, or leave it out."
+
+# These may stay in a preset whose solver or symbols are replaced.
+_HARMLESS = ("max_iterations", "tolerance", "objective", "sketch_size", "options")
+# These mean something even with no radio: the first always, and the others where an encoding does something.
+_SCHEDULE_KEYS = ("receiver", "scheduler", "participants", "options")
+_ENCODING_KEYS = ("payload", "keep", "step_size", "encoding")
 
 
 @dataclass(frozen=True)
+@with_keys(KEYS.values())
 class Scheme:
     """The defaults are the paper's Level 3. docs/configuration.md describes every key."""
 
@@ -26,128 +50,155 @@ class Scheme:
     combiner: str | Function = "mmse"
     cluster_size: int | None = None
     csi: str = "estimated"
-    max_iterations: int = 500
-    tolerance: float | None = None
+    max_iterations: int = DECLARED
+    tolerance: float | None = DECLARED
     payload: str = "model"
     symbols: str = "independent"
     real_part: bool = False
-    sketch_size: int = 128
+    sketch_size: int = DECLARED
     max_power_dbm: float | None = None
     unbiased: bool = False
     gain_feedback: float = 0.0
     objective: str = "absolute"
     keep: float = 1.0
     packing: str = "real"
-    step_size: float = 1e-3
+    step_size: float = DECLARED
     encoding: str | Function | None = None
     sharing: str = "together"
-    cutoff: float = 0.2
-    mse_target_db: float | None = None
+    cutoff: float = DECLARED
+    mse_target_db: float | None = DECLARED
     access: str | None = None
-    bits: int = 8
+    bits: int = DECLARED
+    _: KW_ONLY
+    scheduler: str | Function | None = None
+    participants: int | float | list[int | float] | None = None
+    detector: str | Function | None = None
+    options: dict[str, Any] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
-        settle_choice(self, "receiver", RECEIVERS)
+        for key, table in CHOICES.items():
+            is_unset = getattr(self, key) is None and getattr(Scheme, key) is None
+            if not is_unset and key not in self.own_code:
+                settle_choice(self, key, ("auto", *table) if key == "solver" else table)
+        for declared in KEYS.values():
+            declared.check(self)
+        self._check_values()
+        self._check_combination()
+
+    def _check_values(self) -> None:
         settle_choice(self, "csi", ("estimated", "perfect"))
-        settle_choice(self, "payload", ("model", "update", "sign"))
-        settle_choice(self, "symbols", ("independent", "correlated"))
         settle_choice(self, "objective", ("absolute", "relative"))
+        settle_choice(self, "packing", ("real", "complex"))
+        settle_choice(self, "sharing", ("together", "turns"))
         within("gain_feedback", self.gain_feedback, 0, 1)
-        for key, options in (("solver", SOLVERS), ("combiner", COMBINERS)):
-            if not is_own_code(getattr(self, key)):
-                settle_choice(self, key, options)
-        within("max_iterations", self.max_iterations, 0, 1e7)
-        within("sketch_size", self.sketch_size, 2, 1e6)
-        if self.tolerance is not None:
-            within("tolerance", self.tolerance, 0, 1)
         if self.cluster_size is not None:
             within("cluster_size", self.cluster_size, 1)
         if self.max_power_dbm is not None:
             within("max_power_dbm", self.max_power_dbm, -150, 100)
-        self._check_symbols()
-        self._check_combination()
-
-    def _check_symbols(self) -> None:
-        settle_choice(self, "packing", ("real", "complex"))
-        settle_choice(self, "sharing", ("together", "turns"))
-        positive("step_size", self.step_size)
-        within("cutoff", self.cutoff, 1e-9, 100)
-        within("bits", self.bits, 1, 32)
         within("keep", self.keep, 1e-9, 1)
         if abs(self.keep * self.parts - 1) > 0.01:
             raise InputError(f"keep: {self.keep:g} is not one part in a whole number. Give 1/{self.parts}.")
-        if self.mse_target_db is not None:
-            within("mse_target_db", self.mse_target_db, -300, 300)
-        if self.access is not None:
-            settle_choice(self, "access", ("mmse", "tdma"))
-        if self.encoding is not None and not is_own_code(self.encoding):
-            raise InputError(f"encoding: '{self.encoding}' names no code. Write file.py:Class.")
+        for key in ("encoding", "detector"):
+            if getattr(self, key) is not None and key not in self.own_code:
+                raise InputError(f"{key}: '{getattr(self, key)}' names no code. Write file.py:name.")
+        check_participants(self.scheduler, self.participants, self.has_radio)
 
     def _check_combination(self) -> None:
-        local = self.receiver == "level1"
-        for key in (field.name for field in fields(self)):
-            reason = self.objection(key)
-            allowed = (getattr(Scheme, key), "full-power") if key == "solver" else (getattr(Scheme, key),)
-            if reason and key not in _SOLVER_KEYS and getattr(self, key) not in allowed:
-                raise InputError(f"{key}: {getattr(self, key)} makes no sense here: {reason}. Leave it out.")
+        idle = self.idle_keys()
+        for key in (each.name for each in fields(self) if each.name in idle and each.name not in _HARMLESS):
+            value, default = getattr(self, key), getattr(Scheme, key)
+            if value != default and (key, value) != ("solver", "full-power"):
+                mend = "Leave it out" if default is None else f"Leave it at {str(default).lower()}"
+                raise InputError(f"{key}: {value} makes no sense here: {idle[key]}. {mend}.")
         if self.solver in OPTIMISERS and self.combiner != "mmse":
             raise InputError(
                 f"solver: {self.solver} optimises for the mmse combiner, not for {self.combiner}. "
                 "Use full-power, channel-inversion or your own function."
             )
-        if local and self.combiner not in ("mmse", "lsfd"):
+        is_local = self.has_radio and not self.level.is_central
+        if is_local and self.combiner not in ("mmse", "lsfd"):
             raise InputError(
                 f"combiner: Level 1 has mmse and lsfd, not {self.combiner}. Use level2 or level3."
             )
-        if self.combiner == "lsfd" and not local:
+        if self.combiner == "lsfd" and not is_local:
             raise InputError("combiner: lsfd weighs Level 1's local estimates. Set receiver to level1.")
 
-    def _idle_keys(self) -> Iterator[tuple[bool, str, str]]:
-        """Yield whether some keys have no meaning, the keys, and why."""
-        every = [field.name for field in fields(self)]
-        is_coded = self.keep < 1 or self.payload == "sign" or self.encoding is not None
-        radio = " ".join(key for key in every[1:] if not (is_coded and key in ENCODING_KEYS))
-        yield self.receiver == "error-free", radio, "the error-free scheme has no radio"
-        alone = "at Level 1 each AP works alone and the CPU knows no channel"
-        yield self.receiver == "level1", "solver symbols real_part cluster_size access", alone
-        yield self.receiver == "cellular", "cluster_size", "one base station serves each group"
-        yield self.combiner == "lsfd", "csi", "LSFD weights come from the statistics of estimated channels"
-        simple = self.combiner in ("maximum-ratio", "zero-forcing")
-        yield simple, "symbols real_part", f"the {self.combiner} combiner does not minimise the MSE"
-        analogue = "solver combiner symbols real_part unbiased gain_feedback packing"
-        yield self.access is not None, analogue, "a digital uplink decodes each device's bits by themselves"
-        yield self.access is None, "bits", "only a digital uplink, which has an access, sends bits"
-        yield self.baseline is not None, "combiner symbols real_part", f"{self.solver} has its own combiner"
-        for name, baseline in BASELINES.items():
-            yield self.solver != name, " ".join(baseline.keys), f"it is for the solver {name}"
-        yield self.payload == "model", "keep", "a part of a model cannot stand for the whole, so send updates"
-        yield self.payload != "sign", "step_size", "it is for the payload sign"
-        yield self.real_part or self.symbols == "correlated", "packing", "the design is for real symbols"
-        searches = self.power_control in OPTIMISERS
-        yield not searches, "max_iterations tolerance", "nothing is optimised"
-        yield not searches and not self.has_own_design, "objective", "no solver weighs the groups"
+    def _pieces(self) -> list[Piece]:
+        """Return the built-in pieces that the scheme has chosen."""
+        names = {key: getattr(self, key) for key in CHOICES} | {"solver": self.power_control}
+        pieces = [CHOICES[key][str(name)] for key, name in names.items() if name and not is_own_code(name)]
+        if self.real_part:
+            pieces.append(REAL_PART)
+        if self.detector is not None:
+            pieces.append(DETECTOR)
+        return pieces
 
-    def objection(self, key: str) -> str | None:
-        """Return why `key` has no meaning for this scheme, or None where it has one."""
-        return next(
-            (reason for holds, keys, reason in self._idle_keys() if holds and key in keys.split()), None
-        )
+    def idle_keys(self) -> Idle:
+        """Return why each key that has no meaning for this scheme has none."""
+        pieces = self._pieces()
+        read = {key for piece in pieces for key in piece.keys}
+        idle = {key.name: key.unused or _owners(key) for key in KEYS.values() if key not in read}
+        if not self.weighs_groups:
+            idle["objective"] = "no solver weighs the groups"
+        if not self.own_code:
+            idle["options"] = "the scheme has no code of yours"
+        for piece in reversed(pieces):
+            idle |= piece.ignores
+        if not self.has_radio:
+            is_coded = self.keep < 1 or self.payload == "sign" or self.encoding is not None
+            meant = (*_SCHEDULE_KEYS, *_ENCODING_KEYS) if is_coded else _SCHEDULE_KEYS
+            radio_keys = (each.name for each in fields(self) if each.name not in meant)
+            idle |= because("the error-free scheme has no radio", *radio_keys)
+        return idle
+
+    def hook(self, key: str) -> Hook:
+        """Return the user's code at one of the `HOOKS`, with the scheme's options."""
+        return Hook(key, getattr(self, key), self.options)
+
+    def values_of(self, keys: Iterable[Key]) -> dict[str, Any]:
+        """Return a piece's own settings, by name."""
+        return {key.name: getattr(self, key.name) for key in keys}
+
+    @property
+    def unused_options(self) -> list[str]:
+        """The options that none of its hooks takes. The hooks must be loaded."""
+        taken = {name for key in self.own_code for name in self.hook(key).arguments}
+        return [name for name in self.options if name not in taken]
+
+    @property
+    def level(self) -> Receiver:
+        """The receiver's level of cooperation."""
+        return RECEIVERS[self.receiver]
+
+    @property
+    def has_radio(self) -> bool:
+        """Whether it is not error-free."""
+        return self.level.has_radio
 
     @property
     def own_code(self) -> dict[str, str | Function]:
-        """The user's own solver, combiner and encoding, by key."""
-        keys = ("solver", "combiner", "encoding")
-        return {key: getattr(self, key) for key in keys if is_own_code(getattr(self, key))}
+        """The user's own hooks, by key."""
+        return {key: getattr(self, key) for key in HOOKS if is_own_code(getattr(self, key))}
 
     @property
     def has_own_design(self) -> bool:
-        """Whether the solver or the combiner is the user's."""
-        return is_own_code(self.solver) or is_own_code(self.combiner)
+        """Whether code of the user's is given the design problem."""
+        return any(is_own_code(each) for each in (self.solver, self.combiner, self.detector))
+
+    @property
+    def weighs_groups(self) -> bool:
+        """Whether the groups' priorities can reach the design."""
+        return self.has_own_design or self.power_control in OPTIMISERS
 
     @property
     def baseline(self) -> Baseline | None:
         """The published design that the solver names, if it does."""
         return BASELINES.get(self.solver) if isinstance(self.solver, str) else None
+
+    @property
+    def averages_senders(self) -> bool:
+        """Whether a device that its design silences leaves its weight to those that send."""
+        return self.unbiased or self.baseline is not None or self.access is not None
 
     @property
     def parts(self) -> int:
@@ -159,17 +210,23 @@ class Scheme:
         """The solver, with `auto` settled: the paper's algorithm wherever it applies."""
         if self.solver != "auto":
             return self.solver
-        central = self.receiver in ("level2", "level3", "cellular") and not self.access
-        return "alternating" if central and self.combiner == "mmse" else "full-power"
+        is_joint = self.level.is_central and self.combiner == "mmse"
+        return "alternating" if is_joint and not self.access and not self.detector else "full-power"
 
-    @property
-    def stopping_threshold(self) -> float:
-        """The tolerance: absolute for the paper's algorithm, a fraction an iteration for quasi-Newton."""
+    def stopping_threshold(self, few_antennas: bool = False) -> float:
+        """Return the tolerance: absolute for the paper's algorithm, a fraction an iteration otherwise."""
         if self.tolerance is not None:
             return self.tolerance
         if self.power_control == "alternating":
             return 1e-10
-        if self.receiver != "cellular":
-            return 3e-3
+        if not self.level.is_cellular:
+            return 1e-5 if few_antennas else 3e-3
         # The paper's algorithm all but solves its cellular problem, so matching it takes a fine search.
         return 1e-3 if self.real_part or self.symbols == "correlated" else 1e-5
+
+
+def _owners(key: Key) -> str:
+    """Say which pieces read a key."""
+    choice = next(name for name, table in CHOICES.items() if any(key in each.keys for each in table.values()))
+    owners = [name for name, piece in CHOICES[choice].items() if key in piece.keys]
+    return f"it is for the {choice} {' or '.join(owners)}"

@@ -13,6 +13,8 @@ if not (Path(__file__).parent / "channel").is_dir():
     __path__.append(str(Path(__file__).parents[1]))
 
 if TYPE_CHECKING:
+    from flower_ota.aircomp import AirComp as AirComp
+    from flower_ota.aircomp import AirCompResult as AirCompResult
     from flower_ota.channel.checks import InputError as InputError
     from flower_ota.channel.design.problem import DesignProblem as DesignProblem
     from flower_ota.channel.models.network import Network as Network
@@ -35,6 +37,8 @@ if TYPE_CHECKING:
     from flower_ota.theory import convergence_bound as convergence_bound
 
 _HOMES = {
+    "AirComp": "flower_ota.aircomp",
+    "AirCompResult": "flower_ota.aircomp",
     "Channel": "flower_ota.channel.models.settings",
     "DesignProblem": "flower_ota.channel.design.problem",
     "Experiment": "flower_ota.config.schema",

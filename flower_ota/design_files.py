@@ -134,7 +134,8 @@ def _problem(arrays: dict[str, AnyArray], scheme: Scheme) -> tuple[DesignProblem
     arrays = {"weight": np.ones(1)} | arrays
     devices = shape[0]
     labels, group = np.unique(_shaped(arrays, "group", (devices,), "(K,)"), return_inverse=True)
-    target = _amounts(arrays, "gamma", devices, "(K,)") * _amounts(arrays, "nu", devices, "(K,)")
+    gamma = _amounts(arrays, "gamma", devices, "(K,)")
+    target = gamma * _amounts(arrays, "nu", devices, "(K,)")
     if arrays["error_cov"].size == 1 and not _shaped(arrays, "error_cov", (1,), "one number").any():
         arrays["error_cov"] = np.zeros((*shape, shape[2]))
     error_cov = checked_covariances(
@@ -148,6 +149,7 @@ def _problem(arrays: dict[str, AnyArray], scheme: Scheme) -> tuple[DesignProblem
         max_power=_amounts(arrays, "max_power", devices, "(K,)") * (target > 0),
         weight=_amounts(arrays, "weight", len(labels), "(G,)", zero=False),
         noise_power=float(_amounts(arrays, "noise_power", 1, "one number", zero=False)[0]),
+        share=gamma,
     )
     h = _shaped(arrays, "h", shape, "(K, L, N)") if "h" in arrays else None
     if scheme.csi == "perfect":

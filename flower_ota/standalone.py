@@ -1,44 +1,34 @@
 """What users' own servers get. Unlike `strategies`, it knows the presets and loads named functions."""
 
-import logging
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import Any
 
-from flower_ota.channel.checks import Function, within
+from flower_ota.channel.checks import within
 from flower_ota.channel.models.network import Network
-from flower_ota.channel.models.recorded import Recording, remarks
-from flower_ota.channel.models.settings import Channel
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.scheme import Scheme
-from flower_ota.config.convert import build
-from flower_ota.config.overrides import as_config
 from flower_ota.config.schemes import preset
-from flower_ota.plugins.channels import channel_model
-from flower_ota.plugins.plugin import with_functions
+from flower_ota.loaded import AnyChannel, loaded_channel, loaded_radio, loaded_scheme, settings_of
 from flower_ota.strategies.strategy import OtAStrategy as PlainStrategy
 from flower_ota.strategies.wrapper import AnyStrategy, wrap
-
-logger = logging.getLogger("flower_ota")
-
-AnyChannel = Channel | Mapping[str, Any] | str | Function | None
 
 
 class OtAStrategy(PlainStrategy):
     __doc__ = PlainStrategy.__doc__
 
     def __init__(
-        self, scheme: Scheme | None = None, *arguments: Any, channel: AnyChannel = None, **options: Any
+        self,
+        scheme: Scheme | None = None,
+        network: Network | None = None,
+        radio: Radio | None = None,
+        *,
+        channel: AnyChannel = None,
+        **options: Any,
     ) -> None:
-        if not isinstance(channel, Channel):
-            keys = channel if isinstance(channel, Mapping) else {"model": channel or "rayleigh"}
-            channel = build(Channel, as_config(keys), "channel.")
-        model, loaded = (
-            channel_model(channel),
-            with_functions(scheme) if isinstance(scheme, Scheme) else scheme,
-        )
-        super().__init__(loaded, *arguments, channel=model, **options)
-        for remark in remarks(model.gain, self.radio) if isinstance(model, Recording) else ():
-            logger.warning("%s", remark)
+        scheme = loaded_scheme(scheme) if isinstance(scheme, Scheme) else scheme
+        radio = loaded_radio(radio)
+        model = loaded_channel(channel, radio)
+        super().__init__(scheme, settings_of(Network, network), radio, channel=model, **options)
 
 
 def over_the_air(

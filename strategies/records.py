@@ -38,7 +38,7 @@ def upload_from_record(record: ArrayRecord) -> Upload:
     arrays = from_record(record)
     device, mean, std, examples = arrays["report"].tolist()
     side = {name.removeprefix(_SIDE): array for name, array in arrays.items() if name.startswith(_SIDE)}
-    return Upload(int(device), arrays["symbols"], mean, std, examples, side, arrays.get("sketch"))
+    return Upload(int(device), arrays["symbols"], mean, std, examples, side, sketch=arrays.get("sketch"))
 
 
 def array_name(content: RecordDict, record: str, name: str) -> str:

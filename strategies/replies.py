@@ -11,11 +11,11 @@ from flwr.app import Array, ArrayRecord, RecordDict
 from flwr.compat.common import parameter
 
 from flower_ota.channel.checks import InputError
-from flower_ota.strategies.encodings.encoding import Encoding
 from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays, Layout
 from flower_ota.strategies.records import array_name, arrays_in, copy_of
 from flower_ota.strategies.summand import Summand, Superposition, Weights
+from flower_ota.strategies.uplink import Uplink
 
 
 class _SealedBytes(bytes):
@@ -145,18 +145,15 @@ class Replies:
         return previous
 
     def uploads(
-        self,
-        weights: Weights,
-        device_of: Callable[[int], int],
-        layout: Layout,
-        encoding: Encoding,
-        server_round: int,
+        self, weights: Weights, device_of: Callable[[int], int], uplink: Uplink, group: int, server_round: int
     ) -> list[Upload]:
-        """Return the uploads of the senders that the strategy gives weight to."""
-        previous = self.previous()
+        """Return the uploads of the scheduled senders that the strategy gives weight to."""
+        downlink = uplink.downlink(group, server_round, self.previous())
+        present = uplink.air.schedule(server_round).present
         return [
-            encoding.encode(device_of(sender), self.arrays[sender], previous, weight, layout, server_round)
+            uplink.encode(device_of(sender), self.arrays[sender], weight, downlink)
             for sender, weight in weights.items()
+            if present[device_of(sender)]
         ]
 
     @contextlib.contextmanager

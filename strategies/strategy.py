@@ -3,23 +3,22 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg
 
+from flower_ota.channel.air import Air
 from flower_ota.channel.checks import InputError, suggestion
-from flower_ota.channel.link.base import Senders
 from flower_ota.channel.models.fading import ChannelModel
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.rayleigh import rayleigh
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
+from flower_ota.channel.scenario import RadioGroup, Scenario
 from flower_ota.channel.scheme import Scheme
 from flower_ota.strategies import records
 from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays, Layout
-from flower_ota.strategies.measures import round_measures
 from flower_ota.strategies.mod import DEVICE
 from flower_ota.strategies.refusals import check_callers, check_strategy
 from flower_ota.strategies.replies import Replies, layout_of_reply
@@ -78,7 +77,8 @@ class OtAStrategy(FedAvg):
         )
         self._uplink: Uplink | None = None
         self._layout: Layout | None = None
-        self._group = self._devices = 0
+        self._group = 0
+        self._device_of_node: dict[int, int] = {}
         self._arrays: Arrays = {}
 
     def join(self, uplink: Uplink, group: int) -> "OtAStrategy":
@@ -114,13 +114,19 @@ class OtAStrategy(FedAvg):
 
     def connect(self, layout: Layout, devices: int) -> Uplink:
         """Return this group's own uplink, which is made anew if it is for fewer devices or other arrays."""
-        if self._uplink is None or devices > self._devices or [layout] != self._uplink.layouts:
-            self._devices = max(devices, self._devices)
-            senders = [Senders(self._devices, layout.length)]
-            self._uplink = Uplink(
-                self.network, self.radio, self.scheme, senders, [layout], self._streams, model=self._channel
-            )
+        air = self._uplink.air if self._uplink else None
+        if air is None or devices > air.scenario.sizes[0]:
+            groups = [RadioGroup(devices)]
+            air = Air(Scenario(self.network, self.radio, self.scheme, groups, self._streams, self._channel))
+        if self._uplink is None or self._uplink.air is not air or self._uplink.layouts != [layout]:
+            self._uplink = Uplink(air, [layout])
         return self._uplink
+
+    def takes_part(self, server_round: int, device: int | None) -> bool:
+        """Tell whether a device is to train. One that is not known yet must, and may then not send."""
+        if self._uplink is None or device is None:
+            return True
+        return bool(self._uplink.air.schedule(server_round).present[device])
 
     def send(
         self,
@@ -132,12 +138,8 @@ class OtAStrategy(FedAvg):
     ) -> tuple[Arrays, dict[str, float]]:
         """Send replies over this group's own uplink, and return what `aggregate_fit` does."""
         previous = replies.previous()
-        layout = self.layout(previous)
-        uplink = self.connect(layout, devices)
-        uplink.load(
-            server_round,
-            replies.uploads(weights, device_of.__getitem__, layout, uplink.encoding, server_round),
-        )
+        uplink = self.connect(self.layout(previous), devices)
+        uplink.load(server_round, replies.uploads(weights, device_of.__getitem__, uplink, 0, server_round))
         return self.aggregate_fit(server_round, previous)
 
     def configure_train(
@@ -147,7 +149,11 @@ class OtAStrategy(FedAvg):
         check_callers()
         self._arrays = records.from_record(arrays)
         self.layout(self._arrays)
-        return super().configure_train(server_round, arrays, ConfigRecord({**config, DEVICE: True}), grid)
+        messages = super().configure_train(server_round, arrays, ConfigRecord({**config, DEVICE: True}), grid)
+        device_of = self._device_of_node.get
+        return [
+            each for each in messages if self.takes_part(server_round, device_of(each.metadata.dst_node_id))
+        ]
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
@@ -172,6 +178,7 @@ class OtAStrategy(FedAvg):
         if not any(weights.values()):
             raise InputError(f"ClientApp: every reply has the weight 0 in '{self.weighted_by_key}'.")
         device_of = {sender: place["device"] for sender, place in enumerate(places)}
+        self._device_of_node |= {valid[sender].metadata.src_node_id: k for sender, k in device_of.items()}
         arrays, radio_metrics = self.send(server_round, held, weights, device_of, places[0]["count"])
         metrics = self.train_metrics_aggr_fn(contents, self.weighted_by_key)
         metrics.update(radio_metrics)
@@ -191,15 +198,4 @@ class OtAStrategy(FedAvg):
             (self._uplink or self.connect(self.layout(arrays), devices)).load(server_round, uploads)
         if self._uplink is None:
             raise InputError("uploads: there are none. Pass them, or join an uplink first.")
-        with np.errstate(over="ignore", invalid="ignore"):
-            delivery = self._uplink.deliver(self._group)
-            if delivery is None:
-                return arrays, {"devices": 0, "diverged": int(self._uplink.has_diverged(self._group))}
-            encoding, layout = self._uplink.encoding, self._uplink.layouts[self._group]
-            known = delivery.uploads, delivery.gamma
-            memory = encoding.memory.setdefault(f"decoder {self._group}", {})
-            desired = encoding.vector(delivery.exact, *known, layout, server_round, dict(memory))
-            vector = encoding.vector(delivery.received, *known, layout, server_round, memory)
-            recovered = encoding.decode(vector, *known, arrays, layout)
-            measures = round_measures(delivery, encoding.step(desired, arrays, layout), vector - desired)
-        return recovered or arrays, {"diverged": int(recovered is None), **measures}
+        return self._uplink.recover(self._group, arrays)

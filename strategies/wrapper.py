@@ -37,6 +37,10 @@ class _Air:
         check_callers()
         self._sent, self._connected = arrays_in(model), connected
 
+    def takes_part(self, server_round: int, node: object) -> bool:
+        """Tell whether a node that the strategy has sampled is also scheduled."""
+        return self._sender.takes_part(server_round, self._device_of.get(node))
+
     def hold(self, server_round: int, nodes: list[object]) -> Replies:
         """Return the place for a round's replies, whose senders are numbered as in `nodes`."""
 
@@ -72,7 +76,7 @@ def _message_methods(base: Any, air: _Air) -> dict[str, Any]:
     ) -> list[Message]:
         messages = list(base.configure_train(self, server_round, arrays, config, grid))
         air.begin(RecordDict({"model": arrays}), len(list(grid.get_node_ids())))
-        return messages
+        return [each for each in messages if air.takes_part(server_round, each.metadata.dst_node_id)]
 
     def aggregate_train(self: Any, server_round: int, replies: Iterable[Message]) -> Any:
         messages = list(replies)
@@ -97,7 +101,7 @@ def _older_methods(base: Any, air: _Air) -> dict[str, Any]:
     def configure_fit(self: Any, server_round: int, parameters: Any, client_manager: Any) -> Any:
         instructions = base.configure_fit(self, server_round, parameters, client_manager)
         air.begin(content_of(parameters), client_manager.num_available())
-        return instructions
+        return [(client, ins) for client, ins in instructions if air.takes_part(server_round, client.cid)]
 
     def aggregate_fit(self: Any, server_round: int, results: Any, failures: Any) -> Any:
         held, sealed = air.hold(server_round, [client.cid for client, _ in results]), []

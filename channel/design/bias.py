@@ -59,7 +59,7 @@ def device_gains(problem: DesignProblem, arriving: AnyArray) -> FloatArray:
 
 
 class GainFeedback:
-    """The numbers w, which live in `memory`."""
+    """The numbers w of the devices with these `group` numbers, which live in `memory`."""
 
     def __init__(self, rate: float, group: IntArray, memory: Memory) -> None:
         self._rate, self._group, self._memory = rate, group, memory

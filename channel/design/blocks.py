@@ -4,7 +4,7 @@ With b fixed, all blocks share A = Σ|b|²C + δ²I. With W its whitener and X =
 mmse.py is a few batched products: M = XᴴX, z = (I + S·M)⁻¹St, and v = WᴴXz.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -15,6 +15,7 @@ from flower_ota.channel.design.bias import bias, device_gains
 from flower_ota.channel.design.choose import design, first_coefficients, predicted_mse, serving_sites
 from flower_ota.channel.design.mse import closed_form_mse, effective_gains
 from flower_ota.channel.design.problem import Design, DesignProblem
+from flower_ota.channel.impairments.base import Impairment
 from flower_ota.channel.scheme import Scheme
 
 # Beyond this signal-to-noise ratio, single precision would lose the noise in M's rounding.
@@ -23,7 +24,10 @@ _SINGLE_PRECISION_SNR = 1e5
 
 @dataclass(frozen=True)
 class Plan:
-    """For each block: `b` (B, K), `v` (B, G, L, N), the `gains` a/t (B, K) and the predicted `mse` (B, G)."""
+    """For each block: `b` (B, K), `v` (B, G, L, N), the `gains` a/t (B, K) and the predicted `mse` (B, G).
+
+    Blocks that were designed one by one also have their `designs`.
+    """
 
     b: AnyArray
     v: AnyArray
@@ -32,31 +36,64 @@ class Plan:
     designs: list[Design] = field(default_factory=list)
 
 
+def designs_at_once(scheme: Scheme, impairments: Sequence[Impairment]) -> bool:
+    """Tell whether all blocks share b and the errors' covariance, and so can be designed in batches."""
+    is_simple = scheme.power_control == "full-power" and scheme.combiner == "mmse" and scheme.level.is_central
+    changes_errors = scheme.level.has_fronthaul and any(each.has("foreseen") for each in impairments)
+    return is_simple and not changes_errors
+
+
 def design_blocks(
     problem: DesignProblem,
     scheme: Scheme,
     h_hat: AnyArray,
     h: AnyArray,
     emphasis: FloatArray | None,
-    foreseen: Callable[[DesignProblem], DesignProblem],
+    impairments: Sequence[Impairment] = (),
 ) -> Plan:
-    """Design for each block's `h_hat`. `foreseen` adds the impairments; only Level 1's MSE reads `h`."""
-    is_simple = (
-        scheme.power_control == "full-power" and scheme.combiner == "mmse" and scheme.receiver != "level1"
-    )
-    if len(h_hat) > 1 and is_simple and foreseen(problem) is problem:
-        return _all_at_once(problem, scheme, h_hat, emphasis)
+    """Design for each block's `h_hat`. Only Level 1's predicted MSE reads the true `h`."""
+    if len(h_hat) > 1 and designs_at_once(scheme, impairments):
+        plan = _all_at_once(problem, scheme, h_hat, emphasis)
+    else:
+        plan = _one_by_one(problem, scheme, h_hat, h, emphasis, impairments)
+    if problem.symbol_correlation is None or problem.statistics is None:
+        return plan
+    further = np.zeros(plan.mse.shape)
+    for row, estimate, b, v in zip(further, h_hat, plan.b, plan.v, strict=True):
+        row += problem.statistics.shared_error(b, v, problem.symbol_correlation)
+        for impairment in impairments:
+            row += impairment.further_error(replace(problem, h_hat=estimate), b, v, scheme.level)
+    return replace(plan, mse=plan.mse + further / (1 + scheme.real_part))
+
+
+def foreseen(problem: DesignProblem, scheme: Scheme, impairments: Sequence[Impairment]) -> DesignProblem:
+    """Return a block's problem with what the receiver knows of the impairments in it."""
+    for impairment in impairments:
+        problem = impairment.foreseen(problem, scheme.level)
+    return problem
+
+
+def _one_by_one(
+    problem: DesignProblem,
+    scheme: Scheme,
+    h_hat: AnyArray,
+    h: AnyArray,
+    emphasis: FloatArray | None,
+    impairments: Sequence[Impairment],
+) -> Plan:
     designs, gains, errors = [], [], []
     for estimate, true in zip(h_hat, h, strict=True):
         plain = replace(problem, h_hat=np.ascontiguousarray(estimate, complex))
-        block = foreseen(plain)
-        designs.append(chosen := design(block, scheme, emphasis))
-        gains.append(device_gains(block, effective_gains(block.h_hat, chosen.b, chosen.v)))
-        if scheme.receiver == "level1" and block is not plain:
+        block = foreseen(plain, scheme, impairments)
+        chosen = design(block, scheme, emphasis)
+        designs.append(chosen)
+        wanted = block.among_senders(chosen.b) if scheme.averages_senders else block
+        gains.append(device_gains(wanted, effective_gains(block.h_hat, chosen.b, chosen.v)))
+        if not scheme.level.is_central and block is not plain:
             truth = replace(
                 problem, h_hat=true.astype(complex), errors=ErrorCovariance(0 * problem.error_cov)
             )
-            errors.append(closed_form_mse(foreseen(truth), chosen.b, chosen.v))
+            errors.append(closed_form_mse(foreseen(truth, scheme, impairments), chosen.b, chosen.v))
         else:
             errors.append(predicted_mse(block, chosen, scheme, true))
     b, v = np.array([each.b for each in designs]), np.array([each.v for each in designs])

@@ -1,13 +1,16 @@
 """What a receiver knows when it designs a round, and what it decides."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from flower_ota.channel.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Memory
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.covariance import ErrorCovariance
+from flower_ota.channel.hooks import read_only
+from flower_ota.channel.schedule.senders import weight_factor
 from flower_ota.channel.sound.estimation import ChannelStatistics
 
 
@@ -26,6 +29,8 @@ class DesignProblem:
         symbol_correlation: S (K, K) with a unit diagonal, or None for independent symbols.
         statistics: The channel statistics, where they are known.
         memory: Arrays that a design keeps from round to round, by name.
+        share: Each device's weight γ in its group, (K). None stands for equal weights.
+        devices: The numbers of these K devices, which are the scheduled ones, in the trial.
     """
 
     h_hat: ComplexArray
@@ -38,6 +43,8 @@ class DesignProblem:
     symbol_correlation: FloatArray | None = None
     statistics: ChannelStatistics | None = None
     memory: Memory = field(default_factory=dict)
+    share: FloatArray | None = None
+    devices: IntArray | None = None
 
     @property
     def error_cov(self) -> ComplexArray:
@@ -54,6 +61,30 @@ class DesignProblem:
     def targets(self) -> FloatArray:
         """t (G, K): γν on each group's own devices and 0 on the others."""
         return self.members * self.target
+
+    def silent(self, b: ComplexArray) -> BoolArray:
+        """Mark the devices that have something to send, and to which b (..., K) gives no power."""
+        return np.asarray((b == 0) & (self.target > 0))
+
+    def factor(self, b: ComplexArray) -> FloatArray:
+        """Return, for each group, what makes the sum of those who send with this b their average."""
+        share = (self.target > 0).astype(float) if self.share is None else self.share
+        return weight_factor(share, self.members, self.silent(b))
+
+    def among_senders(self, b: ComplexArray) -> "DesignProblem":
+        """Return the problem in which the devices that b silences have left their weight to the others."""
+        silent = self.silent(b)
+        if not silent.any():
+            return self
+        scale = self.factor(b)[self.group] * ~silent
+        share = None if self.share is None else self.share * scale
+        return replace(self, target=self.target * scale, max_power=self.max_power * ~silent, share=share)
+
+    def read_only(self) -> "DesignProblem":
+        """Return a view through which a hook can change only the memory."""
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        arrays: dict[str, Any] = {key: read_only(x) for key, x in values.items() if isinstance(x, np.ndarray)}
+        return replace(self, errors=ErrorCovariance(read_only(self.error_cov)), **arrays)
 
     def known_statistics(self, needed_by: str) -> ChannelStatistics:
         """Return `statistics`, or refuse the design that needs them."""

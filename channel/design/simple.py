@@ -8,13 +8,16 @@ from flower_ota.channel.design.problem import DesignProblem
 
 
 def strongest_sites(problem: DesignProblem, cluster_size: int) -> BoolArray:
-    """Mark, for each group, the `cluster_size` sites with the highest β of each of its devices: (G, L)."""
+    """Mark, for each group, the `cluster_size` sites with the highest β of each of its senders: (G, L)."""
     if problem.statistics is not None:
         gain = problem.statistics.gain
     else:
         gain = (np.abs(problem.h_hat) ** 2).sum(axis=2) + np.trace(problem.error_cov, axis1=2, axis2=3).real
     serves = np.zeros((len(problem.weight), gain.shape[1]), bool)
-    serves[problem.group[:, None], np.argsort(-gain, axis=1, kind="stable")[:, :cluster_size]] = True
+    sending = problem.target > 0
+    best = np.argsort(-gain[sending], axis=1, kind="stable")[:, :cluster_size]
+    serves[problem.group[sending, None], best] = True
+    serves[~serves.any(axis=1), 0] = True  # a group with no sender gets v = 0 wherever it listens
     return serves
 
 

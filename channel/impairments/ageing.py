@@ -1,6 +1,7 @@
 """Channel ageing in Jakes' model. The receiver knows ρ, and designs for ρĥ and R − ρ²B."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.constants import speed_of_light
@@ -8,13 +9,28 @@ from scipy.special import j0
 
 from flower_ota.channel.arrays import AnyArray
 from flower_ota.channel.impairments.base import Impairment
+from flower_ota.channel.keys import Idle, Key, because
 from flower_ota.channel.sound.estimation import ChannelStatistics
 
 
 class Ageing(Impairment):
     """The data sees ρh + √(1 − ρ²)·g, with g ~ CN(0, R) and ρ = J₀(2π·f_D·age)."""
 
-    key, stream = "speed_kmh", "ageing"
+    keys = (
+        Key("speed_kmh", float, 0.0, (0, 1e6), 30),
+        Key("csi_age_ms", float, 1.0, (0, 1e6), 2),
+        Key("carrier_ghz", float, 2.0, (1e-3, 1e3), 1),
+    )
+    stream = "ageing"
+
+    def idle_keys(self) -> Idle:
+        """See `Impairment`."""
+        idle: Idle = {}
+        if self.radio.csi_age_ms == 0:
+            idle |= because("radio.csi_age_ms is 0", "speed_kmh", "carrier_ghz")
+        if self.radio.speed_kmh == 0:
+            idle |= because("radio.speed_kmh is 0", "csi_age_ms", "carrier_ghz")
+        return idle
 
     @property
     def persistence(self) -> float:
@@ -24,7 +40,7 @@ class Ageing(Impairment):
 
     def statistics(self, statistics: ChannelStatistics) -> ChannelStatistics:
         """See `Impairment`."""
-        return statistics.changed(persistence=self.persistence)
+        return replace(statistics, persistence=self.persistence)
 
     def fade(self, h: AnyArray, statistics: ChannelStatistics, rng: np.random.Generator) -> AnyArray:
         """See `Impairment`."""

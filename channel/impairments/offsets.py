@@ -6,6 +6,7 @@ import numpy as np
 
 from flower_ota.channel.arrays import AnyArray
 from flower_ota.channel.impairments.base import Impairment
+from flower_ota.channel.keys import Key
 from flower_ota.channel.transmit.burst import Burst
 
 # Slots go round this many subcarriers, which are spread evenly over the band.
@@ -15,7 +16,9 @@ SUBCARRIERS = 64
 class PhaseError(Impairment):
     """A Gaussian phase, whose mean gain is exp(−σ²/2)."""
 
-    key, stream = "phase_error_deg", "phase errors"
+    keys = (Key("phase_error_deg", float, 0.0, (0, 360), 20),)
+    stream = "phase errors"
+    is_analogue = True
 
     def distort(self, burst: Burst, normal: AnyArray) -> Burst:
         """See `Impairment`."""
@@ -25,7 +28,9 @@ class PhaseError(Impairment):
 class TimingError(Impairment):
     """A Gaussian delay τ within the cyclic prefix, which turns a slot at the frequency f by exp(−j2πfτ)."""
 
-    key, stream = "timing_error_ns", "timing errors"
+    keys = (Key("timing_error_ns", float, 0.0, (0, 1e6), 10),)
+    stream = "timing errors"
+    is_analogue = True
 
     def distort(self, burst: Burst, normal: AnyArray) -> Burst:
         """See `Impairment`."""

@@ -1,30 +1,22 @@
-"""The analogue link, which takes every round from fading to the groups' recovered sums."""
+"""The analogue link, which takes a round from fading to the groups' recovered sums."""
 
+import functools
 import math
-from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from flower_ota.channel.arrays import AnyArray, FloatArray, Vector
 from flower_ota.channel.design.bias import GainFeedback
-from flower_ota.channel.design.blocks import Plan, design_blocks
+from flower_ota.channel.design.blocks import Plan, design_blocks, foreseen
 from flower_ota.channel.design.problem import DesignProblem
-from flower_ota.channel.link.base import Medium, Reception, Signal
-from flower_ota.channel.sketch import estimate_correlation, stretches
-from flower_ota.channel.transmit.burst import Burst, transmit_fast, transmit_per_antenna
-
-
-class _Run(NamedTuple):
-    """Slots in which the same devices send, with the channels (B, K, L, N) of the blocks that they touch."""
-
-    stretch: int
-    slots: slice
-    sending: dict[int, Signal]
-    h: AnyArray
-    h_hat: AnyArray
-    noise: np.random.Generator
+from flower_ota.channel.impairments.base import ImpairmentContext
+from flower_ota.channel.link.base import BlockDesign, Link
+from flower_ota.channel.link.runs import Run, blocks_for, runs
+from flower_ota.channel.receive.antennas import ReceiveHooks, transmit_per_antenna
+from flower_ota.channel.receive.detector import detect
+from flower_ota.channel.sketch import estimate_correlation
+from flower_ota.channel.transmit.burst import Burst, transmit_fast
 
 
 def _packed(entries: Vector) -> AnyArray:
@@ -32,111 +24,175 @@ def _packed(entries: Vector) -> AnyArray:
     return (np.append(entries, np.zeros(len(entries) % 2, np.float32)) * math.sqrt(0.5)).view(np.complex64)
 
 
-class Link(Medium):
+class AnalogueLink(Link):
     """All devices send at once. Each block of each stretch is designed for those that send in it."""
 
-    def send(self, server_round: int, signals: Mapping[int, Signal]) -> Reception:
-        """See `Medium`."""
-        signals = {k: signal for k, signal in sorted(signals.items()) if signal.target > 0}
-        reception, is_packed = Reception.empty(self._lengths), self.scheme.packing == "complex"
-        if is_packed:
-            signals = {k: replace(each, symbols=_packed(each.symbols)) for k, each in signals.items()}
-            reception.sums = [_packed(each) for each in reception.sums]
-        lengths, rate = np.array([len(each) for each in reception.sums]), self.scheme.gain_feedback
-        feedback = GainFeedback(rate, self._group, self._memory_of("gains")) if rate else None
-        gains, heard = np.zeros((2, len(self._group)))
-        for run in self._runs(server_round, signals, lengths.tolist()):
+    def send(self) -> FloatArray:
+        """See `Link`."""
+        self._lay_out()
+        feedback, rate = None, self.scheme.gain_feedback
+        members = self.sounding.members
+        places = self.devices - members[0]
+        if rate:
+            feedback = GainFeedback(rate, self.scenario.group[members], self.memory_of("gains"))
+        gains, heard = np.zeros((2, len(members)))
+        lengths = [len(each) for each in self._sums]
+        for run in runs(self.sounding, self.draw, self._slots, lengths, self._width):
             problem, rms = self._with_reports(run)
-            emphasis = feedback.emphasis if feedback else None
-            plan = design_blocks(problem, self.scheme, run.h_hat, run.h, emphasis, self._foreseen)
-            counts = self._carry(server_round, run, replace(plan, b=plan.b / rms), reception)
-            groups = np.unique(self._group[list(run.sending)])
-            reception.mse[groups] += (counts / lengths[groups, None] * plan.mse.T[groups]).sum(axis=1)
-            reception.designs += plan.designs[:1] if run.slots.start < self._width else []
-            if feedback:
-                used = (problem.target > 0) * (self.sounding.statistics.gain.any(axis=1))
-                gains, heard = gains + used * (counts @ plan.gains), heard + used * counts.sum()
+            emphasis = feedback.emphasis[places] if feedback else None
+            plan = design_blocks(problem, self.scheme, run.h_hat, run.h, emphasis, self.scenario.impairments)
+            counts = self._carry(run, problem, plan, rms)
+            gains[places] += counts @ plan.gains
+            heard[places] += counts @ ((plan.b != 0) & (problem.target > 0))
         if feedback:
             feedback.learn(gains / heard.clip(min=1), heard > 0)
-        self._add_pilots(reception, list(signals), lengths)
-        if is_packed:
-            pairs = zip(reception.sums, self._lengths, strict=True)
-            reception.sums = [each.view(np.float32)[:length] * math.sqrt(2) for each, length in pairs]
-        return reception
+        if self._is_packed:
+            for group, sums in zip(self.sounding.groups, self._sums, strict=True):
+                length = len(self.reception.sums[group])
+                self.reception.sums[group] = sums.view(np.float32)[:length] * math.sqrt(2)
+        return self._add_pilots()
 
-    @property
-    def _width(self) -> int:
-        """The data slots of a block."""
-        symbols = self.radio.block_symbols
-        return max(self._lengths) if symbols is None else symbols - self.sounding.statistics.pilot_length
+    def _lay_out(self) -> None:
+        """Put the devices' entries into slots."""
+        self._is_packed = self.scheme.packing == "complex"
+        lengths = self.senders.length[self.devices]
+        self._slots = (lengths + 1) // 2 if self._is_packed else lengths
+        self._symbols = {
+            place: self.senders.signals[self.devices[place]].symbols for place in np.flatnonzero(lengths)
+        }
+        self._sums = [self.reception.sums[group] for group in self.sounding.groups]
+        if self._is_packed:
+            self._symbols = {place: _packed(each) for place, each in self._symbols.items()}
+            self._sums = [_packed(each) for each in self._sums]
+        self._width = max(map(len, self._sums))
+        if self.radio.block_symbols is not None:
+            self._width = self.radio.block_symbols - self.sounding.statistics.pilot_length
+        self._stream = functools.cache(lambda *name: self.sounding.rng(name[0], self.server_round, name[1]))
 
-    def _runs(self, server_round: int, signals: dict[int, Signal], lengths: list[int]) -> Iterator[_Run]:
-        """Go through the round, drawing its blocks a batch at a time."""
-        width, batch, parts = self._width, self.sounding.batch, stretches(lengths)
-        end = max((len(signal.symbols) for signal in signals.values()), default=0)
-        for number, first in enumerate(range(0, end, batch * width)):
-            h, h_hat = self.sounding.observe(server_round, number, min(batch, -((first - end) // width)))
-            for index, part in enumerate(parts):
-                start, stop = max(part.start, first), min(part.stop, first + batch * width, end)
-                if start < stop:
-                    sending = {k: each for k, each in signals.items() if len(each.symbols) >= part.stop}
-                    blocks = slice((start - first) // width, -((first - stop) // width))
-                    noise = self.sounding.rng("noise", server_round, number * len(parts) + index)
-                    yield _Run(index, slice(start, stop), sending, h[blocks], h_hat[blocks], noise)
-
-    def _with_reports(self, run: _Run) -> tuple[DesignProblem, FloatArray]:
+    def _with_reports(self, run: Run) -> tuple[DesignProblem, FloatArray]:
         """Add the side channel's reports. The design is for symbols divided by the returned RMS."""
-        target, rms, correlation = np.zeros(len(self._group)), np.ones(len(self._group)), None
-        target[list(run.sending)] = [signal.target for signal in run.sending.values()]
-        if self.scheme.symbols == "correlated":
-            sketches = np.zeros((len(target), self.scheme.sketch_size))
-            for device, signal in run.sending.items():
-                if signal.sketch is None:
-                    raise ValueError(f"device {device} sent no sketch, which correlated symbols need")
-                sketches[device] = signal.sketch[run.stretch]
-            correlation, rms = estimate_correlation(sketches, self._group)
-        target *= rms
-        max_power = self._max_power * rms**2 * (target > 0)
-        known = self._problem(run.h_hat[0])
-        problem = replace(known, target=target, max_power=max_power, symbol_correlation=correlation)
+        target = self.senders.target[self.devices] * run.sending
+        if self.scheme.symbols != "correlated":
+            return self.problem(run.h_hat[0], run.statistics, target), np.ones(len(target))
+        sketches = np.zeros((len(target), self.scheme.sketch_size))
+        for place in np.flatnonzero(run.sending):
+            sketch = self.senders.signals[self.devices[place]].sketch
+            if sketch is None:
+                raise ValueError(
+                    f"device {self.devices[place]} sent no sketch, which correlated symbols need"
+                )
+            sketches[place] = sketch[run.stretch]
+        correlation, rms = estimate_correlation(sketches, self.scenario.group[self.devices])
+        problem = self.problem(run.h_hat[0], run.statistics, target * rms)
+        problem = replace(problem, max_power=problem.max_power * rms**2, symbol_correlation=correlation)
         return problem, np.where(rms > 0, rms, 1)
 
-    def _carry(self, server_round: int, run: _Run, plan: Plan, reception: Reception) -> FloatArray:
+    def _carry(self, run: Run, problem: DesignProblem, plan: Plan, rms: FloatArray) -> FloatArray:
         """Send a run, add its sums and costs to the reception, and return each block's number of slots."""
-        devices = list(run.sending)
-        groups = np.unique(self._group[devices])
+        places, reception = np.flatnonzero(run.sending), self.reception
+        listeners = np.unique(problem.group[places])
         burst = Burst(
-            h=run.h if len(devices) == len(self._group) else run.h[:, devices],
-            b=plan.b[:, devices],
-            v=plan.v[:, groups],
-            symbols=[signal.symbols[run.slots] for signal in run.sending.values()],
-            noise_power=self.sounding.statistics.noise_power,
-            receiver=self.scheme.receiver,
-            is_complex=self.scheme.packing == "complex",
+            h=run.h if run.sending.all() else run.h[:, places],
+            b=(plan.b / rms)[:, places],
+            v=plan.v[:, listeners],
+            symbols=[self._symbols[place][run.slots] for place in places],
+            noise_power=run.statistics.noise_power,
+            level=self.scheme.level,
+            is_complex=self._is_packed,
             first_slot=run.slots.start,
             width=self._width,
         )
-        edges = burst.edges
-        for device, b, own in zip(devices, burst.b.T, burst.symbols, strict=True):
-            energies = [np.vdot(own, own).real] if len(b) == 1 else np.add.reduceat(abs(own) ** 2, edges[:-1])
-            reception.radiated[self._group[device]] += np.abs(b) ** 2 @ energies
-        for each in self.sounding.impairments:
-            normal = self.sounding.rng(each.stream, server_round).standard_normal(len(self._group))
-            burst = each.distort(burst, normal[devices])
-        if self.radio.transmission == "fast":
-            received = transmit_fast(burst, run.noise)
-        else:
-            received = transmit_per_antenna(burst, run.noise, self.fronthaul)
-        for group, row in zip(groups, received, strict=True):
-            reception.sums[group][run.slots] = row
-        load = self._fronthaul_load(len(groups), edges[-1], 0)
-        reception.fronthaul_scalars += load.signals + len(run.h) * load.combiners
-        return np.diff(edges).astype(float)
+        self.senders.sent[self.devices[places]] |= burst.b.any(axis=0)
+        received = self._receive(self._radiate(burst, places), run, problem, plan)
+        counts = np.diff(burst.edges)
+        for listener, row in zip(listeners, received, strict=True):
+            group = self.sounding.groups[listener]
+            shift = self._mean_shift(group, problem, plan)
+            if shift.any():
+                row = row + np.repeat(shift, counts) * ((1 + 1j) * math.sqrt(0.5) if self._is_packed else 1)
+            self._sums[listener][run.slots] = row
+            mse = np.nan if self.scheme.detector else plan.mse[:, listener] + shift**2
+            reception.mse[group] += (counts / len(self._sums[listener]) * mse).sum()
+        if run.slots.start < self._width:
+            reception.designs += plan.designs[:1]
+        reception.first_block = reception.first_block or BlockDesign(problem, plan.b[0], plan.v[0])
+        load = self.fronthaul_load(len(listeners), counts.sum(), 0)
+        reception.fronthaul_scalars += load.signals + len(counts) * load.combiners
+        return counts.astype(float)
 
-    def _add_pilots(self, reception: Reception, devices: list[int], lengths: AnyArray) -> None:
+    def _mean_shift(self, group: int, problem: DesignProblem, plan: Plan) -> FloatArray:
+        """Return, for each block, what takes the means of the devices that it silences out of the average."""
+        silenced = problem.silent(plan.b)
+        if not self.scheme.averages_senders or not silenced.any():
+            return np.zeros(len(plan.b))
+        silent = np.zeros((len(plan.b), len(self.scenario.group)), bool)
+        silent[:, self.devices] = silenced
+        return self.senders.mean_shift(group, silent)
+
+    def _impaired(self, method: str, places: AnyArray, signal: AnyArray, first_slot: int) -> AnyArray:
+        """Return a signal after each impairment's `transmit`, or each one's `receive`."""
+        devices = self.devices[places]
+        for each in self.scenario.impairments:
+            if each.has(method):
+                purpose = f"{each.name} {method}"
+                context = ImpairmentContext(
+                    server_round=self.server_round,
+                    first_slot=first_slot,
+                    devices=devices.copy(),
+                    max_power=self.scenario.max_power[devices],
+                    rng=self._stream(purpose, 0),
+                    memory=self.memory.setdefault(each.name, {}),
+                    _device_stream=functools.partial(self.scenario.streams.get, each.name, self.server_round),
+                )
+                signal = getattr(each, method)(signal, context)
+        return signal
+
+    def _radiate(self, burst: Burst, places: AnyArray) -> Burst:
+        """Return the burst after the senders' impairments, and charge them for what they really radiate."""
+        edges, devices = burst.edges, self.devices[places]
+        if any(each.has("transmit") for each in self.scenario.impairments):
+            x = np.repeat(burst.b.T.astype(np.complex64), np.diff(edges), axis=1)
+            x *= np.array(burst.symbols)
+            x = self._impaired("transmit", places, x, burst.first_slot)
+            burst = replace(burst, b=np.ones(burst.b.shape, complex), symbols=list(x))
+        energies = np.zeros(burst.b.shape[::-1])
+        for row, own in zip(energies, burst.symbols, strict=True):
+            row[:] = np.vdot(own, own).real if len(row) == 1 else np.add.reduceat(abs(own) ** 2, edges[:-1])
+        energies *= np.abs(burst.b.T) ** 2
+        self.senders.charge(devices, energies.sum(axis=1))
+        members = self.sounding.members
+        for each in self.scenario.impairments:
+            if each.has("distort"):
+                normal = self.sounding.rng(each.stream, self.server_round).standard_normal(len(members))
+                burst = each.distort(burst, normal[devices - members[0]])
+        return burst
+
+    def _receive(self, burst: Burst, run: Run, problem: DesignProblem, plan: Plan) -> AnyArray:
+        """Return the estimates of the groups that send, by the fast path unless the antennas are needed."""
+        places, noise = np.flatnonzero(run.sending), self._stream("noise", run.stream)
+
+        def detected(y: AnyArray, block: int) -> AnyArray:
+            own = replace(problem, h_hat=run.h_hat[block].astype(complex))
+            own = foreseen(own, self.scheme, self.scenario.impairments)
+            estimates = detect(self.scheme.hook("detector"), own, plan.b[block], y)
+            return estimates[np.unique(problem.group[places])]
+
+        is_impaired = any(each.has("receive") for each in self.scenario.impairments)
+        hooks = ReceiveHooks(
+            impair=functools.partial(self._impaired, "receive", places) if is_impaired else None,
+            detect=detected if self.scheme.detector else None,
+        )
+        if self.radio.transmission == "fast" and hooks == ReceiveHooks():
+            return transmit_fast(burst, noise)
+        return transmit_per_antenna(burst, noise, self.fronthaul, hooks)
+
+    def _add_pilots(self) -> FloatArray:
+        """Charge each device for the pilots of the blocks in which it sends."""
         statistics = self.sounding.statistics
-        senders = np.bincount(self._group[devices], minlength=len(lengths))
-        pilots = statistics.pilot_length * -(-lengths // self._width) * (senders > 0)
-        reception.channel_uses += pilots + lengths * (senders > 0)
-        reception.radiated += senders * pilots * statistics.pilot_power
-        reception.fronthaul_scalars += self._fronthaul_load(0, 0, int(pilots.max())).pilots
+        pilots = statistics.pilot_length * np.array([blocks_for(each, self._width) for each in self._slots])
+        groups = self.scenario.group[self.devices]
+        self.senders.radiated += (
+            np.bincount(groups, pilots, len(self.scenario.groups)) * statistics.pilot_power
+        )
+        self.reception.fronthaul_scalars += self.fronthaul_load(0, 0, int(pilots.max())).pilots
+        return np.asarray(pilots + self._slots, float)

@@ -1,174 +1,109 @@
-"""What every way of carrying a round shares: its senders, what it hands back, and its set-up."""
+"""What the analogue and the digital link share: the round that they carry, and what they hand back."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from flower_ota.channel.arrays import ComplexArray, FloatArray, Memory, Vector, from_db
-from flower_ota.channel.checks import InputError
+from flower_ota.channel.arrays import ComplexArray, FloatArray, Memory, Vector
 from flower_ota.channel.design.problem import Design, DesignProblem
-from flower_ota.channel.models.fading import ChannelModel, Scene
-from flower_ota.channel.models.network import Network
-from flower_ota.channel.models.rayleigh import rayleigh
-from flower_ota.channel.radio import Radio
-from flower_ota.channel.randomness import Streams
 from flower_ota.channel.receive.fronthaul import Fronthaul, FronthaulLoad, fronthaul_load
-from flower_ota.channel.scheme import ONE_TASK, Scheme
-from flower_ota.channel.sound.sounding import Sounding
-from flower_ota.channel.sound.statistics import StatisticsCache
+from flower_ota.channel.schedule.choosing import Schedule
+from flower_ota.channel.schedule.senders import Senders
+from flower_ota.channel.sound.estimation import ChannelStatistics
+from flower_ota.channel.sound.sounding import Blocks, Sounding
 
 
-@dataclass(frozen=True)
-class Senders:
-    """One group as the radio sees it. `length` is D; `max_power_dbm` may list one limit a device."""
+class BlockDesign(NamedTuple):
+    """One block's problem, with the b (K) and v (G, L, N) that were chosen for it."""
 
-    devices: int
-    length: int
-    weight: float = 1.0
-    max_power_dbm: float | Sequence[float] | None = None
-
-
-@dataclass(frozen=True)
-class Signal:
-    """One device's symbols, and its side-channel report: the gain γν that they need, and their sketch."""
-
-    symbols: Vector
-    target: float
-    sketch: FloatArray | None = None
+    problem: DesignProblem
+    b: ComplexArray
+    v: ComplexArray
 
 
 @dataclass
 class Reception:
-    """A round, by group: the estimate of Σγν·s, its predicted MSE, and its costs.
+    """A round, which the links fill in.
 
-    `channel_uses` are the symbols until the group is done, and `radiated` its devices' Σ|b·s|² in mW times
-    symbols; both count the pilots. `fronthaul_scalars` counts all groups' pilots, signals and combiners.
-    `designs` are those of the first block.
+    Attributes:
+        schedule: Who was chosen.
+        senders: Who sent, with what weight and at what cost.
+        sums: Each group's estimate of Σγν·s.
+        mse: Their predicted errors, (G).
+        channel_uses: The symbols until each group is done, pilots included, (G).
+        fronthaul_scalars: All groups' pilots, signals and combiners.
+        designs: Those of the first block, one for each stretch, if it was designed by itself.
+        first_block: The first of all designs, on an analogue link.
     """
 
+    schedule: Schedule
+    senders: Senders
     sums: list[Vector]
     mse: FloatArray
     channel_uses: FloatArray
-    radiated: FloatArray
     fronthaul_scalars: float = 0
     designs: list[Design] = field(default_factory=list)
+    first_block: BlockDesign | None = None
 
     @classmethod
-    def empty(cls, lengths: Sequence[int]) -> "Reception":
-        """Return that of a round in which nothing is sent."""
-        return cls([np.zeros(length, np.float32) for length in lengths], *np.zeros((3, len(lengths))))
+    def empty(cls, schedule: Schedule, senders: Senders, lengths: Sequence[int]) -> "Reception":
+        """Return that of a round in which nothing has been sent yet."""
+        sums = [np.zeros(length, np.float32) for length in lengths]
+        return cls(schedule, senders, sums, np.zeros(len(sums)), np.zeros(len(sums)))
 
 
-def check_link(network: Network | None, radio: Radio, scheme: Scheme, sizes: Sequence[int]) -> None:
-    """Require that groups of these sizes can use this radio and scheme, and the network if it counts."""
-    if network is not None:
-        network.check_groups(sizes, scheme.receiver == "cellular")
-    if scheme.symbols == "correlated" and scheme.sketch_size <= max(sizes):
-        raise InputError(
-            f"sketch_size: {scheme.sketch_size} numbers cannot give the correlation of {max(sizes)} devices. "
-            f"Give more than {max(sizes)}; ten times as many keep the predicted MSE close."
-        )
-    together = scheme.sharing == "together"
-    if scheme.baseline and together and len(sizes) > 1:
-        raise InputError(f"sharing: {scheme.solver} {ONE_TASK} Set sharing to turns.")
-    pilots = sum(sizes) if radio.pilots == "orthogonal" and together else max(sizes)
-    if (
-        scheme.receiver != "error-free"
-        and scheme.access != "tdma"
-        and (radio.block_symbols or math.inf) <= pilots
-    ):
-        raise InputError(
-            f"radio.block_symbols: {radio.block_symbols} symbols leave no room for data beside {pilots} "
-            "pilots. Give more, or fewer devices."
-        )
+class Link(ABC):
+    """Carries one round of a sounding's devices. Its own arrays have an entry for each of just those.
 
-
-class Medium(ABC):
-    """The channel of all groups, or of one in its `turn`. Its devices are numbered group by group, from 0.
-
-    With `per-antenna` transmission, `fronthaul` counts all that passes between the APs and the CPU.
     `memory` holds, by owner, all that lasts from one round to the next.
     """
 
     def __init__(
-        self,
-        network: Network,
-        radio: Radio,
-        scheme: Scheme,
-        groups: Sequence[Senders],
-        streams: Streams,
-        cache: StatisticsCache | None = None,
-        model: ChannelModel = rayleigh,
-        turn: int | None = None,
+        self, sounding: Sounding, reception: Reception, memory: dict[str, Memory], fronthaul: Fronthaul
     ) -> None:
-        scene = Scene(network, tuple(each.devices for each in groups), streams, scheme.receiver == "cellular")
-        check_link(None, radio, scheme, scene.sizes)
-        self.radio, self.scheme, self.fronthaul = radio, scheme, Fronthaul()
-        self.memory: dict[str, Memory] = {}
-        is_metered = radio.transmission == "per-antenna" and scheme.receiver in ("level2", "level3")
-        self.sounding = Sounding(
-            scene,
-            self._pilot_radio(sum(scene.sizes) if turn is None else scene.sizes[turn]),
-            model,
-            cache or StatisticsCache(),
-            perfect=scheme.csi == "perfect",
-            turn=turn,
-            fronthaul=self.fronthaul if is_metered else None,
-        )
-        groups, self._owner = (groups, "") if turn is None else ([groups[turn]], f" {turn}")
-        sizes = [group.devices for group in groups]
-        self._lengths = [group.length for group in groups]
-        self._group = np.repeat(np.arange(len(groups)), sizes)
-        self._weight = np.array([float(group.weight) for group in groups])
-        common = radio.max_power_dbm if scheme.max_power_dbm is None else scheme.max_power_dbm
-        limits = [common if each.max_power_dbm is None else each.max_power_dbm for each in groups]
-        self._max_power = from_db(np.concatenate([*map(np.broadcast_to, limits, sizes)]))
-
-    def _pilot_radio(self, devices: int) -> Radio:
-        """Return the radio as it is for the pilots."""
-        return self.radio
+        self.sounding, self.reception = sounding, reception
+        self.memory, self.fronthaul = memory, fronthaul
+        self.scenario, self.devices = sounding.scenario, sounding.devices
+        self.scheme, self.radio = self.scenario.scheme, self.scenario.radio
+        self.senders, self.server_round = reception.senders, reception.schedule.server_round
 
     @abstractmethod
-    def send(self, server_round: int, signals: Mapping[int, Signal]) -> Reception:
-        """Carry one round."""
+    def send(self) -> FloatArray:
+        """Add the round's sums and costs to the reception, and return when each device is done."""
 
-    def estimate(self, server_round: int) -> tuple[ComplexArray, DesignProblem]:
-        """Draw a block's true channels, and return them with what the receiver knows before any report."""
-        h, h_hat = self.sounding.observe(server_round, 0, 1)
-        return h[0], self._problem(h_hat[0])
+    def memory_of(self, owner: str) -> Memory:
+        """Return a memory of this turn."""
+        return self.memory.setdefault(self.sounding.owned(owner), {})
 
-    def _memory_of(self, owner: str) -> Memory:
-        return self.memory.setdefault(owner + self._owner, {})
+    def draw(self, batch: int, count: int) -> Blocks:
+        """Draw a batch of the round's blocks."""
+        first = self.reception.schedule.first_block if batch == 0 else None
+        return self.sounding.draw(self.server_round, batch, count, first)
 
-    def _problem(self, h_hat: ComplexArray) -> DesignProblem:
-        return DesignProblem(
-            h_hat=h_hat,
-            errors=self.sounding.errors,
-            group=self._group,
-            target=np.zeros(len(h_hat)),
-            max_power=self._max_power,
-            weight=self._weight,
-            noise_power=self.sounding.statistics.noise_power,
-            statistics=self.sounding.statistics,
-            memory=self._memory_of("design"),
+    def problem(
+        self, h_hat: ComplexArray, statistics: ChannelStatistics, target: FloatArray
+    ) -> DesignProblem:
+        """Return a block's problem, in which the devices with a `target` send."""
+        known = self.sounding.problem(h_hat, statistics)
+        return replace(
+            known,
+            target=target,
+            max_power=known.max_power * (target > 0),
+            share=self.senders.share[self.devices],
+            memory=self.memory_of("design"),
         )
 
-    def _foreseen(self, problem: DesignProblem) -> DesignProblem:
-        for impairment in self.sounding.impairments:
-            problem = impairment.foreseen(problem, self.scheme.receiver)
-        return problem
-
-    def _fronthaul_load(self, groups: int, slots: int, pilots: int) -> FronthaulLoad:
+    def fronthaul_load(self, streams: int, slots: int, pilots: int) -> FronthaulLoad:
+        """Return what the fronthaul carries for so many groups' `streams`, data slots and pilot symbols."""
+        level = self.scheme.level
         devices, aps, antennas = self.sounding.statistics.correlation.shape[:3]
-        sizes = {"devices": devices, "groups": groups, "aps": aps, "antennas": antennas}
-        load = fronthaul_load(self.scheme.receiver, **sizes, pilot_length=pilots, slots=slots)
-        if self.scheme.receiver != "level1":
+        sizes = {"devices": devices, "groups": streams, "aps": aps, "antennas": antennas}
+        load = fronthaul_load(level, **sizes, pilot_length=pilots, slots=slots)
+        if level.is_central:
             return load
         # Level 1's CPU knows no channel, so each AP reports its part of the gains, as real numbers.
-        return replace(
-            load,
-            combiners=aps / 2 * (devices if self.scheme.gain_feedback else groups * self.scheme.unbiased),
-        )
+        gains = devices if self.scheme.gain_feedback else streams if self.scheme.unbiased else 0
+        return replace(load, combiners=aps * gains / 2)

@@ -1,25 +1,37 @@
 """A digital uplink: each device sends bits, which are decoded without error at the Shannon rate.
 
-Under `mmse` all send at once, at full power. With M = diag(b)ᴴĤᴴA⁻¹Ĥ·diag(b) and A = Σ|b|²C + δ²I, a device's
-MMSE combiner gives 1 + SINR = 1/[(I + M)⁻¹]_kk. Under `tdma` they send in turn, each behind a pilot symbol of
-its own. With many blocks, a rate is the mean over a sample of them.
+Under `mmse` all send at once, at full power. Under `tdma` they send in turn, each behind a pilot symbol of
+its own.
 """
 
+import functools
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from flower_ota.channel.arrays import FloatArray, Vector, adjoint
+from flower_ota.channel.arrays import BoolArray, FloatArray, Vector
+from flower_ota.channel.design.blocks import foreseen
 from flower_ota.channel.design.choose import serving_sites
 from flower_ota.channel.design.problem import DesignProblem
-from flower_ota.channel.link.base import Medium, Reception, Signal
+from flower_ota.channel.link.base import Link
+from flower_ota.channel.link.rates import NO_LINK, finishing_slots, mmse_rates
 from flower_ota.channel.radio import Radio
+from flower_ota.channel.schedule.senders import weight_factor
+from flower_ota.channel.scheme import Scheme
+from flower_ota.channel.sound.estimation import ChannelStatistics
+from flower_ota.channel.sound.sounding import Blocks
 
 _SAMPLED_BLOCKS, _EXACT_BITS = 16, 32
-# A device with a lower rate, in bits a symbol, has no link and would never be done.
-_NO_LINK = 1e-12
+
+
+def pilot_radio(radio: Radio, scheme: Scheme, devices: int) -> Radio:
+    """Return the radio as it is for the pilots of so many devices."""
+    if scheme.access != "tdma":
+        return radio
+    # K orthogonal pilots at a Kth of the power give the estimates of one symbol each, sent in turn.
+    power = max(-150, radio.pilot_power_dbm - 10 * math.log10(devices))
+    return replace(radio, pilots="orthogonal", pilot_power_dbm=power)
 
 
 def quantised(symbols: Vector, bits: int, rng: np.random.Generator) -> tuple[Vector, float]:
@@ -33,70 +45,81 @@ def quantised(symbols: Vector, bits: int, rng: np.random.Generator) -> tuple[Vec
     return rounded, float(step) ** 2 * float(np.vdot(rest, 1 - rest)) / len(rest)
 
 
-class DigitalLink(Medium):
-    """The server averages the devices that have a link."""
+class DigitalLink(Link):
+    """The server averages the devices that get through."""
 
-    def _pilot_radio(self, devices: int) -> Radio:
-        if self.scheme.access != "tdma":
-            return self.radio
-        # K orthogonal pilots at a Kth of the power give the estimates of one symbol each, sent in turn.
-        power = max(-150, self.radio.pilot_power_dbm - 10 * math.log10(devices))
-        return replace(self.radio, pilots="orthogonal", pilot_power_dbm=power)
+    def send(self) -> FloatArray:
+        """See `Link`."""
+        in_turn, symbols = self.scheme.access == "tdma", self.radio.block_symbols
+        self._pilots = 1 if in_turn else self.sounding.statistics.pilot_length
+        self._width = math.inf if symbols is None else symbols - self._pilots
+        self._samples = 1 if symbols is None else _SAMPLED_BLOCKS
+        self._block = functools.cache(self._draw_block)
+        self._problem = functools.lru_cache(self._samples)(self._block_problem)
+        self._waiting = self.senders.length[self.devices] > 0
+        places = np.arange(len(self.devices))
+        sets = [places == place for place in places[self._waiting]] if in_turn else [self._waiting]
+        done, clock = np.zeros(len(places)), 0.0
+        for served in sets:
+            taken = self._serve(served)
+            done += np.where(taken > 0, clock + taken, 0)
+            clock += taken.max()
+        for group in self.sounding.groups:
+            self._decode(group)
+        return done
 
-    def rates(self, problem: DesignProblem) -> FloatArray:
-        """Return each device's bits a symbol in one block."""
-        power, serves = problem.max_power, serving_sites(problem, self.scheme)
-        if self.scheme.access == "tdma":
-            noise = problem.noise_power * np.eye(problem.h_hat.shape[2])
-            own = power[:, None, None, None] * problem.error_cov + noise
-            by_site = np.vecdot(problem.h_hat, np.linalg.solve(own, problem.h_hat[..., None])[..., 0]).real
-            return np.asarray(np.log2(1 + power * (by_site * serves[problem.group]).sum(axis=1)))
-        arriving = problem.h_hat.transpose(1, 2, 0) * np.sqrt(power)
-        white = np.linalg.solve(np.linalg.cholesky(problem.disturbance(np.sqrt(power) + 0j)), arriving)
-        rates = np.zeros(len(power))
-        for members, sites in zip(problem.members, serves, strict=True):
-            rows = white[sites].reshape(-1, len(power))
-            remaining = np.linalg.inv(np.eye(len(power)) + adjoint(rows) @ rows).diagonal().real
-            rates[members] = -np.log2(remaining[members])
-        return rates
+    def _draw_block(self, block: int) -> Blocks:
+        return self.draw(block, 1)
 
-    def send(self, server_round: int, signals: Mapping[int, Signal]) -> Reception:
-        """See `Medium`."""
-        reception, target = Reception.empty(self._lengths), np.zeros(len(self._group))
-        target[list(signals)] = [signal.target for signal in signals.values()]
-        count = min(_SAMPLED_BLOCKS, self.sounding.batch) if self.radio.block_symbols else 1
-        problems = (
-            replace(self._problem(each.astype(complex)), max_power=self._max_power * (target > 0))
-            for each in self.sounding.observe(server_round, 0, count)[1]
+    def _block_problem(self, block: int, statistics: ChannelStatistics) -> tuple[DesignProblem, BoolArray]:
+        h_hat = self._block(block).estimate(statistics)[0]
+        problem = self.problem(h_hat, statistics, self.senders.target[self.devices])
+        return foreseen(problem, self.scheme, self.scenario.impairments), serving_sites(problem, self.scheme)
+
+    def _rates(self, block: int, sending: BoolArray, piloted: BoolArray) -> FloatArray:
+        problem, serves = self._problem(block, self.sounding.statistics.among(piloted))
+        return mmse_rates(problem, sending, serves)
+
+    def _serve(self, served: BoolArray) -> FloatArray:
+        """Let some devices send at once, charge them, and return the symbols that each takes."""
+        heard = np.zeros(len(served), bool)
+        for block in range(self._samples):
+            if (served & ~heard).any():
+                heard |= self._rates(block, served, served) > NO_LINK
+        range_bits = 2 * _EXACT_BITS if self.scheme.bits < _EXACT_BITS else 0
+        bits = (self.scheme.bits * self.senders.length[self.devices] + range_bits) * heard
+        slots = finishing_slots(bits.astype(float), self._rates, self._width, self._samples)
+        blocks = np.maximum(np.ceil(slots / self._width), served)
+        pilots = self._pilots * blocks
+        pilot_power = 10 ** (self.radio.pilot_power_dbm / 10)
+        self.senders.charge(
+            self.devices, slots * self.scenario.max_power[self.devices] + pilots * pilot_power
         )
-        rates = np.mean([self.rates(self._foreseen(problem)) for problem in problems], axis=0)
-        heard = (target > 0) & (rates > _NO_LINK)
-        shares = [np.bincount(self._group, each, len(self._lengths)) for each in (target, target * heard)]
-        for device in np.flatnonzero(heard).tolist():
-            group, rng = self._group[device], self.sounding.rng("quantising", server_round, device)
-            gain = float(target[device] * shares[0][group] / shares[1][group])
-            symbols, variance = quantised(signals[device].symbols, self.scheme.bits, rng)
-            reception.sums[group] += gain * symbols
-            reception.mse[group] += gain**2 * variance
-        for device in np.flatnonzero((target > 0) & ~heard).tolist():
-            reception.mse[self._group[device]] += target[device] ** 2
-        self._add_costs(reception, np.where(heard, rates, np.inf))
-        return reception
-
-    def _add_costs(self, reception: Reception, rates: FloatArray) -> None:
-        in_turn = self.scheme.access == "tdma"
-        range_bits = 2 * _EXACT_BITS * (self.scheme.bits < _EXACT_BITS)
-        slots = np.ceil((self.scheme.bits * np.array(self._lengths)[self._group] + range_bits) / rates)
-        length = 1 if in_turn else self.sounding.statistics.pilot_length
-        blocks = (
-            np.ceil(slots / (self.radio.block_symbols - length)) if self.radio.block_symbols else slots > 0
+        self.senders.sent[self.devices] |= heard
+        # At Level 2 an AP forwards a stream for each device, for as long as that sends.
+        load = self.fronthaul_load(1, 1, int(pilots.max()))
+        streams = np.sum if self.scheme.level.combines_at_aps else np.max
+        self.reception.fronthaul_scalars += float(
+            load.pilots + load.signals * streams(slots) + load.combiners * streams(blocks)
         )
-        pilots = length * blocks
-        done = np.cumsum(slots + pilots) * (slots > 0) if in_turn else slots + pilots
-        np.maximum.at(reception.channel_uses, self._group, done)
-        radiated = slots * self._max_power + pilots * 10 ** (self.radio.pilot_power_dbm / 10)
-        np.add.at(reception.radiated, self._group, radiated)
-        total = np.sum if in_turn else np.max
-        streams = 1 if in_turn else int((slots > 0).sum())  # at Level 2 an AP sends one for each device
-        load = self._fronthaul_load(streams, int(total(slots)), int(total(pilots)))
-        reception.fronthaul_scalars = load.pilots + load.signals + load.combiners * float(total(blocks))
+        return np.asarray(slots + pilots)
+
+    def _decode(self, group: int) -> None:
+        senders, reception = self.senders, self.reception
+        silent = ~senders.sent & (senders.share > 0)
+        factor = weight_factor(senders.share, (senders.group == group)[None], silent)[0]
+        for device in senders.of_group(group).tolist():
+            target = float(senders.target[device])
+            if silent[device]:
+                reception.mse[group] += target**2
+            elif target > 0:
+                first = int(self.sounding.members[0])
+                rng = self.sounding.rng("quantising", self.server_round, device - first)
+                symbols, variance = quantised(senders.signals[device].symbols, self.scheme.bits, rng)
+                gain = float(factor * target)
+                reception.sums[group] += gain * symbols
+                reception.mse[group] += gain**2 * variance + (gain - target) ** 2
+        if silent[senders.group == group].any():
+            shift = float(senders.mean_shift(group, silent))
+            reception.sums[group] += shift
+            reception.mse[group] += shift**2

@@ -74,11 +74,13 @@ class Fading:
         correlation: What the receiver takes for R = E{hhᴴ}, (K, L, N, N).
         draw: Returns the true channels of some independent blocks, (B, K, L, N), from (rng, B).
         positions: Those of `ap_positions` and `device_positions` that are not the scene's, if any.
+        is_gaussian: Whether h ~ CN(0, R), so that some devices can be drawn without the others.
     """
 
     correlation: ComplexArray
     draw: Callable[[np.random.Generator, int], AnyArray]
     positions: dict[str, FloatArray] = field(default_factory=dict)
+    is_gaussian: bool = False
 
     @cached_property
     def overview(self) -> dict[str, FloatArray]:
@@ -89,7 +91,11 @@ class Fading:
     def gaussian(cls, correlation: ComplexArray) -> "Fading":
         """Return Rayleigh fading, h ~ CN(0, R)."""
         root = psd_root(correlation)
-        return cls(correlation, lambda rng, count: apply(root, white_blocks(rng, count, root.shape[:3])))
+
+        def draw(rng: np.random.Generator, count: int) -> AnyArray:
+            return apply(root, white_blocks(rng, count, root.shape[:3]))
+
+        return cls(correlation, draw, is_gaussian=True)
 
 
 ChannelModel = Callable[[Scene], Fading]

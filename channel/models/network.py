@@ -7,6 +7,7 @@ import numpy as np
 
 from flower_ota.channel.arrays import FloatArray, IntArray
 from flower_ota.channel.checks import InputError, positive, settle_choice, within
+from flower_ota.channel.keys import Idle, because
 from flower_ota.channel.models.geometry import (
     grid_positions,
     is_square,
@@ -71,6 +72,22 @@ class Network:
         for point in listed:
             if len(point) != 2 or not all(0 <= x <= self.area_m for x in point):
                 raise InputError(f"{key}: {point} is not valid. Give [x, y] from 0 to {self.area_m:g} m.")
+
+    def idle_keys(self, cellular: bool) -> Idle:
+        """Return why each key that has no effect on a cellular or a cell-free scheme has none."""
+        idle: Idle = {}
+        for kind in ("ap", "bs"):
+            if getattr(self, f"{kind}_positions") is not None:
+                idle[f"{kind}_layout"] = f"network.{kind}_positions wins over it"
+        if self.device_positions is not None:
+            idle["distribution_mode"] = "network.device_positions wins over it"
+        if cellular:
+            idle |= because("no scheme is cell-free", "aps", "ap_antennas", "ap_layout", "ap_positions")
+        else:
+            idle["bs_antennas"] = "no scheme is cellular"
+        if not cellular and (self.distribution_mode == 2 or self.device_positions is not None):
+            idle |= because("no scheme or device has a cell", "cells", "bs_layout", "bs_positions")
+        return idle
 
     def check_groups(self, group_sizes: Sequence[int], cellular: bool) -> None:
         """Require that these groups fit the network."""

@@ -4,7 +4,9 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from flower_ota.channel.checks import Function, InputError, is_own_code, settle_choice, within
+from flower_ota.channel.keys import Idle, because
 from flower_ota.channel.models.fading import ChannelModel
+from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.rayleigh import rayleigh
 from flower_ota.channel.models.rician import rician
 
@@ -40,6 +42,23 @@ class Channel:
                 )
         if self.model == "file" and not self.path:
             raise InputError("path: the model file needs one. Name a .npz, .npy or .mat file.")
+
+    def idle_network_keys(self, network: Network, cellular: bool) -> Idle:
+        """Return why each key of the network that has no effect with this model has none."""
+        propagation = [f"propagation.{each.name}" for each in fields(network.propagation)]
+        if self.path is not None:
+            return because(
+                "the channel file gives the network", *(each.name for each in fields(network)), *propagation
+            )
+        idle = network.idle_keys(cellular)
+        if self.model == "rician":
+            losses = ("propagation.reference_gain_db", "propagation.exponent", "propagation.shadowing_db")
+            idle |= because("the model rician has its own path loss", *losses)
+        if self.model == "rayleigh" and network.propagation.shadowing_db == 0:
+            idle["propagation.decorrelation_m"] = "network.propagation.shadowing_db is 0"
+        if self.model == "rayleigh" and (network.bs_antennas if cellular else network.ap_antennas) == 1:
+            idle["propagation.angular_spread_deg"] = "each site has one antenna"
+        return idle
 
     @property
     def own_code(self) -> dict[str, str | Function]:

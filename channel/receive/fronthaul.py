@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from flower_ota.channel.arrays import AnyArray, ComplexArray, adjoint
+from flower_ota.channel.receive.receivers import Receiver
 
 
 @dataclass(frozen=True)
@@ -19,17 +20,16 @@ class FronthaulLoad:
 
 
 def fronthaul_load(
-    receiver: str, *, devices: int, groups: int, aps: int, antennas: int, pilot_length: int, slots: int
+    level: Receiver, *, devices: int, groups: int, aps: int, antennas: int, pilot_length: int, slots: int
 ) -> FronthaulLoad:
     """Return the table's row for a receiver; `slots` is τu. Cellular and error-free have no fronthaul."""
-    if receiver == "level1":
-        return FronthaulLoad(signals=slots * groups * aps)
-    pilots, statistics = pilot_length * antennas * aps, devices * aps * antennas**2 / 2
-    if receiver == "level2":
-        return FronthaulLoad(pilots, slots * groups * aps, groups * antennas * aps, statistics)
-    if receiver == "level3":
-        return FronthaulLoad(pilots, slots * antennas * aps, 0, statistics)
-    return FronthaulLoad()
+    if not level.has_fronthaul:
+        return FronthaulLoad()
+    signals = slots * aps * (groups if level.combines_at_aps else antennas)
+    if not level.is_central:
+        return FronthaulLoad(signals=signals)
+    combiners = groups * antennas * aps if level.combines_at_aps else 0
+    return FronthaulLoad(pilot_length * antennas * aps, signals, combiners, devices * aps * antennas**2 / 2)
 
 
 def level2_is_cheaper(*, groups: int, antennas: int, slots: int, rounds_per_block: float) -> bool:

@@ -1,14 +1,14 @@
 """Pilots and linear MMSE channel estimation (arXiv:2501.17874, Sections II-B and II-C)."""
 
 import math
-from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from flower_ota.channel.arrays import (
     AnyArray,
+    BoolArray,
     ComplexArray,
     FloatArray,
     IntArray,
@@ -19,66 +19,88 @@ from flower_ota.channel.arrays import (
 )
 from flower_ota.channel.covariance import ErrorCovariance
 
-
-def assign_pilots(group_sizes: Sequence[int]) -> IntArray:
-    """Give pilot i to the i-th device of each group, so that only different groups share a pilot."""
-    return np.concatenate([np.arange(size) for size in group_sizes])
+# The sets of senders whose statistics are kept. A round has one for each length of a model.
+_KEPT_SETS = 4
 
 
+def mean_gain(correlation: ComplexArray) -> FloatArray:
+    """Return the large-scale fading β = tr(R)/N, with shape (K, L)."""
+    gain: FloatArray = np.diagonal(correlation, axis1=-2, axis2=-1).real.mean(axis=-1)
+    return gain
+
+
+@dataclass(eq=False)
 class ChannelStatistics:
     """All that stays fixed through a trial: the correlations R (K, L, N, N), pilots and noise.
 
     `pilot` (K) holds each device's pilot index; τp is the number of pilots. Powers are linear.
     `persistence` is ρ, the correlation between the channel that the pilots see and that which the data sees.
+    `sending` (K) marks the devices that send their pilots, where not all do. With `is_perfect`, the receiver
+    is told the channel that the pilots see.
     """
 
-    def __init__(
-        self,
-        correlation: ComplexArray,
-        pilot: IntArray,
-        pilot_power: float,
-        noise_power: float,
-        persistence: float = 1.0,
-    ) -> None:
-        self.correlation = correlation.view()
-        self.correlation.flags.writeable = False
-        self.pilot = pilot
-        self.pilot_power = pilot_power
-        self.noise_power = noise_power
-        self.persistence = persistence
-        self.pilot_length = int(pilot.max()) + 1
-        self._amplitude = math.sqrt(pilot_power * self.pilot_length)
+    correlation: ComplexArray
+    pilot: IntArray
+    pilot_power: float
+    noise_power: float
+    persistence: float = 1.0
+    sending: BoolArray | None = None
+    is_perfect: bool = False
 
-    def changed(self, **changes: Any) -> "ChannelStatistics":
-        """Return these statistics with some arguments changed."""
-        names = ("correlation", "pilot", "pilot_power", "noise_power", "persistence")
-        return ChannelStatistics(**{name: getattr(self, name) for name in names} | changes)
+    def __post_init__(self) -> None:
+        self.correlation = self.correlation.view()
+        self.correlation.flags.writeable = False
+        self.pilot_length = int(self.pilot.max()) + 1
+        self._amplitude = math.sqrt(self.pilot_power * self.pilot_length)
+        self._kept: dict[bytes, ChannelStatistics] = {}
+
+    def among(self, sending: BoolArray) -> "ChannelStatistics":
+        """Return the statistics of a block in which only these devices send their pilots."""
+        if self.is_perfect or not np.isin(self.pilot[~sending], self.pilot[sending]).any():
+            return self
+        statistics = self._kept.pop(sending.tobytes(), None) or replace(self, sending=sending)
+        self._kept[sending.tobytes()] = statistics
+        if len(self._kept) > _KEPT_SETS:
+            del self._kept[next(iter(self._kept))]
+        return statistics
 
     @cached_property
     def gain(self) -> FloatArray:
-        """The large-scale fading β = tr(R)/N, with shape (K, L)."""
-        gain: FloatArray = np.diagonal(self.correlation, axis1=-2, axis2=-1).real.mean(axis=-1)
-        return gain
+        """The large-scale fading β, with shape (K, L)."""
+        return mean_gain(self.correlation)
+
+    @cached_property
+    def estimate_gain(self) -> FloatArray:
+        """E‖ĥ‖² at each site, with shape (K, L)."""
+        return np.asarray(np.trace(self.correlation - self.error_covariance.matrices, axis1=2, axis2=3).real)
 
     @cached_property
     def _root(self) -> ComplexArray:
         return psd_root(self.correlation)
 
     def _by_pilot(self, values: AnyArray) -> AnyArray:
-        """Sum over the devices that share each pilot."""
-        return np.stack([values[self.pilot == index].sum(axis=0) for index in range(self.pilot_length)])
+        """Sum over the devices that send each pilot."""
+        pilot = self.pilot if self.sending is None else np.where(self.sending, self.pilot, -1)
+        return np.stack([values[pilot == index].sum(axis=0) for index in range(self.pilot_length)])
 
     @cached_property
     def _estimator(self) -> ComplexArray:
-        """√(pτp)·R·Ξ⁻¹, with Ξ the covariance of the device's pilot observation."""
+        """√(pτp)·R·Ξ⁻¹, with Ξ the covariance of the device's pilot observation.
+
+        A silent device gets the estimator that it would have if it sent, which stays bounded.
+        """
         noise = self.noise_power * np.eye(self.correlation.shape[-1])
-        observed = self._amplitude**2 * self._by_pilot(self.correlation) + noise
-        solved = np.linalg.solve(observed[self.pilot], self.correlation)
+        observed: AnyArray = (self._amplitude**2 * self._by_pilot(self.correlation) + noise)[self.pilot]
+        if self.sending is not None:
+            observed[~self.sending] += self._amplitude**2 * self.correlation[~self.sending]
+        solved = np.linalg.solve(observed, self.correlation)
         return np.ascontiguousarray(self._amplitude * adjoint(solved))
 
     @cached_property
     def error_covariance(self) -> ErrorCovariance:
         """C = R − ρ²B, where B = pτp·R·Ξ⁻¹·R is the covariance of the pilots' estimate."""
+        if self.is_perfect:
+            return ErrorCovariance((1 - self.persistence**2) * self.correlation)
         error = self.correlation - self.persistence**2 * self._amplitude * self._estimator @ self.correlation
         return ErrorCovariance((error + adjoint(error)) / 2)
 
@@ -86,12 +108,30 @@ class ChannelStatistics:
         """Draw h ~ CN(0, R) for some coherence blocks, with shape (B, K, L, N)."""
         return apply(self._root, white_blocks(rng, count, self.correlation.shape[:3]))
 
-    def observe_blocks(self, h: AnyArray, rng: np.random.Generator) -> AnyArray:
-        """Return what each site sees after correlating with each pilot, with shape (B, τp, L, N)."""
-        noise = white_blocks(rng, len(h), (self.pilot_length, *h.shape[2:]))
+    def shared_error(self, b: ComplexArray, v: ComplexArray, correlation: FloatArray) -> FloatArray:
+        """Return Σ_{k≠j} S_kj·b_k·b_j*·vᴴC_kj·v for each group, from the symbols' `correlation` S.
+
+        Devices that share a pilot have the cross-covariance C_kj = −ρ²·pτp·R_k·Ξ⁻¹·R_j of their errors.
+        """
+        between = correlation * (self.pilot == self.pilot[:, None]) - np.eye(len(b))
+        if self.is_perfect or not between.any():
+            return np.zeros(len(v))
+        columns, conjugate = v.transpose(1, 2, 0), b.conj()[:, None, None, None]
+        left = conjugate * (adjoint(self._estimator) @ columns)
+        right = np.tensordot(between, conjugate * (self.correlation @ columns), axes=1)
+        total = (left.conj() * right).real.sum(axis=(0, 1, 2))
+        return np.asarray(-(self.persistence**2) * self._amplitude * total)
+
+    def pilot_noise(self, rng: np.random.Generator, count: int) -> AnyArray:
+        """Draw the noise on some blocks' pilots, with shape (B, τp, L, N)."""
+        noise = white_blocks(rng, count, (self.pilot_length, *self.correlation.shape[1:3]))
         noise *= math.sqrt(self.noise_power)
-        noise += self._amplitude * np.moveaxis(self._by_pilot(np.moveaxis(h, 0, -1)), -1, 0)
         return noise
+
+    def observe_blocks(self, h: AnyArray, noise: AnyArray) -> AnyArray:
+        """Return what each site sees after correlating with each pilot, with shape (B, τp, L, N)."""
+        arriving = self._amplitude * np.moveaxis(self._by_pilot(np.moveaxis(h, 0, -1)), -1, 0)
+        return np.asarray((arriving + noise).astype(noise.dtype, copy=False))
 
     def estimate_blocks(self, observations: AnyArray) -> AnyArray:
         """Return the MMSE estimates ĥ (B, K, L, N) of the channels that the data will see."""
@@ -104,7 +144,7 @@ class ChannelStatistics:
 
     def observe_pilots(self, h: ComplexArray, rng: np.random.Generator) -> ComplexArray:
         """Return `observe_blocks` for one block, (τp, L, N)."""
-        return np.asarray(self.observe_blocks(h[None], rng)[0])
+        return np.asarray(self.observe_blocks(h[None], self.pilot_noise(rng, 1))[0])
 
     def estimate(self, observations: ComplexArray) -> ComplexArray:
         """Return `estimate_blocks` for one block, (K, L, N)."""

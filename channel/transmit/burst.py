@@ -1,19 +1,17 @@
 """Superposition, noise and combining: what arrives when all devices send their symbols at once.
 
-Both forms return each group's combiner output, (G, D), and have the same distribution. That is its real
-part, unless the burst `is_complex`.
+The result is each group's combiner output, (G, D). That is its real part, unless the burst `is_complex`.
 """
 
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.blas import sger
 
-from flower_ota.channel.arrays import AnyArray, FloatArray, Vector, adjoint, complex_normal, psd_root
-from flower_ota.channel.receive.fronthaul import Fronthaul
+from flower_ota.channel.arrays import AnyArray, FloatArray, Vector, adjoint, psd_root
 from flower_ota.channel.receive.quantiser import Quantiser
+from flower_ota.channel.receive.receivers import RECEIVERS, Receiver
 
 _RUN_ENTRIES = 1 << 17
 
@@ -36,7 +34,7 @@ class Burst:
     v: AnyArray
     symbols: Sequence[AnyArray]
     noise_power: float
-    receiver: str = "level3"
+    level: Receiver = RECEIVERS["level3"]
     is_complex: bool = False
     quantiser: Quantiser | None = None
     first_slot: int = 0
@@ -57,9 +55,9 @@ def superpose(gains: FloatArray, symbols: Sequence[Vector]) -> Vector:
     return total.T
 
 
-def _runs(start: int, stop: int, rows: int) -> Iterator[slice]:
-    """Cut slots into runs so short that `rows` rows of one stay in cache."""
-    step = max(256, _RUN_ENTRIES // rows)
+def short_runs(start: int, stop: int, rows: int, step: int | None = None) -> Iterator[slice]:
+    """Cut slots into runs so short that `rows` rows of one stay in cache, or else of `step`."""
+    step = step or max(256, _RUN_ENTRIES // rows)
     return (slice(first, min(first + step, stop)) for first in range(start, stop, step))
 
 
@@ -74,14 +72,14 @@ def _quantisation_noise(burst: Burst, v: AnyArray, symbols: AnyArray) -> AnyArra
     """Return the covariance (B, rows, rows) of what the fronthaul adds, over the quantiser's excess."""
     gram = symbols @ adjoint(symbols) / np.diff(burst.edges)[:, None, None]
     arriving = burst.h * burst.b[..., None, None]
-    if burst.receiver == "level3":
+    if not burst.level.combines_at_aps:
         streams, noise = arriving, np.array(burst.noise_power)
     else:
         streams = np.einsum("bgln,bkln->bkgl", v.conj(), arriving)
         noise = burst.noise_power * (np.abs(v) ** 2).sum(axis=3)
     flat = streams.reshape(*burst.b.shape, -1)
     power = ((gram.swapaxes(1, 2) @ flat) * flat.conj()).real.sum(axis=1).reshape(streams[:, 0].shape) + noise
-    if burst.receiver != "level3":
+    if burst.level.combines_at_aps:
         return np.asarray(power.sum(axis=2)[..., None] * np.eye(v.shape[1]) / 2)
     weighted = (v * np.sqrt(power)[:, None]).reshape(*v.shape[:2], -1)
     return np.asarray((weighted @ adjoint(weighted)).real / 2)
@@ -100,7 +98,7 @@ def transmit_fast(burst: Burst, rng: np.random.Generator) -> AnyArray:
     kind = np.result_type(burst.symbols[0], np.float32)
     if blocks == 1 and kind.kind == "f" and not burst.quantiser:  # this needs no copy of the symbols
         received, colour = superpose(gains[0].real, burst.symbols), _root(covariance)[0]
-        for slots in _runs(0, length, len(burst.symbols)):
+        for slots in short_runs(0, length, len(burst.symbols)):
             received[:, slots] += colour @ rng.standard_normal(received[:, slots].shape, np.float32)
     else:
         width, start = (burst.width, burst.first_slot % burst.width) if blocks > 1 else (length, 0)
@@ -115,31 +113,3 @@ def transmit_fast(burst: Burst, rng: np.random.Generator) -> AnyArray:
         received = total.swapaxes(0, 1).reshape(v.shape[1], -1)[:, start : start + length]
     groups = burst.v.shape[1]
     return received[:groups] + 1j * received[groups:] if burst.is_complex else received
-
-
-def transmit_per_antenna(burst: Burst, rng: np.random.Generator, fronthaul: Fronthaul) -> AnyArray:
-    """Form every antenna's signal, and take the receiver's own path from there to the CPU."""
-    groups, sites, antennas = burst.v.shape[1:]
-    received = np.empty((groups, len(burst.symbols[0])), np.complex64 if burst.is_complex else np.float32)
-
-    def to_cpu(streams: AnyArray) -> AnyArray:
-        return fronthaul.carry("signals", burst.quantiser.carry(streams, rng) if burst.quantiser else streams)
-
-    for h, b, v, (start, stop) in zip(
-        burst.h, burst.b, burst.v, itertools.pairwise(burst.edges), strict=True
-    ):
-        arriving = h.reshape(len(h), -1).T * b
-        local_filters = (fronthaul.carry("combiners", v) if burst.receiver == "level2" else v).conj()
-        for slots in _runs(start, stop, sites * antennas):
-            run = np.array([device[slots] for device in burst.symbols])
-            y = arriving @ run + np.sqrt(burst.noise_power) * complex_normal(
-                rng, (len(arriving), run.shape[1])
-            )
-            if burst.receiver == "level3":
-                estimate = v.reshape(groups, -1).conj() @ to_cpu(y)
-            else:
-                local = local_filters.transpose(1, 0, 2) @ y.reshape(sites, antennas, -1)
-                # A base station is its group's server, and v is zero at the others.
-                estimate = (local if burst.receiver == "cellular" else to_cpu(local)).sum(axis=0)
-            received[:, slots] = estimate if burst.is_complex else estimate.real
-    return received

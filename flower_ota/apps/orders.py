@@ -10,6 +10,7 @@ from flwr.app import ConfigRecord, RecordDict
 
 from flower_ota.channel.arrays import Memory
 from flower_ota.plugins.imported import CodeRecord, record_from_json
+from flower_ota.strategies.encodings.codec import Downlink
 from flower_ota.strategies.records import from_record, to_record, upload_from_record, upload_to_record
 from flower_ota.tasks.calls import Call, Reply
 
@@ -77,29 +78,42 @@ def _part(content: RecordDict, prefix: str, keys: Iterable[str]) -> RecordDict:
 
 
 def put_calls(content: RecordDict, calls: Mapping[int, Call]) -> None:
-    """Add calls by device. A model or content that several of them share goes once."""
+    """Add calls by device. A downlink or content that several of them share goes once."""
     listed, numbers = {}, dict[int, int]()
     for device, call in calls.items():
-        shared = call.model if call.content is None else call.content
+        shared = call.downlink or call.content
         if id(shared) not in numbers:
             numbers[id(shared)] = len(numbers)
-            part = RecordDict({"model": to_record(call.model)}) if call.content is None else call.content
-            _put_part(content, f"call-{numbers[id(shared)]}", part)
+            part = _downlink_records(call.downlink) if call.downlink else call.content
+            _put_part(content, f"call-{numbers[id(shared)]}", part or RecordDict())
         keys = None if call.content is None else list(call.content)
-        listed[device] = [numbers[id(shared)], keys, call.kind, call.entries, call.group_id, call.draw]
+        listed[device] = [numbers[id(shared)], keys, call.kind, call.group_id, call.draw]
     content["calls"] = ConfigRecord({"json": json.dumps(listed)})
+
+
+def _downlink_records(downlink: Downlink) -> RecordDict:
+    facts = ConfigRecord({"json": json.dumps([downlink.server_round, downlink.lengths])})
+    return RecordDict(
+        {"model": to_record(downlink.model), "broadcast": to_record(downlink.broadcast), "facts": facts}
+    )
 
 
 def calls_of(content: RecordDict) -> dict[int, Call]:
     """Undo `put_calls`."""
-    calls, model = (
-        {},
-        functools.cache(lambda number: from_record(content.array_records[f"call-{number}/model"])),
-    )
+
+    @functools.cache
+    def downlink(number: int) -> Downlink:
+        model, broadcast = (
+            from_record(content.array_records[f"call-{number}/{key}"]) for key in ("model", "broadcast")
+        )
+        server_round, lengths = json.loads(str(content.config_records[f"call-{number}/facts"]["json"]))
+        return Downlink(server_round, model, tuple(lengths), broadcast)
+
+    calls = {}
     for device, fields in json.loads(str(content.config_records["calls"]["json"])).items():
-        number, keys, kind, entries, group_id, draw = fields
+        number, keys, kind, group_id, draw = fields
         if keys is None:
-            calls[int(device)] = Call(kind, model(number), tuple(entries))
+            calls[int(device)] = Call(kind, downlink(number))
         else:
             part = _part(content, f"call-{number}", keys)
             calls[int(device)] = Call(kind, content=part, group_id=group_id, draw=tuple(draw))

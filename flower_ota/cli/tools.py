@@ -17,7 +17,6 @@ def design(
 ) -> None:
     """Design transmit coefficients and combiners for your own channels."""
     with guarded():
-        from flower_ota.config.effects import idle_scheme_keys
         from flower_ota.config.overrides import parse_overrides
         from flower_ota.config.paths import anchor_paths
         from flower_ota.config.schemes import preset
@@ -26,7 +25,7 @@ def design(
         changes = anchor_paths(parse_overrides(overrides or []), Path.cwd())
         chosen = preset(scheme, **changes)
         results = design_file(source.expanduser(), chosen, out.expanduser())
-        idle = idle_scheme_keys(chosen) | dict.fromkeys(("payload", "sketch_size"), "`design` sends nothing")
+        idle = chosen.idle_keys() | dict.fromkeys(("payload", "sketch_size"), "`design` sends nothing")
         for key in sorted(changes.keys() & idle.keys()):
             logging.getLogger("flower_ota").warning("%s: it has no effect, since %s.", key, idle[key])
         errors = ", ".join(f"{mse:.4g}" for mse in results["mse"])

@@ -5,7 +5,7 @@ import types
 from dataclasses import is_dataclass
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
-from flower_ota.channel.checks import Function, InputError, suggestion
+from flower_ota.channel.checks import Function, InputError, is_own_code, suggestion
 from flower_ota.config.reader import Spelled, SpelledInteger, spelling
 
 Settings = TypeVar("Settings")
@@ -49,8 +49,10 @@ def convert(hint: Any, value: Any, key: str) -> Any:
     if hint is Any:
         return value
     if origin is types.UnionType:
-        if (value is None and types.NoneType in arguments) or (callable(value) and Function in arguments):
+        if (value is None and types.NoneType in arguments) or (_is_code(value) and Function in arguments):
             return value
+        if int in arguments and float in arguments and not isinstance(value, list):  # 1 is not 1.0 there
+            return convert(int if isinstance(value, int) else float, value, key)
         lists = [option for option in arguments if get_origin(option) is list]
         return convert(lists[0] if lists and isinstance(value, list) else arguments[0], value, key)
     if isinstance(hint, type) and is_dataclass(hint):
@@ -66,6 +68,10 @@ def convert(hint: Any, value: Any, key: str) -> Any:
         found = "it is empty" if value is None else f"{value!r:.60} has the wrong type"
         raise InputError(f"{key}: {found}. Give {wanted}.")
     return converted
+
+
+def _is_code(value: Any) -> bool:
+    return is_own_code(value) and not isinstance(value, str)
 
 
 def _scalar(hint: Any, value: Any) -> Any:

@@ -9,15 +9,15 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.link.base import check_link
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.settings import Channel
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
+from flower_ota.channel.scenario import RadioGroup, Scenario
 from flower_ota.channel.scheme import Scheme
 from flower_ota.config.convert import convert
 from flower_ota.config.loader import from_dict, to_dict
-from flower_ota.config.overrides import apply_changes
+from flower_ota.config.overrides import apply_changes, scheme_named
 from flower_ota.config.schema import REPORT_KEYS, Experiment
 from flower_ota.config.schemes import with_overrides
 
@@ -47,7 +47,21 @@ class Job:
     @property
     def channel(self) -> Channel:
         """The channel's settings, or the default where the scheme has no radio."""
-        return Channel() if self.scheme.receiver == "error-free" else self.settings.channel
+        return self.settings.channel if self.scheme.has_radio else Channel()
+
+    @property
+    def radio(self) -> Radio:
+        """The radio's settings, or the default where the scheme has none."""
+        return self.settings.radio if self.scheme.has_radio else Radio()
+
+    @property
+    def scenario(self) -> Scenario:
+        """The job's radio as it is written, with no code or channel file loaded."""
+        groups = [
+            RadioGroup(each.devices, each.weight, each.max_power_dbm)
+            for each in self.settings.groups.values()
+        ]
+        return Scenario(self.settings.network, self.radio, self.scheme, groups, self.streams)
 
     @property
     def streams(self) -> Streams:
@@ -65,7 +79,7 @@ class Job:
         settings = replace(
             self.settings, schemes={"": self.scheme}, trials=1, final_evaluations=1, target_accuracy=None
         )
-        if self.scheme.receiver == "error-free":
+        if not self.scheme.has_radio:
             settings = replace(settings, network=Network(), radio=Radio(), channel=Channel())
         return repr((settings, self.trial))
 
@@ -96,14 +110,11 @@ def plan_jobs(experiment: Experiment) -> list[Job]:
     for index, point in enumerate(points):
         settings = _settings_at(experiment, point)
         for number, (name, scheme) in enumerate(settings.schemes.items()):
-            check_link(
-                None if settings.channel.path else settings.network,
-                settings.radio,
-                scheme,
-                settings.group_sizes,
-            )
             stem = f"{number}-{file_stem(name)}-point{index}"
             first_trial.append(Job(replace(settings, schemes={name: scheme}), 0, stem, point))
+            if not settings.channel.path:
+                settings.network.check_groups(settings.group_sizes, scheme.level.is_cellular)
+            first_trial[-1].scenario.check()
     rows = experiment.trials * sum(job.settings.rounds * len(job.settings.groups) for job in first_trial)
     if rows > MAX_ROWS:
         raise InputError(
@@ -115,11 +126,16 @@ def plan_jobs(experiment: Experiment) -> list[Job]:
     ]
 
 
+def _is_axis(key: str) -> bool:
+    return key.split(".")[0] in _AXES and not key.startswith("schemes.")
+
+
 def _sweep_points(experiment: Experiment) -> list[dict[str, Any]]:
     for key, values in experiment.sweep.items():
-        if key.split(".")[0] in _AXES:
+        if _is_axis(key):
             raise InputError(
-                f"sweep.{key}: it is an axis of its own. To vary a scheme, sweep scheme_overrides.KEY."
+                f"sweep.{key}: it is an axis of its own. To vary a scheme, sweep scheme_overrides.KEY or "
+                "schemes.NAME.KEY."
             )
         if key in REPORT_KEYS:
             raise InputError(f"sweep.{key}: it is for the report, and changes no job. Give one value.")
@@ -136,20 +152,34 @@ def _in_case(experiment: Experiment, name: str) -> Experiment:
     """Return the experiment with a case's changes. Its `schemes` picks among the experiment's own."""
     changes = dict(experiment.cases[name])
     picked = convert(list[str], changes.pop("schemes", list(experiment.schemes)), f"cases.{name}.schemes")
-    for key in (key for key in changes if key.split(".")[0] in (*_AXES, "case", *REPORT_KEYS)):
+    for key in (key for key in changes if _is_axis(key) or key in ("case", *REPORT_KEYS)):
         raise InputError(f"cases.{name}.{key}: it is the same for all cases. Set it at the top.")
-    if not (schemes := {each: scheme for each, scheme in experiment.schemes.items() if each in picked}):
+    if not set(picked) & set(experiment.schemes):
         raise InputError(f"cases.{name}.schemes: none of them is under schemes. List them there too.")
     try:
-        return from_dict(apply_changes(to_dict(replace(experiment, schemes=schemes)), changes))
+        changed = from_dict(apply_changes(to_dict(experiment), _of_schemes_that_run(changes, experiment)))
     except InputError as error:
         raise InputError(f"cases.{name}.{error}") from None
+    return replace(
+        changed, schemes={each: scheme for each, scheme in changed.schemes.items() if each in picked}
+    )
+
+
+def _of_schemes_that_run(changes: dict[str, Any], experiment: Experiment) -> dict[str, Any]:
+    """Leave out the changes to a scheme that a command or a case has left out."""
+    return {
+        key: value
+        for key, value in changes.items()
+        if not key.startswith("schemes.") or scheme_named(key, experiment.schemes) is not None
+    }
 
 
 def _settings_at(experiment: Experiment, point: dict[str, Any]) -> Experiment:
     def at_point(start: Experiment, changes: dict[str, Any]) -> Experiment:
         try:
-            return from_dict(apply_changes(to_dict(replace(start, sweep={})), changes))
+            return from_dict(
+                apply_changes(to_dict(replace(start, sweep={})), _of_schemes_that_run(changes, start))
+            )
         except InputError as error:
             raise InputError(f"sweep: {error}") from None
 

@@ -62,10 +62,11 @@ def _too_deep(key: str) -> InputError:
     return InputError(f"{shown}: it is nested deeper than the limit of {MAX_DEPTH} levels. Flatten it.")
 
 
-def key_parts(key: str, groups: Iterable[str]) -> list[str]:
-    """Split a key at its dots and brackets, but not inside the name of one of the `groups`."""
-    named = [name for name in groups if f"{key}.".startswith(f"groups.{name}.")]
-    start = ["groups", max(named, key=len)] if named else []
+def key_parts(key: str, names: Iterable[str]) -> list[str]:
+    """Split a key at its dots and brackets, but not inside one of these `names` of groups or schemes."""
+    section = key.partition(".")[0]
+    named = [name for name in names if f"{key}.".startswith(f"{section}.{name}.")]
+    start = [section, max(named, key=len)] if named and section in ("groups", "schemes") else []
     rest = _KEY_PART.findall(key.removeprefix(".".join(start)))
     parts = start + [index or name.replace("\\.", ".") for index, name in rest]
     if len(parts) > MAX_DEPTH:
@@ -82,7 +83,11 @@ def apply_changes(data: dict[str, Any], changes: dict[str, Any]) -> dict[str, An
             tree["sweep"] = {**sweep, key.removeprefix("sweep."): value}
             continue
         if key.startswith("schemes."):
-            raise InputError(f"{key}: schemes are a list. Use scheme_overrides.{key.rpartition('.')[2]}.")
+            sweep.pop(key, None)
+            tree["schemes"] = _with_change(
+                _as_list(tree.get("schemes", DEFAULT_SCHEMES)), key, as_config(value, key)
+            )
+            continue
         if key == "schemes+":
             listed = _as_list(tree.get("schemes", DEFAULT_SCHEMES))
             key, value = "schemes", [*listed, *_as_list(value)]
@@ -104,6 +109,29 @@ def apply_changes(data: dict[str, Any], changes: dict[str, Any]) -> dict[str, An
             ) from None
     _check_group_names(changes, _groups(data), _groups(tree))
     return dict(as_config(tree))
+
+
+def scheme_named(key: str, names: Iterable[str]) -> str | None:
+    """Return the scheme that `schemes.NAME` or `schemes.NAME.KEY` is about, whatever dots its name has."""
+    return max((name for name in names if f"{key}.".startswith(f"schemes.{name}.")), key=len, default=None)
+
+
+def _with_change(entries: list[Any], key: str, value: Any) -> list[Any]:
+    """Return a config's schemes with one of them changed."""
+    entries = [each if isinstance(each, dict) else {"name": each} for each in entries]
+    by_name = {spelling(each.get("name")): each for each in entries}
+    name = scheme_named(key, by_name)
+    if name is None:
+        wanted = key.split(".")[1]
+        raise InputError(
+            f"{key}: there is no scheme '{wanted}'. {suggestion(wanted, by_name)} "
+            "To change all, use scheme_overrides.KEY."
+        )
+    parts = key_parts(key.removeprefix(f"schemes.{name}"), ())
+    if not parts and not isinstance(value, dict):
+        raise InputError(f"{key}: {value!r:.60} has the wrong type. Give `key: value` pairs.")
+    _put(by_name, [name, *parts], value, merge=True)
+    return entries
 
 
 def _groups(data: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The keys of a config. docs/configuration.md gives each one's meaning and unit."""
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from flower_ota.channel.checks import (
@@ -12,17 +12,19 @@ from flower_ota.channel.checks import (
     suggestion,
     within,
 )
+from flower_ota.channel.keys import Idle, because
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.settings import Channel
 from flower_ota.channel.radio import Radio
-from flower_ota.channel.scheme import Scheme
+from flower_ota.channel.scheme import HOOKS, Scheme
 
 IMAGE_TASKS = ("fashion-mnist", "mnist", "emnist-letters")
 SMALL_TASKS = ("digits", "wine", "breast-cancer")
+GAUSSIAN = "gaussian"
 PAPERS_RATE = 0.005
 DEFAULT_SCHEMES = ["error-free", "level3"]
-# The keys of groups and schemes that can name users' code.
-CODE_KEYS = ("task", "client_app", "model", "solver", "combiner", "encoding")
+# The keys of groups, schemes and impairments that can name users' code.
+CODE_KEYS = ("task", "client_app", "model", "use", *HOOKS)
 # The keys that change only the report.
 REPORT_KEYS = ("final_evaluations", "target_accuracy")
 # The keys whose contents are the user's own, whatever they are called.
@@ -53,6 +55,8 @@ class Group:
     weight_decay: float = 0.0
     local_epochs: int | None = None
     learning_rate_decay: float = 1.0
+    _: KW_ONLY
+    entries: int = 1000
 
     def __post_init__(self) -> None:
         self._check_source()
@@ -65,6 +69,7 @@ class Group:
                 positive(key, getattr(self, key))
         within("local_steps", self.local_steps, 1, 1e6)
         within("shards_per_device", self.shards_per_device, 1, 1e4)
+        within("entries", self.entries, 4, 1e9)
         within("dropout", self.dropout, 0, 1)
         within("momentum", self.momentum, 0, 1)
         within("weight_decay", self.weight_decay, 0)
@@ -102,6 +107,25 @@ class Group:
             return {"client_app": self.client_app, "model": self.model}
         return {"task": self.task} if self.task is not None and is_own_code(self.task) else {}
 
+    def idle_keys(self, name: str, rounds: int) -> Idle:
+        """Return why each key that has no effect in a job of so many rounds has none."""
+        idle: Idle = {}
+        for partition, key in (("dirichlet", "dirichlet_alpha"), ("shards", "shards_per_device")):
+            if self.partition != partition:
+                idle[key] = f"groups.{name}.partition is {self.partition}"
+        sizes = self.samples_per_device or (500 if self.task in IMAGE_TASKS else float("inf"))
+        largest = max(sizes) if isinstance(sizes, list) else sizes
+        is_whole = (self.batch_size or largest) >= largest
+        if is_whole:
+            idle["batch_size"] = "it is at least a device's samples"
+        if self.local_steps == 1 if self.local_epochs is None else self.local_epochs == 1 and is_whole:
+            idle["momentum"] = "a round has one step, and each round's optimiser is new"
+        if rounds == 1:
+            idle["learning_rate_decay"] = "there is one round"
+        if self.task == GAUSSIAN:
+            idle["learning_rate"] = "the task gaussian learns nothing"
+        return idle
+
     def _check_source(self) -> None:
         if [self.task, self.app, self.client_app].count(None) != 2:
             raise InputError(
@@ -110,18 +134,26 @@ class Group:
         if isinstance(self.task, str) and not is_own_code(self.task):
             if self.task.endswith(".py"):
                 raise InputError(f"task: '{self.task}' names no function. Write {self.task}:task.")
-            settle_choice(self, "task", IMAGE_TASKS + SMALL_TASKS)
+            settle_choice(self, "task", (*IMAGE_TASKS, *SMALL_TASKS, GAUSSIAN))
         if not isinstance(self.task, str | None) and not callable(self.task):
             raise InputError(
                 f"task: it is a {type(self.task).__name__}. Give a function that returns the Task."
             )
         if self.client_app is not None and self.model is None:
             raise InputError("model: a client_app needs its first model. Name its class, as in task.py:Net.")
-        own = ["samples_per_device", "local_steps", "batch_size", "partition"]
-        own += ["momentum", "weight_decay", "local_epochs", "learning_rate_decay"]
-        idle = dict.fromkeys(own if self.task is None else (), "an app loads and trains on its own")
-        idle |= dict.fromkeys(["app_config"] * (self.task is not None), "it is for an app")
-        idle |= dict.fromkeys(["model"] * (self.client_app is None), "it is for a client_app")
+        training = ["local_steps", "batch_size", "partition", "momentum", "weight_decay", "local_epochs"]
+        training.append("learning_rate_decay")
+        idle: Idle = {}
+        if self.task is None:
+            idle |= because("an app loads and trains on its own", "samples_per_device", *training)
+        else:
+            idle["app_config"] = "it is for an app"
+        if self.task == GAUSSIAN:
+            idle |= because("the task gaussian learns nothing", *training)
+        else:
+            idle["entries"] = "it is for the task gaussian"
+        if self.client_app is None:
+            idle["model"] = "it is for a client_app"
         for key, reason in idle.items():
             if getattr(self, key) not in (getattr(Group, key, None), {}):
                 raise InputError(f"{key}: it has no effect here, since {reason}. Leave it out.")

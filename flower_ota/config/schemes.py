@@ -1,11 +1,12 @@
 """Scheme presets, a config's own schemes, and overrides for all of them."""
 
 import functools
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 from flower_ota.channel.checks import InputError, choice
-from flower_ota.channel.scheme import OPTIMISERS, Scheme
+from flower_ota.channel.design.pieces import OPTIMISERS
+from flower_ota.channel.scheme import Scheme
 from flower_ota.config.convert import build, convert
 from flower_ota.config.reader import read_file, spelling
 from flower_ota.config.shipped import CONFIGS
@@ -51,19 +52,32 @@ def with_overrides(name: str, scheme: Scheme, overrides: dict[str, Any]) -> Sche
     waiting = dict(overrides)
     while applying := {key: waiting.pop(key) for key in list(waiting) if applies(scheme, key, waiting[key])}:
         try:
-            scheme = build(Scheme, asdict(scheme) | applying, "scheme_overrides.")
+            scheme = build(Scheme, _merged(asdict(scheme), applying), "scheme_overrides.")
         except InputError as error:
             raise InputError(f"{error} (In the scheme '{name}'.)") from None
     return scheme
 
 
+def _merged(keys: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    return keys | changes | {"options": keys["options"] | changes.get("options", {})}
+
+
+def nearest_preset(scheme: Scheme) -> Scheme:
+    """Return the preset from which a scheme differs in the fewest keys. It inherits the others from there."""
+
+    def differences(other: Scheme) -> int:
+        return sum(getattr(scheme, key.name) != getattr(other, key.name) for key in fields(Scheme))
+
+    return min(map(preset, presets()), key=differences)
+
+
 def applies(scheme: Scheme, key: str, value: Any) -> bool:
     """Tell whether a key of `scheme_overrides` reaches this scheme."""
-    if scheme.receiver == "error-free" or scheme.objection(key):
+    if not scheme.has_radio or key in scheme.idle_keys():
         return False
     if key == "payload":  # votes, parts and bits are of updates
         return scheme.payload != "sign" and (scheme.keep == 1 or str(value).lower() != "model")
     if key == "combiner":
-        return str(value).lower() == "mmse" or (str(value).lower() == "lsfd") == (scheme.receiver == "level1")
+        return str(value).lower() == "mmse" or (str(value).lower() == "lsfd") != scheme.level.is_central
     # A scheme that does not optimise, such as level3-no-tco, would stop being itself.
     return key != "solver" or scheme.power_control in OPTIMISERS

@@ -10,7 +10,7 @@ from flower_ota.channel.checks import InputError
 from flower_ota.channel.models.settings import Channel
 from flower_ota.config.effects import Effects
 from flower_ota.config.jobs import Job
-from flower_ota.experiment.rehearsal import try_channel, try_scheme
+from flower_ota.experiment.rehearsal import check_options, try_channel, try_hooks
 from flower_ota.experiment.resources import radio_bytes, require_memory
 from flower_ota.experiment.stored_jobs import check_code
 from flower_ota.results.folder import ResultsFolder
@@ -57,6 +57,7 @@ def preflight(jobs: Sequence[Job], workspace: Workspace, training: bool = True) 
         require_memory({_RADIO: radio_bytes(job, workspace.channel_file(job))})
     checked: dict[str, dict[str, float]] = {}
     largest, tried, notes = 0.0, set[str](), dict[str, None]()
+    with_options = []
     for job in first_trial:
         key, setup = learners_key(job), Setup(job, workspace)
         with threadpool_limits(job.settings.threads):  # the job may reuse the statistics made here
@@ -69,18 +70,20 @@ def preflight(jobs: Sequence[Job], workspace: Workspace, training: bool = True) 
             if job.channel != Channel() and (channel := _channel_key(job)) not in tried:
                 tried.add(channel)
                 notes |= dict.fromkeys(try_channel(setup))
-            if job.scheme.own_code and repr(job.scheme) not in tried:
-                tried.add(repr(job.scheme))
-                try_scheme(setup)
+            hooks = repr((job.scheme, job.radio.impairments))
+            if (job.scheme.own_code or job.radio.own_code or job.scheme.parts > 1) and hooks not in tried:
+                tried.add(hooks)
+                try_hooks(setup)
+            if job.scheme.options:
+                with_options.append((job.scheme_name, setup.scheme))
+    notes |= dict.fromkeys(check_options(with_options))
     for note in notes:
         logger.warning("%s", note)
     return largest
 
 
 def _channel_key(job: Job) -> str:
-    return repr(
-        (job.channel, job.settings.network, job.settings.group_sizes, job.scheme.receiver == "cellular")
-    )
+    return repr((job.channel, job.settings.network, job.settings.group_sizes, job.scheme.level.is_cellular))
 
 
 def _check_learners(setup: Setup, training: bool) -> dict[str, float]:

@@ -1,62 +1,86 @@
-"""Running a job's channel model, and its scheme's own code, once before any training."""
+"""Running a job's channel model and its hooks once, before any training."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from flower_ota.channel.air import Air
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.design.choose import design
-from flower_ota.channel.link.base import Senders
-from flower_ota.channel.models.fading import Scene
 from flower_ota.channel.models.recorded import Recording, remarks
+from flower_ota.channel.scheme import UNUSED_OPTION, Scheme
+from flower_ota.experiment.relay import kept_warnings
 from flower_ota.plugins.calling import blamed, seeded
+from flower_ota.strategies.encodings.codec import Downlink
 from flower_ota.strategies.layout import Layout
+from flower_ota.strategies.uplink import Uplink
 from flower_ota.training.setup import Setup
+
+_TRIED_ENTRIES = 64
 
 
 def try_channel(setup: Setup) -> Iterator[str]:
     """Draw the first trial's channels, and yield what the user should know of them."""
-    job, model = setup.job, setup.channel
-    scene = Scene(
-        job.settings.network, tuple(job.settings.group_sizes), job.streams, job.scheme.receiver == "cellular"
-    )
+    model = setup.channel
     with blamed("channel.model: its own code"):
-        fading = setup.workspace.statistics.get(scene, job.settings.radio, model)[0]
+        fading = setup.scenario.fading
     yield from remarks(
-        model.gain if isinstance(model, Recording) else fading.overview["gain"], job.settings.radio
+        model.gain if isinstance(model, Recording) else fading.overview["gain"], setup.job.radio
     )
 
 
-def try_scheme(setup: Setup) -> None:
-    """Run users' own power control, combiner and encoding."""
-    job = setup.job
+def try_hooks(setup: Setup) -> None:
+    """Run users' own scheduler, design, impairments, detector and encoding."""
+    scheme = setup.job.scheme
     try:
-        with blamed(f"{' and '.join(job.scheme.own_code)}: its own code"), seeded(np.random.default_rng(0)):
-            if job.scheme.has_own_design:
-                _try_design(setup)
-            if job.scheme.encoding is not None:
-                _try_encoding(setup)
+        with seeded(np.random.default_rng(0)):
+            _try_encodings(setup)
+            if scheme.own_code.keys() - {"encoding"} or setup.job.radio.own_code:
+                _try_round(setup)
     except InputError as error:
-        raise InputError(f"schemes.{job.scheme_name}.{error}") from error
+        if str(error).startswith("radio."):
+            raise
+        raise InputError(f"schemes.{setup.job.scheme_name}.{error}") from error
 
 
-def _try_design(setup: Setup) -> None:
-    job, settings, cache = setup.job, setup.job.settings, setup.workspace.statistics
-    groups = [Senders(each.devices, 1, each.weight, each.max_power_dbm) for each in settings.groups.values()]
-    air = Air(settings.network, settings.radio, job.scheme, groups, job.streams, cache, setup.channel)
-    problem = air.media[0].estimate(1)[1]
-    devices = len(problem.group)
-    correlation = np.eye(devices) if job.scheme.symbols == "correlated" else None
-    design(replace(problem, target=np.full(devices, 0.01), symbol_correlation=correlation), setup.scheme)
+def _try_round(setup: Setup) -> None:
+    """Send short vectors, with no encoding."""
+    scenario, rng = setup.scenario, np.random.default_rng(0)
+    air = Air(replace(scenario, scheme=replace(scenario.scheme, **_without_encodings(scenario.scheme))))
+    zeros = {"x": np.zeros(_TRIED_ENTRIES, np.float32)}
+    with kept_warnings():  # those of the real round come when it runs
+        uplink = Uplink(air, [Layout.of(zeros)] * len(scenario.groups))
+        uploads = [
+            uplink.encode(
+                device, {"x": rng.normal(0, 0.1, _TRIED_ENTRIES)}, 1, uplink.downlink(group, 1, zeros)
+            )
+            for device, group in enumerate(scenario.group.tolist())
+        ]
+        uplink.load(1, uploads)
+        uplink.recover(0, zeros)
 
 
-def _try_encoding(setup: Setup) -> None:
+def _without_encodings(scheme: Scheme) -> dict[str, Any]:
+    plain = {"encoding": None, "keep": 1.0}
+    return plain if scheme.has_radio else plain | {"payload": "model", "step_size": Scheme.step_size}
+
+
+def _try_encodings(setup: Setup) -> None:
     """An app's model is not known yet, so its encoding first runs in round 1."""
     for seat in (seat for seat in setup.seats if seat.group.task is not None):
-        entries = setup.learner(seat.index).layout.length
-        encoding, rng = setup.encoding((entries,)), np.random.default_rng(0)
-        before, after = ({"x": each} for each in rng.standard_normal((2, entries), np.float32))
-        upload = encoding.encode(0, after, before, 1, layout := Layout.of(before), 1, {})
-        encoding.vector(upload.std * upload.symbols, [upload], np.ones(1), layout, 1, {})
+        codec, before = setup.codec(seat.index), setup.learner(seat.index).initial
+        rng, downlink = np.random.default_rng(0), Downlink(1, before)
+        after = before | {name: rng.normal(before[name], 0.1) for name in codec.layout.air}
+        upload = codec.encode(seat.first_device, after, 1, downlink, {})
+        codec.vector(upload.std * upload.symbols + upload.mean, downlink, {})
+
+
+def check_options(schemes: Sequence[tuple[str, Scheme]]) -> Iterator[str]:
+    """Refuse an option that no hook takes, and warn where only another scheme's does."""
+    taken = {key for _, scheme in schemes for key in scheme.options if key not in scheme.unused_options}
+    for name, scheme in schemes:
+        for key in scheme.unused_options:
+            if key not in taken:
+                raise InputError(f"schemes.{name}.options.{key}: {UNUSED_OPTION}")
+            yield f"schemes.{name}.options.{key}: it has no effect, since only other schemes' hooks take it."

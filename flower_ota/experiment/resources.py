@@ -64,9 +64,9 @@ def gpu_share(sharers: int) -> float:
 def radio_bytes(job: Job, file: ChannelFile | None = None) -> float:
     """Estimate the memory of a job's channel file, statistics and design."""
     network, devices = job.settings.network, sum(job.settings.group_sizes)
-    if job.scheme.receiver == "error-free":
+    if not job.scheme.has_radio:
         return 0
-    cellular = job.scheme.receiver == "cellular"
+    cellular = job.scheme.level.is_cellular
     sites, antennas = (
         (len(job.settings.groups), network.bs_antennas) if cellular else (network.aps, network.ap_antennas)
     )

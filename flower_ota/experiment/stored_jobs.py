@@ -16,6 +16,7 @@ logger = logging.getLogger("flower_ota")
 def _references(job: Job) -> dict[str, str]:
     owners = {f"groups.{name}.": group.own_code for name, group in job.settings.groups.items()}
     owners[""] = job.scheme.own_code
+    owners["radio."] = job.radio.own_code
     owners["channel."] = job.channel.own_code | ({"path": job.channel.path} if job.channel.path else {})
     return {prefix + key: str(code) for prefix, own in owners.items() for key, code in own.items()}
 

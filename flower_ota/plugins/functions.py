@@ -13,7 +13,7 @@ from typing import Any
 
 import cloudpickle
 
-from flower_ota.channel.checks import Function
+from flower_ota.channel.checks import Function, is_own_code
 from flower_ota.config.schema import CODE_KEYS, FREE_KEYS, Experiment
 from flower_ota.plugins.places import is_own_module
 from flower_ota.plugins.survey import Survey
@@ -92,11 +92,11 @@ class _Namer:
 
     def within(self, value: Any, key: str = "") -> Any:
         holds_code = key.rpartition(".")[2] in CODE_KEYS
-        if holds_code and callable(value):
+        if holds_code and is_own_code(value) and not isinstance(value, str):
             return self._reference(value)
         if holds_code and isinstance(value, str) and value.startswith(MAIN):
-            found = getattr(sys.modules["__main__"], value.removeprefix(MAIN), None)
-            return self._reference(found, value.removeprefix(MAIN)) if callable(found) else value
+            found: Any = getattr(sys.modules["__main__"], value.removeprefix(MAIN), None)
+            return self._reference(found, value.removeprefix(MAIN)) if is_own_code(found) else value
         if is_dataclass(value) and not isinstance(value, type):
             return replace(
                 value, **self.within({each.name: getattr(value, each.name) for each in fields(value)})

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from flower_ota.channel.checks import Function, InputError, suggestion
+from flower_ota.channel.checks import Function, InputError, is_own_code, suggestion
+from flower_ota.channel.radio import Radio
 from flower_ota.channel.scheme import Scheme
 from flower_ota.plugins.calling import describe, seeded
 from flower_ota.plugins.functions import MAIN
@@ -103,7 +104,7 @@ class Plugin:
         found: object = module
         for part in name.split("."):
             found = getattr(found, part, None)
-        if not callable(found):
+        if not is_own_code(found) or isinstance(found, str):
             public = [word for word, value in vars(module).items() if callable(value) and word[0] != "_"]
             raise InputError(f"{key}: {source} has no function '{name}'. {suggestion(name, public)}")
         return found
@@ -179,39 +180,49 @@ class _Inside:
     """A function that runs among its own modules."""
 
     reference: str
-    function: Function
+    loaded: Any
     space: Space
 
     def __call__(self, /, *arguments: Any, **options: Any) -> Any:
         with self.space:
-            return self.function(*arguments, **options)
+            return self.loaded(*arguments, **options)
 
     def __str__(self) -> str:
         return self.reference
 
 
-def scheme_references(scheme: Scheme) -> dict[str, str]:
-    """Return the references that a scheme holds, by key."""
-    return {key: code for key, code in scheme.own_code.items() if isinstance(code, str)}
+def references_in(own_code: Mapping[str, Any]) -> dict[str, str]:
+    """Return those of some hooks that are named, and not given as objects."""
+    return {key: code for key, code in own_code.items() if isinstance(code, str)}
 
 
 def function_of(key: str, code: str | Function, plugin: Plugin | None = None) -> Function:
     """Return the function that a key names. With no plugin, a script's functions are its own."""
     if not isinstance(code, str):
         return code
-    live = getattr(sys.modules["__main__"], code[len(MAIN) :], None) if code.startswith(MAIN) else None
-    if plugin is None and callable(live):
+    live: Any = getattr(sys.modules["__main__"], code[len(MAIN) :], None) if code.startswith(MAIN) else None
+    if plugin is None and is_own_code(live):
         return live  # type: ignore[no-any-return]
     plugin = plugin or Plugin({key: code}, Sources())
     return _Inside(code, plugin.found[key], plugin.spaces[key])
 
 
-def with_functions(scheme: Scheme, plugin: Plugin | None = None) -> Scheme:
-    """Return the scheme with functions in place of its references, which is how the channel takes it."""
-    references = scheme_references(scheme)
+def _loaded(own_code: Mapping[str, Any], plugin: Plugin | None) -> dict[str, Any]:
+    references = references_in(own_code)
     in_files = {key: name for key, name in references.items() if not name.startswith(MAIN)}
     shared = plugin or (Plugin(in_files, Sources()) if in_files else None)
-    functions: dict[str, Any] = {
+    return {
         key: function_of(key, name, shared if key in in_files else plugin) for key, name in references.items()
     }
-    return replace(scheme, **functions)
+
+
+def with_functions(scheme: Scheme, plugin: Plugin | None = None) -> Scheme:
+    """Return the scheme with functions in place of its references, which is how the channel takes it."""
+    return replace(scheme, **_loaded(scheme.own_code, plugin))
+
+
+def with_impairments(radio: Radio, plugin: Plugin | None = None) -> Radio:
+    """Return the radio with classes in place of its references."""
+    codes = radio.own_code | _loaded(radio.own_code, plugin)
+    entries = [entry | {"use": code} for entry, code in zip(radio.impairments, codes.values(), strict=True)]
+    return replace(radio, impairments=entries)

@@ -24,6 +24,8 @@ _CHECKED_SAMPLES = 32
 class TorchLearner:
     """A `Task`, with a model of this job's own. The task's code runs only inside `space`."""
 
+    learns = True
+
     def __init__(self, data: TaskData, space: AbstractContextManager[None]) -> None:
         self._data, self._seat, self._space, task = data, data.seat, space, data.task
         self._loss, self._optimizer = task.loss or cross_entropy, task.optimizer

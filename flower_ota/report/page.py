@@ -176,7 +176,7 @@ def _description(results: Results) -> list[str]:
     schemes = {job.scheme_name: job.scheme for job in reversed(results.jobs)}
     solvers = ", ".join(
         name
-        if name not in schemes or schemes[name].receiver == "error-free" or schemes[name].access
+        if name not in schemes or not schemes[name].has_radio or schemes[name].access
         else f"{name} ({Path(str(schemes[name].power_control)).name})"
         for name in experiment.schemes
     )

@@ -11,7 +11,8 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-from flower_ota.channel.scheme import OPTIMISERS, Scheme
+from flower_ota.channel.design.pieces import OPTIMISERS
+from flower_ota.channel.scheme import Scheme
 from flower_ota.config.schemes import preset
 from flower_ota.report.labels import font_families
 from flower_ota.results.files import atomic

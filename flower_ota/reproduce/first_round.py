@@ -2,21 +2,22 @@
 
 from threadpoolctl import threadpool_limits
 
+from flower_ota.channel.air import Air
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.link.base import Medium, Reception
+from flower_ota.channel.link.base import Reception
 from flower_ota.config.jobs import Job
 from flower_ota.training.server import Server
 from flower_ota.training.setup import Setup
 from flower_ota.training.workspace import Workspace
 
 
-def first_round(job: Job, workspace: Workspace) -> tuple[Medium, Reception]:
-    """Return the job's link after one round, and what it delivered."""
+def first_round(job: Job, workspace: Workspace) -> tuple[Air, Reception]:
+    """Return the job's radio after one round, and what it delivered."""
+    if not job.scheme.has_radio:
+        raise InputError(f"schemes: {job.scheme_name} sends nothing over the air, which this result needs.")
     with threadpool_limits(job.settings.threads):
         server = Server(Setup(job, workspace))
         server.load_round(server.first_state())
-        (uplink := server.uplink).deliver(0)
+        reception = server.uplink.reception
         server.close()
-    if uplink.air is None or uplink.reception is None:
-        raise InputError(f"schemes: {job.scheme_name} sends nothing over the air, which this result needs.")
-    return uplink.air.media[0], uplink.reception
+    return server.uplink.air, reception

@@ -9,6 +9,7 @@ import pandas as pd
 
 from flower_ota.channel.link.base import Reception
 from flower_ota.channel.receive.fronthaul import fronthaul_load, level2_is_cheaper
+from flower_ota.channel.receive.receivers import RECEIVERS
 from flower_ota.config.jobs import plan_jobs
 from flower_ota.config.schema import Experiment
 from flower_ota.report.curves import Panel, curve_figure
@@ -24,7 +25,7 @@ _LEVELS = ("level1", "level2", "level3")
 
 
 def _per_block(level: str, sizes: Mapping[str, int], rounds_per_block: int) -> float:
-    load = fronthaul_load(level, **sizes)
+    load = fronthaul_load(RECEIVERS[level], **sizes)
     return load.pilots + load.signals + rounds_per_block * load.combiners
 
 
@@ -32,7 +33,7 @@ def fronthaul(experiment: Experiment) -> Part:
     """Return the formulas beside the counts of one round, and the cost against rounds per block."""
     rows, receptions, workspace = [], {}, Workspace()
     for job in (job for job in plan_jobs(experiment) if job.trial == 0):
-        link, reception = first_round(job, workspace)
+        air, reception = first_round(job, workspace)
         network, devices = job.settings.network, job.settings.group_sizes
         sizes = {
             "devices": sum(devices),
@@ -42,7 +43,7 @@ def fronthaul(experiment: Experiment) -> Part:
             "pilot_length": max(devices),
             "slots": len(reception.sums[0]),
         }
-        formula, counted = asdict(fronthaul_load(job.scheme.receiver, **sizes)), asdict(link.fronthaul.load)
+        formula, counted = asdict(fronthaul_load(job.scheme.level, **sizes)), asdict(air.fronthaul.load)
         rows += [
             {"scheme": job.scheme_name, "kind": key, "formula": formula[key], "counted": counted[key]}
             for key in formula

@@ -19,8 +19,9 @@ _FIRST = (
     "fronthaul_scalars",
 )
 COSTS = ("channel_uses", "air_seconds", "energy_joules")
-# The table of an earlier release may lack these.
-LATER_MEASURES = ("gain", "relative_error", *COSTS)
+# The measures that each release has added. The table of an earlier one lacks them.
+_ADDED = (("gain", "relative_error", *COSTS), ("downlink_scalars",))
+LATER_MEASURES = tuple(key for added in _ADDED for key in added)
 ROUND_MEASURES = (*_FIRST, *LATER_MEASURES)
 MEASURES = ("test_loss", "test_accuracy", *_FIRST, "status", *LATER_MEASURES)
 # A test loss has exploded when it is this many times that of the first model.
@@ -69,8 +70,11 @@ def write_metrics(file: BinaryIO, jobs: Sequence[Job], rows_of: Callable[[Job], 
     """Write all jobs' rows, holding only one job's in memory at a time."""
     found = {key for job in jobs for row in rows_of(job) for key in row}
     own = sorted(key for key in found - {*MEASURES} if key.startswith(("test_", "train_")))
-    is_older = found and found.isdisjoint(LATER_MEASURES)  # its table then stays as it was written
-    measures = [key for key in MEASURES if not (is_older and key in LATER_MEASURES)]
+    # The table of an earlier release stays as it was written.
+    lacking = {
+        key for added in _ADDED if "mse_measured" in found and found.isdisjoint(added) for key in added
+    }
+    measures = [key for key in MEASURES if key not in lacking]
     text = io.TextIOWrapper(file, encoding="utf-8", newline="")
     writer = csv.DictWriter(text, ["scheme", *jobs[0].point, "trial", "round", "group", *measures, *own])
     writer.writeheader()

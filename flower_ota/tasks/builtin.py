@@ -36,10 +36,11 @@ def describe_tasks() -> dict[str, str]:
     """Return each built-in task's network and the source of its data."""
     sources = {name: f"{each.name}, a download of {each.megabytes} MB" for name, each in IMAGE_SETS.items()}
     sources |= dict.fromkeys(_SMALL_SHAPES, "data that ships in scikit-learn")
-    return {
+    networks = {
         name: f"{'-'.join(map(str, layer_sizes(name)))} tanh network on {text}"
         for name, text in sources.items()
     }
+    return networks | {"gaussian": "Independent normal vectors, from which nothing is learnt"}
 
 
 def load_samples(task: str, folder: Path, train: bool) -> Samples:

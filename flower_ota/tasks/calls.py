@@ -1,24 +1,23 @@
 """What a group's server asks of a device, and what comes back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from flwr.app import RecordDict
 
+from flower_ota.strategies.encodings.codec import Downlink
 from flower_ota.strategies.encodings.upload import Upload
-from flower_ota.strategies.layout import Arrays
 
 
 @dataclass(frozen=True)
 class Call:
-    """A task's device gets a `model` and all groups' numbers of `entries`; an app's a message's `content`.
+    """A task's device gets a `downlink`; an app's a message's `content`.
 
     `draw` is the purpose and the round of the random stream under which an app answers.
     """
 
     kind: str = "train"
-    model: Arrays = field(default_factory=dict)
-    entries: tuple[int, ...] = ()
+    downlink: Downlink | None = None
     content: RecordDict | None = None
     group_id: str = ""
     draw: tuple[str, int] = ("train", 0)

@@ -53,6 +53,8 @@ def descent(arrays: Arrays, inputs: Vector, labels: IntArray, learning_rate: flo
 class MlpLearner:
     """A built-in task on the CPU. It holds only data, so a trial's jobs can share one."""
 
+    learns = True
+
     def __init__(self, seat: Seat, folder: Path) -> None:
         self._seat, self._group, self._task, self._folder = seat, seat.group, str(seat.group.task), folder
         rng = seat.streams.get("initial model", index=seat.index)

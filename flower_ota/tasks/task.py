@@ -58,6 +58,7 @@ class Learner(Protocol):
 
     layout: Layout
     initial: Arrays
+    learns: bool
 
     @property
     def initial_loss(self) -> float:

@@ -12,13 +12,13 @@ from flower_ota.channel.checks import InputError
 from flower_ota.plugins.app_clients import node_id
 from flower_ota.plugins.app_server import AppServer
 from flower_ota.plugins.calling import blamed
-from flower_ota.strategies.encodings.encoding import Encoding
 from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays, Layout
 from flower_ota.strategies.mod import DEVICE
 from flower_ota.strategies.records import arrays_in
 from flower_ota.strategies.replies import Replies, check_arrays, layout_of_reply
 from flower_ota.strategies.summand import Weights
+from flower_ota.strategies.uplink import Uplink
 from flower_ota.tasks.calls import Call, Reach, Reply
 from flower_ota.tasks.task import Seat
 from flower_ota.training.leads import Lead, Turn, trial_reply
@@ -91,7 +91,9 @@ class AppLead(Lead):
         for message in messages:
             device, kind = self._device_of[message.metadata.dst_node_id], message.metadata.message_type
             if (reply := replies.get(device)) is None:
-                answers.append(Error(ErrorCode.NODE_UNAVAILABLE, "The device has dropped out."))
+                answers.append(
+                    Error(ErrorCode.NODE_UNAVAILABLE, "The device has dropped out, or is not scheduled.")
+                )
             elif reply.content is None:
                 answers.append(Error(ErrorCode.CLIENT_APP_RAISED_EXCEPTION, reply.error))
             elif Call(kind).is_training:
@@ -152,11 +154,11 @@ class AppLead(Lead):
 
         turn = Turn(1, {}, False, one_for_all, one_for_all)
         with blamed("app: its server"), contextlib.suppress(_CheckedError):
-            self.take(turn, one_for_all(self.calls(turn, ())))
+            self.take(turn, one_for_all(self.calls(turn, None)))
             self.finish(turn, self._held.arrays[min(self._weights)] if self._weights else {}, False)
         self._held.close()
 
-    def calls(self, turn: Turn, entries: tuple[int, ...]) -> dict[int, Call]:
+    def calls(self, turn: Turn, uplink: Uplink | None) -> dict[int, Call]:
         """See `Lead`."""
         if not self._next:
             self._run_on(replace(turn, number=0), None)
@@ -171,12 +173,12 @@ class AppLead(Lead):
         self._run_on(turn, self._answers(turn, self._messages, replies))
         self.layout = self.layout or layout_of_reply(self._sent)
 
-    def uploads(self, turn: Turn, encoding: Encoding) -> tuple[list[Upload], Arrays]:
+    def uploads(self, turn: Turn, uplink: Uplink) -> tuple[list[Upload], Arrays]:
         """See `Lead`."""
         if not self._weights or self.layout is None:
             return [], turn.model
         first = self.seat.first_device
-        uploads = self._held.uploads(self._weights, lambda k: first + k, self.layout, encoding, turn.number)
+        uploads = self._held.uploads(self._weights, lambda k: first + k, uplink, self.seat.index, turn.number)
         return uploads, self._held.previous()
 
     def finish(self, turn: Turn, recovered: Arrays, diverged: bool) -> tuple[Arrays, dict[str, float]]:

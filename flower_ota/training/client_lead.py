@@ -9,11 +9,11 @@ from flwr.app import ArrayRecord, ConfigRecord, RecordDict
 from flower_ota.channel.checks import InputError
 from flower_ota.plugins.app_metrics import mean_columns
 from flower_ota.plugins.calling import blamed, seeded
-from flower_ota.strategies.encodings.encoding import Encoding
 from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays, Layout
 from flower_ota.strategies.records import arrays_in, from_record, metrics_in, to_record
 from flower_ota.strategies.replies import check_arrays, layout_of_reply
+from flower_ota.strategies.uplink import Uplink
 from flower_ota.tasks.calls import Call, Reach, Reply
 from flower_ota.tasks.task import Seat
 from flower_ota.training.leads import Lead, Turn, trial_reply
@@ -89,7 +89,7 @@ class ClientLead(Lead):
                 "client_app", self._calls("evaluate", self.initial, 1), _evaluations(reach), "evaluation"
             )
 
-    def calls(self, turn: Turn, entries: tuple[int, ...]) -> dict[int, Call]:
+    def calls(self, turn: Turn, uplink: Uplink | None) -> dict[int, Call]:
         """See `Lead`."""
         return self._calls("train", turn.model, turn.number)
 
@@ -98,16 +98,13 @@ class ClientLead(Lead):
         self.note_errors(turn, replies, "train")
         self._replies = replies
 
-    def uploads(self, turn: Turn, encoding: Encoding) -> tuple[list[Upload], Arrays]:
+    def uploads(self, turn: Turn, uplink: Uplink) -> tuple[list[Upload], Arrays]:
         """See `Lead`."""
-        uploads = []
+        uploads, downlink = [], uplink.downlink(self.seat.index, turn.number, turn.model)
         for device, reply in self._replies.items():
             if reply.content is not None:
                 trained, examples = self._trained(reply.content)
-                number = self.seat.first_device + device
-                uploads.append(
-                    encoding.encode(number, trained, turn.model, examples, self.layout, turn.number)
-                )
+                uploads.append(uplink.encode(self.seat.first_device + device, trained, examples, downlink))
         return uploads, turn.model
 
     def finish(self, turn: Turn, recovered: Arrays, diverged: bool) -> tuple[Arrays, dict[str, float]]:

@@ -49,12 +49,10 @@ class LocalDevices:
     def _answer(self, device: int, call: Call, server_round: int, memory: Memory) -> Reply:
         group = self._group[device]
         own_number = device - self.setup.seats[group].first_device
-        if call.content is not None:
+        if call.downlink is None:
             return self.setup.clients(group).answer(own_number, call, memory)
-        learner = self.setup.learner(group)
-        trained, examples = learner.train(own_number, call.model, server_round)
-        encode = self.setup.encoding(call.entries).encode
-        return Reply(encode(device, trained, call.model, examples, learner.layout, server_round, memory))
+        trained, examples = self.setup.learner(group).train(own_number, call.downlink.model, server_round)
+        return Reply(self.setup.codec(group).encode(device, trained, examples, call.downlink, memory))
 
     def imported(self) -> CodeRecord:
         """See `Fleet`."""

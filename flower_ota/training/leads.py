@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from flower_ota.channel.checks import InputError
 from flower_ota.plugins.calling import blamed
-from flower_ota.strategies.encodings.encoding import Encoding
 from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays, Layout
+from flower_ota.strategies.uplink import Uplink
 from flower_ota.tasks.calls import Call, Reach, Reply
 from flower_ota.tasks.task import Learner, Seat
 
@@ -46,15 +46,18 @@ class Lead(ABC):
         """Raise `InputError` for what would fail. Without `reach`, no device may be called."""
 
     @abstractmethod
-    def calls(self, turn: Turn, entries: tuple[int, ...]) -> dict[int, Call]:
-        """Return the round's training calls, by the device's number in the group."""
+    def calls(self, turn: Turn, uplink: Uplink | None) -> dict[int, Call]:
+        """Return the round's training calls, by the device's number in the group.
+
+        There is no `uplink` while an app's layout is not known.
+        """
 
     @abstractmethod
     def take(self, turn: Turn, replies: dict[int, Reply]) -> None:
         """Take their replies."""
 
     @abstractmethod
-    def uploads(self, turn: Turn, encoding: Encoding) -> tuple[list[Upload], Arrays]:
+    def uploads(self, turn: Turn, uplink: Uplink) -> tuple[list[Upload], Arrays]:
         """Return what goes over the air, and the arrays that it follows."""
 
     @abstractmethod
@@ -102,21 +105,25 @@ class TaskLead(Lead):
         with blamed("evaluation"):
             self._learner.evaluate(self.initial)
 
-    def calls(self, turn: Turn, entries: tuple[int, ...]) -> dict[int, Call]:
+    def calls(self, turn: Turn, uplink: Uplink | None) -> dict[int, Call]:
         """See `Lead`."""
-        return dict.fromkeys(range(self.seat.group.devices), Call(model=turn.model, entries=entries))
+        assert uplink is not None
+        downlink = uplink.downlink(self.seat.index, turn.number, turn.model)
+        return dict.fromkeys(range(self.seat.group.devices), Call(downlink=downlink))
 
     def take(self, turn: Turn, replies: dict[int, Reply]) -> None:
         """See `Lead`."""
         self._uploads = [reply.upload for reply in replies.values() if reply.upload]
 
-    def uploads(self, turn: Turn, encoding: Encoding) -> tuple[list[Upload], Arrays]:
+    def uploads(self, turn: Turn, uplink: Uplink) -> tuple[list[Upload], Arrays]:
         """See `Lead`."""
         uploads, self._uploads = self._uploads, []
         return uploads, turn.model
 
     def finish(self, turn: Turn, recovered: Arrays, diverged: bool) -> tuple[Arrays, dict[str, float]]:
         """See `Lead`."""
+        if not self._learner.learns:
+            return self.initial, {}
         scores = self._learner.evaluate(recovered) if turn.evaluating and not diverged else {}
         first = {"initial_loss": self._learner.initial_loss} if turn.number == 1 else {}
         return recovered, first | {f"test_{name}": value for name, value in scores.items()}

@@ -6,7 +6,7 @@ import logging
 import time
 from functools import partial
 
-from flower_ota.channel.link.base import Senders
+from flower_ota.channel.air import Air
 from flower_ota.channel.models.settings import Channel
 from flower_ota.plugins.calling import seeded
 from flower_ota.plugins.imported import merged
@@ -30,28 +30,14 @@ class Server:
         self._setup, self._job, self._fleet = setup, setup.job, fleet or LocalDevices(setup)
         self._leads = [setup.lead(index) for index in range(len(setup.seats))]
         self._strategies = [OtAStrategy() for _ in self._leads]
+        self._air = Air(setup.scenario)
         self._uplink: Uplink | None = None
 
     @property
     def uplink(self) -> Uplink:
         """The uplink, which is made once every group's layout is known."""
         if self._uplink is None:
-            layouts, settings = [lead.layout for lead in self._leads if lead.layout], self._job.settings
-            senders = [
-                Senders(group.devices, layout.length, group.weight, group.max_power_dbm)
-                for group, layout in zip(settings.groups.values(), layouts, strict=True)
-            ]
-            scheme, streams, cache = self._setup.scheme, self._job.streams, self._setup.workspace.statistics
-            self._uplink = Uplink(
-                settings.network,
-                settings.radio,
-                scheme,
-                senders,
-                layouts,
-                streams,
-                cache,
-                self._setup.channel,
-            )
+            self._uplink = Uplink(self._air, [lead.layout for lead in self._leads if lead.layout])
             for group, strategy in enumerate(self._strategies):
                 strategy.join(self._uplink, group)
         return self._uplink
@@ -98,7 +84,7 @@ class Server:
         for group, lead in enumerate(self._leads):
             row: Row = {"round": server_round, "group": lead.name, "status": "ended", "devices": 0}
             if group in turns:
-                with self._design_seeded(server_round):
+                with self._seeded("design", server_round):
                     recovered, metrics = self._strategies[group].aggregate_fit(server_round, previous[group])
                 diverged = bool(metrics.pop("diverged"))
                 with within_group(lead.name):
@@ -112,17 +98,17 @@ class Server:
 
     def load_round(self, state: JobState) -> tuple[dict[int, Turn], dict[int, Arrays]]:
         """Train, and load the uplink. Return the turns of the groups in it, and their last arrays."""
+        self._air.memory = state.server
+        with self._seeded("scheduler", state.rounds_done + 1):
+            self._air.schedule(state.rounds_done + 1)
         turns = {g: self._turn(g, state) for g, lead in enumerate(self._leads) if not lead.has_ended}
         # An app's layout shows only in its first replies, and the other devices' encoding depends on it.
         first = [group for group in turns if self._leads[group].layout is None]
         self._train(state, turns, first)
         self._train(state, turns, [group for group in turns if group not in first])
-        self.uplink.remember_in(state.server)
-        if self.uplink.air and self._job.trial == 0 and self._job.settings.channel != Channel():
-            state.server.setdefault(CHANNEL, self.uplink.air.media[0].sounding.fading.overview)
-        parts = {
-            group: self._leads[group].uploads(turn, self.uplink.encoding) for group, turn in turns.items()
-        }
+        if self._job.trial == 0 and self._job.channel != Channel():
+            state.server.setdefault(CHANNEL, self._air.scenario.fading.overview)
+        parts = {group: self._leads[group].uploads(turn, self.uplink) for group, turn in turns.items()}
         self.uplink.load(
             state.rounds_done + 1, [upload for uploads, _ in parts.values() for upload in uploads]
         )
@@ -147,13 +133,11 @@ class Server:
 
     def _train(self, state: JobState, turns: dict[int, Turn], groups: list[int]) -> None:
         """Wait once for all the devices of these groups."""
-        known = all(lead.layout for lead in self._leads)
+        uplink = self.uplink if all(lead.layout for lead in self._leads) else None
         calls = {}
         for group in groups:
             with within_group(self._leads[group].name):
-                calls[group] = self._leads[group].calls(
-                    turns[group], self.uplink.encoding.entries if known else ()
-                )
+                calls[group] = self._leads[group].calls(turns[group], uplink)
         for group, replies in self._collect(state, calls).items():
             with within_group(self._leads[group].name):
                 self._leads[group].take(turns[group], replies)
@@ -162,13 +146,13 @@ class Server:
         return self._collect(state, {group: calls})[group]
 
     def _collect(self, state: JobState, calls: dict[int, dict[int, Call]]) -> dict[int, dict[int, Reply]]:
-        """Call devices by group and number in it, but for those that drop out of this round's training."""
+        """Call devices by group and number in it, but for those that miss this round's training."""
         server_round, firsts = state.rounds_done + 1, [seat.first_device for seat in self._setup.seats]
         present = {
             firsts[group] + device: call
             for group, own in calls.items()
             for device, call in sorted(own.items())
-            if not (call.is_training and self._drops_out(group, firsts[group] + device, server_round))
+            if not (call.is_training and self._is_absent(group, firsts[group] + device, server_round))
         }
         replies = self._fleet.collect(server_round, present, state.devices) if present else {}
         return {
@@ -176,10 +160,14 @@ class Server:
             for group, own in calls.items()
         }
 
-    def _drops_out(self, group: int, device: int, server_round: int) -> bool:
+    def _is_absent(self, group: int, device: int, server_round: int) -> bool:
+        """Tell whether a device is not scheduled, has no link, or drops out."""
+        if not self._air.schedule(server_round).present[device]:
+            return True
         chance = self._setup.seats[group].group.dropout
         return chance > 0 and self._job.streams.get("dropout", server_round, device).random() < chance
 
-    def _design_seeded(self, server_round: int) -> contextlib.AbstractContextManager[None]:
-        own = self._job.scheme.own_code
-        return seeded(self._job.streams.get("design", server_round)) if own else contextlib.nullcontext()
+    def _seeded(self, purpose: str, server_round: int) -> contextlib.AbstractContextManager[None]:
+        """Users' hooks may draw from the global generators."""
+        has_hooks = self._job.scheme.own_code or self._job.radio.own_code
+        return seeded(self._job.streams.get(purpose, server_round)) if has_hooks else contextlib.nullcontext()

@@ -6,18 +6,22 @@ import inspect
 import itertools
 import sys
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from flower_ota.channel.models.fading import ChannelModel
+from flower_ota.channel.scenario import Scenario
 from flower_ota.channel.scheme import Scheme
 from flower_ota.config.apps import PROJECT, AppProject, nearest_project
 from flower_ota.config.jobs import Job
+from flower_ota.config.schema import GAUSSIAN
 from flower_ota.plugins.channels import channel_model
 from flower_ota.plugins.imported import CodeRecord
-from flower_ota.plugins.plugin import Plugin, with_functions
-from flower_ota.strategies.encodings.encoding import Encoding
+from flower_ota.plugins.plugin import Plugin, with_functions, with_impairments
+from flower_ota.strategies.encodings.codec import Codec
+from flower_ota.tasks.gaussian import GaussianLearner
 from flower_ota.tasks.images import data_folder
 from flower_ota.tasks.mlp import MlpLearner
 from flower_ota.tasks.task import Learner, Seat, Task
@@ -50,7 +54,7 @@ class Setup:
             for g, (each, first) in enumerate(zip(groups, firsts, strict=False))
         ]
         self.learner, self.clients = functools.cache(self._learner), functools.cache(self._clients)
-        self.encoding = functools.cache(self._encoding)
+        self.codec = functools.cache(self._codec)
         self._file: CodeRecord = {}
 
     @classmethod
@@ -74,11 +78,18 @@ class Setup:
         plugin = self.workspace.scheme_plugin(self.job)
         return with_functions(self.job.scheme, self._fresh("", plugin)) if plugin else self.job.scheme
 
-    def _encoding(self, entries: tuple[int, ...]) -> Encoding:
+    @cached_property
+    def scenario(self) -> Scenario:
+        """The job's radio, with the user's code in it."""
+        plugin = self.workspace.radio_plugin(self.job)
+        radio = with_impairments(self.job.radio, self._fresh("radio.", plugin)) if plugin else self.job.radio
+        cache = self.workspace.channels
+        return replace(self.job.scenario, radio=radio, scheme=self.scheme, model=self.channel, cache=cache)
+
+    def _codec(self, group: int) -> Codec:
         """A device loads none of the scheme's own code, unless its encoding is among it."""
-        return Encoding(
-            self.scheme if self.job.scheme.encoding else self.job.scheme, entries, self.job.streams
-        )
+        scheme = self.scheme if self.job.scheme.encoding else self.job.scheme
+        return Codec(scheme, self.learner(group).layout, group, self.job.streams)
 
     @cached_property
     def channel(self) -> ChannelModel:
@@ -146,6 +157,8 @@ class Setup:
             return self._task_learner(self.seats[index])
 
     def _task_learner(self, seat: Seat) -> Learner:
+        if seat.group.task == GAUSSIAN:
+            return GaussianLearner(seat)
         hardware = self.workspace.hardware(self.job.settings.device)
         folder = data_folder(self.job.settings.data_dir)
         if seat.group.own_code:

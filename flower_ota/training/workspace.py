@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.sound.statistics import StatisticsCache
+from flower_ota.channel.scenario import ChannelCache
 from flower_ota.channel_files import ChannelFile
 from flower_ota.config.apps import PROJECT, AppProject
 from flower_ota.config.jobs import Job
 from flower_ota.config.schema import Group
-from flower_ota.plugins.plugin import Finish, Plugin, scheme_references
+from flower_ota.plugins.plugin import Finish, Plugin, references_in
 from flower_ota.plugins.sources import Sources
 from flower_ota.tasks.images import data_folder
 
@@ -49,7 +49,7 @@ class Workspace:
 
     def __init__(self, sources: Sources | None = None, trains: bool = True) -> None:
         self._trains = trains
-        self.sources, self.statistics = sources or Sources(), StatisticsCache()
+        self.sources, self.channels = sources or Sources(), ChannelCache()
         self.in_use: object = None  # see `Setup.current`
         self._plugins: dict[str, Plugin] = {}
         self._file: ChannelFile | None = None
@@ -63,9 +63,12 @@ class Workspace:
             for side in (("clientapp", "serverapp") if group.app else ("clientapp",))
             if group.own_code
         ]
-        return found + [
-            ("", plugin) for plugin in (self.scheme_plugin(job), self.channel_plugin(job)) if plugin
+        others = [
+            ("", self.scheme_plugin(job)),
+            ("", self.channel_plugin(job)),
+            ("radio.", self.radio_plugin(job)),
         ]
+        return found + [(prefix, plugin) for prefix, plugin in others if plugin]
 
     def group_plugin(self, name: str, group: Group, side: str) -> Plugin:
         """Return a group's own code: its task, made; its ClientApp and model; or one `side` of its app."""
@@ -88,9 +91,14 @@ class Workspace:
             return plugin
 
     def scheme_plugin(self, job: Job) -> Plugin | None:
-        """Return a scheme's own solver, combiner and encoding."""
-        references = scheme_references(job.scheme)
+        """Return a scheme's own hooks."""
+        references = references_in(job.scheme.own_code)
         return self._plugin("scheme", references) if references else None
+
+    def radio_plugin(self, job: Job) -> Plugin | None:
+        """Return the user's impairments."""
+        references = references_in(job.radio.own_code)
+        return self._plugin("radio", references) if references else None
 
     def channel_plugin(self, job: Job) -> Plugin | None:
         """Return the user's channel model."""

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from flower_ota.channel.arrays import FloatArray, Vector
+from flower_ota.channel.arrays import Vector
+from flower_ota.channel.schedule.senders import Signal
 from flower_ota.strategies.layout import Arrays
 
 _BLOCK = 1 << 16
@@ -13,16 +14,10 @@ _ONES = np.ones(_BLOCK, np.float32)
 
 
 @dataclass(frozen=True)
-class Upload:
-    """One device's round. All but `symbols` takes the error-free side channel."""
+class Upload(Signal):
+    """One device's round. All but `symbols` takes the error-free side channel, like the buffers in `side`."""
 
-    device: int
-    symbols: Vector
-    mean: float
-    std: float
-    examples: float
     side: Arrays = field(default_factory=dict)
-    sketch: FloatArray | None = None
 
     @property
     def side_channel_scalars(self) -> int:

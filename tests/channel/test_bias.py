@@ -6,11 +6,10 @@ import pytest
 from flower_ota import preset
 from flower_ota.channel.design.bias import GainFeedback
 from flower_ota.channel.design.choose import design, predicted_mse
-from flower_ota.channel.link.analogue import Link
-from flower_ota.channel.link.base import Senders, Signal
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
+from tests.channel.links import Group, Link, Sent
 from tests.channel.problems import monte_carlo_mse, random_problem
 
 NETWORK = Network(aps=9, ap_antennas=2, bs_antennas=16, area_m=200)
@@ -44,13 +43,13 @@ def test_a_relative_objective_serves_a_group_alike_whatever_the_size_of_its_numb
 def mean_gains(scheme, dropout=0.0, weakest=None):
     """Return each device's mean gain through the true channel, and the link. Device k sends a 1 in slot k."""
     power = -15 if scheme.receiver == "cellular" else -35  # a base station is further from its devices
-    groups = [Senders(5, 10, max_power_dbm=[weakest or power, *[power] * 4]), Senders(5, 10)]
+    groups = [Group(5, 10, max_power_dbm=[weakest or power, *[power] * 4]), Group(5, 10)]
     link = Link(NETWORK, Radio(max_power_dbm=power), scheme, groups, Streams())
     rng, gains = np.random.default_rng(0), [[] for _ in range(10)]
-    for number in range(1, 401):
+    for number in range(1, 1201 if dropout else 401):
         present = np.flatnonzero(rng.random(10) >= dropout)
         # So large a symbol drowns the noise, which the design is not told of.
-        reception = link.send(number, {k: Signal(1e4 * np.eye(10, dtype="f")[k], 0.1) for k in present})
+        reception = link.send(number, {k: Sent(1e4 * np.eye(10, dtype="f")[k], 0.1) for k in present})
         for k in present:
             gains[k].append(reception.sums[k // 5][k] / 1e3)
     return np.array([np.mean(each[40:]) for each in gains]), link

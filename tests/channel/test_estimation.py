@@ -1,7 +1,8 @@
 import numpy as np
 
 from flower_ota.channel.models.propagation import local_scattering
-from flower_ota.channel.sound.estimation import ChannelStatistics, assign_pilots
+from flower_ota.channel.sound.estimation import ChannelStatistics
+from flower_ota.channel.sound.pilots import shared
 
 
 def test_estimate_covariance_matches_the_known_answers(vectors):
@@ -13,7 +14,7 @@ def test_estimate_covariance_matches_the_known_answers(vectors):
 
 
 def test_only_different_groups_share_pilots():
-    assert assign_pilots([2, 3, 1]).tolist() == [0, 1, 0, 1, 2, 0]
+    assert shared([2, 3, 1], None).tolist() == [0, 1, 0, 1, 2, 0]
 
 
 def test_estimates_have_their_covariances_by_monte_carlo():

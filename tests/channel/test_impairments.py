@@ -8,11 +8,10 @@ import pytest
 from flower_ota import preset
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.design.blocks import design_blocks
-from flower_ota.channel.link.base import Signal
 from flower_ota.channel.receive.quantiser import lloyd_max
 from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.sound.estimation import ChannelStatistics
-from tests.channel.links import air_for, errors, send, white
+from tests.channel.links import Sent, air_for, errors, send, white
 from tests.channel.problems import gaussian, random_problem
 
 FULL = Scheme(solver="full-power", real_part=True)
@@ -33,11 +32,13 @@ def test_blocks_designed_at_once_equal_those_designed_one_by_one(keys, correlate
     problem, scheme = random_problem(correlated=correlated), Scheme(solver="full-power", **keys)
     problem = replace(problem, statistics=ChannelStatistics(problem.error_cov, np.arange(9), 1, 1))
     h, emphasis = gaussian(np.random.default_rng(0), 5, *problem.h_hat.shape), np.linspace(0.5, 2, 9)
-    batched = design_blocks(problem, scheme, h, h, emphasis, lambda same: same)
-    single = design_blocks(problem, scheme, h, h, emphasis, replace)
-    assert len(single.designs) == 5 and not batched.designs
+    batched = design_blocks(problem, scheme, h, h, emphasis)
+    single = [design_blocks(problem, scheme, one[None], one[None], emphasis) for one in h]
+    assert all(each.designs for each in single) and not batched.designs
     for name in ("b", "v", "gains", "mse"):
-        np.testing.assert_allclose(getattr(batched, name), getattr(single, name), atol=1e-9)
+        np.testing.assert_allclose(
+            getattr(batched, name), [getattr(each, name)[0] for each in single], atol=1e-9
+        )
 
 
 def test_each_block_has_its_own_fading_and_pilots():
@@ -51,7 +52,7 @@ def test_each_block_has_its_own_fading_and_pilots():
         pilot_power_dbm=0,
         max_power_dbm=0,
     )
-    ones = {0: Signal(np.full(1000, 1e6, np.float32), 1)}
+    ones = {0: Sent(np.full(1000, 1e6, np.float32), 1)}
     reception = air.send(1, ones)
     gains = reception.sums[0].reshape(10, 100) / 1e6
     assert np.ptp(gains, axis=1).max() < 1e-4 < np.diff(np.sort(gains[:, 0])).min()
@@ -64,18 +65,17 @@ def test_no_batch_of_blocks_and_no_groups_turn_repeats_anothers_draws(symbol):
     air = air_for(
         Scheme(solver="full-power", sharing="turns", csi="perfect"), [1, 1], 4000, white(1), **radio
     )
-    for medium in air.media:
-        medium.sounding.batch = 400
-    sums = air.send(1, dict.fromkeys([0, 1], Signal(np.full(4000, symbol, np.float32), 1))).sums
+    for turn in (0, 1):
+        air.sounding(np.array([turn]), turn).batch = 400
+    sums = air.send(1, dict.fromkeys([0, 1], Sent(np.full(4000, symbol, np.float32), 1))).sums
     correlation = np.corrcoef(np.reshape(sums, (4, 2000)))
     assert abs(correlation - np.eye(4)).max() < 0.2
 
 
 def test_groups_that_take_turns_have_their_own_gain_feedback():
-    air, memory = air_for(preset("level3-balanced", sharing="turns"), max_power_dbm=-40), {}
-    air.remember_in(memory)
+    air = air_for(preset("level3-balanced", sharing="turns"), max_power_dbm=-40)
     send(air, 1)
-    assert sorted(len(each["w"]) for each in memory.values() if each) == [2, 3]
+    assert sorted(len(each["w"]) for each in air.memory.values() if each) == [2, 3]
 
 
 def test_a_block_must_have_room_for_data():
@@ -85,13 +85,15 @@ def test_a_block_must_have_room_for_data():
 
 def test_ageing_follows_jakes_model():
     speed = 3.6 * 200 * 299_792_458 / 2e9  # f_D·age = 0.2
-    sounding = air_for(FULL, speed_kmh=speed, **CLEAR).media[0].sounding
-    fresh = air_for(FULL, **CLEAR).media[0].sounding
-    (aged, estimate), (h, fresh_estimate) = sounding.observe(1, 0, 5000), fresh.observe(1, 0, 5000)
+    sounding = air_for(FULL, speed_kmh=speed, **CLEAR).whole
+    fresh = air_for(FULL, **CLEAR).whole
+    old, new = sounding.draw(1, 0, 5000), fresh.draw(1, 0, 5000)
+    aged, estimate = old.h, old.estimate(sounding.statistics)
+    h, fresh_estimate = new.h, new.estimate(fresh.statistics)
     assert np.mean(aged * h.conj()).real == pytest.approx(0.642512, abs=0.01)
     assert np.mean(abs(aged) ** 2) == pytest.approx(1, abs=0.01)
     np.testing.assert_allclose(estimate, 0.642512 * fresh_estimate, atol=1e-5)
-    told = sounding.errors.matrices[:, 0, 0, 0].real
+    told = sounding.statistics.error_covariance.matrices[:, 0, 0, 0].real
     np.testing.assert_allclose(np.mean(abs(aged - estimate) ** 2, axis=(0, 2, 3)), told, rtol=0.03)
 
 
@@ -100,7 +102,7 @@ def test_timing_errors_give_each_frequency_the_known_mean_gain(transmission):
     air = air_for(
         Scheme(solver="full-power"), [4], 64, timing_error_ns=20, transmission=transmission, **CLEAR
     )
-    ones = dict.fromkeys(range(4), Signal(np.ones(64, np.float32), 0.25))
+    ones = dict.fromkeys(range(4), Sent(np.ones(64, np.float32), 0.25))
     gains = np.mean([air.send(number, ones).sums[0] for number in range(400)], axis=0)
     hertz = np.linspace(-10e6, 10e6, 129)[1::2]
     np.testing.assert_allclose(gains, np.exp(-((2 * np.pi * hertz * 20e-9) ** 2) / 2), atol=0.04)
@@ -160,17 +162,15 @@ def test_the_predicted_mse_is_met_wherever_the_statistics_are_known(scheme, radi
 
 
 def test_orthogonal_pilots_give_the_single_user_estimate():
-    statistics = (
-        air_for(FULL, model=white(2, [1, 2, 3, 4, 5]), pilots="orthogonal", pilot_power_dbm=0, noise_dbm=0)
-        .media[0]
-        .sounding.statistics
-    )
+    statistics = air_for(
+        FULL, model=white(2, [1, 2, 3, 4, 5]), pilots="orthogonal", pilot_power_dbm=0, noise_dbm=0
+    ).whole.statistics
     gain = np.arange(1, 6)
     np.testing.assert_allclose(statistics.error_covariance.matrices[:, 0, 0, 0], gain / (1 + 5 * gain))
 
 
 def test_greedy_pilots_pair_each_device_with_the_weakest_at_its_best_site():
-    sounding = air_for(FULL, model=white(1, [9, 1, 4, 2, 5]), pilots="greedy").media[0].sounding
+    sounding = air_for(FULL, model=white(1, [9, 1, 4, 2, 5]), pilots="greedy").whole
     assert sounding.statistics.pilot.tolist() == [0, 1, 2, 1, 1]
 
 

@@ -2,16 +2,16 @@ import numpy as np
 import pytest
 
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.link.analogue import Link
-from flower_ota.channel.link.base import Senders, Signal
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.propagation import Propagation
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.receive.fronthaul import FronthaulLoad, fronthaul_load
+from flower_ota.channel.receive.receivers import RECEIVERS
+from flower_ota.channel.scenario import ChannelCache
 from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.sketch import estimate_correlation, sketch
-from flower_ota.channel.sound.statistics import StatisticsCache
+from tests.channel.links import Group, Link, Sent
 
 NETWORK = Network(aps=9, ap_antennas=2, bs_antennas=8, area_m=200)
 PLUS = Scheme(solver="quasi-newton", symbols="correlated", real_part=True)
@@ -26,9 +26,7 @@ def signals_for(groups, server_round=1, shared=0.0, uneven=False):
             symbols = np.sqrt(shared) * common + np.sqrt(1 - shared) * rng.standard_normal(group.length)
             symbols[: min(lengths)] *= 3 if uneven else 1
             symbols = ((symbols - symbols.mean()) / symbols.std()).astype(np.float32)
-            signals[len(signals)] = Signal(
-                symbols, 0.1, sketch(symbols, lengths, 128, Streams(), server_round)
-            )
+            signals[len(signals)] = Sent(symbols, 0.1, sketch(symbols, lengths, 128, Streams(), server_round))
     return signals
 
 
@@ -56,27 +54,28 @@ def errors_of(link, groups, rounds, **options):
     ],
 )
 def test_the_per_antenna_path_passes_the_tables_counts(receiver, expected):
-    groups = [Senders(3, 50), Senders(2, 50), Senders(1, 50)]
+    groups = [Group(3, 50), Group(2, 50), Group(1, 50)]
     link = Link(
         NETWORK, Radio(transmission="per-antenna"), Scheme(receiver, max_iterations=2), groups, Streams()
     )
     reception = link.send(1, signals_for(groups))
     assert link.fronthaul.load == expected
     assert (
-        fronthaul_load(receiver, devices=6, groups=3, aps=9, antennas=2, pilot_length=3, slots=50) == expected
+        fronthaul_load(RECEIVERS[receiver], devices=6, groups=3, aps=9, antennas=2, pilot_length=3, slots=50)
+        == expected
     )
     assert reception.fronthaul_scalars == expected.pilots + expected.signals + expected.combiners
 
 
 def test_the_improved_prediction_holds_for_correlated_symbols_of_unequal_lengths():
-    groups = [Senders(3, 1500), Senders(3, 4000)]
+    groups = [Group(3, 1500), Group(3, 4000)]
     link = Link(NETWORK, Radio(max_power_dbm=-20), PLUS, groups, Streams())
     measured, predicted = errors_of(link, groups, 60, shared=0.9, uneven=True)
     np.testing.assert_allclose(measured, predicted, rtol=0.1)
 
 
 def test_each_stretch_is_designed_for_the_groups_still_sending():
-    groups = [Senders(2, 10), Senders(2, 30, max_power_dbm=[0, 3])]
+    groups = [Group(2, 10), Group(2, 30, max_power_dbm=[0, 3])]
     reception = Link(NETWORK, Radio(), Scheme(solver="full-power"), groups, Streams()).send(
         1, signals_for(groups)
     )
@@ -86,7 +85,7 @@ def test_each_stretch_is_designed_for_the_groups_still_sending():
 
 
 def test_a_stretchs_rms_does_not_lift_the_power_limit():
-    groups = [Senders(2, 500), Senders(2, 2000)]
+    groups = [Group(2, 500), Group(2, 2000)]
     signals = signals_for(groups, uneven=True)
     reception = Link(NETWORK, Radio(max_power_dbm=-30), PLUS, groups, Streams()).send(1, signals)
     # A design's b is for symbols of unit RMS, so |b|² is the power sent in that stretch.
@@ -95,13 +94,13 @@ def test_a_stretchs_rms_does_not_lift_the_power_limit():
 
 
 def test_groups_interfere():
-    groups = [Senders(3, 100), Senders(3, 100)]
+    groups = [Group(3, 100), Group(3, 100)]
     link, signals = Link(NETWORK, Radio(), Scheme(), groups, Streams()), signals_for(groups)
     assert link.send(1, signals).mse[0] > 2 * link.send(1, {k: signals[k] for k in range(3)}).mse[0]
 
 
 def test_phase_errors_hurt_and_the_design_does_not_know():
-    groups = [Senders(4, 500)]
+    groups = [Group(4, 500)]
     clean, turned = (
         errors_of(Link(NETWORK, Radio(phase_error_deg=deg), PLUS, groups, Streams()), groups, 5)
         for deg in (0, 30)
@@ -111,7 +110,7 @@ def test_phase_errors_hurt_and_the_design_does_not_know():
 
 
 def test_only_perfect_csi_shows_the_design_the_true_channel():
-    groups = [Senders(2, 10), Senders(2, 10)]
+    groups = [Group(2, 10), Group(2, 10)]
     h, estimated = Link(NETWORK, Radio(), Scheme(), groups, Streams()).estimate(1)
     same_h, perfect = Link(NETWORK, Radio(), Scheme(csi="perfect"), groups, Streams()).estimate(1)
     np.testing.assert_array_equal(h, same_h)
@@ -124,7 +123,7 @@ def test_a_schemes_power_replaces_the_radios():
         NETWORK,
         Radio(),
         Scheme(max_power_dbm=-10),
-        [Senders(1, 5), Senders(1, 5, max_power_dbm=0)],
+        [Group(1, 5), Group(1, 5, max_power_dbm=0)],
         Streams(),
     )
     np.testing.assert_allclose(link.estimate(1)[1].max_power, [0.1, 1])
@@ -133,13 +132,13 @@ def test_a_schemes_power_replaces_the_radios():
 @pytest.mark.parametrize("receiver", ["level1", "level2", "level3", "cellular"])
 @pytest.mark.parametrize("transmission", ["fast", "per-antenna"])
 def test_one_device_site_and_antenna_recover_the_signal(receiver, transmission):
-    network, groups = Network(1, 1, 1, 1, area_m=20), [Senders(1, 200)]
+    network, groups = Network(1, 1, 1, 1, area_m=20), [Group(1, 200)]
     link = Link(network, Radio(transmission=transmission), Scheme(receiver), groups, Streams())
     assert errors_of(link, groups, 2)[0] < 1e-3 * 0.1**2
 
 
 def test_sketches_estimate_the_correlation_and_stay_positive_definite():
-    signals = signals_for([Senders(5, 20_000)], shared=0.6)
+    signals = signals_for([Group(5, 20_000)], shared=0.6)
     symbols = np.array([signal.symbols for signal in signals.values()])
     rounds = [np.array([sketch(row, [20_000], 128, Streams(), r)[0] for row in symbols]) for r in range(200)]
     estimates = [estimate_correlation(sketches, np.zeros(5, int))[0] for sketches in rounds]
@@ -149,33 +148,33 @@ def test_sketches_estimate_the_correlation_and_stay_positive_definite():
 
 def test_a_sketch_too_short_for_the_group_is_refused():
     with pytest.raises(InputError, match="sketch_size"):
-        Link(NETWORK, Radio(), Scheme(symbols="correlated", sketch_size=4), [Senders(4, 10)], Streams())
+        Link(NETWORK, Radio(), Scheme(symbols="correlated", sketch_size=4), [Group(4, 10)], Streams())
 
 
 def test_fading_pilot_noise_and_noise_are_new_in_every_round():
-    link = Link(NETWORK, Radio(pilot_power_dbm=-100), Scheme("level1"), [Senders(3, 2000)], Streams())
+    link = Link(NETWORK, Radio(pilot_power_dbm=-100), Scheme("level1"), [Group(3, 2000)], Streams())
     (h, first), (next_h, second) = link.estimate(1), link.estimate(2)
     assert np.abs(np.angle(h / next_h)).mean() > 1 and np.abs(np.angle(first.h_hat / second.h_hat)).mean() > 1
-    silence = {0: Signal(np.zeros(2000, "f"), 1.0)}
+    silence = {0: Sent(np.zeros(2000, "f"), 1.0)}
     assert abs(np.corrcoef([link.send(number, silence).sums[0] for number in (1, 2)])[0, 1]) < 0.1
 
 
 def test_a_phase_error_shrinks_the_mean_gain_by_its_characteristic_function():
-    scheme, ones = Scheme(solver="full-power", csi="perfect"), {0: Signal(np.ones(1, "f"), 1.0)}
-    link = Link(NETWORK, Radio(phase_error_deg=40), scheme, [Senders(1, 1)], Streams())
+    scheme, ones = Scheme(solver="full-power", csi="perfect"), {0: Sent(np.ones(1, "f"), 1.0)}
+    link = Link(NETWORK, Radio(phase_error_deg=40), scheme, [Group(1, 1)], Streams())
     gains = [link.send(number, ones).sums[0][0] for number in range(600)]
     assert np.mean(gains) == pytest.approx(np.exp(-(np.deg2rad(40) ** 2) / 2), abs=0.035)
 
 
 def test_the_statistics_follow_the_pilots_own_power_even_from_a_cache():
-    cache = StatisticsCache()
+    cache = ChannelCache()
     for dbm in (0, 10):
-        link = Link(NETWORK, Radio(pilot_power_dbm=dbm), Scheme(), [Senders(2, 1)], Streams(), cache)
+        link = Link(NETWORK, Radio(pilot_power_dbm=dbm), Scheme(), [Group(2, 1)], Streams(), cache)
         assert link.estimate(1)[1].statistics.pilot_power == pytest.approx(10 ** (dbm / 10))
 
 
 def test_the_path_gain_counts_the_sites_height():
     places = {"ap_positions": [[0, 0]], "device_positions": [[30, 0]], "height_m": 40}
     network = Network(aps=1, propagation=Propagation(shadowing_db=0), **places)
-    statistics = Link(network, Radio(), Scheme(), [Senders(1, 1)], Streams()).estimate(1)[1].statistics
+    statistics = Link(network, Radio(), Scheme(), [Group(1, 1)], Streams()).estimate(1)[1].statistics
     assert 10 * np.log10(statistics.gain[0, 0]) == pytest.approx(-30.5 - 36.7 * np.log10(50))

@@ -44,7 +44,7 @@ def test_line_of_sight_with_an_unknown_phase_gives_the_known_estimation_error():
     statistics, rng = ChannelStatistics(fading.correlation, np.zeros(1, int), 2, 1), np.random.default_rng(0)
     np.testing.assert_allclose(statistics.error_covariance.matrices[0, 0].diagonal(), 8 / 21)
     h = fading.draw(rng, 100_000)
-    error = statistics.estimate_blocks(statistics.observe_blocks(h, rng)) - h
+    error = statistics.estimate_blocks(statistics.observe_blocks(h, statistics.pilot_noise(rng, len(h)))) - h
     assert np.mean(abs(error) ** 2) == pytest.approx(8 / 21, rel=0.02)
     assert abs(h.mean()) < 0.02
     assert np.mean(abs(h) ** 4) == pytest.approx(1 + 4 + 2, rel=0.03)  # Rayleigh's would be 8

@@ -11,10 +11,9 @@ from flower_ota.channel.checks import InputError
 from flower_ota.channel.covariance import ErrorCovariance
 from flower_ota.channel.design.choose import design
 from flower_ota.channel.design.problem import DesignProblem
-from flower_ota.channel.link.base import Signal
 from flower_ota.channel.link.digital import quantised
 from flower_ota.channel.scheme import Scheme
-from tests.channel.links import TARGET, air_for, errors, send, white
+from tests.channel.links import TARGET, Sent, air_for, errors, send, white
 from tests.channel.problems import gaussian
 
 UNIT = {"max_power_dbm": 0, "pilot_power_dbm": 0, "noise_dbm": 0}
@@ -36,7 +35,7 @@ def test_level3_finds_the_optimal_power_control_for_one_antenna():
 @pytest.mark.parametrize("cutoff", [0.1, 1])
 def test_truncated_inversion_silences_the_known_share_and_aligns_the_rest(cutoff):
     gains, scheme = np.linspace(0.5, 3, 20), preset("truncated-inversion", cutoff=cutoff, csi="perfect")
-    link, silent = air_for(scheme, [20], model=white(1, gains), **UNIT).media[0], []
+    link, silent = air_for(scheme, [20], model=white(1, gains), **UNIT), []
     for number in range(400):
         h, problem = link.estimate(number)
         chosen = design(replace(problem, target=np.ones(20)), scheme)
@@ -79,7 +78,7 @@ def test_blind_devices_give_the_known_mse_of_the_mean():
     devices, antennas, length = 4, 8, 20_000
     air = air_for(preset("blind", csi="perfect"), [devices], length, white(antennas), block_symbols=6, **UNIT)
     symbols = np.random.default_rng(0).choice(np.float32([-1, 1]), (devices, length))
-    reception = air.send(1, {k: Signal(row, 1 / devices) for k, row in enumerate(symbols)})
+    reception = air.send(1, {k: Sent(row, 1 / devices) for k, row in enumerate(symbols)})
     assert reception.mse[0] == pytest.approx((devices + 1) / (devices * antennas), rel=0.03)
     assert np.vdot(reception.sums[0], symbols.mean(axis=0)) / (length / devices) == pytest.approx(1, abs=0.03)
 
@@ -113,24 +112,33 @@ def test_a_digital_uplink_of_32_bits_is_error_free():
 @pytest.mark.parametrize("access", ["mmse", "tdma"])
 def test_a_digital_round_lasts_as_long_as_shannons_rates_say(access):
     air = air_for(preset("digital", access=access, bits=4), model=white(3, [1, 2, 3, 4, 5]), **UNIT)
-    problem, slots = air.media[0].estimate(1)[1], []
+    problem = air.estimate(1)[1]
     h, errors = problem.h_hat[:, 0], problem.error_cov[:, 0]
-    for k in range(5):
-        others = [j for j in range(5) if j != k and access == "mmse"]
+
+    def rate(k, sending):
+        others = [j for j in sending if j != k and access == "mmse"]
         rest = np.eye(3) + errors[k] + sum(np.outer(h[j], h[j].conj()) + errors[j] for j in others)
-        slots.append(np.ceil((4 * 600 + 64) / np.log2(1 + np.vdot(h[k], np.linalg.solve(rest, h[k])).real)))
+        return np.log2(1 + np.vdot(h[k], np.linalg.solve(rest, h[k])).real)
+
+    left, slots, clock = dict.fromkeys(range(5), 4 * 600 + 64), np.zeros(5), 0
+    while left:  # a device that is done falls silent
+        rates = {k: rate(k, left) for k in left}
+        first = min(left, key=lambda k: left[k] / rates[k])
+        step = left.pop(first) / rates[first]
+        left, clock = {k: bits - step * rates[k] for k, bits in left.items()}, clock + step
+        slots[first] = np.ceil(clock)
     reception, pilots = send(air, 1)[0], 3 if access == "mmse" else 1
-    done = np.array(slots) + pilots
+    done = slots + pilots
     expected = [max(done[:3]), max(done[3:])] if access == "mmse" else [sum(done[:3]), sum(done)]
     assert reception.channel_uses.tolist() == expected
-    np.testing.assert_allclose(reception.radiated, [sum(done[:3]), sum(done[3:])])
+    np.testing.assert_allclose(reception.senders.radiated, [sum(done[:3]), sum(done[3:])])
     if access == "tdma":  # one pilot symbol
         np.testing.assert_allclose(errors[:, 0, 0], np.arange(1, 6) / np.arange(2, 7))
 
 
 def test_a_digital_server_averages_the_devices_that_have_a_link():
     air = air_for(preset("digital", bits=32), [3], 4, white(2, [1, 0, 1]), **UNIT)
-    reception = air.send(1, {k: Signal(np.full(4, 2.0**k, np.float32), 1 / 3) for k in range(3)})
+    reception = air.send(1, {k: Sent(np.full(4, 2.0**k, np.float32), 1 / 3) for k in range(3)})
     np.testing.assert_allclose(reception.sums[0], 2.5)
     assert reception.channel_uses[0] < 1e4
 
@@ -149,11 +157,24 @@ def test_costs_count_every_pilot_and_symbol(sharing, block, uses, pilots):
     symbols = np.random.default_rng(1).standard_normal((5, 600), np.float32)
     data = [10 * np.sum(symbols[:3] ** 2), 10 * np.sum(symbols[3:] ** 2)]
     assert reception.channel_uses.tolist() == uses
-    np.testing.assert_allclose(reception.radiated, data + 100 * np.multiply([3, 2], pilots), rtol=1e-5)
+    np.testing.assert_allclose(
+        reception.senders.radiated, data + 100 * np.multiply([3, 2], pilots), rtol=1e-5
+    )
 
 
 def test_a_device_that_lowers_its_power_radiates_less():
-    reception = air_for(Scheme(), [3], 4).send(1, dict.fromkeys(range(3), Signal(np.ones(4, "f"), TARGET)))
+    reception = air_for(Scheme(), [3], 4).send(1, dict.fromkeys(range(3), Sent(np.ones(4, "f"), TARGET)))
     power = abs(reception.designs[0].b) ** 2
     assert power.min() < 90
-    assert reception.radiated[0] == pytest.approx(4 * power.sum() + 3 * 3 * 100)
+    assert reception.senders.radiated[0] == pytest.approx(4 * power.sum() + 3 * 3 * 100)
+
+
+@pytest.mark.parametrize("real_part", [False, True])
+@pytest.mark.parametrize("noise", [0.1, 1e-3])
+def test_quasi_newton_finds_the_known_optimum_for_one_antenna(noise, real_part):
+    for h in gaussian(np.random.default_rng(0), 10, 20):
+        gains, power = np.sort(abs(h)), noise / (1 + real_part)
+        level = min((power + gains[:k] @ gains[:k]) / gains[:k].sum() for k in range(1, 21))
+        best = ((np.minimum(gains / level, 1) - 1) ** 2).sum() + power / level**2
+        chosen = design(known(h[:, None], noise=noise), Scheme(solver="quasi-newton", real_part=real_part))
+        assert chosen.trace[-1] == pytest.approx(best, rel=0.02)

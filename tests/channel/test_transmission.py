@@ -4,9 +4,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from flower_ota.channel.design.choose import design
+from flower_ota.channel.receive.antennas import transmit_per_antenna
 from flower_ota.channel.receive.fronthaul import Fronthaul, level2_is_cheaper
 from flower_ota.channel.scheme import Scheme
-from flower_ota.channel.transmit.burst import Burst, transmit_fast, transmit_per_antenna
+from flower_ota.channel.transmit.burst import Burst, transmit_fast
 from tests.channel.problems import gaussian, problems
 
 RECEIVERS = st.sampled_from(["level1", "level2", "level3", "cellular"])
@@ -15,7 +16,14 @@ RECEIVERS = st.sampled_from(["level1", "level2", "level3", "cellular"])
 def send(problem, receiver, slots, noise_power):
     chosen = design(problem, Scheme(receiver, max_iterations=3))
     symbols = np.random.default_rng(0).standard_normal((len(chosen.b), slots), np.float32)
-    burst = Burst(problem.h_hat[None], chosen.b[None], chosen.v[None], list(symbols), noise_power, receiver)
+    burst = Burst(
+        problem.h_hat[None],
+        chosen.b[None],
+        chosen.v[None],
+        list(symbols),
+        noise_power,
+        Scheme(receiver).level,
+    )
     fast = transmit_fast(burst, np.random.default_rng(1))
     slow = transmit_per_antenna(burst, np.random.default_rng(2), Fronthaul())
     clean = np.einsum("gln,kln,k->gk", chosen.v.conj(), problem.h_hat, chosen.b).real @ symbols

@@ -172,16 +172,16 @@ def test_the_example_model_is_swept_by_its_options_and_checked_in_a_resume(tmp_p
 
 
 def test_a_users_own_server_takes_a_channel_too(tmp_path):
-    def gain(channel):
+    def measures(channel):
         strategy, before = OtAStrategy(channel=channel), {"w": np.zeros(500, np.float32)}
         layout, rng = strategy.layout(before), np.random.default_rng(0)
-        encode = strategy.connect(layout, 2).encoding.encode
-        uploads = [
-            encode(k, {"w": rng.standard_normal(500, np.float32)}, before, 1, layout, 1) for k in (0, 1)
-        ]
-        return strategy.aggregate_fit(1, before, uploads)[1]["gain"]
+        uplink = strategy.connect(layout, 2)
+        downlink = uplink.downlink(0, 1, before)
+        uploads = [uplink.encode(k, {"w": rng.standard_normal(500, np.float32)}, 1, downlink) for k in (0, 1)]
+        return strategy.aggregate_fit(1, before, uploads)[1]
 
     np.save(tmp_path / "h.npy", H[:2] * np.reshape([1, 0], (2, 1, 1, 1)))
-    assert gain({"model": "file", "path": tmp_path / "h.npy", "axes": AXES}) == pytest.approx(0.5, abs=0.07)
-    assert gain(lambda scene, rng: np.zeros((2, 64, 4, 4))) == 0
-    assert gain("rician") == gain(Channel("rician")) != gain(None)
+    one_dead = measures({"model": "file", "path": tmp_path / "h.npy", "axes": AXES})
+    assert one_dead["devices"] == 1 and one_dead["gain"] == pytest.approx(1, abs=0.07)
+    assert measures(lambda scene, rng: np.zeros((2, 64, 4, 4)))["devices"] == 0
+    assert measures("rician") == measures(Channel("rician")) != measures(None)

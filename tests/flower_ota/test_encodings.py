@@ -5,7 +5,7 @@ import pytest
 
 from flower_ota import InputError, OtAStrategy, Scheme, load_config, preset, read_metrics, run_experiment
 from flower_ota.channel.randomness import Streams
-from flower_ota.strategies.encodings.codes import Context
+from flower_ota.strategies.encodings.base import Context
 from tests.helpers import assert_same_metrics, small, train
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -42,9 +42,10 @@ def steps(scheme, rounds):
     """Return how each round moves the model, when the devices' updates are always the same."""
     strategy, before, found = OtAStrategy(scheme), {"w": np.ones(23, np.float32)}, []
     layout = strategy.layout(before)
-    encode = strategy.connect(layout, 4).encoding.encode
+    uplink = strategy.connect(layout, 4)
     for number in range(1, rounds + 1):
-        uploads = [encode(k, {"w": 1 + row}, before, k + 1, layout, number) for k, row in enumerate(UPDATES)]
+        downlink = uplink.downlink(0, number, before)
+        uploads = [uplink.encode(k, {"w": 1 + row}, k + 1, downlink) for k, row in enumerate(UPDATES)]
         found.append(strategy.aggregate_fit(number, before, uploads)[0]["w"] - 1)
     return np.array(found)
 

@@ -17,8 +17,9 @@ def test_gain_and_relative_error_are_those_of_the_models(name):
     previous = {"w": rng.normal(0.3, 1, 500).astype("f")}
     trained, layout = previous["w"] + rng.normal(0.01, 0.1, (4, 500)).astype("f"), Layout.of(previous)
     strategy = OtAStrategy(preset(name), radio=Radio(max_power_dbm=-30))
-    encoding = strategy.connect(layout, 4).encoding
-    uploads = [encoding.encode(k, {"w": each}, previous, k + 1, layout, 1) for k, each in enumerate(trained)]
+    uplink = strategy.connect(layout, 4)
+    downlink = uplink.downlink(0, 1, previous)
+    uploads = [uplink.encode(k, {"w": each}, k + 1, downlink) for k, each in enumerate(trained)]
     recovered, measures = strategy.aggregate_fit(1, previous, uploads)
 
     desired = np.average(trained, axis=0, weights=[1, 2, 3, 4])

@@ -99,7 +99,11 @@ def test_a_diverged_model_is_reported_and_the_other_group_goes_on(cli, tmp_path)
         (TASK, ["groups.a.partition=shards"], "needs one class label"),
         (TASK, ["network.aps=1000000", "network.ap_antennas=1000"], "GB of memory"),
         (TASK + "def b(p): return p.max_power", ["schemes=[{name: x, solver: 't.py:b'}]"], "above its limit"),
-        (TASK + "def b(p): return p.h", ["schemes=[{name: x, solver: 't.py:b'}]"], "its own code fails"),
+        (
+            TASK + "def b(p): return p.h",
+            ["schemes=[{name: x, solver: 't.py:b'}]"],
+            "solver: b fails (AttributeError",
+        ),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 60 else "",
 )

@@ -95,7 +95,8 @@ def test_reuse_copies_equal_jobs_and_gives_the_same_results(tmp_path):
 FLAKY = """
 import os, pathlib
 def rule(problem):
-    if pathlib.Path(__file__).with_name("broken").exists() and problem.target[0] != 0.01:
+    problem.memory["calls"] = problem.memory.get("calls", 0) + 1  # the trial round makes the first call alone
+    if pathlib.Path(__file__).with_name("broken").exists() and problem.memory["calls"] > 1:
         {failure}
     return problem.max_power ** 0.5
 """

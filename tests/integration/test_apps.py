@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from flower_ota import read_metrics, run_experiment
-from tests.helpers import ROOT, assert_same_metrics, local_metrics
+from tests.flower_ota.test_hooks import all_hooks
+from tests.helpers import ROOT, SMALL, assert_same_metrics, local_metrics
 from tests.own_apps import write_app
 from tests.own_code import config
 
@@ -57,6 +58,14 @@ def test_own_channels_and_encodings_give_the_same_under_both_engines(shell, tmp_
     assert_same_metrics(metrics, local_metrics(tmp_path / "local", shell.folder / "own.yaml"))
     # A tenth of 1,023 and of 42 entries, in blocks of 3 pilots and 17 symbols.
     assert metrics["channel_uses"].tolist() == [102 + 6 * 3, 4 + 3] * 3
+
+
+def test_every_hook_gives_the_same_under_both_engines(shell, tmp_path):
+    words = [*SMALL, "rounds=3", *all_hooks(shell.folder)]
+    shell.run("flower-ota", "run", "quickstart", *words, "--engine", "flower", "--workers", 1, "--out", "out")
+    assert_same_metrics(
+        read_metrics(shell.folder / "out"), local_metrics(tmp_path / "local", "quickstart", *words)
+    )
 
 
 def test_two_apps_and_a_task_share_the_air_alike_under_both_engines(shell, tmp_path):

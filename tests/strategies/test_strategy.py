@@ -6,14 +6,15 @@ from flwr.app import MetricRecord, RecordDict
 from flwr.serverapp.strategy import Strategy
 from flwr.serverapp.strategy.strategy_utils import aggregate_arrayrecords
 
+from flower_ota.channel.air import Air
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.link.base import Senders
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
+from flower_ota.channel.scenario import RadioGroup, Scenario
 from flower_ota.channel.scheme import Scheme
 from flower_ota.strategies import records
-from flower_ota.strategies.encodings.encoding import Encoding
+from flower_ota.strategies.encodings.codec import Codec, Downlink
 from flower_ota.strategies.encodings.upload import normalise
 from flower_ota.strategies.layout import Layout
 from flower_ota.strategies.strategy import OtAStrategy
@@ -37,9 +38,9 @@ START = model(99)
 LAYOUT = Layout.of(START)
 
 
-def upload(device, scheme=None, trained=None, lengths=(200,)):
-    encoding = Encoding(scheme or Scheme(), lengths, Streams())
-    return encoding.encode(device, trained or model(device), START, EXAMPLES[device], LAYOUT, 1)
+def upload(device, scheme=None, trained=None):
+    codec = Codec(scheme or Scheme(), LAYOUT, 0, Streams())
+    return codec.encode(device, trained or model(device), EXAMPLES[device], Downlink(1, START), {})
 
 
 def flower_average(devices):
@@ -54,7 +55,7 @@ def flower_average(devices):
 
 def two_groups(uploads):
     """Return both groups' models and metrics after one shared round."""
-    uplink = Uplink(NETWORK, Radio(), Scheme(), [Senders(2, 200)] * 2, [LAYOUT] * 2, Streams())
+    uplink = Uplink(Air(Scenario(NETWORK, Radio(), Scheme(), [RadioGroup(2)] * 2)), [LAYOUT] * 2)
     uplink.load(1, uploads)
     return [OtAStrategy().join(uplink, group).aggregate_fit(1, START) for group in (0, 1)]
 

@@ -307,3 +307,28 @@ def test_batchnorm_statistics_are_exact_even_in_a_list_without_names():
     expected = outcome(newer.FedAvg(**QUIET), start)[0]
     found = outcome(over_the_air(newer.FedAvg(**QUIET), "level1", **SMALL), start)[0]
     assert [np.allclose(found[name], expected[name]) for name in "012"] == [False, True, True]
+
+
+@pytest.mark.parametrize("wrapped", [True, False])
+def test_only_scheduled_nodes_train_once_they_are_known(wrapped):
+    scheme, trainings = preset("error-free", scheduler="round-robin", participants=1), []
+    strategy = over_the_air(newer.FedAvg(**QUIET), scheme) if wrapped else OtAStrategy(scheme, **QUIET)
+    mods = [] if wrapped else [ota_mod]
+    model, metrics = outcome(strategy, mods=mods, change=lambda arrays: trainings.append(1) or arrays)
+    assert metrics["devices"] == 1 and len(trainings) == NODES + 1 + 1
+    assert_same(model, trained(trained(trained(START, 0), 1), 2))
+
+
+def test_a_wrapped_strategy_takes_impairments_detectors_and_options():
+    class Halved:
+        def transmit(self, x, context):
+            return x / 2
+
+    def inverse(y, problem, b, factor):
+        arriving = problem.h_hat.reshape(len(b), -1).T * b
+        return factor * problem.targets @ np.linalg.lstsq(arriving, y.reshape(len(arriving), -1))[0]
+
+    scheme = preset("level3", detector=inverse, csi="perfect", options={"factor": 2})
+    radio = Radio(noise_dbm=-200, impairments=[Halved])
+    found = outcome(over_the_air(newer.FedAvg(**QUIET), scheme, SMALL["network"], radio))[0]
+    assert_same(found, outcome(newer.FedAvg(**QUIET))[0])

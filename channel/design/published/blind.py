@@ -9,15 +9,19 @@ import numpy as np
 
 from flower_ota.channel.arrays import BoolArray, ComplexArray
 from flower_ota.channel.design.problem import DesignProblem
+from flower_ota.channel.design.published.base import Baseline
 
 
 def blind(problem: DesignProblem, sites: BoolArray) -> tuple[ComplexArray, ComplexArray]:
     """See `Baseline`."""
-    estimated = problem.known_statistics("blind").correlation - problem.error_cov
-    gain = np.trace(estimated, axis1=2, axis2=3).real @ sites
+    gain = problem.known_statistics("blind").estimate_gain @ sites
     sending = (problem.target > 0) & (gain > 0)
     scale = sending / np.sqrt(np.where(sending, gain, 1))
     need = problem.target * scale
     level = np.min(np.sqrt(problem.max_power[sending]) / need[sending], initial=1e300)
-    share = problem.target[sending].sum() / problem.target.sum() or 1
-    return level * need + 0j, np.tensordot(scale, problem.h_hat, axes=1) * sites[:, None] / (level * share)
+    return np.asarray(level * need, complex), np.tensordot(scale, problem.h_hat, axes=1) * sites[
+        :, None
+    ] / level
+
+
+BASELINE = Baseline(blind)

@@ -10,7 +10,9 @@ from scipy.optimize import nnls
 
 from flower_ota.channel.arrays import BoolArray, ComplexArray, FloatArray
 from flower_ota.channel.design.problem import DesignProblem
+from flower_ota.channel.design.published.base import Baseline
 from flower_ota.channel.design.published.inversion import inverted
+from flower_ota.channel.keys import Key
 
 _STEPS, _SETTLED = 100, 1e-4
 
@@ -57,3 +59,6 @@ def uniform_forcing(
             break
         sending[np.flatnonzero(sending)[blame.argmax()]] = False
     return inverted(problem, beam.reshape(problem.h_hat.shape[1:]), sending, 1.0)
+
+
+BASELINE = Baseline(uniform_forcing, keys=(Key("mse_target_db", float | None, None, (-300, 300), -10),))

@@ -11,17 +11,19 @@ import numpy as np
 
 from flower_ota.channel.arrays import BoolArray, ComplexArray
 from flower_ota.channel.design.problem import DesignProblem
+from flower_ota.channel.design.published.base import Baseline
+from flower_ota.channel.keys import Key
 
 
 def inverted(
     problem: DesignProblem, combiner: ComplexArray, sending: BoolArray, level: float
 ) -> tuple[ComplexArray, ComplexArray]:
-    """Return the b with which the senders arrive as √`level`·t, and the v that averages just them."""
+    """Return the b with which the senders arrive as √`level`·t, and the v that undoes the level."""
     if not sending.any():
         return np.zeros(len(sending), complex), 0 * combiner
     through = np.tensordot(problem.h_hat, combiner.conj(), axes=2)
     b = np.sqrt(level) * problem.target * sending / np.where(sending, through, 1)
-    return b, combiner * problem.target.sum() / problem.target[sending].sum() / np.sqrt(level)
+    return b, combiner / np.sqrt(level)
 
 
 def truncated_inversion(
@@ -37,3 +39,6 @@ def truncated_inversion(
     sending = able & (np.abs(problem.h_hat[..., 0] @ combiner[:, 0]) ** 2 >= floor)
     level = np.min((problem.max_power * floor)[able] / problem.target[able] ** 2, initial=np.inf)
     return inverted(problem, combiner, sending, level)
+
+
+BASELINE = Baseline(truncated_inversion, keys=(Key("cutoff", float, 0.2, (1e-9, 100), 0.5),))

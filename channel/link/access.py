@@ -1,0 +1,18 @@
+"""The ways in which devices share the air: as a superposition, or with bits of their own."""
+
+from flower_ota.channel.keys import Key, Piece, because
+
+BITS = Key("bits", int, 8, (1, 32), 4, "only a digital uplink, which has an access, sends bits")
+
+_ANALOGUE = because(
+    "a digital uplink decodes each device's bits by themselves",
+    *("solver", "combiner", "detector", "symbols", "real_part", "unbiased", "gain_feedback", "packing"),
+    "radio.transmission",
+)
+
+ACCESSES = {
+    "mmse": Piece(keys=(BITS,), ignores=_ANALOGUE),
+    "tdma": Piece(
+        keys=(BITS,), ignores=_ANALOGUE | {"radio.pilots": "each device sends its pilots in its own turn"}
+    ),
+}

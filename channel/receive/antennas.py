@@ -1,0 +1,58 @@
+"""The transmission with every antenna's signal formed, and each receiver's own path from there."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from flower_ota.channel.arrays import AnyArray, complex_normal
+from flower_ota.channel.receive.fronthaul import Fronthaul
+from flower_ota.channel.transmit.burst import Burst, short_runs
+
+# A hook gets a block's slots in runs of this many, or a multiple, and of about this many entries.
+_HOOK_SLOTS, _HOOK_ENTRIES = 1024, 1 << 22
+
+
+@dataclass(frozen=True)
+class ReceiveHooks:
+    """`impair(y, first slot)` returns another y (L, N, slots), and `detect(y, block)` the estimates."""
+
+    impair: Callable[[AnyArray, int], AnyArray] | None = None
+    detect: Callable[[AnyArray, int], AnyArray] | None = None
+
+
+def transmit_per_antenna(
+    burst: Burst, rng: np.random.Generator, fronthaul: Fronthaul, hooks: ReceiveHooks | None = None
+) -> AnyArray:
+    """Return each group's estimate (G, D), with the same distribution as `transmit_fast`."""
+    groups, sites, antennas = burst.v.shape[1:]
+    level, hooks = burst.level, hooks or ReceiveHooks()
+    received = np.empty((groups, len(burst.symbols[0])), np.complex64 if burst.is_complex else np.float32)
+    hook_slots = _HOOK_SLOTS * max(1, _HOOK_ENTRIES // (_HOOK_SLOTS * sites * antennas))
+    step = hook_slots if hooks.impair or hooks.detect else None
+
+    def to_cpu(streams: AnyArray) -> AnyArray:
+        if not level.has_fronthaul:
+            return streams
+        return fronthaul.carry("signals", burst.quantiser.carry(streams, rng) if burst.quantiser else streams)
+
+    for block, (start, stop) in enumerate(itertools.pairwise(burst.edges)):
+        arriving = burst.h[block].reshape(burst.h.shape[1], -1).T * burst.b[block]
+        v = burst.v[block]
+        if level.is_central and level.combines_at_aps:
+            fronthaul.carry("combiners", v)
+        for slots in short_runs(start, stop, sites * antennas, step):
+            symbols = np.array([device[slots] for device in burst.symbols])
+            noise = np.sqrt(burst.noise_power) * complex_normal(rng, (len(arriving), symbols.shape[1]))
+            y = (arriving @ symbols + noise).reshape(sites, antennas, -1)
+            if hooks.impair:
+                y = hooks.impair(y, burst.first_slot + slots.start)
+            if hooks.detect:
+                estimate = hooks.detect(to_cpu(y), block)
+            elif level.combines_at_aps:
+                estimate = to_cpu(v.conj().transpose(1, 0, 2) @ y).sum(axis=0)
+            else:
+                estimate = v.reshape(groups, -1).conj() @ to_cpu(y).reshape(sites * antennas, -1)
+            received[:, slots] = estimate if burst.is_complex else estimate.real
+    return received

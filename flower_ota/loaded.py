@@ -1,0 +1,53 @@
+"""A scheme, radio and channel as a script gives them, with presets looked up and named code loaded."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from flower_ota.channel.checks import Function, InputError
+from flower_ota.channel.models.fading import ChannelModel
+from flower_ota.channel.models.recorded import Recording, remarks
+from flower_ota.channel.models.settings import Channel
+from flower_ota.channel.radio import Radio
+from flower_ota.channel.scheme import UNUSED_OPTION, Scheme
+from flower_ota.config.convert import build
+from flower_ota.config.overrides import as_config
+from flower_ota.config.schemes import preset
+from flower_ota.plugins.channels import channel_model
+from flower_ota.plugins.plugin import with_functions, with_impairments
+
+logger = logging.getLogger("flower_ota")
+
+Settings = TypeVar("Settings")
+AnyChannel = Channel | Mapping[str, Any] | str | Function | None
+
+
+def settings_of(kind: type[Settings], given: Settings | Mapping[str, Any] | None) -> Settings:
+    """Return settings that are given as such, as their keys, or not at all."""
+    return given if isinstance(given, kind) else build(kind, as_config(given), f"{kind.__name__.lower()}.")
+
+
+def loaded_scheme(scheme: str | Scheme) -> Scheme:
+    """Return a preset or a scheme, with its hooks loaded."""
+    if not isinstance(scheme, str | Scheme):
+        raise InputError(
+            f"scheme: {scheme!r:.60} is not a scheme. Give a preset's name, or preset(NAME, ...)."
+        )
+    loaded = with_functions(preset(scheme) if isinstance(scheme, str) else scheme)
+    for key in loaded.unused_options:
+        raise InputError(f"options.{key}: {UNUSED_OPTION}")
+    return loaded
+
+
+def loaded_radio(radio: Radio | Mapping[str, Any] | None) -> Radio:
+    """Return a radio with its impairments loaded."""
+    return with_impairments(settings_of(Radio, radio))
+
+
+def loaded_channel(channel: AnyChannel, radio: Radio) -> ChannelModel:
+    """Return the model for a `Channel`, its keys or its model, and warn of what is odd in a file."""
+    keys = channel if isinstance(channel, Channel | Mapping) else {"model": channel or "rayleigh"}
+    model = channel_model(settings_of(Channel, keys))
+    for remark in remarks(model.gain, radio) if isinstance(model, Recording) else ():
+        logger.warning("%s", remark)
+    return model

@@ -1,0 +1,61 @@
+"""What an encoding is: one class with the device's half and the server's half. It needs no base class."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from flower_ota.channel.arrays import Memory, Vector
+from flower_ota.channel.randomness import Streams
+
+Shapes = Mapping[str, tuple[int, ...]]
+
+
+@dataclass(frozen=True)
+class Context:
+    """What either half of an encoding knows.
+
+    Attributes:
+        server_round: The round, from 1.
+        entries: The length of the vector before encoding.
+        memory: The device's or the server's own numbers and arrays, which last from round to round.
+        streams: The trial's random streams.
+        device: The device's number, or None at the server.
+        group: The group's number, from 0.
+        shapes: The shape of each array in the vector, by name and in order.
+        broadcast: The server's message. What `decode` leaves in it, the devices read in the next round.
+    """
+
+    server_round: int
+    entries: int
+    memory: Memory
+    streams: Streams
+    device: int | None = None
+    group: int = 0
+    shapes: Shapes = field(default_factory=dict)
+    broadcast: Memory = field(default_factory=dict)
+
+    @functools.cached_property
+    def shared_rng(self) -> np.random.Generator:
+        """The round's stream, which is the same on each device and at the server."""
+        return self.streams.get("shared encoding", self.server_round)
+
+    @functools.cached_property
+    def rng(self) -> np.random.Generator:
+        """The round's stream of this device, or of the server, alone."""
+        return self.streams.get("encoding", self.server_round, 0 if self.device is None else 1 + self.device)
+
+
+class Encoding(Protocol):
+    """An encoding."""
+
+    def length(self, entries: int, shapes: Shapes) -> int:
+        """Return how many numbers `encode` makes of so many."""
+
+    def encode(self, vector: Vector, context: Context) -> Vector:
+        """The device's half."""
+
+    def decode(self, average: Vector, context: Context) -> Vector:
+        """The server's half, from its estimate of the weighted average of what `encode` returned."""

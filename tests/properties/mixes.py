@@ -1,0 +1,181 @@
+"""Seeded random mixes of scheme, radio, channel, model sizes and absent devices, and a way to play them."""
+
+import contextlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flower_ota import InputError, Network, Radio, Scheme, preset
+from flower_ota.channel import radio as radios
+from flower_ota.channel import scheme as schemes
+from flower_ota.channel.air import Air
+from flower_ota.channel.models.rayleigh import rayleigh
+from flower_ota.channel.models.rician import rician
+from flower_ota.channel.randomness import Streams
+from flower_ota.channel.scenario import RadioGroup, Scenario
+from flower_ota.config.schemes import presets
+from flower_ota.strategies.layout import Layout
+from flower_ota.strategies.uplink import Uplink
+
+NETWORK = Network(aps=4, ap_antennas=3, bs_antennas=8, area_m=120)
+
+
+def half_power(problem, fraction=0.5):
+    return np.sqrt(fraction * problem.max_power)
+
+
+def every_other(context):
+    return context.devices[(context.server_round + 1) % 2 :: 2][: context.participants]
+
+
+def matched(y, problem, b):
+    filters = problem.h_hat.reshape(len(b), -1) * b[:, None]
+    energies = np.linalg.norm(filters, axis=1) ** 2 + problem.noise_power
+    return problem.targets / energies @ filters.conj() @ y.reshape(-1, y.shape[2])
+
+
+class Reversed:
+    def encode(self, vector, context):
+        return vector[::-1]
+
+    def decode(self, average, context):
+        return average[::-1]
+
+
+class Softer:
+    def transmit(self, x, context):
+        return 0.9 * x
+
+
+# A key that a piece declares brings its own example. Every other key must be listed here.
+SCHEME_VALUES = {key.name: [key.example] for key in schemes.KEYS.values()} | {
+    "receiver": ["level1", "level2", "cellular"],
+    "solver": ["full-power", "channel-inversion", "alternating", half_power],
+    "combiner": ["maximum-ratio", "zero-forcing", "lsfd"],
+    "cluster_size": [2],
+    "csi": ["perfect"],
+    "payload": ["model", "update", "sign"],
+    "symbols": ["correlated"],
+    "real_part": [True, False],
+    "max_power_dbm": [10.0],
+    "unbiased": [True],
+    "gain_feedback": [0.2],
+    "objective": ["relative"],
+    "keep": [1 / 2, 1 / 3],
+    "packing": ["complex"],
+    "encoding": [Reversed],
+    "sharing": ["turns"],
+    "access": ["mmse", "tdma"],
+    "scheduler": ["round-robin", "best-channel", every_other],
+    "participants": [2, 0.7],
+    "detector": [matched],
+    "options": [{"fraction": 0.3}],
+}
+RADIO_VALUES = {key.name: [key.example] for key in radios.KEYS.values()} | {
+    "max_power_dbm": [0.0],
+    "pilot_power_dbm": [0.0],
+    "noise_dbm": [-85.0],
+    "transmission": ["per-antenna"],
+    "block_symbols": [40, 70],
+    "bandwidth_mhz": [5.0],
+    "pilots": ["orthogonal", "greedy"],
+    "impairments": [[Softer]],
+}
+# The impairments that the receiver does not know, and so cannot predict.
+UNKNOWN = {key.name for kind in radios.IMPAIRMENTS if kind.is_analogue for key in kind.keys} | {"impairments"}
+
+
+@dataclass(frozen=True)
+class Mix:
+    seed: int
+    scheme: Scheme
+    radio: Radio
+    model: object
+    sizes: tuple
+    lengths: tuple
+    absent: tuple = ()
+    network: Network = NETWORK
+
+    @property
+    def group(self):
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    def updates(self, server_round, shared=0.0):
+        """Return each device's vector, of which the fraction `shared` is common to its group."""
+        rows = []
+        for group, (size, length) in enumerate(zip(self.sizes, self.lengths, strict=True)):
+            rng = np.random.default_rng([self.seed, server_round, group])
+            common, own = rng.standard_normal(length), rng.standard_normal((size, length))
+            unit = np.sqrt(shared) * common + np.sqrt(1 - shared) * own
+            rows += list(unit * rng.uniform(0.5, 2, (size, 1)) + rng.normal(0, 0.05, (size, 1)))
+        return rows
+
+    def scaled(self, factors):
+        """Return the mix with each device's channel times a factor."""
+        amplitude = np.asarray(factors, np.float32)[:, None, None]
+
+        def model(scene):
+            fading = self.model(scene)
+            return replace(
+                fading,
+                correlation=fading.correlation * amplitude[..., None] ** 2,
+                draw=lambda rng, count: fading.draw(rng, count) * amplitude,
+            )
+
+        return replace(self, model=model)
+
+
+def draw_mix(seed, scheme=None, radio=None, without=(), accept=lambda mix: True):
+    """Return a valid mix with these keys fixed, and none of the keys `without` drawn."""
+    rng = np.random.default_rng(seed)
+
+    def some(values, chance):
+        drawn = {
+            key: options[rng.integers(len(options))]
+            for key, options in values.items()
+            if rng.random() < chance
+        }
+        return {key: value for key, value in drawn.items() if key not in without}
+
+    while True:
+        name, keys = rng.choice(list(presets())), {"max_iterations": 6} | (scheme or {})
+        with contextlib.suppress(InputError):
+            chosen = preset(name, **keys)
+            for key, value in some(SCHEME_VALUES, 0.2).items():
+                with contextlib.suppress(InputError):
+                    chosen = chosen if key in keys else replace(chosen, **{key: value})
+            sizes = tuple(rng.integers(2, 5, rng.integers(1, 4)).tolist())
+            mix = Mix(
+                seed,
+                chosen,
+                Radio(**some(RADIO_VALUES, 0.25) | (radio or {})),
+                [rayleigh, rician][rng.integers(2)],
+                sizes,
+                tuple(rng.choice([60, 150, 151, 260], len(sizes)).tolist()),
+                tuple(np.flatnonzero(rng.random(sum(sizes)) < 0.15).tolist()),
+            )
+            if chosen.has_radio and accept(mix):
+                scenario_of(mix).check()
+                return mix
+
+
+def scenario_of(mix):
+    groups = [RadioGroup(size) for size in mix.sizes]
+    return Scenario(mix.network, mix.radio, mix.scheme, groups, Streams(mix.seed), mix.model)
+
+
+def play(mix, rounds, examples=None):
+    """Send each round's vectors, and return each round's (estimate, measures) of each group."""
+    zeros = [{"w": np.zeros(length, np.float32)} for length in mix.lengths]
+    uplink, results = Uplink(Air(scenario_of(mix)), [Layout.of(each) for each in zeros]), []
+    examples = 1 + np.arange(len(mix.group)) % 3 if examples is None else examples
+    for number, vectors in enumerate(rounds, 1):
+        uploads = [
+            uplink.encode(k, {"w": vectors[k]}, examples[k], uplink.downlink(g, number, zeros[g]))
+            for k, g in enumerate(mix.group.tolist())
+            if k not in mix.absent
+        ]
+        uplink.load(number, uploads)
+        recovered = [uplink.recover(g, each) for g, each in enumerate(zeros)]
+        results.append([(model["w"], measures) for model, measures in recovered])
+    return results
