@@ -76,9 +76,8 @@ class Job:
     @property
     def outcome_key(self) -> str:
         """Equal for jobs that must give the same result, such as error-free at different powers."""
-        settings = replace(
-            self.settings, schemes={"": self.scheme}, trials=1, final_evaluations=1, target_accuracy=None
-        )
+        for_the_report = {key: getattr(Experiment, key) for key in REPORT_KEYS}
+        settings = replace(self.settings, schemes={"": self.scheme}, trials=1, **for_the_report)
         if not self.scheme.has_radio:
             settings = replace(settings, network=Network(), radio=Radio(), channel=Channel())
         return repr((settings, self.trial))

@@ -26,7 +26,7 @@ DEFAULT_SCHEMES = ["error-free", "level3"]
 # The keys of groups, schemes and impairments that can name users' code.
 CODE_KEYS = ("task", "client_app", "model", "use", *HOOKS)
 # The keys that change only the report.
-REPORT_KEYS = ("final_evaluations", "target_accuracy")
+REPORT_KEYS = ("final_evaluations", "target_accuracy", "target_share")
 # The keys whose contents are the user's own, whatever they are called.
 FREE_KEYS = ("app_config", "options")
 
@@ -186,6 +186,8 @@ class Experiment:
     case: str | None = None
     final_evaluations: int = 1
     target_accuracy: float | None = None
+    _: KW_ONLY
+    target_share: float = 0.95
 
     def __post_init__(self) -> None:
         within("seed", self.seed, 0, 2**63)
@@ -200,6 +202,7 @@ class Experiment:
         within("final_evaluations", self.final_evaluations, 1)
         if self.target_accuracy is not None:
             within("target_accuracy", self.target_accuracy, 0, 1)
+        within("target_share", self.target_share, 0, 1)
         if self.case is not None and self.case not in self.cases:
             mend = suggestion(self.case, self.cases) if self.cases else "Define it under cases."
             raise InputError(f"case: '{self.case}' is not known. {mend}")

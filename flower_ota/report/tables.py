@@ -7,7 +7,6 @@ from typing import Any
 import pandas as pd
 
 from flower_ota.results.reading import Results
-from flower_ota.results.spending import TARGET_SHARE
 from flower_ota.results.summary import ENOUGH_TRIALS, score_columns, training_columns
 
 PERCENTAGES = ("test_accuracy", "test_clients_accuracy", "train_accuracy", "accuracy_gap")
@@ -154,6 +153,7 @@ def target_table(results: Results, costs: pd.DataFrame) -> Table:
     )
     titles = {"scheme": "Scheme", "group": "Group", "target": "Target (%)", "round": "Round", **SPENT_LABELS}
     given = results.experiment.target_accuracy is not None
-    target = "target_accuracy" if given else f"{TARGET_SHARE:.0%} of error-free's final accuracy"
+    share = results.experiment.target_share
+    target = "target_accuracy" if given else f"{share:.0%} of error-free's final accuracy"
     note = f"Until the first evaluation at which the mean over trials reaches {target}."
     return Table.of("The cost of reaching a target", shown.rename(columns=titles), note)

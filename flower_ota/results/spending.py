@@ -6,8 +6,6 @@ from flower_ota.results.reading import Results
 from flower_ota.results.summary import interval, last_evaluations, reference_scheme
 
 SPENT = ("air_seconds", "energy_joules")
-# With no `target_accuracy`, the target is this share of error-free's final accuracy.
-TARGET_SHARE = 0.95
 
 
 def spending(results: Results) -> pd.DataFrame:
@@ -30,7 +28,9 @@ def target_costs(results: Results) -> pd.DataFrame:
     if (target := results.experiment.target_accuracy) is None:
         last = last_evaluations(results)
         finals = last[last["scheme"] == reference_scheme(results)].groupby(place)["test_accuracy"].mean()
-        curves = curves.join((TARGET_SHARE * finals).rename("target"), on=place).dropna(subset="target")
+        curves = curves.join((results.experiment.target_share * finals).rename("target"), on=place).dropna(
+            subset="target"
+        )
     else:
         curves = curves.assign(target=target)
     by = ["scheme", *place, "target"]
