@@ -141,15 +141,16 @@ def _white(scene):
 
 
 def assert_predicted(mix):
-    mix = replace(mix, lengths=tuple(30 * length for length in mix.lengths), model=_white)
+    mix = replace(mix, lengths=tuple(20 * length for length in mix.lengths), model=_white)
     shared = 0.8 if mix.scheme.symbols == "correlated" else 0
-    rounds = [mix.updates(number, shared) for number in range(1, 4)]
-    rows = [measures for each in play(mix, rounds) for _, measures in each if "mse_measured" in measures]
-    measured, predicted = (sum(row[key] for row in rows) for key in ("mse_measured", "mse_predicted"))
+    rounds = [mix.updates(number, shared) for number in range(1, 6)]
+    rows = [measures for each in play(mix, rounds) for _, measures in each if measures.get("mse_predicted")]
+    # One block in a deep fade can fill a whole round's error, and is a single draw. The median leaves it out.
+    ratio = np.median([row["mse_measured"] / row["mse_predicted"] for row in rows])
     if mix.scheme.real_part or mix.scheme.packing == "complex" or mix.scheme.access:
-        assert measured == pytest.approx(predicted, rel=0.15)
-    else:  # the paper's closed form also counts the imaginary part, which holds up to half of the noise
-        assert 0.2 * predicted < measured < 1.15 * predicted
+        assert ratio == pytest.approx(1, rel=0.15)
+    else:  # the paper's closed form also counts the imaginary part, which holds half of the noise
+        assert 0.35 < ratio < 1.15
     if mix.scheme.unbiased or (mix.scheme.solver == "blind" and mix.scheme.csi == "perfect"):
         is_whole = mix.scheme.solver not in ("truncated-inversion", "uniform-forcing")
         assert not is_whole or np.mean([row["gain"] for row in rows]) == pytest.approx(1, abs=0.1)
