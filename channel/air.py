@@ -14,10 +14,9 @@ from flower_ota.channel.receive.fronthaul import Fronthaul
 from flower_ota.channel.scenario import Scenario
 from flower_ota.channel.schedule.choosing import Chooser, Schedule
 from flower_ota.channel.schedule.senders import Senders, Signal
-from flower_ota.channel.sound.pilots import ASSIGNMENTS
 from flower_ota.channel.sound.sounding import Sounding
 
-_MANY_DESIGNS = 1000
+_MANY_DESIGNS, _MANY_STREAMS = 1000, 200
 
 
 class Air:
@@ -55,7 +54,7 @@ class Air:
             senders.sent = senders.share > 0
             return reception
         clock = float(schedule.probed.sum())
-        senders.charge(np.flatnonzero(schedule.probed), from_db(scenario.radio.pilot_power_dbm))
+        senders.charge(np.flatnonzero(schedule.probed), from_db(scenario.pilot_radio.pilot_power_dbm))
         reception.channel_uses += clock
         kind = DigitalLink if scenario.scheme.access else AnalogueLink
         for turn in self._turns:
@@ -77,7 +76,7 @@ class Air:
             scheme, radio = self.scenario.scheme, self.scenario.radio
             is_metered = radio.transmission == "per-antenna" and scheme.level.has_fronthaul
             meter = self.fronthaul if is_metered and scheme.level.is_central else None
-            pilots = pilot_radio(radio, scheme, len(devices))
+            pilots = pilot_radio(self.scenario, len(devices))
             self._soundings[turn] = Sounding(self.scenario, devices, pilots, turn, meter)
         return self._soundings[turn]
 
@@ -92,6 +91,12 @@ class Air:
         """Yield what a user should know before groups with these numbers of entries send."""
         scenario, scheme, symbols = self.scenario, self.scenario.scheme, self.scenario.radio.block_symbols
         yield from scenario.ignored_impairments()
+        at_once = scheme.set_size or (max if scenario.takes_turns else sum)(scenario.participants)
+        if scheme.access and min(at_once, sum(scenario.participants)) > _MANY_STREAMS:
+            yield (
+                f"access: {at_once:,} devices send bits at once, and the rates are found anew as each is "
+                "done, which will be slow. Set at_once or participants."
+            )
         if (
             not scheme.has_radio
             or scheme.access
@@ -99,8 +104,7 @@ class Air:
             or designs_at_once(scheme, scenario.impairments)
         ):
             return
-        counts = [max(scenario.participants)] if scenario.takes_turns else scenario.participants
-        width = symbols - ASSIGNMENTS[scenario.radio.pilots].length(counts)
+        width = symbols - scenario.pilot_length
         entries = sum(lengths) if scenario.takes_turns else max(lengths)
         designs = entries // (2 if scheme.packing == "complex" else 1) // width
         if designs >= _MANY_DESIGNS:

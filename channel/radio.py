@@ -33,6 +33,7 @@ class Radio:
     fronthaul_bits: int | None = DECLARED
     _: KW_ONLY
     impairments: list[Any] = field(default_factory=list, hash=False)
+    pilots_per_group: int = 1
 
     def __post_init__(self) -> None:
         within("max_power_dbm", self.max_power_dbm, -150, 100)
@@ -41,6 +42,7 @@ class Radio:
         within("bandwidth_mhz", self.bandwidth_mhz, 1e-6, 1e5)
         settle_choice(self, "transmission", ("fast", "per-antenna"))
         settle_choice(self, "pilots", ASSIGNMENTS)
+        within("pilots_per_group", self.pilots_per_group, 1, 1e5)
         if self.block_symbols is not None:
             within("block_symbols", self.block_symbols, 2, 1e12)
         for key in KEYS.values():

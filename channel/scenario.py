@@ -10,6 +10,7 @@ import numpy as np
 from flower_ota.channel.arrays import FloatArray, IntArray, from_db
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.design.published.base import ONE_TASK
+from flower_ota.channel.design.statistical import power_shares
 from flower_ota.channel.impairments import IMPAIRMENTS
 from flower_ota.channel.impairments.base import Impairment
 from flower_ota.channel.impairments.own import OwnImpairment
@@ -78,6 +79,20 @@ class Scenario:
         limits = [common if each.max_power_dbm is None else each.max_power_dbm for each in self.groups]
         return from_db(np.concatenate([*map(np.broadcast_to, limits, self.sizes)]))
 
+    @cached_property
+    def pilot_radio(self) -> Radio:
+        """The radio with the scheme's own pilots and pilot power in it."""
+        own = {key: getattr(self.scheme, key) for key in ("pilots", "pilot_power_dbm")}
+        return replace(self.radio, **{key: value for key, value in own.items() if value is not None})
+
+    @property
+    def pilot_length(self) -> int:
+        """The most pilot symbols that a block can have."""
+        counts = [max(self.participants)] if self.takes_turns else self.participants
+        if self.scheme.set_size:
+            return min(self.scheme.set_size, sum(counts))
+        return ASSIGNMENTS[self.pilot_radio.pilots].length(counts, self.radio.pilots_per_group)
+
     @property
     def takes_turns(self) -> bool:
         """Whether several groups send one after another."""
@@ -115,14 +130,24 @@ class Scenario:
         """Return what the receiver knows of the channels of some devices, whose pilots follow `radio`."""
         correlation, kept, cellular = self.fading.correlation, self.cache.statistics, self.scene.cellular
         is_perfect, is_whole = self.scheme.csi == "perfect", len(devices) == len(correlation)
-        key = self.scene, self.model, replace(radio, max_power_dbm=0, impairments=[]), is_perfect
+        is_controlled = self.scheme.solver == "statistical"
+        key = (
+            self.scene,
+            self.model,
+            replace(radio, max_power_dbm=0, impairments=[]),
+            is_perfect,
+            is_controlled,
+        )
         if is_whole and cellular in kept and kept[cellular][0] == key:
             return kept[cellular][1]
         correlation = correlation[:, sites] if is_whole else correlation[devices, sites]
         sizes = np.bincount(self.group[devices]).tolist()
-        pilot = ASSIGNMENTS[radio.pilots].assign(sizes, mean_gain(correlation))
+        pilot = ASSIGNMENTS[radio.pilots].assign(sizes, radio.pilots_per_group, mean_gain(correlation))
         powers = float(from_db(radio.pilot_power_dbm)), float(from_db(radio.noise_dbm))
-        statistics = ChannelStatistics(correlation, pilot, *powers, is_perfect=is_perfect)
+        shares = power_shares(self.gain[devices].sum(axis=1)) if is_controlled else None
+        statistics = ChannelStatistics(
+            correlation, pilot, *powers, is_perfect=is_perfect, power_control=shares
+        )
         for impairment in self.impairments:
             statistics = impairment.statistics(statistics)
         if is_whole and not self.takes_turns:
@@ -139,18 +164,19 @@ class Scenario:
             )
         if scheme.baseline and len(counts) > 1 and not self.takes_turns:
             raise InputError(f"sharing: {scheme.solver} {ONE_TASK} Set sharing to turns.")
-        pilots = ASSIGNMENTS[self.radio.pilots].length([max(counts)] if self.takes_turns else counts)
-        if scheme.has_radio and scheme.access != "tdma" and (self.radio.block_symbols or math.inf) <= pilots:
+        if scheme.has_radio and (self.radio.block_symbols or math.inf) <= self.pilot_length:
             raise InputError(
                 f"radio.block_symbols: {self.radio.block_symbols} symbols leave no room for data beside "
-                f"{pilots} pilots. Give more, or fewer devices or participants."
+                f"{self.pilot_length} pilots. Give more, or fewer participants, or set pilots to group."
             )
 
     def idle_keys(self) -> Idle:
         """Return why each key of the radio that has no effect has none."""
         idle: Idle = {}
-        if len(self.groups) == 1 or self.takes_turns:
-            idle["pilots"] = "no two groups share a pilot"
+        if self.pilot_radio.pilots != "group":
+            idle["pilots_per_group"] = "pilots is not group"
+            if len(self.groups) == 1 or self.takes_turns:
+                idle["pilots"] = "no two groups share a pilot"
         if self.scheme.csi == "perfect" and not self.scheme.has_own_design:
             idle["pilot_power_dbm"] = "csi is perfect"
         for kind in IMPAIRMENTS:

@@ -10,10 +10,13 @@ from flower_ota.channel.design.published import BASELINES
 from flower_ota.channel.design.published.base import Baseline
 from flower_ota.channel.hooks import Hook
 from flower_ota.channel.keys import DECLARED, Idle, Key, Piece, because, with_keys
-from flower_ota.channel.link.access import ACCESSES
+from flower_ota.channel.link.access import ACCESSES, BITS, OWN_PILOTS
+from flower_ota.channel.link.quantisers import EXACT_BITS, QUANTISERS
 from flower_ota.channel.receive.detector import DETECTOR
+from flower_ota.channel.receive.quantiser import MOST_BITS
 from flower_ota.channel.receive.receivers import RECEIVERS, Receiver
 from flower_ota.channel.schedule.schedulers import SCHEDULERS, check_participants
+from flower_ota.channel.sound.pilots import ASSIGNMENTS
 from flower_ota.channel.transmit.payloads import PAYLOADS, REAL_PART, SYMBOLS
 
 # The pieces among which each of these keys chooses.
@@ -34,10 +37,10 @@ KEYS = {key.name: key for table in CHOICES.values() for piece in table.values() 
 UNUSED_OPTION = "none of the scheme's hooks has an argument of that name. Add one, or leave it out."
 
 # These may stay in a preset whose solver or symbols are replaced.
-_HARMLESS = ("max_iterations", "tolerance", "objective", "sketch_size", "options")
+_HARMLESS = ("max_iterations", "tolerance", "objective", "sketch_size", "options", "pilots")
 # These mean something even with no radio: the first always, and the others where an encoding does something.
 _SCHEDULE_KEYS = ("receiver", "scheduler", "participants", "options")
-_ENCODING_KEYS = ("payload", "keep", "step_size", "encoding")
+_ENCODING_KEYS = ("payload", "keep", "step_size", "encoding", "rotate")
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,11 @@ class Scheme:
     participants: int | float | list[int | float] | None = None
     detector: str | Function | None = None
     options: dict[str, Any] = field(default_factory=dict, hash=False)
+    rotate: bool = False
+    pilots: str | None = None
+    pilot_power_dbm: float | None = None
+    quantiser: str = "range"
+    at_once: int | None = DECLARED
 
     def __post_init__(self) -> None:
         for key, table in CHOICES.items():
@@ -93,8 +101,16 @@ class Scheme:
         within("gain_feedback", self.gain_feedback, 0, 1)
         if self.cluster_size is not None:
             within("cluster_size", self.cluster_size, 1)
-        if self.max_power_dbm is not None:
-            within("max_power_dbm", self.max_power_dbm, -150, 100)
+        for key in ("max_power_dbm", "pilot_power_dbm"):
+            if getattr(self, key) is not None:
+                within(key, getattr(self, key), -150, 100)
+        if self.pilots is not None:
+            settle_choice(self, "pilots", ASSIGNMENTS)
+        settle_choice(self, "quantiser", QUANTISERS)
+        if self.quantiser == "rotated" and MOST_BITS < self.bits < EXACT_BITS:
+            raise InputError(
+                f"bits: the rotated quantiser has up to {MOST_BITS}. Give fewer, or 32 for exact."
+            )
         within("keep", self.keep, 1e-9, 1)
         if abs(self.keep * self.parts - 1) > 0.01:
             raise InputError(f"keep: {self.keep:g} is not one part in a whole number. Give 1/{self.parts}.")
@@ -140,6 +156,13 @@ class Scheme:
         idle = {key.name: key.unused or _owners(key) for key in KEYS.values() if key not in read}
         if not self.weighs_groups:
             idle["objective"] = "no solver weighs the groups"
+        if not self.access:
+            idle["quantiser"] = BITS.unused
+        if self.at_once:
+            idle |= OWN_PILOTS
+        for key in ("pilots", "pilot_power_dbm"):
+            if getattr(self, key) is not None:
+                idle[f"radio.{key}"] = f"the scheme's own {key} wins over it"
         if not self.own_code:
             idle["options"] = "the scheme has no code of yours"
         for piece in reversed(pieces):
@@ -199,6 +222,11 @@ class Scheme:
     def averages_senders(self) -> bool:
         """Whether a device that its design silences leaves its weight to those that send."""
         return self.unbiased or self.baseline is not None or self.access is not None
+
+    @property
+    def set_size(self) -> int | None:
+        """The most devices that a digital link serves at a time, if it does not serve all."""
+        return 1 if self.access == "tdma" else self.at_once
 
     @property
     def parts(self) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 
 from flower_ota.channel.arrays import FloatArray, IntArray, Vector
 from flower_ota.channel.randomness import Streams
+from flower_ota.channel.rotation import random_signs
 
 # Keeps S positive definite when devices send the very same symbols.
 _LOADING = 1e-9
@@ -20,11 +21,7 @@ def stretches(lengths: Sequence[int]) -> list[slice]:
 
 @functools.lru_cache(maxsize=8)
 def _signs(streams: Streams, server_round: int, stretch: int, count: int) -> Vector:
-    bits = np.unpackbits(
-        np.frombuffer(streams.get("sketch", server_round, stretch).bytes(-(-count // 8)), "u1")
-    )
-    signs: Vector = 1 - 2 * bits[:count].astype(np.float32)
-    return signs
+    return random_signs(streams.get("sketch", server_round, stretch), count)
 
 
 def sketch(

@@ -16,6 +16,9 @@ level3-balanced: &balanced
    unbiased: true, gain_feedback: 0.3, objective: relative}
 level2-balanced: {<<: *balanced, receiver: level2}
 cellular-balanced: {<<: *balanced, receiver: cellular}
+level3-crowd:
+  {receiver: level3, solver: statistical, payload: update, rotate: true, pilots: group,
+   unbiased: true, gain_feedback: 0.05}
 level2-plus: {receiver: level2, solver: quasi-newton, payload: update, symbols: correlated, real_part: true}
 level3-plus: {receiver: level3, solver: quasi-newton, payload: update, symbols: correlated, real_part: true}
 cellular-plus: {receiver: cellular, solver: quasi-newton, payload: update, symbols: correlated, real_part: true}
@@ -33,3 +36,4 @@ uniform-forcing: {solver: uniform-forcing, payload: update, sharing: turns}
 one-bit: {solver: truncated-inversion, payload: sign, packing: complex, sharing: turns}
 blind: {solver: blind, payload: update, sharing: turns}
 digital: {access: mmse, payload: update}
+digital-rotated: {access: mmse, payload: update, quantiser: rotated, bits: 2}

@@ -36,6 +36,8 @@ def cost_measures(
         measures["channel_uses"] = round(uses)
         measures["air_seconds"] = uses / hertz
         measures["energy_joules"] = float(reception.senders.radiated[group]) / 1000 / hertz
+        if (peak := reception.senders.peak[members].max()) > 0:
+            measures["peak_block_power_db"] = 10 * math.log10(peak)
     return measures
 
 

@@ -11,15 +11,13 @@ import numpy as np
 
 from flower_ota.channel.arrays import AnyArray, BoolArray, FloatArray, adjoint, apply
 from flower_ota.channel.covariance import ErrorCovariance
-from flower_ota.channel.design.bias import bias, device_gains
+from flower_ota.channel.design.bias import aimed, bias, device_gains
 from flower_ota.channel.design.choose import design, first_coefficients, predicted_mse, serving_sites
+from flower_ota.channel.design.mmse import CROWD, SINGLE_PRECISION_SNR, antenna_side
 from flower_ota.channel.design.mse import closed_form_mse, effective_gains
 from flower_ota.channel.design.problem import Design, DesignProblem
 from flower_ota.channel.impairments.base import Impairment
 from flower_ota.channel.scheme import Scheme
-
-# Beyond this signal-to-noise ratio, single precision would lose the noise in M's rounding.
-_SINGLE_PRECISION_SNR = 1e5
 
 
 @dataclass(frozen=True)
@@ -38,7 +36,8 @@ class Plan:
 
 def designs_at_once(scheme: Scheme, impairments: Sequence[Impairment]) -> bool:
     """Tell whether all blocks share b and the errors' covariance, and so can be designed in batches."""
-    is_simple = scheme.power_control == "full-power" and scheme.combiner == "mmse" and scheme.level.is_central
+    is_fixed = scheme.power_control in ("full-power", "statistical")
+    is_simple = is_fixed and scheme.combiner == "mmse" and scheme.level.is_central
     changes_errors = scheme.level.has_fronthaul and any(each.has("foreseen") for each in impairments)
     return is_simple and not changes_errors
 
@@ -52,7 +51,7 @@ def design_blocks(
     impairments: Sequence[Impairment] = (),
 ) -> Plan:
     """Design for each block's `h_hat`. Only Level 1's predicted MSE reads the true `h`."""
-    if len(h_hat) > 1 and designs_at_once(scheme, impairments):
+    if (len(h_hat) > 1 or len(problem.group) > CROWD) and designs_at_once(scheme, impairments):
         plan = _all_at_once(problem, scheme, h_hat, emphasis)
     else:
         plan = _one_by_one(problem, scheme, h_hat, h, emphasis, impairments)
@@ -103,8 +102,12 @@ def _one_by_one(
 def _combine(white: AnyArray, wanted: FloatArray, mixing: FloatArray | None, real_part: bool) -> AnyArray:
     """Return Xz (B, G, entries), from the rows of X (B, K, entries) and t (G, K)."""
     rows = white.view(white.real.dtype) if real_part else white
+    if mixing is None and rows.shape[1] > max(CROWD, rows.shape[2]):
+        return np.array([antenna_side(block, wanted.T, 1 + real_part).T for block in rows], order="C").view(
+            white.dtype
+        )
     coupling = 2 * rows @ rows.swapaxes(1, 2) if real_part else rows.conj() @ rows.swapaxes(1, 2)
-    if white.dtype == np.complex64 and np.abs(coupling).max() > _SINGLE_PRECISION_SNR:
+    if white.dtype == np.complex64 and np.abs(coupling).max() > SINGLE_PRECISION_SNR:
         return _combine(white.astype(complex), wanted, mixing, real_part)
     if mixing is not None:
         coupling, wanted = mixing @ coupling, wanted @ mixing
@@ -129,12 +132,25 @@ def _whitened_combiners(
     return combined
 
 
+def _whitened(whiteners: AnyArray, b: AnyArray, h_hat: AnyArray) -> AnyArray:
+    """Return X's rows (B, K, L, N). For a crowd, one product for each site beats one for each link."""
+    if len(b) <= CROWD:
+        return np.ascontiguousarray(apply(whiteners * b[:, None, None, None], h_hat))
+    white = np.empty(h_hat.shape, h_hat.dtype)
+    for block, own in zip(white, h_hat, strict=True):
+        scaled = np.multiply(own, b.astype(h_hat.dtype)[:, None, None], order="C")
+        np.matmul(
+            scaled.swapaxes(0, 1), whiteners.swapaxes(1, 2).astype(h_hat.dtype), out=block.swapaxes(0, 1)
+        )
+    return white
+
+
 def _all_at_once(
     problem: DesignProblem, scheme: Scheme, h_hat: AnyArray, emphasis: FloatArray | None
 ) -> Plan:
-    b, blocks = first_coefficients(problem, scheme, serving_sites(problem, scheme)), len(h_hat)
-    whiteners = np.linalg.inv(np.linalg.cholesky(problem.disturbance(b)))
-    white = np.ascontiguousarray(apply(whiteners * b[:, None, None, None], h_hat))
+    b = first_coefficients(aimed(problem, emphasis, False), scheme, serving_sites(problem, scheme))
+    blocks, whiteners = len(h_hat), np.linalg.inv(np.linalg.cholesky(problem.disturbance(b)))
+    white = _whitened(whiteners, b, h_hat)
     combined = _whitened_combiners(
         white, problem.targets * (1 if emphasis is None else emphasis), problem, scheme
     )

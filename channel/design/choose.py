@@ -20,6 +20,7 @@ from flower_ota.channel.design.simple import (
     zero_forcing,
 )
 from flower_ota.channel.design.solvers import alternate, quasi_newton
+from flower_ota.channel.design.statistical import amplitudes
 from flower_ota.channel.scheme import Scheme
 
 # From full power, quasi-Newton alone can settle on a poor optimum with few antennas; these steps steer it.
@@ -116,6 +117,8 @@ def first_coefficients(problem: DesignProblem, scheme: Scheme, serves: BoolArray
         return channel_inversion(problem, serves)
     # Where only the real part counts, groups that start at different phases disturb each other less.
     phase = np.pi * problem.group / len(problem.weight) * scheme.real_part
+    if scheme.solver == "statistical":
+        return np.asarray(amplitudes(problem) * np.exp(1j * phase))
     b: ComplexArray = np.sqrt(problem.max_power) * np.exp(1j * phase)
     return b
 

@@ -7,7 +7,13 @@ MAX_ITERATIONS = Key("max_iterations", int, 500, (0, 1e7), 20, "nothing is optim
 TOLERANCE = Key("tolerance", float | None, None, (0, 1), 1e-4, "nothing is optimised")
 
 OPTIMISERS = dict.fromkeys(("alternating", "quasi-newton"), Piece(keys=(MAX_ITERATIONS, TOLERANCE)))
-SOLVERS: dict[str, Piece] = {**OPTIMISERS, "full-power": Piece(), "channel-inversion": Piece(), **BASELINES}
+SOLVERS: dict[str, Piece] = {
+    **OPTIMISERS,
+    "full-power": Piece(),
+    "statistical": Piece(),
+    "channel-inversion": Piece(),
+    **BASELINES,
+}
 
 
 def _simple(name: str) -> Piece:

@@ -17,7 +17,7 @@ from flower_ota.channel.covariance import ErrorCovariance
 from flower_ota.channel.design.problem import DesignProblem
 from flower_ota.channel.impairments.base import Impairment
 from flower_ota.channel.keys import Key
-from flower_ota.channel.receive.quantiser import Quantiser, lloyd_max
+from flower_ota.channel.receive.quantiser import MOST_BITS, Quantiser, lloyd_max
 from flower_ota.channel.receive.receivers import Receiver
 from flower_ota.channel.transmit.burst import Burst
 
@@ -25,7 +25,7 @@ from flower_ota.channel.transmit.burst import Burst
 class FewBits(Impairment):
     """Level 3 quantises each antenna's signal, and Levels 1 and 2 each local estimate."""
 
-    keys = (Key("fronthaul_bits", int | None, None, (1, 12), 2),)
+    keys = (Key("fronthaul_bits", int | None, None, (1, MOST_BITS), 2),)
 
     @property
     def _quantiser(self) -> Quantiser:

@@ -50,6 +50,8 @@ class AnalogueLink(Link):
             for group, sums in zip(self.sounding.groups, self._sums, strict=True):
                 length = len(self.reception.sums[group])
                 self.reception.sums[group] = sums.view(np.float32)[:length] * math.sqrt(2)
+        loudest = self._energies.max(axis=1) / self._slots.clip(1, self._width)
+        self.senders.peak[self.devices] = loudest / self.scenario.max_power[self.devices]
         return self._add_pilots()
 
     def _lay_out(self) -> None:
@@ -67,6 +69,7 @@ class AnalogueLink(Link):
         self._width = max(map(len, self._sums))
         if self.radio.block_symbols is not None:
             self._width = self.radio.block_symbols - self.sounding.statistics.pilot_length
+        self._energies = np.zeros((len(lengths), blocks_for(int(self._slots.max()), self._width)))
         self._stream = functools.cache(lambda *name: self.sounding.rng(name[0], self.server_round, name[1]))
 
     def _with_reports(self, run: Run) -> tuple[DesignProblem, FloatArray]:
@@ -155,11 +158,14 @@ class AnalogueLink(Link):
             x *= np.array(burst.symbols)
             x = self._impaired("transmit", places, x, burst.first_slot)
             burst = replace(burst, b=np.ones(burst.b.shape, complex), symbols=list(x))
+        starts = np.array(edges[:-1])
         energies = np.zeros(burst.b.shape[::-1])
         for row, own in zip(energies, burst.symbols, strict=True):
-            row[:] = np.vdot(own, own).real if len(row) == 1 else np.add.reduceat(abs(own) ** 2, edges[:-1])
+            row[:] = np.vdot(own, own).real if len(row) == 1 else np.add.reduceat(abs(own) ** 2, starts)
         energies *= np.abs(burst.b.T) ** 2
         self.senders.charge(devices, energies.sum(axis=1))
+        first = burst.first_slot // self._width
+        self._energies[places, first : first + len(burst.b)] += energies
         members = self.sounding.members
         for each in self.scenario.impairments:
             if each.has("distort"):
@@ -189,10 +195,11 @@ class AnalogueLink(Link):
     def _add_pilots(self) -> FloatArray:
         """Charge each device for the pilots of the blocks in which it sends."""
         statistics = self.sounding.statistics
-        pilots = statistics.pilot_length * np.array([blocks_for(each, self._width) for each in self._slots])
+        pilots = statistics.pilot_length * -(-self._slots // self._width)
         groups = self.scenario.group[self.devices]
         self.senders.radiated += (
-            np.bincount(groups, pilots, len(self.scenario.groups)) * statistics.pilot_power
+            np.bincount(groups, pilots * statistics.pilot_shares, len(self.scenario.groups))
+            * statistics.pilot_power
         )
         self.reception.fronthaul_scalars += self.fronthaul_load(0, 0, int(pilots.max())).pilots
         return np.asarray(pilots + self._slots, float)

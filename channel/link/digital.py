@@ -1,11 +1,11 @@
 """A digital uplink: each device sends bits, which are decoded without error at the Shannon rate.
 
-Under `mmse` all send at once, at full power. Under `tdma` they send in turn, each behind a pilot symbol of
-its own.
+Devices send at full power: all at once, or in sets one after another, each set with orthogonal pilots.
 """
 
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -15,34 +15,25 @@ from flower_ota.channel.design.blocks import foreseen
 from flower_ota.channel.design.choose import serving_sites
 from flower_ota.channel.design.problem import DesignProblem
 from flower_ota.channel.link.base import Link
+from flower_ota.channel.link.quantisers import EXACT_BITS, QUANTISERS
 from flower_ota.channel.link.rates import NO_LINK, finishing_slots, mmse_rates
 from flower_ota.channel.radio import Radio
+from flower_ota.channel.scenario import Scenario
 from flower_ota.channel.schedule.senders import weight_factor
-from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.sound.estimation import ChannelStatistics
 from flower_ota.channel.sound.sounding import Blocks
 
-_SAMPLED_BLOCKS, _EXACT_BITS = 16, 32
+_SAMPLED_BLOCKS = 16
 
 
-def pilot_radio(radio: Radio, scheme: Scheme, devices: int) -> Radio:
+def pilot_radio(scenario: Scenario, devices: int) -> Radio:
     """Return the radio as it is for the pilots of so many devices."""
-    if scheme.access != "tdma":
+    radio, size = scenario.pilot_radio, scenario.scheme.set_size
+    if size is None:
         return radio
-    # K orthogonal pilots at a Kth of the power give the estimates of one symbol each, sent in turn.
-    power = max(-150, radio.pilot_power_dbm - 10 * math.log10(devices))
+    # K orthogonal pilots at n/K of the power give the estimates of n pilots for each set.
+    power = max(-150, radio.pilot_power_dbm - 10 * math.log10(devices / min(size, devices)))
     return replace(radio, pilots="orthogonal", pilot_power_dbm=power)
-
-
-def quantised(symbols: Vector, bits: int, rng: np.random.Generator) -> tuple[Vector, float]:
-    """Return symbols rounded at random, without bias, to even levels over their range; and the variance."""
-    low, step = symbols.min(), np.ptp(symbols) / np.float32(2**bits - 1)
-    if bits >= _EXACT_BITS or step == 0:
-        return symbols, 0.0
-    place = (symbols - low) / step
-    rest = place - (below := np.floor(place))
-    rounded: Vector = low + step * (below + (rng.random(len(rest), np.float32) < rest))
-    return rounded, float(step) ** 2 * float(np.vdot(rest, 1 - rest)) / len(rest)
 
 
 class DigitalLink(Link):
@@ -50,23 +41,30 @@ class DigitalLink(Link):
 
     def send(self) -> FloatArray:
         """See `Link`."""
-        in_turn, symbols = self.scheme.access == "tdma", self.radio.block_symbols
-        self._pilots = 1 if in_turn else self.sounding.statistics.pilot_length
+        symbols = self.radio.block_symbols
+        self._pilots = min(self.scheme.set_size or len(self.devices), self.sounding.statistics.pilot_length)
         self._width = math.inf if symbols is None else symbols - self._pilots
         self._samples = 1 if symbols is None else _SAMPLED_BLOCKS
         self._block = functools.cache(self._draw_block)
         self._problem = functools.lru_cache(self._samples)(self._block_problem)
-        self._waiting = self.senders.length[self.devices] > 0
-        places = np.arange(len(self.devices))
-        sets = [places == place for place in places[self._waiting]] if in_turn else [self._waiting]
-        done, clock = np.zeros(len(places)), 0.0
-        for served in sets:
+        done, clock = np.zeros(len(self.devices)), 0.0
+        for served in self._sets():
             taken = self._serve(served)
             done += np.where(taken > 0, clock + taken, 0)
             clock += taken.max()
         for group in self.sounding.groups:
             self._decode(group)
         return done
+
+    def _sets(self) -> Iterator[BoolArray]:
+        """Mark the devices that are served together. A set waits for its slowest, so like goes with like."""
+        waiting = np.flatnonzero(self.senders.length[self.devices])
+        if self.scheme.at_once:
+            strength = self.scenario.gain[self.devices[waiting]].sum(axis=1)
+            waiting = waiting[np.argsort(-strength, kind="stable")]
+        size = self.scheme.set_size or len(waiting)
+        for first in range(0, len(waiting), size):
+            yield np.isin(np.arange(len(self.devices)), waiting[first : first + size])
 
     def _draw_block(self, block: int) -> Blocks:
         return self.draw(block, 1)
@@ -86,16 +84,17 @@ class DigitalLink(Link):
         for block in range(self._samples):
             if (served & ~heard).any():
                 heard |= self._rates(block, served, served) > NO_LINK
-        range_bits = 2 * _EXACT_BITS if self.scheme.bits < _EXACT_BITS else 0
-        bits = (self.scheme.bits * self.senders.length[self.devices] + range_bits) * heard
+        numbers = QUANTISERS[self.scheme.quantiser].numbers if self.scheme.bits < EXACT_BITS else 0
+        bits = (self.scheme.bits * self.senders.length[self.devices] + numbers * EXACT_BITS) * heard
         slots = finishing_slots(bits.astype(float), self._rates, self._width, self._samples)
         blocks = np.maximum(np.ceil(slots / self._width), served)
         pilots = self._pilots * blocks
-        pilot_power = 10 ** (self.radio.pilot_power_dbm / 10)
+        pilot_power = 10 ** (self.scenario.pilot_radio.pilot_power_dbm / 10)
         self.senders.charge(
             self.devices, slots * self.scenario.max_power[self.devices] + pilots * pilot_power
         )
         self.senders.sent[self.devices] |= heard
+        self.senders.peak[self.devices[heard]] = 1
         # At Level 2 an AP forwards a stream for each device, for as long as that sends.
         load = self.fronthaul_load(1, 1, int(pilots.max()))
         streams = np.sum if self.scheme.level.combines_at_aps else np.max
@@ -103,6 +102,13 @@ class DigitalLink(Link):
             load.pilots + load.signals * streams(slots) + load.combiners * streams(blocks)
         )
         return np.asarray(slots + pilots)
+
+    def _quantised(self, device: int) -> tuple[Vector, float]:
+        symbols = self.senders.signals[device].symbols
+        if self.scheme.bits >= EXACT_BITS:
+            return symbols, 0.0
+        rng = self.sounding.rng("quantising", self.server_round, device - int(self.sounding.members[0]))
+        return QUANTISERS[self.scheme.quantiser].apply(symbols, self.scheme.bits, rng)
 
     def _decode(self, group: int) -> None:
         senders, reception = self.senders, self.reception
@@ -113,9 +119,7 @@ class DigitalLink(Link):
             if silent[device]:
                 reception.mse[group] += target**2
             elif target > 0:
-                first = int(self.sounding.members[0])
-                rng = self.sounding.rng("quantising", self.server_round, device - first)
-                symbols, variance = quantised(senders.signals[device].symbols, self.scheme.bits, rng)
+                symbols, variance = self._quantised(device)
                 gain = float(factor * target)
                 reception.sums[group] += gain * symbols
                 reception.mse[group] += gain**2 * variance + (gain - target) ** 2

@@ -1,5 +1,6 @@
 """The interface of a channel model: a function from a trial's `Scene` to its `Fading`."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -92,8 +93,10 @@ class Fading:
         """Return Rayleigh fading, h ~ CN(0, R)."""
         root = psd_root(correlation)
 
+        single = functools.cache(lambda: root.astype(np.complex64))
+
         def draw(rng: np.random.Generator, count: int) -> AnyArray:
-            return apply(root, white_blocks(rng, count, root.shape[:3]))
+            return apply(single() if count > 1 else root, white_blocks(rng, count, root.shape[:3]))
 
         return cls(correlation, draw, is_gaussian=True)
 

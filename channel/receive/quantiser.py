@@ -13,6 +13,8 @@ from scipy.special import ndtr, ndtri
 
 from flower_ota.channel.arrays import AnyArray, FloatArray
 
+MOST_BITS = 12
+
 
 @dataclass(frozen=True)
 class Quantiser:
@@ -26,13 +28,17 @@ class Quantiser:
         """r/(1 − r): the noise against the signal's power, once the gain 1 − r is divided out."""
         return self.distortion / (1 - self.distortion)
 
+    def nearest(self, values: AnyArray) -> AnyArray:
+        """Return the level that is nearest to each real value."""
+        return self.levels[np.searchsorted((self.levels[1:] + self.levels[:-1]) / 2, values)]
+
     def carry(self, streams: AnyArray, rng: np.random.Generator) -> AnyArray:
         """Return what the CPU makes of complex streams (..., slots), each scaled by its own RMS."""
         turn = np.exp(2j * np.pi * rng.random(streams.shape))
         parts = np.ascontiguousarray(np.fft.fft(streams * turn, norm="ortho")).view(float)
         scale = np.sqrt(np.mean(parts**2, axis=-1, keepdims=True))
-        nearest = np.searchsorted((self.levels[1:] + self.levels[:-1]) / 2, parts / np.where(scale, scale, 1))
-        rebuilt = (self.levels[nearest] * scale / (1 - self.distortion)).view(complex)
+        levels = self.nearest(parts / np.where(scale, scale, 1))
+        rebuilt = (levels * scale / (1 - self.distortion)).view(complex)
         return np.asarray(np.fft.ifft(rebuilt, norm="ortho") / turn)
 
 

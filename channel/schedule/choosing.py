@@ -101,9 +101,13 @@ class Chooser:
         if schedule.first_block is None:
             schedule.first_block = scenario.fading.draw(scenario.streams.get("fading", number), 1)[0]
         if group not in self._estimators:
-            own = scenario.statistics(members, slice(None), replace(scenario.radio, pilots="orthogonal"))
+            own = scenario.statistics(
+                members, slice(None), replace(scenario.pilot_radio, pilots="orthogonal")
+            )
             # K orthogonal pilots at a Kth of the power give the estimates of one symbol each.
-            self._estimators[group] = replace(own, pilot_power=own.pilot_power / len(members))
+            self._estimators[group] = replace(
+                own, pilot_power=own.pilot_power / len(members), power_control=None
+            )
         statistics, h = self._estimators[group], schedule.first_block[None, members]
         noise = statistics.pilot_noise(scenario.streams.get("probe noise", number, group), 1)
         schedule.probed[members] = self._linked[members]

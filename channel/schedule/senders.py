@@ -33,6 +33,7 @@ class Senders:
         mean: The mean that it took out of its symbols.
         length: Its entries for the air. A device whose entries are all equal has none.
         sent: Whether anything of it was used. The link marks that.
+        peak: The mean power of its loudest block, over its limit. The link marks that too.
         radiated: For each group, Σ|x|² of its devices' pilots and data, in mW times symbols.
     """
 
@@ -48,6 +49,7 @@ class Senders:
         self.target = self.share * self.std
         self.length = np.where(self.target > 0, length, 0).astype(np.int64)
         self.sent = (self.share > 0) & (self.target == 0)
+        self.peak = np.zeros(len(group))
         self.radiated = np.zeros(group[-1] + 1)
 
     def charge(self, devices: IntArray, energies: FloatArray) -> None:

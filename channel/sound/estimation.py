@@ -36,7 +36,7 @@ class ChannelStatistics:
     `pilot` (K) holds each device's pilot index; τp is the number of pilots. Powers are linear.
     `persistence` is ρ, the correlation between the channel that the pilots see and that which the data sees.
     `sending` (K) marks the devices that send their pilots, where not all do. With `is_perfect`, the receiver
-    is told the channel that the pilots see.
+    is told the channel that the pilots see. `power_control` (K) is each device's share of the pilot power.
     """
 
     correlation: ComplexArray
@@ -46,6 +46,7 @@ class ChannelStatistics:
     persistence: float = 1.0
     sending: BoolArray | None = None
     is_perfect: bool = False
+    power_control: FloatArray | None = None
 
     def __post_init__(self) -> None:
         self.correlation = self.correlation.view()
@@ -64,6 +65,18 @@ class ChannelStatistics:
             del self._kept[next(iter(self._kept))]
         return statistics
 
+    @property
+    def pilot_shares(self) -> FloatArray:
+        """Each device's share of the pilot power, (K)."""
+        return np.ones(len(self.pilot)) if self.power_control is None else self.power_control
+
+    def _controlled(self, values: AnyArray, exponent: float) -> AnyArray:
+        """Return values (K, ...) times a power of each device's share: 1 for powers, 1/2 for amplitudes."""
+        if self.power_control is None:
+            return values
+        factors = (self.power_control**exponent).astype(values.real.dtype)
+        return np.asarray(values * factors.reshape(-1, *[1] * (values.ndim - 1)))
+
     @cached_property
     def gain(self) -> FloatArray:
         """The large-scale fading β, with shape (K, L)."""
@@ -80,8 +93,13 @@ class ChannelStatistics:
 
     def _by_pilot(self, values: AnyArray) -> AnyArray:
         """Sum over the devices that send each pilot."""
-        pilot = self.pilot if self.sending is None else np.where(self.sending, self.pilot, -1)
-        return np.stack([values[pilot == index].sum(axis=0) for index in range(self.pilot_length)])
+        return np.stack([values[devices].sum(axis=0) for devices in self._senders_of_pilots])
+
+    @cached_property
+    def _senders_of_pilots(self) -> list[IntArray]:
+        order = np.argsort(self.pilot, kind="stable")
+        order = order if self.sending is None else order[self.sending[order]]
+        return np.split(order, np.searchsorted(self.pilot[order], np.arange(1, self.pilot_length)))
 
     @cached_property
     def _estimator(self) -> ComplexArray:
@@ -90,23 +108,36 @@ class ChannelStatistics:
         A silent device gets the estimator that it would have if it sent, which stays bounded.
         """
         noise = self.noise_power * np.eye(self.correlation.shape[-1])
-        observed: AnyArray = (self._amplitude**2 * self._by_pilot(self.correlation) + noise)[self.pilot]
+        arriving = self._controlled(self.correlation, 1)
+        observed: AnyArray = (self._amplitude**2 * self._by_pilot(arriving) + noise)[self.pilot]
         if self.sending is not None:
-            observed[~self.sending] += self._amplitude**2 * self.correlation[~self.sending]
+            observed[~self.sending] += self._amplitude**2 * arriving[~self.sending]
         solved = np.linalg.solve(observed, self.correlation)
-        return np.ascontiguousarray(self._amplitude * adjoint(solved))
+        return np.ascontiguousarray(self._controlled(self._amplitude * adjoint(solved), 1 / 2))
+
+    @cached_property
+    def _single_root(self) -> AnyArray:
+        return self._root.astype(np.complex64)
+
+    @cached_property
+    def _single_estimator(self) -> AnyArray:
+        return (self.persistence * self._estimator).astype(np.complex64)
 
     @cached_property
     def error_covariance(self) -> ErrorCovariance:
         """C = R − ρ²B, where B = pτp·R·Ξ⁻¹·R is the covariance of the pilots' estimate."""
         if self.is_perfect:
             return ErrorCovariance((1 - self.persistence**2) * self.correlation)
-        error = self.correlation - self.persistence**2 * self._amplitude * self._estimator @ self.correlation
+        seen = self._controlled(self.correlation, 1 / 2)
+        error = self.correlation - self.persistence**2 * self._amplitude * self._estimator @ seen
         return ErrorCovariance((error + adjoint(error)) / 2)
 
     def draw_blocks(self, rng: np.random.Generator, count: int) -> AnyArray:
         """Draw h ~ CN(0, R) for some coherence blocks, with shape (B, K, L, N)."""
-        return apply(self._root, white_blocks(rng, count, self.correlation.shape[:3]))
+        return apply(
+            self._single_root if count > 1 else self._root,
+            white_blocks(rng, count, self.correlation.shape[:3]),
+        )
 
     def shared_error(self, b: ComplexArray, v: ComplexArray, correlation: FloatArray) -> FloatArray:
         """Return Σ_{k≠j} S_kj·b_k·b_j*·vᴴC_kj·v for each group, from the symbols' `correlation` S.
@@ -118,7 +149,7 @@ class ChannelStatistics:
             return np.zeros(len(v))
         columns, conjugate = v.transpose(1, 2, 0), b.conj()[:, None, None, None]
         left = conjugate * (adjoint(self._estimator) @ columns)
-        right = np.tensordot(between, conjugate * (self.correlation @ columns), axes=1)
+        right = np.tensordot(between, conjugate * self._controlled(self.correlation @ columns, 1 / 2), axes=1)
         total = (left.conj() * right).real.sum(axis=(0, 1, 2))
         return np.asarray(-(self.persistence**2) * self._amplitude * total)
 
@@ -130,12 +161,16 @@ class ChannelStatistics:
 
     def observe_blocks(self, h: AnyArray, noise: AnyArray) -> AnyArray:
         """Return what each site sees after correlating with each pilot, with shape (B, τp, L, N)."""
-        arriving = self._amplitude * np.moveaxis(self._by_pilot(np.moveaxis(h, 0, -1)), -1, 0)
+        arriving = self._amplitude * np.moveaxis(
+            self._by_pilot(self._controlled(np.moveaxis(h, 0, -1), 1 / 2)), -1, 0
+        )
         return np.asarray((arriving + noise).astype(noise.dtype, copy=False))
 
     def estimate_blocks(self, observations: AnyArray) -> AnyArray:
         """Return the MMSE estimates ĥ (B, K, L, N) of the channels that the data will see."""
         own = np.moveaxis(np.moveaxis(observations, 0, -1)[self.pilot], -1, 0)
+        if own.dtype == np.complex64:
+            return apply(self._single_estimator, own)
         return apply(self._estimator if self.persistence == 1 else self.persistence * self._estimator, own)
 
     def draw_channel(self, rng: np.random.Generator) -> ComplexArray:

@@ -14,6 +14,8 @@ from flower_ota.channel.sound.estimation import ChannelStatistics
 
 # Blocks are drawn in batches of about this many channel entries, so memory does not grow with their number.
 BATCH_ENTRIES = 330_000
+# Group pilots are for crowds, whose many small products are slow unless each serves several blocks.
+_CROWD_BATCH = 13
 
 
 class Blocks(NamedTuple):
@@ -61,7 +63,9 @@ class Sounding:
         is_everyone = len(devices) == len(self.members)
         self._draws_alone = scenario.fading.is_gaussian and not is_everyone
         drawn = self.statistics.correlation if self._draws_alone else scenario.fading.correlation
-        self.batch = max(1, BATCH_ENTRIES // int(np.prod(drawn.shape[:3])))
+        self.batch = max(
+            _CROWD_BATCH if radio.pilots == "group" else 1, BATCH_ENTRIES // int(np.prod(drawn.shape[:3]))
+        )
 
     def owned(self, name: str) -> str:
         """Return the name of a stream or memory, which is another in each group's turn."""

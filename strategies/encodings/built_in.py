@@ -4,15 +4,19 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 from flower_ota.channel.arrays import IntArray, Vector
 from flower_ota.channel.randomness import Streams
+from flower_ota.channel.rotation import random_signs, rotated, unrotated
 from flower_ota.channel.scheme import Scheme
 from flower_ota.strategies.encodings.base import Context, Encoding, Shapes
 from flower_ota.strategies.encodings.own import OwnEncoding
 
 # A smaller sum of votes is a tie that rounding has moved.
 _TIE = 1e-6
+# A longer vector is padded to a length with small factors, whose transform is several times as fast.
+_UNPADDED = 4096
 
 
 @functools.lru_cache(maxsize=16)
@@ -47,6 +51,36 @@ class Parts:
         return vector
 
 
+@functools.lru_cache(maxsize=16)
+def _signs(streams: Streams, server_round: int, group: int, entries: int) -> Vector:
+    return random_signs(streams.get("rotation", server_round, group), entries)
+
+
+class Rotation:
+    """`rotate`. All devices of a group use the round's signs, so the server can undo it on their sum.
+
+    The entries are shuffled first. A loud layer lies in one piece, whose transform would be loud in pieces.
+    """
+
+    def _signs(self, context: Context) -> Vector:
+        return _signs(context.streams, context.server_round, context.group, context.entries)
+
+    def length(self, entries: int, shapes: Shapes) -> int:
+        """See `Encoding`."""
+        return entries if entries <= _UNPADDED else int(next_fast_len(entries, real=True))
+
+    def encode(self, vector: Vector, context: Context) -> Vector:
+        """See `Encoding`."""
+        shuffled = vector.take(_shuffled(context.streams, context.entries))
+        return rotated(shuffled, self._signs(context), self.length(context.entries, context.shapes))
+
+    def decode(self, average: Vector, context: Context) -> Vector:
+        """See `Encoding`."""
+        vector = np.empty(context.entries, np.float32)
+        vector[_shuffled(context.streams, context.entries)] = unrotated(average, self._signs(context))
+        return vector
+
+
 @dataclass(frozen=True)
 class Signs:
     """`payload: sign`, after Zhu, Du, Gündüz and Huang (arXiv:2001.05713): signSGD with a majority vote."""
@@ -73,6 +107,8 @@ def encodings_of(scheme: Scheme) -> list[Encoding]:
         encodings.append(OwnEncoding(scheme.hook("encoding")))
     if scheme.parts > 1:
         encodings.append(Parts(scheme.parts))
+    if scheme.rotate:
+        encodings.append(Rotation())
     if scheme.payload == "sign":
         encodings.append(Signs(scheme.step_size))
     return encodings

@@ -13,7 +13,7 @@ from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.sketch import sketch, stretches
 from flower_ota.strategies.encodings.base import Context
 from flower_ota.strategies.encodings.built_in import encodings_of
-from flower_ota.strategies.encodings.upload import Upload, normalise
+from flower_ota.strategies.encodings.upload import Upload, energy, normalise
 from flower_ota.strategies.layout import Arrays, Layout
 
 # Of fewer entries, the mean and ν on the side channel would tell nearly all.
@@ -35,6 +35,13 @@ class Downlink:
     model: Arrays
     lengths: tuple[int, ...] = ()
     broadcast: Memory = field(default_factory=dict)
+    _flat: list[Vector] = field(default_factory=list, init=False, repr=False, compare=False)
+
+    def flat(self, layout: Layout) -> Vector:
+        """Return the model's trainable entries, which are put together once for all devices."""
+        if not self._flat:
+            self._flat.append(layout.flatten(self.model))
+        return self._flat[0]
 
 
 class Codec:
@@ -80,8 +87,8 @@ class Codec:
             return Upload(device, symbols, math.nan, math.nan, examples, side)
         with np.errstate(over="ignore", invalid="ignore"):
             if self._payload != "model":
-                symbols -= layout.flatten(downlink.model)
-            if self._encodings and not np.isfinite(symbols).all():  # an encoding could hide that
+                symbols -= downlink.flat(layout)
+            if self._encodings and not math.isfinite(energy(symbols)):  # an encoding could hide that
                 symbols = np.full(self.length, np.nan, np.float32)
             else:
                 for stage, encoding in enumerate(self._encodings):

@@ -14,7 +14,7 @@ def test_estimate_covariance_matches_the_known_answers(vectors):
 
 
 def test_only_different_groups_share_pilots():
-    assert shared([2, 3, 1], None).tolist() == [0, 1, 0, 1, 2, 0]
+    assert shared([2, 3, 1], 1, None).tolist() == [0, 1, 0, 1, 2, 0]
 
 
 def test_estimates_have_their_covariances_by_monte_carlo():

@@ -11,7 +11,7 @@ from flower_ota.channel.checks import InputError
 from flower_ota.channel.covariance import ErrorCovariance
 from flower_ota.channel.design.choose import design
 from flower_ota.channel.design.problem import DesignProblem
-from flower_ota.channel.link.digital import quantised
+from flower_ota.channel.link.quantisers import after_rotation, over_range
 from flower_ota.channel.scheme import Scheme
 from tests.channel.links import TARGET, Sent, air_for, errors, send, white
 from tests.channel.problems import gaussian
@@ -97,10 +97,10 @@ def test_a_baseline_for_one_task_refuses_groups_that_send_together():
 
 def test_quantising_has_no_bias_and_the_variance_that_it_reports():
     symbols, rng = np.random.default_rng(0).standard_normal(50, np.float32), np.random.default_rng(1)
-    draws = np.array([quantised(symbols, 2, rng)[0] for _ in range(4000)])
+    draws = np.array([over_range(symbols, 2, rng)[0] for _ in range(4000)])
     assert len(np.unique(draws.round(4))) == 4
     np.testing.assert_allclose(draws.mean(axis=0), symbols, atol=0.05)
-    assert np.mean((draws - symbols) ** 2) == pytest.approx(quantised(symbols, 2, rng)[1], rel=0.02)
+    assert np.mean((draws - symbols) ** 2) == pytest.approx(over_range(symbols, 2, rng)[1], rel=0.02)
 
 
 def test_a_digital_uplink_of_32_bits_is_error_free():
@@ -178,3 +178,23 @@ def test_quasi_newton_finds_the_known_optimum_for_one_antenna(noise, real_part):
         best = ((np.minimum(gains / level, 1) - 1) ** 2).sum() + power / level**2
         chosen = design(known(h[:, None], noise=noise), Scheme(solver="quasi-newton", real_part=real_part))
         assert chosen.trace[-1] == pytest.approx(best, rel=0.02)
+
+
+@pytest.mark.parametrize(("bits", "known_error"), [(1, 0.571), (2, 0.133)])
+def test_the_rotated_quantiser_has_the_known_error_and_no_bias_on_heavy_tails(bits, known_error):
+    rng = np.random.default_rng(0)
+    symbols = rng.standard_normal(2000, np.float32) ** 5
+    draws, variances = zip(*(after_rotation(symbols, bits, rng) for _ in range(200)), strict=True)
+    power = np.mean(symbols**2)
+    assert np.mean((np.array(draws) - symbols) ** 2) / power == pytest.approx(known_error, rel=0.05)
+    assert variances[0] / power == pytest.approx(known_error, rel=0.005)
+    assert np.mean((np.mean(draws, axis=0) - symbols) ** 2) / power < 2 * known_error / 200
+
+
+def test_sets_of_one_are_tdma_and_one_set_of_all_has_orthogonal_pilots():
+    def uses(radio=None, **keys):
+        return send(air_for(preset("digital-rotated", **keys), **radio or {}), 1)[0].channel_uses
+
+    assert uses(at_once=1).max() == uses(access="tdma").max()
+    assert uses(at_once=5).tolist() == uses({"pilots": "orthogonal"}).tolist()
+    assert uses(at_once=5).max() < uses(at_once=2).max() < uses(at_once=1).max()

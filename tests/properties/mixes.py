@@ -50,7 +50,7 @@ class Softer:
 # A key that a piece declares brings its own example. Every other key must be listed here.
 SCHEME_VALUES = {key.name: [key.example] for key in schemes.KEYS.values()} | {
     "receiver": ["level1", "level2", "cellular"],
-    "solver": ["full-power", "channel-inversion", "alternating", half_power],
+    "solver": ["full-power", "channel-inversion", "alternating", "statistical", half_power],
     "combiner": ["maximum-ratio", "zero-forcing", "lsfd"],
     "cluster_size": [2],
     "csi": ["perfect"],
@@ -69,6 +69,10 @@ SCHEME_VALUES = {key.name: [key.example] for key in schemes.KEYS.values()} | {
     "scheduler": ["round-robin", "best-channel", every_other],
     "participants": [2, 0.7],
     "detector": [matched],
+    "rotate": [True],
+    "pilots": ["group", "orthogonal"],
+    "pilot_power_dbm": [5.0],
+    "quantiser": ["rotated"],
     "options": [{"fraction": 0.3}],
 }
 RADIO_VALUES = {key.name: [key.example] for key in radios.KEYS.values()} | {
@@ -78,7 +82,8 @@ RADIO_VALUES = {key.name: [key.example] for key in radios.KEYS.values()} | {
     "transmission": ["per-antenna"],
     "block_symbols": [40, 70],
     "bandwidth_mhz": [5.0],
-    "pilots": ["orthogonal", "greedy"],
+    "pilots": ["orthogonal", "greedy", "group"],
+    "pilots_per_group": [2],
     "impairments": [[Softer]],
 }
 # The impairments that the receiver does not know, and so cannot predict.

@@ -72,7 +72,8 @@ def test_those_who_send_count_with_their_share_of_the_senders_weight(keys, packi
 def test_a_group_that_is_done_disturbs_no_later_block(seed):
     def is_together(mix):
         scheme = mix.scheme
-        return scheme.sharing == "together" and not scheme.access and scheme.payload != "sign"
+        is_plain = not (scheme.access or scheme.rotate or scheme.payload == "sign")
+        return is_plain and scheme.sharing == "together" and scheme.solver != "statistical"
 
     without = ("keep", "encoding", "pilots", *SCHEDULING)
     mix = draw_mix(seed, radio={"block_symbols": 40}, without=without, accept=is_together)
@@ -83,10 +84,14 @@ def test_a_group_that_is_done_disturbs_no_later_block(seed):
     np.testing.assert_allclose(loud[80:], quiet[80:], atol=0.01 * quiet.std())
 
 
+def _has_whole_pilots(mix):
+    return not mix.scheme.access and mix.scheme.solver != "statistical"
+
+
 @SEEDS
 def test_the_energy_is_that_of_the_signals_and_pilots_that_are_simulated(seed):
     radiated, blocks = np.zeros(9), set()
-    mix = draw_mix(seed, without=("scheduler",), accept=lambda mix: not mix.scheme.access)
+    mix = draw_mix(seed, without=("scheduler",), accept=_has_whole_pilots)
 
     class Meter:
         def transmit(self, x, context):
@@ -102,7 +107,12 @@ def test_the_energy_is_that_of_the_signals_and_pilots_that_are_simulated(seed):
             slots = max(stop for device, stop in blocks if device in senders)
             pilots = measures["channel_uses"] - clock - slots
             clock = measures["channel_uses"] if mix.scheme.sharing == "turns" else 0
-            total = radiated[group] + len(senders) * pilots * 10 ** (mix.radio.pilot_power_dbm / 10)
+            dbm = (
+                mix.radio.pilot_power_dbm
+                if mix.scheme.pilot_power_dbm is None
+                else mix.scheme.pilot_power_dbm
+            )
+            total = radiated[group] + len(senders) * pilots * 10 ** (dbm / 10)
             assert measures["energy_joules"] == pytest.approx(total / 1e9 / mix.radio.bandwidth_mhz, rel=1e-4)
 
 
@@ -141,7 +151,7 @@ def _white(scene):
 
 
 def assert_predicted(mix):
-    mix = replace(mix, lengths=tuple(20 * length for length in mix.lengths), model=_white)
+    mix = replace(mix, lengths=tuple(20 * mix.scheme.parts * length for length in mix.lengths), model=_white)
     shared = 0.8 if mix.scheme.symbols == "correlated" else 0
     rounds = [mix.updates(number, shared) for number in range(1, 6)]
     rows = [measures for each in play(mix, rounds) for _, measures in each if measures.get("mse_predicted")]
