@@ -8,7 +8,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import apps, blocks, flower, memory, rounds, solvers, tasks
+from benchmarks import apps, blocks, crowd, flower, memory, rounds, solvers, tasks
 from benchmarks.setting import write_images
 from flower_ota.experiment.resources import usable_cores
 
@@ -19,6 +19,7 @@ BENCHMARKS = {
     "round": rounds.whole_round,
     "task": tasks.own_task,
     "blocks": blocks.blocks,
+    "crowd": crowd.crowd,
     "growth": rounds.growth,
     "memory": memory.peaks,
     "help": memory.help_imports,

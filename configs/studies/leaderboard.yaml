@@ -1,30 +1,36 @@
-# The field's baselines beside the paper's and our own schemes, at their best of studies/baseline-settings.
-trials: 3
-rounds: 200
-evaluate_every: 5
-final_evaluations: 10
+# The field's baselines beside the paper's and our own schemes, from 30 to 3,000 devices of one label each.
+# Each case has the settings that tools/tune.py found for it on seed 1.
+trials: 5
+rounds: 120
+evaluate_every: 4
+final_evaluations: 5
+target_share: 0.96
+save_models: false
 schemes:
   - error-free
-  - {name: level3, solver: quasi-newton}
+  - level3-crowd
+  - digital-rotated
   - level3-balanced
-  - {name: balanced 1/10, base: level3-balanced, keep: 1/10}
-  - {name: packed 1/10, base: level3-balanced, keep: 1/10, packing: complex, real_part: false}
-  - {name: truncated-inversion, cutoff: 0.05}
+  - {name: zero-forcing, payload: update}
   - uniform-forcing
-  - {name: one-bit, step_size: 0.003}
+  - {name: level3, solver: quasi-newton, payload: update}
+  - truncated-inversion
   - blind
-  - {name: digital, bits: 2}
-  - {name: digital 1/10, base: digital, bits: 4, keep: 1/10}
-  - {name: digital 1/10 in turns, base: digital, bits: 4, keep: 1/10, sharing: turns}
+  - one-bit
+radio: {block_symbols: 200}
 groups:
   fashion: {task: fashion-mnist}
   digits: {task: mnist}
   letters: {task: emnist-letters}
-group_overrides: {learning_rate: 0.2}
+group_overrides: {learning_rate: 0.1, learning_rate_decay: 0.995, partition: shards, shards_per_device: 1}
 cases:
-  cell-free, IID: {scheme_overrides: {bits: 1, step_size: 0.001}}
-  cell-free, shards: {group_overrides: &shards {partition: shards}, scheme_overrides: {step_size: 0.001}}
-  one cell, IID: {network: &cell {aps: 1, ap_antennas: 64}, scheme_overrides: {bits: 1}}
-  one cell, shards: {network: *cell, group_overrides: *shards}
-  one cell, shards, own pilots: {network: *cell, group_overrides: *shards, radio: {pilots: orthogonal}}
-  cell-free, shards, -20 dBm: {group_overrides: *shards, radio: {max_power_dbm: -20}, scheme_overrides: {cutoff: 0.2}}
+  30 devices:
+    group_overrides: {devices: 10, samples_per_device: 500}
+  300 devices:
+    group_overrides: {devices: 100, samples_per_device: 50}
+  3,000 devices:
+    group_overrides: {devices: 1000, samples_per_device: 5}
+    scheme_overrides: {participants: 10}
+  30 in one cell:
+    group_overrides: {devices: 10, samples_per_device: 500}
+    network: {aps: 1, ap_antennas: 64}

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
@@ -28,7 +29,11 @@ class Panel:
 
 
 def curve_figure(
-    panels: Sequence[Panel], x_label: str, styles: Mapping[str, Style], log_x: bool = False
+    panels: Sequence[Panel],
+    x_label: str,
+    styles: Mapping[str, Style],
+    log_x: bool = False,
+    log_y: bool = False,
 ) -> Figure:
     """Return panels in rows of up to three, under one legend. One panel fits a column, and more a page."""
     columns = 2 if len(panels) == 4 else min(3, len(panels))
@@ -47,7 +52,11 @@ def curve_figure(
         )
         shared.setdefault(panel.y_label, axes)
         if log_x:
-            _logarithmic(axes, panel.curves["x"])
+            axes.set_xscale("log")
+            _plain_numbers(axes.xaxis, panel.curves["x"])
+        if log_y:
+            axes.set_yscale("log")
+            _plain_numbers(axes.yaxis, panel.curves["mean"])
         _draw(figure, axes, panel.curves, {name: styles[name] for name in shown})
         axes.set(title=titles[panel.title], xlabel=short(x_label, 60))
         if index % columns == 0 or panel.y_label != panels[index - 1].y_label:
@@ -62,13 +71,12 @@ def curve_figure(
     return figure
 
 
-def _logarithmic(axes: Axes, values: pd.Series) -> None:
-    """Matplotlib's own labels for such an axis need the mathematics that the house style turns off."""
-    axes.set_xscale("log")
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.xaxis.set_minor_formatter(NullFormatter())
+def _plain_numbers(axis: Axis, values: pd.Series) -> None:
+    """Matplotlib's own labels for a logarithmic axis need the mathematics that the house style turns off."""
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
     if values.max() < 30 * values.min():
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
 
 
 def _draw(figure: Figure, axes: Axes, curves: pd.DataFrame, styles: Mapping[str, Style]) -> None:
@@ -101,5 +109,5 @@ def _draw(figure: Figure, axes: Axes, curves: pd.DataFrame, styles: Mapping[str,
             range(len(places)), names, **slant if len(names) * max(map(len, names), default=0) > 36 else {}
         )
         axes.set_xlim(-0.5, max(len(places), 1) - 0.5)
-    elif pd.api.types.is_integer_dtype(curves["x"]):
+    elif pd.api.types.is_integer_dtype(curves["x"]) and axes.get_xscale() == "linear":
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))

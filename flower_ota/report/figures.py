@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -16,15 +17,21 @@ from flower_ota.results.summary import (
     interval,
     interval_db,
     last_evaluations,
+    reference_scheme,
     score_columns,
+    spelled,
     training_columns,
     weighted_sum_mse,
 )
 
 MOST_POINTS, _MOST_GROUPS, _WINDOWS = 8, 12, 25
+# More curves than this cannot be told apart.
+MOST_CURVES = 6
 
 # A file's name, a caption and the figure.
 Drawn = tuple[str, str, Figure | None]
+# A file's suffix, a caption's ending and the rows.
+Slice = tuple[str, str, pd.DataFrame]
 
 _KEY_LABELS = {
     "radio.max_power_dbm": "Maximum data power (dBm)",
@@ -88,18 +95,27 @@ def _label(key: str) -> str:
     return "Round" if key == "round" else _KEY_LABELS.get(key, key)
 
 
-def _slices(frame: pd.DataFrame, keys: Sequence[str]) -> Iterator[tuple[str, str, pd.DataFrame]]:
-    """Yield a file suffix, a caption's ending and the rows, for the first few values of `keys`."""
-    if not keys:
-        yield "", "", frame
+def _slices(frame: pd.DataFrame, keys: Sequence[str], reference: str | None) -> Iterator[Slice]:
+    """Yield the rows for the first few values of `keys`, with a few schemes at a time."""
+    points = frame.groupby(list(keys), sort=False) if keys else [((), frame)]
+    for index, (values, rows) in enumerate(itertools.islice(points, MOST_POINTS)):
+        at = ", ".join(f"{key} = {value}" for key, value in zip(keys, values, strict=True))
+        for part, some in few_at_a_time(rows, reference):
+            yield (f"-{index}{part}", f", at {at}", some) if keys else (part, "", some)
+
+
+def few_at_a_time(rows: pd.DataFrame, reference: str | None) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Yield a file suffix and the rows of as many schemes as a figure can show. Each has the `reference`."""
+    names = list(rows["scheme"].unique())
+    if len(names) <= MOST_CURVES:
+        yield "", rows
         return
-    for index, (values, rows) in enumerate(
-        itertools.islice(frame.groupby(list(keys), sort=False), MOST_POINTS)
-    ):
+    others = [name for name in names if name != reference]
+    size = MOST_CURVES - 1
+    for number, first in enumerate(range(0, len(others), size)):
         yield (
-            f"-{index}",
-            ", at " + ", ".join(f"{key} = {value}" for key, value in zip(keys, values, strict=True)),
-            rows,
+            f"-part{number + 1}" if number else "",
+            rows[rows["scheme"].isin([reference, *others[first : first + size]])],
         )
 
 
@@ -108,10 +124,12 @@ def learning_figures(results: Results) -> Iterator[Drawn]:
     frame, swept, styles = results.metrics, results.swept, scheme_styles(results.experiment.schemes)
     if frame.empty or (swept and frame["round"].max() == 1):
         return
-    for suffix, where, rows in _slices(last_evaluations(results), swept[1:]) if swept else ():
+    for suffix, where, rows in (
+        _slices(last_evaluations(results), swept[1:], reference_scheme(results)) if swept else ()
+    ):
         caption = f"Test results after the last round{where}"
         yield f"sweep-final{suffix}", caption, score_figure(rows, swept[0], styles)
-    for suffix, where, rows in _slices(frame, swept):
+    for suffix, where, rows in _slices(frame, swept, reference_scheme(results)):
         yield f"learning-curves{suffix}", f"Learning curves{where}", score_figure(rows, "round", styles)
         own = score_figure(rows, "round", styles, training_columns)
         yield f"training{suffix}", f"The apps' own training{where}", own
@@ -136,10 +154,12 @@ def error_figures(results: Results) -> Iterator[Drawn]:
         ),
     )
     for name, draw, table, title, remark in kinds:
-        for suffix, where, rows in _slices(table, swept[1:]) if swept else ():
+        for suffix, where, rows in _slices(table, swept[1:], reference_scheme(results)) if swept else ():
             yield f"sweep-{name}{suffix}", f"{title} over all rounds{where}", draw(rows, swept[0], styles)
         windows = table.assign(round=(-(-table["round"] // window) * window).clip(upper=rounds))
-        for suffix, where, rows in _slices(windows, swept) if rounds > 1 or not swept else ():
+        for suffix, where, rows in (
+            _slices(windows, swept, reference_scheme(results)) if rounds > 1 or not swept else ()
+        ):
             yield f"{name}{suffix}", f"{title}{averaged}{where}. {remark}", draw(rows, "round", styles)
 
 
@@ -148,11 +168,37 @@ def cost_figures(results: Results) -> Iterator[Drawn]:
     curves, styles = spending(results), scheme_styles(results.experiment.schemes)
     curves[["mean", "low", "high"]] *= 100
     for column, label in SPENT_LABELS.items() if curves["round"].nunique() > 1 else ():
-        for suffix, where, rows in _slices(curves[curves[column] > 0], results.swept):
+        for suffix, where, rows in _slices(curves[curves[column] > 0], results.swept, None):
             groups = itertools.islice(rows.assign(x=rows[column]).groupby("group", sort=False), _MOST_GROUPS)
             panels = [Panel(str(name), score_label("test_accuracy"), each) for name, each in groups]
             figure = curve_figure(panels, label, styles, log_x=True) if panels else None
             yield f"{column.partition('_')[0]}{suffix}", f"Accuracy against all that was spent{where}", figure
+
+
+def scaling_figures(results: Results, costs: pd.DataFrame) -> Iterator[Drawn]:
+    """Yield the air time to the targets against the number of devices, where sweep points differ in that.
+
+    `costs` are each trial's. Points on another network or channel than the first are left out.
+    """
+    first, swept = results.jobs[0].settings, results.swept
+    devices = {
+        tuple(map(spelled, job.point.values())): sum(job.settings.group_sizes)
+        for job in results.jobs
+        if (job.settings.network, job.settings.channel) == (first.network, first.channel)
+    }
+    if costs.empty or len(devices) < 2 or len(set(devices.values())) < len(devices):
+        return
+    points = costs[swept].map(spelled).itertuples(index=False, name=None)
+    costs = costs.assign(x=[devices.get(point) for point in points], log=np.log(1000 * costs["air_seconds"]))
+    curves = interval(costs.dropna(subset="x"), ["scheme", "x"], "log")
+    curves = curves[curves["count"] > results.experiment.trials / 2]
+    curves[["mean", "low", "high"]] = np.exp(curves[["mean", "low", "high"]])
+    styles = scheme_styles(results.experiment.schemes)
+    curves = curves.sort_values("scheme", key=lambda names: names.map(list(styles).index))
+    for part, some in few_at_a_time(curves, None) if len(curves) else ():
+        figure = curve_figure([Panel("", "Air time to the target (ms)", some)], "Devices", styles, True, True)
+        caption = "Air time until all groups have reached their targets, where most trials do"
+        yield f"air-time-by-devices{part}", caption, figure
 
 
 def saved(figures: Iterable[Drawn], folder: Path) -> list[Picture]:

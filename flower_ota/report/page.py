@@ -17,11 +17,20 @@ from flower_ota.report.figures import (
     error_figures,
     learning_figures,
     saved,
+    scaling_figures,
 )
 from flower_ota.report.network_map import channel_figures
 from flower_ota.report.style import Picture, house_style, save
-from flower_ota.report.tables import Table, cost_table, final_table, target_table, training_table
+from flower_ota.report.tables import (
+    Table,
+    cost_table,
+    final_table,
+    ranking_table,
+    target_table,
+    training_table,
+)
 from flower_ota.results.files import write_text
+from flower_ota.results.ranking import ranking, trial_costs
 from flower_ota.results.reading import Results, read_results
 from flower_ota.results.spending import target_costs
 from flower_ota.results.summary import final_summary, to_csv, training_columns
@@ -126,11 +135,16 @@ def _sections(prefix: str, results: Results, out: Path) -> list[Section]:
         if not (reaching := target_costs(results)).empty:
             write_text(out / "costs.csv", to_csv(reaching))
             costs.append(target_table(results, reaching))
+        by_trial = trial_costs(results)
+        if not (ranked := ranking(by_trial, results.swept)).empty:
+            write_text(out / "ranking.csv", to_csv(ranked))
+            costs.insert(0, ranking_table(results, ranked))
+        spent = [*scaling_figures(results, by_trial), *cost_figures(results)]
         sections[0].tables = [final_table(results, summary)]
         sections += [
             Section("", paragraphs=[BANDS], pictures=saved(learning_figures(results), folder), tables=own),
             Section(prefix + "Aggregation error", pictures=saved(error_figures(results), folder)),
-            Section(prefix + "Costs", pictures=saved(cost_figures(results), folder), tables=costs),
+            Section(prefix + "Costs", pictures=saved(spent, folder), tables=costs),
         ]
     pictures = saved(channel_figures(results), folder)
     settings = {results.path.name: to_yaml(results.experiment)}
@@ -191,6 +205,6 @@ def _description(results: Results) -> list[str]:
         f"Schemes: {solvers}.",
         (f"Swept: {sweep}. At the first point: " if sweep else "")
         + (f"Channels from {Path(channel.path).name}. " if channel.path else sites)
-        + f"Data power {radio.max_power_dbm:g} dBm unless a scheme or group sets its own, "
-        f"pilots {radio.pilot_power_dbm:g} dBm, noise {radio.noise_dbm:g} dBm.",
+        + f"Data power {radio.max_power_dbm:g} dBm and pilots {radio.pilot_power_dbm:g} dBm, unless a "
+        f"scheme or group sets its own. Noise {radio.noise_dbm:g} dBm.",
     ]

@@ -44,13 +44,15 @@ _PRESETS = {
     "level1-lsfd": (ORANGE, "<", "-."),
     "maximum-ratio": (GREY, "P", "-."),
     "user-centric": (SKY, "p", "-."),
-    "zero-forcing": (PURPLE, "X", "-."),
+    "zero-forcing": (GREY, "X", "-."),
     "level3-perfect-csi": ("black", ".", ":"),
     "truncated-inversion": (VERMILION, "v", "--"),
     "uniform-forcing": (ORANGE, "s", "--"),
     "one-bit": (GREY, "x", "-."),
     "blind": (SKY, "P", ":"),
-    "digital": (GREEN, "D", "-"),
+    "digital": (GREEN, "D", ":"),
+    "digital-rotated": (GREEN, "s", "-"),
+    "level3-crowd": (BLUE, "^", "-"),
 }
 _OTHERS = list(
     zip(itertools.cycle((VERMILION, ORANGE, PURPLE, SKY, GREY, GREEN, BLUE)), "><hdH1234", strict=False)

@@ -121,6 +121,7 @@ def cost_table(results: Results, summary: pd.DataFrame) -> Table:
         {
             "devices": "sum",
             "side_channel_scalars": "sum",
+            "downlink_scalars": lambda each: each.sum(min_count=1),
             "fronthaul_scalars": "max",
             "channel_uses": "max",
             "air_seconds": "max",
@@ -134,6 +135,7 @@ def cost_table(results: Results, summary: pd.DataFrame) -> Table:
         "scheme": "Scheme",
         "devices": "Devices heard",
         "side_channel_scalars": "Side channel (real numbers)",
+        "downlink_scalars": "Downlink (real numbers)",
         "fronthaul_scalars": "Fronthaul (complex scalars)",
         "channel_uses": "Channel uses",
         **SPENT_LABELS,
@@ -157,3 +159,38 @@ def target_table(results: Results, costs: pd.DataFrame) -> Table:
     target = "target_accuracy" if given else f"{share:.0%} of error-free's final accuracy"
     note = f"Until the first evaluation at which the mean over trials reaches {target}."
     return Table.of("The cost of reaching a target", shown.rename(columns=titles), note)
+
+
+def ranking_table(results: Results, ranked: pd.DataFrame) -> Table:
+    """Return the schemes by the air time until all their groups have reached the targets."""
+
+    def ratio(row: dict[str, Any]) -> str:
+        if math.isnan(row["ratio"]):
+            return ""
+        band = (
+            f" [{row['ratio_low']:.3g}, {row['ratio_high']:.3g}]"
+            if row["ratio_high"] > row["ratio_low"]
+            else ""
+        )
+        return f"{row['ratio']:.3g}{band}"
+
+    titles = {
+        **SPENT_LABELS,
+        "side_channel_scalars": "Side channel (numbers)",
+        "downlink_scalars": "Downlink (numbers)",
+    }
+    rows = [
+        [
+            *(_plain(row[key]) for key in (*results.swept, "scheme")),
+            f"{row['reached']} of {row['trials']}",
+            ratio(row),
+            *(_plain(row[key]) for key in titles),
+        ]
+        for row in ranked.to_dict("records")
+    ]
+    header = [*results.swept, "Scheme", "Trials that reach it", "Air time over the first", *titles.values()]
+    note = (
+        "Until the last group reaches its target, interpolated between evaluations. Costs are geometric "
+        "means over the trials that get there. The ratio is paired by trial, with its 95% interval."
+    )
+    return Table("Ranking by air time", header, rows, note)

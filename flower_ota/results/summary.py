@@ -42,13 +42,13 @@ def weighted_sum_mse(results: Results) -> pd.DataFrame:
     """Return Σ_g ω_g·MSE_g, predicted and measured, for each scheme, sweep point, trial and round."""
     frame, swept = results.metrics, results.swept
     weights = {
-        (*(_spelled(job.point[key]) for key in swept), name): group.weight
+        (*(spelled(job.point[key]) for key in swept), name): group.weight
         for job in results.jobs
         if job.trial == 0
         for name, group in job.settings.groups.items()
     }
     keys = frame[[*swept, "group"]].itertuples(index=False)
-    weight = np.array([weights.get((*map(_spelled, key[:-1]), key[-1]), 1.0) for key in keys])
+    weight = np.array([weights.get((*map(spelled, key[:-1]), key[-1]), 1.0) for key in keys])
     weighted = frame.assign(
         mse_predicted=frame["mse_predicted"] * weight, mse_measured=frame["mse_measured"] * weight
     )
@@ -56,7 +56,7 @@ def weighted_sum_mse(results: Results) -> pd.DataFrame:
     return grouped[["mse_predicted", "mse_measured"]].sum(min_count=1).reset_index()
 
 
-def _spelled(value: object) -> str:
+def spelled(value: object) -> str:
     """Spell a swept value alike whether it comes from the config or from the table."""
     text = str("null" if value is None else as_cell(value)).lower()
     try:

@@ -1,0 +1,69 @@
+"""The ranking by air time, its figure, and the search that tunes the leaderboard."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from flower_ota import load_config, read_metrics, run_experiment
+from flower_ota.config.jobs import plan_jobs
+from flower_ota.report.figures import few_at_a_time
+from flower_ota.results.ranking import COSTS, cost_of_targets, ranking
+from flower_ota.training.workspace import Workspace
+from tools.tune import Search, targets_of
+
+CONFIG = {
+    "rounds": 12,
+    "trials": 2,
+    "evaluate_every": 2,
+    "target_share": 0.8,
+    "network": {"aps": 9, "area_m": 100},
+    "schemes": ["error-free", "level3-crowd", "digital-rotated"],
+    "groups": {"digits": {"task": "digits", "learning_rate": 0.3}},
+}
+
+
+def test_the_cost_is_interpolated_up_to_the_last_groups_crossing():
+    rows = pd.DataFrame({"round": np.repeat([1, 2, 3, 4], 2), "group": ["a", "b"] * 4})
+    rows["test_accuracy"] = [np.nan, np.nan, 0.9, 0.2, np.nan, np.nan, 0.1, 0.6]
+    rows[list(COSTS)] = np.tile([[1.0], [3.0]], (4, 4))
+    costs = cost_of_targets(rows, pd.Series({"a": 0.5, "b": 0.5}))
+    assert costs.tolist() == pytest.approx([3.5, 3.5 * 3, *[3.5 * 4] * 3])
+    assert cost_of_targets(rows, pd.Series({"a": 0.5, "b": 0.7})).isna().all()
+
+
+def test_a_ratio_is_paired_by_trial_and_a_scheme_that_misses_comes_last():
+    fast, factors = np.array([1, 10, 100.0]), np.array([1.1, 1.2, 1.3])
+    times = {"slow": fast * factors, "fast": fast, "lucky": [0.1, np.nan, np.nan]}
+    costs = pd.DataFrame(
+        {"scheme": name, "trial": trial, "round": time, **dict.fromkeys(COSTS, time)}
+        for name, own in times.items()
+        for trial, time in enumerate(own)
+    )
+    table = ranking(costs, [])
+    assert table["scheme"].tolist() == ["fast", "slow", "lucky"] and table["reached"].tolist() == [3, 3, 1]
+    expected = np.exp(stats.ttest_1samp(np.log(factors), 0).confidence_interval())
+    np.testing.assert_allclose(table.loc[1, ["ratio_low", "ratio_high"]].astype(float), expected)
+
+
+def test_no_figure_gets_more_than_six_curves_and_each_has_the_reference():
+    parts = [
+        rows["scheme"].tolist() for _, rows in few_at_a_time(pd.DataFrame({"scheme": [*"abcdefgh"]}), "c")
+    ]
+    assert parts == [[*"abcdef"], [*"cgh"]]
+
+
+def test_a_sweep_over_devices_is_ranked_and_drawn(tmp_path):
+    out = run_experiment(load_config(CONFIG, "sweep.groups.digits.devices=[2, 6]"), tmp_path, workers=1)
+    crowd = pd.read_csv(out / "ranking.csv").query("scheme == 'level3-crowd'")
+    seconds = read_metrics(out).query("scheme == 'level3-crowd'")["air_seconds"].mean()
+    np.testing.assert_allclose(crowd["air_seconds"], crowd["round"] * seconds, rtol=1e-4)
+    assert len(crowd) == 2 and (out / "figures/air-time-by-devices.pdf").exists()
+
+
+def test_the_search_keeps_the_best_of_no_more_than_its_runs():
+    reference, _, digital = plan_jobs(load_config(CONFIG, "trials=1"))
+    search = Search(digital, targets_of(reference, Workspace()), Workspace(), runs=5)
+    search.run()
+    best = min(search.tried, key=lambda each: (each["shortfall"], each["air_seconds"]))
+    assert len(search.tried) == 5 and search.best.items() <= best.items() and best["shortfall"] == 0
