@@ -143,7 +143,8 @@ def draw_mix(seed, scheme=None, radio=None, without=(), accept=lambda mix: True)
         return {key: value for key, value in drawn.items() if key not in without}
 
     while True:
-        name, keys = rng.choice(list(presets())), {"max_iterations": 6} | (scheme or {})
+        name = rng.choice(["digital", "digital-rotated"] if rng.random() < 0.15 else list(presets()))
+        keys = {"max_iterations": 6} | (scheme or {})
         with contextlib.suppress(InputError):
             chosen = preset(name, **keys)
             for key, value in some(SCHEME_VALUES, 0.2).items():
