@@ -28,11 +28,12 @@ class Air:
 
     def __init__(self, scenario: Scenario) -> None:
         scenario.check()
+        scenario.check_channels()
         self.scenario, self.fronthaul = scenario, Fronthaul()
         self.memory: dict[str, Memory] = {}
         self._chooser = Chooser(scenario)
         self._schedule: Schedule | None = None
-        self._soundings: dict[int | None, Sounding] = {}
+        self._soundings: dict[tuple[int | None, int], Sounding] = {}
         self._turns = range(len(scenario.groups)) if scenario.takes_turns else [None]
 
     def schedule(self, server_round: int) -> Schedule:
@@ -42,11 +43,15 @@ class Air:
         return self._schedule
 
     def send(self, server_round: int, signals: Iterable[Signal], lengths: Sequence[int]) -> Reception:
-        """Carry one round, in which each group has `lengths` entries. Only those who are present count.
+        """Carry one round, in which each group has `lengths` entries. Only those who are present count."""
+        return self.carry(self.schedule(server_round), signals, lengths)
+
+    def carry(self, schedule: Schedule, signals: Iterable[Signal], lengths: Sequence[int]) -> Reception:
+        """Carry a round, or one of its subgroups.
 
         With no radio, the sums stay 0. A group that takes turns also waits for those before it.
         """
-        scenario, schedule = self.scenario, self.schedule(server_round)
+        scenario = self.scenario
         senders = Senders(scenario.group, signals, schedule.present)
         reception = Reception.empty(schedule, senders, lengths)
         self._chooser.remember(senders, self.memory)
@@ -60,7 +65,8 @@ class Air:
         for turn in self._turns:
             devices = self._scheduled(schedule, turn)
             if senders.length[devices].any():
-                done = kind(self.sounding(devices, turn), reception, self.memory, self.fronthaul).send()
+                sounding = self.sounding(devices, turn, schedule.part)
+                done = kind(sounding, reception, self.memory, self.fronthaul).send()
                 np.maximum.at(reception.channel_uses, scenario.group[devices], (clock + done) * (done > 0))
                 clock += done.max()
         return reception
@@ -70,15 +76,17 @@ class Air:
             schedule.chosen if turn is None else schedule.chosen & (self.scenario.group == turn)
         )
 
-    def sounding(self, devices: IntArray, turn: int | None = None) -> Sounding:
+    def sounding(self, devices: IntArray, turn: int | None = None, part: int = 0) -> Sounding:
         """Return the sounding of these devices, which is kept for as long as the same are scheduled."""
-        if turn not in self._soundings or not np.array_equal(self._soundings[turn].devices, devices):
+        if (turn, part) not in self._soundings or not np.array_equal(
+            self._soundings[turn, part].devices, devices
+        ):
             scheme, radio = self.scenario.scheme, self.scenario.radio
             is_metered = radio.transmission == "per-antenna" and scheme.level.has_fronthaul
             meter = self.fronthaul if is_metered and scheme.level.is_central else None
             pilots = pilot_radio(self.scenario, len(devices))
-            self._soundings[turn] = Sounding(self.scenario, devices, pilots, turn, meter)
-        return self._soundings[turn]
+            self._soundings[turn, part] = Sounding(self.scenario, devices, pilots, turn, meter, part)
+        return self._soundings[turn, part]
 
     def estimate(self, server_round: int) -> tuple[ComplexArray, DesignProblem]:
         """Return a round's first true channels, and what the receiver knows before any report."""

@@ -36,19 +36,27 @@ def checked_covariances(key: str, matrices: ComplexArray) -> ComplexArray:
 
 
 class ErrorCovariance:
-    """C (K, L, N, N). `packed` is built on first use and serves every round of a trial."""
+    """C (K, L, N, N), and the covariance (L, N, N) of any `interference` from outside the network.
 
-    def __init__(self, matrices: ComplexArray) -> None:
-        self.matrices = matrices
+    `packed` is built on first use and serves every round of a trial.
+    """
+
+    def __init__(self, matrices: ComplexArray, interference: ComplexArray | None = None) -> None:
+        self.matrices, self.interference = matrices, interference
 
     @cached_property
     def packed(self) -> "PackedCovariance":
         """The form that the solvers iterate on."""
-        return PackedCovariance(self.matrices)
+        return PackedCovariance(self.matrices, self.interference)
 
     def weighted_sum(self, power: FloatArray) -> ComplexArray:
-        """Return Σ_k power_k·C_kl, with shape (L, N, N)."""
-        return np.tensordot(power, self.matrices, axes=1)
+        """Return Σ_k power_k·C_kl plus the interference, with shape (L, N, N)."""
+        total = np.tensordot(power, self.matrices, axes=1)
+        return total if self.interference is None else total + self.interference
+
+    def of_known_channels(self) -> "ErrorCovariance":
+        """Return what is left where the true channels are given."""
+        return ErrorCovariance(np.zeros_like(self.matrices), self.interference)
 
 
 def _even_odd_basis(antennas: int) -> ComplexArray:
@@ -66,7 +74,9 @@ def _is_flip_symmetric(matrices: ComplexArray) -> bool:
 class PackedCovariance:
     """The lower triangles of UᴴCU. Vectors passed in and out are in the basis U too."""
 
-    def __init__(self, matrices: ComplexArray) -> None:
+    def __init__(self, matrices: ComplexArray, interference: ComplexArray | None = None) -> None:
+        if interference is not None:
+            matrices = np.concatenate([matrices, interference[None]])
         devices, self._sites, self._antennas = matrices.shape[:3]
         antennas = self._antennas
         self._real = _is_flip_symmetric(matrices)
@@ -74,6 +84,9 @@ class PackedCovariance:
         rotated = (adjoint(self.basis) @ matrices @ self.basis).real if self._real else matrices
         column, row = np.triu_indices(antennas)
         self._triangles: AnyArray = np.ascontiguousarray(rotated[..., row, column]).reshape(devices, -1)
+        self._interference: AnyArray | None = None
+        if interference is not None:
+            self._interference, self._triangles = self._triangles[-1], self._triangles[:-1]
         site = np.arange(self._sites)[:, None] * antennas**2
         self._multiplicity = np.tile(np.where(row == column, 1.0, 2.0), self._sites)
         self._diagonal = np.tile(row == column, self._sites).astype(float)
@@ -99,6 +112,8 @@ class PackedCovariance:
         factorise, invert = self._lapack
         stored = np.zeros(sites * antennas**2, self._triangles.dtype)
         stored[self._storage] = self._gemv(1.0, self._triangles.T, power, noise_power, self._diagonal)
+        if self._interference is not None:
+            stored[self._storage] += self._interference
         if self._banded:
             factor, failed = factorise(stored.reshape(-1, antennas).T, lower=1, overwrite_ab=1)
             whiteners: AnyArray = invert(factor, self._identities, uplo="L")[0]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from flower_ota.channel.checks import within
+from flower_ota.channel.checks import settle_choice, within
 
 Settings = TypeVar("Settings", bound=type)
 # Why each key has no effect. The keys of other sections are dotted, as in `radio.pilots`.
@@ -16,13 +16,13 @@ DECLARED: Any = object()
 
 @dataclass(frozen=True)
 class Key:
-    """A number that a piece reads.
+    """A setting that a piece reads.
 
     Attributes:
         name: Its name in a config.
         kind: Its type.
         default: A value at which it changes nothing.
-        limits: Its lowest and highest value.
+        limits: Its lowest and highest value, or the words among which it chooses.
         example: An ordinary value, with which the property tests try it.
         unused: Why it has no effect where no piece reads it.
     """
@@ -30,14 +30,16 @@ class Key:
     name: str
     kind: Any
     default: Any
-    limits: tuple[float, float]
-    example: float
+    limits: tuple[Any, ...]
+    example: Any
     unused: str = ""
 
     def check(self, settings: object) -> None:
         """Require the settings' value to be within the limits."""
         value = getattr(settings, self.name)
-        if value is not None:
+        if self.kind is str:
+            settle_choice(settings, self.name, self.limits)
+        elif value is not None:
             within(self.name, value, *self.limits)
 
 

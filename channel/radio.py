@@ -3,6 +3,7 @@
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
+from flower_ota.channel.arrays import from_db
 from flower_ota.channel.checks import settle_choice, within
 from flower_ota.channel.impairments import IMPAIRMENTS
 from flower_ota.channel.impairments.own import as_entries
@@ -34,6 +35,7 @@ class Radio:
     _: KW_ONLY
     impairments: list[Any] = field(default_factory=list, hash=False)
     pilots_per_group: int = 1
+    snr_db: float | None = None
 
     def __post_init__(self) -> None:
         within("max_power_dbm", self.max_power_dbm, -150, 100)
@@ -43,11 +45,18 @@ class Radio:
         settle_choice(self, "transmission", ("fast", "per-antenna"))
         settle_choice(self, "pilots", ASSIGNMENTS)
         within("pilots_per_group", self.pilots_per_group, 1, 1e5)
+        if self.snr_db is not None:
+            within("snr_db", self.snr_db, -100, 200)
         if self.block_symbols is not None:
             within("block_symbols", self.block_symbols, 2, 1e12)
         for key in KEYS.values():
             key.check(self)
         object.__setattr__(self, "impairments", as_entries(self.impairments))
+
+    @property
+    def noise_power(self) -> float:
+        """δ² in mW. `snr_db` is the radio's power limit over it."""
+        return float(from_db(self.noise_dbm if self.snr_db is None else self.max_power_dbm - self.snr_db))
 
     @property
     def own_code(self) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from flower_ota.channel.arrays import FloatArray, IntArray, from_db
+from flower_ota.channel.arrays import AnyArray, FloatArray, IntArray, from_db
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.design.published.base import ONE_TASK
 from flower_ota.channel.design.statistical import power_shares
@@ -15,9 +15,11 @@ from flower_ota.channel.impairments import IMPAIRMENTS
 from flower_ota.channel.impairments.base import Impairment
 from flower_ota.channel.impairments.own import OwnImpairment
 from flower_ota.channel.keys import Idle, because
+from flower_ota.channel.models.drift import Drift
 from flower_ota.channel.models.fading import ChannelModel, Fading, Scene
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.rayleigh import rayleigh
+from flower_ota.channel.privacy import check_privacy
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.schedule.schedulers import participants_of
@@ -47,7 +49,10 @@ class ChannelCache:
 
 @dataclass(frozen=True)
 class Scenario:
-    """One trial of one scheme. Its K devices are numbered group by group, from 0."""
+    """One trial of one scheme. Its K devices are numbered group by group, from 0.
+
+    `rounds` is the length of the run, where that is known.
+    """
 
     network: Network
     radio: Radio
@@ -56,6 +61,8 @@ class Scenario:
     streams: Streams = field(default_factory=Streams)
     model: ChannelModel = rayleigh
     cache: ChannelCache = field(default_factory=ChannelCache)
+    rounds: int | None = None
+    privacy_delta: float = 1e-5
 
     @cached_property
     def sizes(self) -> tuple[int, ...]:
@@ -88,7 +95,8 @@ class Scenario:
     @property
     def pilot_length(self) -> int:
         """The most pilot symbols that a block can have."""
-        counts = [max(self.participants)] if self.takes_turns else self.participants
+        counts = [-(-count // self.scheme.subgroups) for count in self.participants]
+        counts = [max(counts)] if self.takes_turns else counts
         if self.scheme.set_size:
             return min(self.scheme.set_size, sum(counts))
         return ASSIGNMENTS[self.pilot_radio.pilots].length(counts, self.radio.pilots_per_group)
@@ -121,6 +129,16 @@ class Scenario:
         return kept[cellular][1]
 
     @cached_property
+    def _drift(self) -> Drift:
+        return Drift(self.fading, self.streams)
+
+    def draw(self, server_round: int, batch: int, count: int) -> AnyArray:
+        """Return all devices' true channels in a batch of a round's blocks, (B, K, L, N)."""
+        if self.fading.round_correlation:
+            return np.repeat(self._drift.at(server_round)[None], count, axis=0)
+        return self.fading.draw(self.streams.get("fading", server_round, batch), count)
+
+    @cached_property
     def gain(self) -> FloatArray:
         """β at the sites that may serve each device, and 0 at the others, (K, L)."""
         gain = mean_gain(self.fading.correlation)
@@ -129,12 +147,16 @@ class Scenario:
     def statistics(self, devices: IntArray, sites: slice, radio: Radio) -> ChannelStatistics:
         """Return what the receiver knows of the channels of some devices, whose pilots follow `radio`."""
         correlation, kept, cellular = self.fading.correlation, self.cache.statistics, self.scene.cellular
-        is_perfect, is_whole = self.scheme.csi == "perfect", len(devices) == len(correlation)
+        is_perfect, is_whole = (
+            self.scheme.csi == "perfect" or self.fading.is_known,
+            len(devices) == len(correlation),
+        )
         is_controlled = self.scheme.solver == "statistical"
         key = (
             self.scene,
             self.model,
             replace(radio, max_power_dbm=0, impairments=[]),
+            radio.noise_power,
             is_perfect,
             is_controlled,
         )
@@ -143,13 +165,13 @@ class Scenario:
         correlation = correlation[:, sites] if is_whole else correlation[devices, sites]
         sizes = np.bincount(self.group[devices]).tolist()
         pilot = ASSIGNMENTS[radio.pilots].assign(sizes, radio.pilots_per_group, mean_gain(correlation))
-        powers = float(from_db(radio.pilot_power_dbm)), float(from_db(radio.noise_dbm))
+        powers = float(from_db(radio.pilot_power_dbm)), radio.noise_power
         shares = power_shares(self.gain[devices].sum(axis=1)) if is_controlled else None
         statistics = ChannelStatistics(
             correlation, pilot, *powers, is_perfect=is_perfect, power_control=shares
         )
         for impairment in self.impairments:
-            statistics = impairment.statistics(statistics)
+            statistics = impairment.statistics(statistics, self, sites)
         if is_whole and not self.takes_turns:
             kept[cellular] = key, statistics
         return statistics
@@ -162,6 +184,12 @@ class Scenario:
                 f"sketch_size: {scheme.sketch_size} numbers cannot give the correlation of {max(counts)} "
                 f"devices. Give more than {max(counts)}; ten times as many keep the predicted MSE close."
             )
+        if scheme.subgroups > min(counts):
+            raise InputError(
+                f"subgroups: {scheme.subgroups} parts are more than the {min(counts)} devices that a group "
+                "has in a round. Give fewer."
+            )
+        check_privacy(self)
         if scheme.baseline and len(counts) > 1 and not self.takes_turns:
             raise InputError(f"sharing: {scheme.solver} {ONE_TASK} Set sharing to turns.")
         if scheme.has_radio and (self.radio.block_symbols or math.inf) <= self.pilot_length:
@@ -170,9 +198,19 @@ class Scenario:
                 f"{self.pilot_length} pilots. Give more, or fewer participants, or set pilots to group."
             )
 
+    def check_channels(self) -> None:
+        """Require that the scheme can use the trial's channels."""
+        if self.scheme.power_limit == "average" and not self.fading.is_gaussian:
+            raise InputError(
+                "power_limit: the average power is worked out for Rayleigh fading, which this channel is "
+                "not. Use peak."
+            )
+
     def idle_keys(self) -> Idle:
         """Return why each key of the radio that has no effect has none."""
         idle: Idle = {}
+        if self.radio.snr_db is not None:
+            idle["noise_dbm"] = "radio.snr_db wins over it"
         if self.pilot_radio.pilots != "group":
             idle["pilots_per_group"] = "pilots is not group"
             if len(self.groups) == 1 or self.takes_turns:

@@ -37,10 +37,10 @@ KEYS = {key.name: key for table in CHOICES.values() for piece in table.values() 
 UNUSED_OPTION = "none of the scheme's hooks has an argument of that name. Add one, or leave it out."
 
 # These may stay in a preset whose solver or symbols are replaced.
-_HARMLESS = ("max_iterations", "tolerance", "objective", "sketch_size", "options", "pilots")
+_HARMLESS = ("max_iterations", "tolerance", "objective", "sketch_size", "options", "pilots", "robust")
 # These mean something even with no radio: the first always, and the others where an encoding does something.
-_SCHEDULE_KEYS = ("receiver", "scheduler", "participants", "options")
-_ENCODING_KEYS = ("payload", "keep", "step_size", "encoding", "rotate")
+_SCHEDULE_KEYS = ("receiver", "scheduler", "participants", "options", "subgroups", "robust")
+_ENCODING_KEYS = ("payload", "keep", "step_size", "encoding", "rotate", "clip")
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,11 @@ class Scheme:
     pilot_power_dbm: float | None = None
     quantiser: str = "range"
     at_once: int | None = DECLARED
+    power_limit: str = DECLARED
+    clip: float | None = None
+    epsilon: float | None = None
+    subgroups: int = 1
+    robust: str = "median"
 
     def __post_init__(self) -> None:
         for key, table in CHOICES.items():
@@ -111,6 +116,11 @@ class Scheme:
             raise InputError(
                 f"bits: the rotated quantiser has up to {MOST_BITS}. Give fewer, or 32 for exact."
             )
+        for key in ("clip", "epsilon"):
+            if getattr(self, key) is not None:
+                within(key, getattr(self, key), 1e-9, 1e9)
+        within("subgroups", self.subgroups, 1, 1e5)
+        settle_choice(self, "robust", ("median", "geometric-median"))
         within("keep", self.keep, 1e-9, 1)
         if abs(self.keep * self.parts - 1) > 0.01:
             raise InputError(f"keep: {self.keep:g} is not one part in a whole number. Give 1/{self.parts}.")
@@ -158,6 +168,12 @@ class Scheme:
             idle["objective"] = "no solver weighs the groups"
         if not self.access:
             idle["quantiser"] = BITS.unused
+        if self.clip is None:
+            idle["epsilon"] = "without clip, an update could be of any size"
+        if self.payload != "update" or self.encoding is not None:
+            idle["clip"] = "it bounds an update as it is, so it needs the payload update and no own encoding"
+        if self.subgroups == 1:
+            idle["robust"] = "there is one subgroup"
         if self.at_once:
             idle |= OWN_PILOTS
         for key in ("pilots", "pilot_power_dbm"):
@@ -168,7 +184,9 @@ class Scheme:
         for piece in reversed(pieces):
             idle |= piece.ignores
         if not self.has_radio:
-            is_coded = self.keep < 1 or self.payload == "sign" or self.encoding is not None
+            is_coded = (
+                self.keep < 1 or self.payload == "sign" or self.encoding is not None or self.clip is not None
+            )
             meant = (*_SCHEDULE_KEYS, *_ENCODING_KEYS) if is_coded else _SCHEDULE_KEYS
             radio_keys = (each.name for each in fields(self) if each.name not in meant)
             idle |= because("the error-free scheme has no radio", *radio_keys)

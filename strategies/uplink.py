@@ -7,13 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from flower_ota.channel.air import Air
+from flower_ota.channel.arrays import Vector
 from flower_ota.channel.design.choose import stopped_too_soon
 from flower_ota.channel.link.base import Reception
-from flower_ota.channel.transmit.burst import superpose
+from flower_ota.channel.privacy import has_privacy, spent_epsilon
 from flower_ota.strategies.encodings.codec import Codec, Downlink
 from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays, Layout
 from flower_ota.strategies.measures import cost_measures, error_measures
+from flower_ota.strategies.robust import send_in_parts
 from flower_ota.strategies.screening import Screen
 
 logger = logging.getLogger("flower_ota")
@@ -54,12 +56,17 @@ class Uplink:
         self._round = server_round
         self._uploads = self._screen.accepted(server_round, uploads)
         self._reception: Reception | None = None
+        self._medians: list[Vector] = []
 
     @property
     def reception(self) -> Reception:
         """All that the air has made of the loaded round, which is sent when this is first read."""
         if self._reception is None:
-            self._reception = self.air.send(self._round, self._uploads.values(), self._lengths)
+            uploads = list(self._uploads.values())
+            if self.air.scenario.scheme.subgroups > 1:
+                self._reception, self._medians = send_in_parts(self.air, self._round, uploads, self._lengths)
+            else:
+                self._reception = self.air.send(self._round, uploads, self._lengths)
             self._check_designs(self._reception)
         return self._reception
 
@@ -90,14 +97,15 @@ class Uplink:
         uploads = [self._uploads[device] for device in devices.tolist()]
         downlink = self.downlink(group, self._round, previous)
         measures = cost_measures(reception, scenario, group, uploads, codec.layout, downlink)
+        if has_privacy(scenario):
+            measures["epsilon"] = spent_epsilon(scenario, group, memory)
         counted = senders.sent[devices] | (not scenario.scheme.averages_senders)
         if not counted.any():
             return previous, {"diverged": int(not uploads and group in self._screen.not_finite), **measures}
 
-        # The exact sum, which only a simulation can know, serves the measures alone.
-        exact = superpose(senders.target[None, devices], [upload.symbols for upload in uploads])[0]
+        exact = self._medians[group] if self._medians else senders.exact_sum(group)
         received = reception.sums[group] if scenario.scheme.has_radio else exact
-        mean = np.float32(senders.share[devices] @ senders.mean[devices])
+        mean = senders.group_mean(group)
         own = memory.setdefault(f"decoder {group}", {})
         desired = codec.vector(exact + mean, replace(downlink, broadcast=dict(downlink.broadcast)), dict(own))
         vector = codec.vector(received + mean, downlink, own)

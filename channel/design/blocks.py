@@ -10,7 +10,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from flower_ota.channel.arrays import AnyArray, BoolArray, FloatArray, adjoint, apply
-from flower_ota.channel.covariance import ErrorCovariance
 from flower_ota.channel.design.bias import aimed, bias, device_gains
 from flower_ota.channel.design.choose import design, first_coefficients, predicted_mse, serving_sites
 from flower_ota.channel.design.mmse import CROWD, SINGLE_PRECISION_SNR, antenna_side
@@ -89,9 +88,7 @@ def _one_by_one(
         wanted = block.among_senders(chosen.b) if scheme.averages_senders else block
         gains.append(device_gains(wanted, effective_gains(block.h_hat, chosen.b, chosen.v)))
         if not scheme.level.is_central and block is not plain:
-            truth = replace(
-                problem, h_hat=true.astype(complex), errors=ErrorCovariance(0 * problem.error_cov)
-            )
+            truth = replace(problem, h_hat=true.astype(complex), errors=problem.errors.of_known_channels())
             errors.append(closed_form_mse(foreseen(truth, scheme, impairments), chosen.b, chosen.v))
         else:
             errors.append(predicted_mse(block, chosen, scheme, true))

@@ -26,8 +26,9 @@ def closed_form_mse(
     """
     error = effective_gains(problem.h_hat if true_h is None else true_h, b, v) - problem.targets
     spread = problem.noise_power * (np.abs(v) ** 2).sum(axis=(1, 2))
-    if true_h is None:
-        leaked = problem.errors.weighted_sum(np.abs(b) ** 2) @ v.transpose(1, 2, 0)
+    unknown = problem.errors.weighted_sum(np.abs(b) ** 2) if true_h is None else problem.errors.interference
+    if unknown is not None:
+        leaked = unknown @ v.transpose(1, 2, 0)
         spread += np.einsum("gln,lng->g", v.conj(), leaked).real
     if real_part:
         error, spread = error.real.astype(np.complex128), spread / 2

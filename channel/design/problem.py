@@ -84,7 +84,9 @@ class DesignProblem:
         """Return a view through which a hook can change only the memory."""
         values = {each.name: getattr(self, each.name) for each in fields(self)}
         arrays: dict[str, Any] = {key: read_only(x) for key, x in values.items() if isinstance(x, np.ndarray)}
-        return replace(self, errors=ErrorCovariance(read_only(self.error_cov)), **arrays)
+        return replace(
+            self, errors=ErrorCovariance(read_only(self.error_cov), self.errors.interference), **arrays
+        )
 
     def known_statistics(self, needed_by: str) -> ChannelStatistics:
         """Return `statistics`, or refuse the design that needs them."""

@@ -4,12 +4,15 @@ from flower_ota.channel.impairments.ageing import Ageing
 from flower_ota.channel.impairments.amplifier import Amplifier
 from flower_ota.channel.impairments.base import Impairment
 from flower_ota.channel.impairments.fronthaul import FewBits
-from flower_ota.channel.impairments.offsets import PhaseError, TimingError
+from flower_ota.channel.impairments.jammer import Jammer
+from flower_ota.channel.impairments.offsets import FrequencyError, PhaseError, TimingError
 
 IMPAIRMENTS: tuple[type[Impairment], ...] = (
     Ageing,
     Amplifier,
     PhaseError,
     TimingError,
+    FrequencyError,
+    Jammer,
     FewBits,
 )

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.constants import speed_of_light
@@ -11,6 +12,9 @@ from flower_ota.channel.arrays import AnyArray
 from flower_ota.channel.impairments.base import Impairment
 from flower_ota.channel.keys import Idle, Key, because
 from flower_ota.channel.sound.estimation import ChannelStatistics
+
+if TYPE_CHECKING:
+    from flower_ota.channel.scenario import Scenario
 
 
 class Ageing(Impairment):
@@ -38,7 +42,9 @@ class Ageing(Impairment):
         doppler_hz = self.radio.speed_kmh / 3.6 * self.radio.carrier_ghz * 1e9 / speed_of_light
         return float(j0(2 * math.pi * doppler_hz * self.radio.csi_age_ms / 1000))
 
-    def statistics(self, statistics: ChannelStatistics) -> ChannelStatistics:
+    def statistics(
+        self, statistics: ChannelStatistics, scenario: "Scenario", sites: slice
+    ) -> ChannelStatistics:
         """See `Impairment`."""
         return replace(statistics, persistence=self.persistence)
 

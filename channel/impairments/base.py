@@ -16,6 +16,7 @@ from flower_ota.channel.transmit.burst import Burst
 
 if TYPE_CHECKING:
     from flower_ota.channel.radio import Radio
+    from flower_ota.channel.scenario import Scenario
 
 
 @dataclass(frozen=True)
@@ -77,8 +78,10 @@ class Impairment:
         """Return why any of its keys has no effect in this radio."""
         return {}
 
-    def statistics(self, statistics: ChannelStatistics) -> ChannelStatistics:
-        """Return what the receiver knows for a whole trial."""
+    def statistics(
+        self, statistics: ChannelStatistics, scenario: "Scenario", sites: slice
+    ) -> ChannelStatistics:
+        """Return what the receiver knows of these sites for a whole trial."""
         return statistics
 
     def fade(self, h: AnyArray, statistics: ChannelStatistics, rng: np.random.Generator) -> AnyArray:
@@ -101,6 +104,10 @@ class Impairment:
 
     def distort(self, burst: Burst, normal: AnyArray) -> Burst:
         """Return the burst as it arrives, with the same energy. `normal` is each sender's draw."""
+        return burst
+
+    def interfere(self, burst: Burst, statistics: ChannelStatistics, rng: np.random.Generator) -> Burst:
+        """Return the burst with senders from outside the network in it."""
         return burst
 
     def receive(self, y: AnyArray, context: ImpairmentContext) -> AnyArray:

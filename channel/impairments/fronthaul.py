@@ -37,9 +37,11 @@ class FewBits(Impairment):
             return problem
         h, excess = problem.h_hat, self._quantiser.excess
         power = h[..., None] * h[..., None, :].conj() + problem.error_cov
-        if not level.combines_at_aps:
-            power *= np.eye(h.shape[2])
-        errors = ErrorCovariance(problem.error_cov + excess * power)
+        kept = excess * (1 if level.combines_at_aps else np.eye(h.shape[2]))
+        outside = problem.errors.interference
+        errors = ErrorCovariance(
+            problem.error_cov + kept * power, None if outside is None else (1 + kept) * outside
+        )
         return replace(problem, errors=errors, noise_power=(1 + excess) * problem.noise_power)
 
     def further_error(

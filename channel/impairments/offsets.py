@@ -1,4 +1,4 @@
-"""Each device's errors of phase and of timing. They are new in each round, and nobody knows them."""
+"""Each device's errors of phase, timing and frequency. They are new in each round, and nobody knows them."""
 
 from dataclasses import replace
 
@@ -39,3 +39,20 @@ class TimingError(Impairment):
         turns = np.exp(-2j * np.pi * np.outer(1e-9 * self.radio.timing_error_ns * normal, hertz))
         pairs = zip(burst.symbols, turns.astype(np.complex64), strict=True)
         return replace(burst, symbols=[each * np.resize(turn, len(each)) for each, turn in pairs])
+
+
+class FrequencyError(Impairment):
+    """A Gaussian offset f, which turns a slot by exp(j2πft), with t from the end of its block's pilots."""
+
+    keys = (Key("frequency_error_hz", float, 0.0, (0, 1e9), 1e4),)
+    stream = "frequency errors"
+    is_analogue = True
+
+    def distort(self, burst: Burst, normal: AnyArray) -> Burst:
+        """See `Impairment`."""
+        slots = 1 + (burst.first_slot + np.arange(len(burst.symbols[0]))) % burst.width
+        radians = 2 * np.pi * self.value * slots / (1e6 * self.radio.bandwidth_mhz)
+        pairs = zip(burst.symbols, normal, strict=True)
+        return replace(
+            burst, symbols=[each * np.exp(1j * own * radians).astype(np.complex64) for each, own in pairs]
+        )

@@ -14,6 +14,7 @@ OWN_PILOTS = because(
 _ANALOGUE = because(
     "a digital uplink decodes each device's bits by themselves",
     *("solver", "combiner", "detector", "symbols", "real_part", "unbiased", "gain_feedback", "packing"),
+    "epsilon",
     "radio.transmission",
 )
 

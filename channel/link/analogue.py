@@ -41,6 +41,8 @@ class AnalogueLink(Link):
             problem, rms = self._with_reports(run)
             emphasis = feedback.emphasis[places] if feedback else None
             plan = design_blocks(problem, self.scheme, run.h_hat, run.h, emphasis, self.scenario.impairments)
+            if self.accountant:
+                plan = replace(plan, b=self.accountant.spend(self.devices, run.h, plan.b))
             counts = self._carry(run, problem, plan, rms)
             gains[places] += counts @ plan.gains
             heard[places] += counts @ ((plan.b != 0) & (problem.target > 0))
@@ -176,6 +178,10 @@ class AnalogueLink(Link):
     def _receive(self, burst: Burst, run: Run, problem: DesignProblem, plan: Plan) -> AnyArray:
         """Return the estimates of the groups that send, by the fast path unless the antennas are needed."""
         places, noise = np.flatnonzero(run.sending), self._stream("noise", run.stream)
+
+        for each in self.scenario.impairments:
+            if each.has("interfere"):
+                burst = each.interfere(burst, run.statistics, self._stream(each.name, 0))
 
         def detected(y: AnyArray, block: int) -> AnyArray:
             own = replace(problem, h_hat=run.h_hat[block].astype(complex))

@@ -9,6 +9,7 @@ import numpy as np
 
 from flower_ota.channel.arrays import ComplexArray, FloatArray, Memory, Vector
 from flower_ota.channel.design.problem import Design, DesignProblem
+from flower_ota.channel.privacy import PRIVACY, Accountant, has_privacy
 from flower_ota.channel.receive.fronthaul import Fronthaul, FronthaulLoad, fronthaul_load
 from flower_ota.channel.schedule.choosing import Schedule
 from flower_ota.channel.schedule.senders import Senders
@@ -69,6 +70,10 @@ class Link(ABC):
         self.scenario, self.devices = sounding.scenario, sounding.devices
         self.scheme, self.radio = self.scenario.scheme, self.scenario.radio
         self.senders, self.server_round = reception.senders, reception.schedule.server_round
+        self.accountant: Accountant | None = None
+        if has_privacy(self.scenario):
+            own = memory.setdefault(PRIVACY, {})
+            self.accountant = Accountant(self.scenario, self.server_round, self.senders.length, own)
 
     @abstractmethod
     def send(self) -> FloatArray:
@@ -88,10 +93,13 @@ class Link(ABC):
     ) -> DesignProblem:
         """Return a block's problem, in which the devices with a `target` send."""
         known = self.sounding.problem(h_hat, statistics)
+        limits = known.max_power
+        if self.accountant and self.scheme.epsilon is not None:
+            limits = np.minimum(limits, self.accountant.power_limits()[self.devices])
         return replace(
             known,
             target=target,
-            max_power=known.max_power * (target > 0),
+            max_power=limits * (target > 0),
             share=self.senders.share[self.devices],
             memory=self.memory_of("design"),
         )

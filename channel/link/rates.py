@@ -26,6 +26,8 @@ def mmse_rates(problem: DesignProblem, sending: BoolArray, serves: BoolArray) ->
     power, group = problem.max_power[sending], problem.group[sending]
     noise = problem.noise_power * np.eye(problem.h_hat.shape[2])
     disturbance = np.tensordot(power, problem.error_cov[sending], axes=1) + noise
+    if problem.errors.interference is not None:
+        disturbance += problem.errors.interference
     arriving = problem.h_hat[sending].transpose(1, 2, 0) * np.sqrt(power)
     white = np.linalg.solve(np.linalg.cholesky(disturbance), arriving)
     remaining = np.ones(len(power))

@@ -76,12 +76,16 @@ class Fading:
         draw: Returns the true channels of some independent blocks, (B, K, L, N), from (rng, B).
         positions: Those of `ap_positions` and `device_positions` that are not the scene's, if any.
         is_gaussian: Whether h ~ CN(0, R), so that some devices can be drawn without the others.
+        is_known: Whether h never changes, so that the receiver knows it exactly.
+        round_correlation: That of h with the last round's. Above 0, all of a round's blocks share h.
     """
 
     correlation: ComplexArray
     draw: Callable[[np.random.Generator, int], AnyArray]
     positions: dict[str, FloatArray] = field(default_factory=dict)
     is_gaussian: bool = False
+    is_known: bool = False
+    round_correlation: float = 0.0
 
     @cached_property
     def overview(self) -> dict[str, FloatArray]:

@@ -1,17 +1,21 @@
 """A config's choice of channel model, and the table of those that there are."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
 from flower_ota.channel.checks import Function, InputError, is_own_code, settle_choice, within
 from flower_ota.channel.keys import Idle, because
+from flower_ota.channel.models.drift import Drifting
 from flower_ota.channel.models.fading import ChannelModel
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.rayleigh import rayleigh
 from flower_ota.channel.models.rician import rician
+from flower_ota.channel.models.textbook import awgn, iid
 
 # The models that need only the network. A file and a user's function are loaded outside this package.
-MODELS: dict[str, ChannelModel] = {"rayleigh": rayleigh, "rician": rician}
+MODELS: dict[str, ChannelModel] = {"rayleigh": rayleigh, "rician": rician, "awgn": awgn, "iid": iid}
+# Those with no geometry. Unless a config gives more, they have one site with one antenna.
+TEXTBOOK = ("awgn", "iid")
 _KEYS = {"file": ("path", "array", "axes", "antennas", "gain_db"), "own": ("options",)}
 
 
@@ -26,22 +30,29 @@ class Channel:
     antennas: int | None = None
     gain_db: float = 0.0
     options: dict[str, Any] = field(default_factory=dict)
+    _: KW_ONLY
+    round_correlation: float = 0.0
 
     def __post_init__(self) -> None:
         if not self.own_code:
             settle_choice(self, "model", (*MODELS, "file"))
         within("gain_db", self.gain_db, -400, 400)
+        within("round_correlation", self.round_correlation, 0, 1)
         if self.antennas is not None:
             within("antennas", self.antennas, 1)
         own = _KEYS.get("own" if self.own_code else str(self.model), ())
         for key in (each.name for each in fields(self)[1:]):
-            if getattr(self, key) and key not in own:
+            if getattr(self, key) and key not in (*own, "round_correlation"):
                 owner = "a function of your own" if key == "options" else "the model file"
                 raise InputError(
                     f"{key}: it is for {owner}, not for {self.model}. Set model, or leave it out."
                 )
         if self.model == "file" and not self.path:
             raise InputError("path: the model file needs one. Name a .npz, .npy or .mat file.")
+
+    def over_rounds(self, model: ChannelModel) -> ChannelModel:
+        """Return the loaded model with its correlation between rounds."""
+        return Drifting(model, self.round_correlation) if self.round_correlation else model
 
     def idle_network_keys(self, network: Network, cellular: bool) -> Idle:
         """Return why each key of the network that has no effect with this model has none."""
@@ -51,6 +62,10 @@ class Channel:
                 "the channel file gives the network", *(each.name for each in fields(network)), *propagation
             )
         idle = network.idle_keys(cellular)
+        if self.model in TEXTBOOK:
+            sizes = ("aps", "ap_antennas", "bs_antennas", "cells")
+            places = (each.name for each in fields(network) if each.name not in sizes)
+            idle |= because(f"the model {self.model} has no geometry", *places, *propagation)
         if self.model == "rician":
             losses = ("propagation.reference_gain_db", "propagation.exponent", "propagation.shadowing_db")
             idle |= because("the model rician has its own path loss", *losses)

@@ -25,6 +25,7 @@ class Schedule:
         present: Those of them that have a link, which train and send.
         probed: The devices that sent a pilot symbol for the scheduler.
         first_block: The true channels (K, L, N) that those pilots saw, if there were any.
+        part: Which of the round's subgroups these are, from 0.
     """
 
     server_round: int
@@ -32,6 +33,7 @@ class Schedule:
     present: BoolArray
     probed: BoolArray
     first_block: AnyArray | None = None
+    part: int = 0
 
 
 class Chooser:
@@ -99,7 +101,7 @@ class Chooser:
         self._require_radio("h_hat")
         scenario, number = self._scenario, schedule.server_round
         if schedule.first_block is None:
-            schedule.first_block = scenario.fading.draw(scenario.streams.get("fading", number), 1)[0]
+            schedule.first_block = scenario.draw(number, 0, 1)[0]
         if group not in self._estimators:
             own = scenario.statistics(
                 members, slice(None), replace(scenario.pilot_radio, pilots="orthogonal")

@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from flower_ota.channel.arrays import AnyArray, BoolArray, FloatArray, IntArray, Vector
+from flower_ota.channel.transmit.burst import superpose
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,19 @@ class Senders:
     def of_group(self, group: int) -> IntArray:
         """Return the group's devices that are present, in order."""
         return np.flatnonzero((self.group == group) & (self.share > 0))
+
+    def group_mean(self, group: int) -> np.float32:
+        """Return Σγ·m, which the side channel tells."""
+        devices = self.of_group(group)
+        return np.float32(self.share[devices] @ self.mean[devices])
+
+    def exact_sum(self, group: int) -> Vector:
+        """Return Σγν·s, which only a simulation can know. The group must have a device that is present."""
+        devices = self.of_group(group)
+        exact: Vector = superpose(
+            self.target[None, devices], [self.signals[k].symbols for k in devices.tolist()]
+        )[0]
+        return exact
 
     def mean_shift(self, group: int, silent: AnyArray) -> AnyArray:
         """Return how far the mean Σγ·m moves when the devices `silent` (..., K) leave their weight."""

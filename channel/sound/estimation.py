@@ -37,6 +37,7 @@ class ChannelStatistics:
     `persistence` is ρ, the correlation between the channel that the pilots see and that which the data sees.
     `sending` (K) marks the devices that send their pilots, where not all do. With `is_perfect`, the receiver
     is told the channel that the pilots see. `power_control` (K) is each device's share of the pilot power.
+    `interference` (L, N, N) is the covariance of what disturbs the data from outside the network.
     """
 
     correlation: ComplexArray
@@ -47,6 +48,7 @@ class ChannelStatistics:
     sending: BoolArray | None = None
     is_perfect: bool = False
     power_control: FloatArray | None = None
+    interference: ComplexArray | None = None
 
     def __post_init__(self) -> None:
         self.correlation = self.correlation.view()
@@ -127,10 +129,10 @@ class ChannelStatistics:
     def error_covariance(self) -> ErrorCovariance:
         """C = R − ρ²B, where B = pτp·R·Ξ⁻¹·R is the covariance of the pilots' estimate."""
         if self.is_perfect:
-            return ErrorCovariance((1 - self.persistence**2) * self.correlation)
+            return ErrorCovariance((1 - self.persistence**2) * self.correlation, self.interference)
         seen = self._controlled(self.correlation, 1 / 2)
         error = self.correlation - self.persistence**2 * self._amplitude * self._estimator @ seen
-        return ErrorCovariance((error + adjoint(error)) / 2)
+        return ErrorCovariance((error + adjoint(error)) / 2, self.interference)
 
     def draw_blocks(self, rng: np.random.Generator, count: int) -> AnyArray:
         """Draw h ~ CN(0, R) for some coherence blocks, with shape (B, K, L, N)."""

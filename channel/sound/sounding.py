@@ -50,9 +50,10 @@ class Sounding:
         radio: Radio,
         turn: int | None = None,
         fronthaul: Fronthaul | None = None,
+        part: int = 0,
     ) -> None:
         self.scenario, self.devices = scenario, devices
-        self._turn, self._fronthaul = turn, fronthaul
+        self._turn, self._fronthaul, self._part = turn, fronthaul, part
         self.groups = list(range(len(scenario.groups))) if turn is None else [turn]
         self.members = np.flatnonzero(np.isin(scenario.group, self.groups))
         self._sites = slice(turn, turn + 1) if turn is not None and scenario.scene.cellular else slice(None)
@@ -61,7 +62,9 @@ class Sounding:
             carried = fronthaul.carry_hermitian("statistics", self.statistics.correlation)
             self.statistics = replace(self.statistics, correlation=carried)
         is_everyone = len(devices) == len(self.members)
-        self._draws_alone = scenario.fading.is_gaussian and not is_everyone
+        self._draws_alone = scenario.fading.is_gaussian and not (
+            is_everyone or scenario.fading.round_correlation
+        )
         drawn = self.statistics.correlation if self._draws_alone else scenario.fading.correlation
         self.batch = max(
             _CROWD_BATCH if radio.pilots == "group" else 1, BATCH_ENTRIES // int(np.prod(drawn.shape[:3]))
@@ -72,7 +75,8 @@ class Sounding:
         return name if self._turn is None else f"{name} {self._turn}"
 
     def rng(self, purpose: str, server_round: int, index: int = 0) -> np.random.Generator:
-        """Return a stream of this turn."""
+        """Return a stream of this turn, and of this part of the subgroups."""
+        purpose = f"{purpose}, part {self._part}" if self._part else purpose
         return self.scenario.streams.get(self.owned(purpose), server_round, index)
 
     def draw(self, server_round: int, batch: int, count: int, first: AnyArray | None = None) -> Blocks:
@@ -80,7 +84,7 @@ class Sounding:
         if self._draws_alone:
             h = self.statistics.draw_blocks(self.rng("scheduled fading", server_round, batch), count)
         else:
-            h = self.scenario.fading.draw(self.scenario.streams.get("fading", server_round, batch), count)
+            h = self.scenario.draw(server_round, batch, count)
             h = h if len(self.devices) == h.shape[1] else h[:, self.devices, self._sites]
         if first is not None:
             h[0] = first[self.devices, self._sites]

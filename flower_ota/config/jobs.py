@@ -11,6 +11,7 @@ from typing import Any
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.settings import Channel
+from flower_ota.channel.privacy import has_privacy
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scenario import RadioGroup, Scenario
@@ -61,7 +62,9 @@ class Job:
             RadioGroup(each.devices, each.weight, each.max_power_dbm)
             for each in self.settings.groups.values()
         ]
-        return Scenario(self.settings.network, self.radio, self.scheme, groups, self.streams)
+        return Scenario(
+            self.settings.network, self.radio, self.scheme, groups, self.streams, rounds=self.settings.rounds
+        )
 
     @property
     def streams(self) -> Streams:
@@ -111,9 +114,7 @@ def plan_jobs(experiment: Experiment) -> list[Job]:
         for number, (name, scheme) in enumerate(settings.schemes.items()):
             stem = f"{number}-{file_stem(name)}-point{index}"
             first_trial.append(Job(replace(settings, schemes={name: scheme}), 0, stem, point))
-            if not settings.channel.path:
-                settings.network.check_groups(settings.group_sizes, scheme.level.is_cellular)
-            first_trial[-1].scenario.check()
+            _check(first_trial[-1])
     rows = experiment.trials * sum(job.settings.rounds * len(job.settings.groups) for job in first_trial)
     if rows > MAX_ROWS:
         raise InputError(
@@ -123,6 +124,19 @@ def plan_jobs(experiment: Experiment) -> list[Job]:
     return [
         replace(job, trial=trial, name=f"{job.name}-trial{trial}") for trial in trials for job in first_trial
     ]
+
+
+def _check(job: Job) -> None:
+    settings, scenario = job.settings, job.scenario
+    if not settings.channel.path:
+        settings.network.check_groups(settings.group_sizes, job.scheme.level.is_cellular)
+    scenario.check()
+    apps = [name for name, group in settings.groups.items() if group.task is None]
+    if apps and has_privacy(scenario):
+        raise InputError(
+            f"clip: its ε would not hold, since the app of groups.{apps[0]} sends metrics past the noise. "
+            "Write it as a task."
+        )
 
 
 def _is_axis(key: str) -> bool:

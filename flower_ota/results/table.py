@@ -20,7 +20,7 @@ _FIRST = (
 )
 COSTS = ("channel_uses", "air_seconds", "energy_joules")
 # The measures that each release has added. The table of an earlier one lacks them.
-_ADDED = (("gain", "relative_error", *COSTS), ("downlink_scalars", "peak_block_power_db"))
+_ADDED = (("gain", "relative_error", *COSTS), ("downlink_scalars", "peak_block_power_db", "epsilon"))
 LATER_MEASURES = tuple(key for added in _ADDED for key in added)
 ROUND_MEASURES = (*_FIRST, *LATER_MEASURES)
 MEASURES = ("test_loss", "test_accuracy", *_FIRST, "status", *LATER_MEASURES)

@@ -58,6 +58,12 @@ class Codec:
         for encoding in self._encodings:
             self._entries.append(encoding.length(self._entries[-1], layout.air))
         self.length = self._entries[-1]
+        self._clip = scheme.clip
+        if scheme.clip is not None and layout.side and scheme.has_radio and not scheme.access:
+            raise InputError(
+                f"clip: its ε would not hold, since the buffer '{next(iter(layout.side))}' goes past "
+                "the noise. Use a model without buffers, such as one with GroupNorm."
+            )
         if scheme.has_radio and self.length < min(_FEWEST_ENTRIES, layout.length):
             raise InputError(
                 f"{'keep' if scheme.parts > 1 else 'encoding'}: it leaves {self.length} of {layout.length:,} "
@@ -88,6 +94,8 @@ class Codec:
         with np.errstate(over="ignore", invalid="ignore"):
             if self._payload != "model":
                 symbols -= downlink.flat(layout)
+            if self._clip is not None:
+                _clip(symbols, self._clip)
             if self._encodings and not math.isfinite(energy(symbols)):  # an encoding could hide that
                 symbols = np.full(self.length, np.nan, np.float32)
             else:
@@ -95,6 +103,9 @@ class Codec:
                     symbols = encoding.encode(symbols, self._context(stage, downlink, memory, device))
             if self._payload == "sign":  # votes go as they are, and count alike
                 mean, std, examples = 0.0, 1.0, float(examples > 0)
+            elif self._clip is not None:  # the side channel must tell nothing
+                mean, std = 0.0, self._clip / math.sqrt(self.length)
+                symbols /= np.float32(std)
             else:
                 mean, std = normalise(symbols)
             summary = None
@@ -129,3 +140,12 @@ class Codec:
             mean, kind = np.tensordot(gamma, [each.side[name] for each in uploads], axes=1), model[name].dtype
             model[name] = np.asarray(mean if kind.kind == "f" else np.rint(mean), kind)
         return model
+
+
+def _clip(update: Vector, most: float) -> None:
+    """Bound an update's norm in place. One that is not finite becomes 0, since staying away would tell."""
+    norm = math.sqrt(energy(update))
+    if not math.isfinite(norm):
+        update[:] = 0
+    elif norm > most:
+        update *= np.float32(most / norm)

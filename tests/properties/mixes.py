@@ -70,6 +70,10 @@ SCHEME_VALUES = {key.name: [key.example] for key in schemes.KEYS.values()} | {
     "participants": [2, 0.7],
     "detector": [matched],
     "rotate": [True],
+    "clip": [20.0],
+    "epsilon": [300.0],
+    "subgroups": [2],
+    "robust": ["geometric-median"],
     "pilots": ["group", "orthogonal"],
     "pilot_power_dbm": [5.0],
     "quantiser": ["rotated"],
@@ -84,6 +88,7 @@ RADIO_VALUES = {key.name: [key.example] for key in radios.KEYS.values()} | {
     "bandwidth_mhz": [5.0],
     "pilots": ["orthogonal", "greedy", "group"],
     "pilots_per_group": [2],
+    "snr_db": [110.0],
     "impairments": [[Softer]],
 }
 # The impairments that the receiver does not know, and so cannot predict.
@@ -117,9 +122,9 @@ class Mix:
 
     def scaled(self, factors):
         """Return the mix with each device's channel times a factor."""
-        amplitude = np.asarray(factors, np.float32)[:, None, None]
 
         def model(scene):
+            amplitude = np.float32([*factors, 1])[: sum(scene.sizes), None, None]  # a jammer stays as it is
             fading = self.model(scene)
             return replace(
                 fading,
@@ -167,7 +172,7 @@ def draw_mix(seed, scheme=None, radio=None, without=(), accept=lambda mix: True)
 
 def scenario_of(mix):
     groups = [RadioGroup(size) for size in mix.sizes]
-    return Scenario(mix.network, mix.radio, mix.scheme, groups, Streams(mix.seed), mix.model)
+    return Scenario(mix.network, mix.radio, mix.scheme, groups, Streams(mix.seed), mix.model, rounds=20)
 
 
 def play(mix, rounds, examples=None):

@@ -10,7 +10,7 @@ from flower_ota.channel.models.fading import Fading
 from tests.properties.mixes import RADIO_VALUES, SCHEME_VALUES, UNKNOWN, draw_mix, play
 
 SEEDS = pytest.mark.parametrize("seed", range(40))
-SCHEDULING = ("scheduler", "participants")
+SCHEDULING = ("scheduler", "participants", "subgroups")
 
 
 def two_rounds(mix):
@@ -75,7 +75,7 @@ def test_a_group_that_is_done_disturbs_no_later_block(seed):
         is_plain = not (scheme.access or scheme.rotate or scheme.payload == "sign")
         return is_plain and scheme.sharing == "together" and scheme.solver != "statistical"
 
-    without = ("keep", "encoding", "pilots", *SCHEDULING)
+    without = ("keep", "encoding", "pilots", "clip", *SCHEDULING)
     mix = draw_mix(seed, radio={"block_symbols": 40}, without=without, accept=is_together)
     mix = replace(mix, sizes=(3, 3), lengths=(400, 30), absent=())
     quiet, loud = (
@@ -91,7 +91,9 @@ def _has_whole_pilots(mix):
 @SEEDS
 def test_the_energy_is_that_of_the_signals_and_pilots_that_are_simulated(seed):
     radiated, blocks = np.zeros(9), set()
-    mix = draw_mix(seed, without=("scheduler",), accept=_has_whole_pilots)
+    mix = draw_mix(
+        seed, without=("scheduler", "amplifier_backoff_db", "subgroups", "clip"), accept=_has_whole_pilots
+    )
 
     class Meter:
         def transmit(self, x, context):
@@ -151,7 +153,8 @@ def _white(scene):
 
 
 def assert_predicted(mix):
-    mix = replace(mix, lengths=tuple(20 * mix.scheme.parts * length for length in mix.lengths), model=_white)
+    factor = 20 * mix.scheme.parts * (2 if mix.scheme.packing == "complex" else 1)
+    mix = replace(mix, lengths=tuple(factor * length for length in mix.lengths), model=_white)
     shared = 0.8 if mix.scheme.symbols == "correlated" else 0
     rounds = [mix.updates(number, shared) for number in range(1, 6)]
     rows = [measures for each in play(mix, rounds) for _, measures in each if measures.get("mse_predicted")]
@@ -170,7 +173,9 @@ def assert_predicted(mix):
 @SEEDS
 def test_the_predicted_mse_is_the_measured_one_and_an_unbiased_gain_is_1(seed):
     scheme = [{}, {"real_part": True}, {"packing": "complex"}][seed % 3]
-    assert_predicted(draw_mix(seed, scheme, {"block_symbols": 24}, ("detector", *UNKNOWN), _is_unit))
+    assert_predicted(
+        draw_mix(seed, scheme, {"block_symbols": 24}, ("detector", "subgroups", "clip", *UNKNOWN), _is_unit)
+    )
 
 
 def _is_unit(mix):
@@ -198,7 +203,7 @@ def test_blind_devices_have_the_gain_1_behind_a_coarse_fronthaul():
 @SEEDS
 def test_with_far_too_little_power_nothing_is_learnt(seed):
     scheme = {"max_power_dbm": None} | ({"payload": "update", "keep": 1 / 60} if seed % 4 == 0 else {})
-    mix = draw_mix(seed, scheme, {"max_power_dbm": -150}, ("encoding",))
+    mix = draw_mix(seed, scheme, {"max_power_dbm": -150}, ("encoding", "snr_db"))
     rounds = [[row - row.mean() for row in mix.updates(number, 1)] for number in range(1, 21)]
     try:
         results = play(mix, rounds)

@@ -1,13 +1,15 @@
 """Truncated channel inversion, after Zhu, Wang and Huang (arXiv:1812.11494).
 
 A device is silent where its fading |h|²/β is under the cut-off g, and else inverts it. Under a peak limit
-all arrive with the power η·t², where η = min P·β·g/t². The server averages those that sent.
+all arrive with the power η·t², where η = min P·β·g/t². Under an average limit, η = min P·β/(E₁(g)·t²).
+The server averages those that sent.
 
 It was published for one antenna. A larger network adds up one antenna of each device's best site, weighted
 so that their gains are alike. That is one fading channel again, and needs only the statistics.
 """
 
 import numpy as np
+from scipy.special import exp1
 
 from flower_ota.channel.arrays import BoolArray, ComplexArray
 from flower_ota.channel.design.problem import DesignProblem
@@ -27,18 +29,31 @@ def inverted(
 
 
 def truncated_inversion(
-    problem: DesignProblem, sites: BoolArray, cutoff: float
+    problem: DesignProblem, sites: BoolArray, cutoff: float, power_limit: str
 ) -> tuple[ComplexArray, ComplexArray]:
     """See `Baseline`."""
-    gain = problem.known_statistics("truncated-inversion").correlation[..., 0, 0].real * sites
+    statistics = problem.known_statistics("truncated-inversion")
+    gain = statistics.correlation[..., 0, 0].real * sites
     able = (problem.target > 0) & gain.any(axis=1)
     weights = np.zeros(len(sites))
     np.maximum.at(weights, gain[able].argmax(axis=1), 1 / gain[able].max(axis=1))
     combiner = np.zeros(problem.h_hat.shape[1:], complex)
     combiner[:, 0], floor = np.sqrt(weights), cutoff * gain @ weights
     sending = able & (np.abs(problem.h_hat[..., 0] @ combiner[:, 0]) ** 2 >= floor)
-    level = np.min((problem.max_power * floor)[able] / problem.target[able] ** 2, initial=np.inf)
+    arriving = floor[able]
+    if power_limit == "average":  # it is the estimate that is inverted, so its variance counts
+        variance = ((gain - statistics.error_covariance.matrices[..., 0, 0].real) @ weights)[able].clip(
+            min=1e-300
+        )
+        arriving = variance / exp1(arriving / variance).clip(min=1e-100)
+    level = np.min(problem.max_power[able] * arriving / problem.target[able] ** 2, initial=np.inf)
     return inverted(problem, combiner, sending, level)
 
 
-BASELINE = Baseline(truncated_inversion, keys=(Key("cutoff", float, 0.2, (1e-9, 100), 0.5),))
+BASELINE = Baseline(
+    truncated_inversion,
+    keys=(
+        Key("cutoff", float, 0.2, (1e-9, 100), 0.5),
+        Key("power_limit", str, "peak", ("peak", "average"), "peak"),
+    ),
+)
