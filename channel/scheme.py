@@ -39,7 +39,7 @@ UNUSED_OPTION = "none of the scheme's hooks has an argument of that name. Add on
 # These may stay in a preset whose solver or symbols are replaced.
 _HARMLESS = ("max_iterations", "tolerance", "objective", "sketch_size", "options", "pilots", "robust")
 # These mean something even with no radio: the first always, and the others where an encoding does something.
-_SCHEDULE_KEYS = ("receiver", "scheduler", "participants", "options", "subgroups", "robust")
+_SCHEDULE_KEYS = ("receiver", "scheduler", "participants", "options", "subgroups", "robust", "label")
 _ENCODING_KEYS = ("payload", "keep", "step_size", "encoding", "rotate", "clip")
 
 
@@ -87,6 +87,7 @@ class Scheme:
     epsilon: float | None = None
     subgroups: int = 1
     robust: str = "median"
+    label: str | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         for key, table in CHOICES.items():

@@ -1,7 +1,6 @@
 """Tables and a run's closing lines, for a terminal or a log."""
 
-import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from rich import box
@@ -13,26 +12,48 @@ from flower_ota.report.tables import Table, final_table
 from flower_ota.results.reading import read_results
 from flower_ota.results.summary import final_summary
 
+_GAP = 3
 
-def _widths(table: Table, room: int) -> Sequence[int | None]:
-    """Return the columns' widths. Headings wrap only if they must, and cells only after that."""
+
+def _width(heading: str, cells: Sequence[str]) -> int:
+    """A heading may wrap between its words, and a cell never does."""
+    return max(map(cell_len, [*heading.split(), *cells]), default=0)
+
+
+def _parts(table: Table, room: int) -> Iterator[dict[int, int]]:
+    """Yield the widths of as many columns as fit, by number. The names are repeated in each part."""
     columns = list(zip(table.header, *table.rows, strict=True))
-    for pieces in (str.splitlines, str.split):
-        widths = [max(map(cell_len, [*pieces(name), *cells]), default=0) for name, *cells in columns]
-        if sum(widths) + 3 * len(widths) <= room:
-            return widths
-    return [None] * len(columns)
+    widths = [_width(heading, cells) for heading, *cells in columns]
+    names = dict(enumerate(widths[: table.names]))
+    part = dict(names)
+    for number in range(table.names, len(columns)):
+        if any(columns[number][1:]):
+            if part != names and sum(part.values()) + _GAP * len(part) + widths[number] > room:
+                yield part
+                part = dict(names)
+            part[number] = widths[number]
+    yield part
+
+
+def _grid(table: Table, widths: Mapping[int, int | None]) -> RichTable:
+    grid = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for number, width in widths.items():
+        grid.add_column(table.header[number], overflow="fold", width=width)
+    for row in table.rows:
+        grid.add_row(*(row[number] for number in widths))
+    return grid
 
 
 def show(table: Table) -> None:
-    """Print a table. Its text is never read as markup."""
-    console = Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 160)
-    grid = RichTable(box=box.SIMPLE_HEAD, pad_edge=False)
-    for name, width in zip(table.header, _widths(table, console.width), strict=True):
-        grid.add_column(name, overflow="fold", width=width)
-    for row in table.rows:
-        grid.add_row(*row)
-    console.print(grid)
+    """Print a table, in several parts if it is too wide. Its text is never read as markup."""
+    console = Console(markup=False, highlight=False, emoji=False)
+    room = console.width
+    if not table.names:
+        console.print(_grid(table, dict.fromkeys(range(len(table.header)))))
+    for part in _parts(table, room) if table.names else ():
+        console.width = max(room, sum(part.values()) + _GAP * (len(part) - 1))
+        console.print(_grid(table, part), "")
+    console.width = room
     if table.note:
         console.print(table.note)
 

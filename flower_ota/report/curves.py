@@ -7,16 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
+from matplotlib.axis import Axis, XAxis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from flower_ota.report.labels import labels, short
+from flower_ota.report.labels import is_mathematics, labels, short
 from flower_ota.report.style import COLUMN_INCHES, PAGE_INCHES, Style
 from flower_ota.results.summary import ENOUGH_TRIALS
 
 BANDS = f"Bands are 95% intervals of the mean over trials, or the range of fewer than {ENOUGH_TRIALS}."
+_MOST_TICKS = 7
 
 
 @dataclass(frozen=True)
@@ -34,13 +35,17 @@ def curve_figure(
     styles: Mapping[str, Style],
     log_x: bool = False,
     log_y: bool = False,
+    width: float | None = None,
 ) -> Figure:
-    """Return panels in rows of up to three, under one legend. One panel fits a column, and more a page."""
-    columns = 2 if len(panels) == 4 else min(3, len(panels))
+    """Return panels in rows of up to three, under one legend. One panel fits a column, and more a page.
+
+    At a column's `width`, they stand under each other.
+    """
+    columns = 1 if width == COLUMN_INCHES else 2 if len(panels) == 4 else min(3, len(panels))
     rows = math.ceil(len(panels) / columns)
     shown = [name for name in styles if any((panel.curves["scheme"] == name).any() for panel in panels)]
-    width = COLUMN_INCHES if columns == 1 else PAGE_INCHES
-    longest = max((len(short(name)) for name in shown), default=1)
+    width = width or (COLUMN_INCHES if columns == 1 else PAGE_INCHES)
+    longest = max((len(short(styles[name].get("label", name))) for name in shown), default=1)
     across = max(1, min(len(shown), int(width / (0.5 + 0.052 * longest))))
     figure = Figure((width, 2.25 * rows + 0.16 * math.ceil(len(shown) / across) + 0.1))
     legend, titles = labels(figure, styles), labels(figure, (panel.title for panel in panels))
@@ -53,11 +58,12 @@ def curve_figure(
         shared.setdefault(panel.y_label, axes)
         if log_x:
             axes.set_xscale("log")
-            _plain_numbers(axes.xaxis, panel.curves["x"])
         if log_y:
             axes.set_yscale("log")
             _plain_numbers(axes.yaxis, panel.curves["mean"])
         _draw(figure, axes, panel.curves, {name: styles[name] for name in shown})
+        if axes.get_xscale() == "log":
+            _plain_numbers(axes.xaxis, panel.curves["x"])
         axes.set(title=titles[panel.title], xlabel=short(x_label, 60))
         if index % columns == 0 or panel.y_label != panels[index - 1].y_label:
             axes.set_ylabel(short(panel.y_label))
@@ -65,17 +71,28 @@ def curve_figure(
         if "%" in label:
             axes.set_ylim(max(axes.get_ylim()[0], 0), min(axes.get_ylim()[1], 101))
     handles = [Line2D([], [], **styles[name]) for name in shown]
-    figure.legend(
-        handles, [legend[name] for name in shown], loc="outside upper center", ncols=across, columnspacing=1.2
-    )
+    texts = [styles[name].get("label", legend[name]) for name in shown]
+    drawn = figure.legend(handles, texts, loc="outside upper center", ncols=across, columnspacing=1.2)
+    for name, text in zip(shown, drawn.get_texts(), strict=True):
+        text.set_parse_math(is_mathematics(styles[name].get("label", "")))
     return figure
+
+
+def _as_power(value: float, place: int | None) -> str:
+    digits, exponent = f"{value:.0e}".split("e")
+    power = "10" + str(int(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+    return power if digits == "1" else f"{digits}·{power}"
 
 
 def _plain_numbers(axis: Axis, values: pd.Series) -> None:
     """Matplotlib's own labels for a logarithmic axis need the mathematics that the house style turns off."""
-    axis.set_major_formatter("{x:g}")
+    is_small = values[values > 0].min() < 1e-3
+    axis.set_major_formatter(_as_power if is_small else "{x:g}")
     axis.set_minor_formatter(NullFormatter())
-    if values.max() < 30 * values.min():
+    if isinstance(axis, XAxis) and 2 < values.nunique() <= _MOST_TICKS:
+        axis.set_ticks(sorted(values.unique()))
+        axis.set_major_formatter("{x:.3g}" if values.max() < 1000 else "{x:g}")
+    elif values.max() < 30 * values.min():
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from flower_ota.report.axes import axis_label, is_geometric
 from flower_ota.report.curves import Panel, curve_figure
 from flower_ota.report.style import Picture, Style, save, scheme_styles
 from flower_ota.report.tables import PERCENTAGES, SPENT_LABELS, score_label
@@ -33,18 +34,6 @@ Drawn = tuple[str, str, Figure | None]
 # A file's suffix, a caption's ending and the rows.
 Slice = tuple[str, str, pd.DataFrame]
 
-_KEY_LABELS = {
-    "radio.max_power_dbm": "Maximum data power (dBm)",
-    "radio.pilot_power_dbm": "Pilot power (dBm)",
-    "radio.noise_dbm": "Noise power (dBm)",
-    "radio.phase_error_deg": "Phase error, standard deviation (°)",
-    "radio.timing_error_ns": "Timing error, standard deviation (ns)",
-    "radio.speed_kmh": "Speed (km/h)",
-    "radio.fronthaul_bits": "Fronthaul bits for each real number",
-    "case": "Case",
-    "group_overrides.partition": "Data partition",
-}
-
 
 def score_figure(
     frame: pd.DataFrame,
@@ -60,7 +49,7 @@ def score_figure(
             if column in PERCENTAGES:
                 curves[["mean", "low", "high"]] *= 100
             panels.append(Panel(str(name), score_label(column), curves))
-    return curve_figure(panels, _label(x), styles) if panels else None
+    return _against(x, panels, styles) if panels else None
 
 
 def mse_figure(sums: pd.DataFrame, x: str, styles: Mapping[str, Style]) -> Figure | None:
@@ -73,7 +62,7 @@ def mse_figure(sums: pd.DataFrame, x: str, styles: Mapping[str, Style]) -> Figur
         Panel(title, "Weighted sum-MSE (dB)", interval_db(trials, ["scheme", "x"], column))
         for title, column in zip(("Predicted", "Measured"), columns, strict=True)
     ]
-    return None if panels[0].curves.empty else curve_figure(panels, _label(x), styles)
+    return None if panels[0].curves.empty else _against(x, panels, styles)
 
 
 def bias_figure(frame: pd.DataFrame, x: str, styles: Mapping[str, Style]) -> Figure | None:
@@ -88,11 +77,13 @@ def bias_figure(frame: pd.DataFrame, x: str, styles: Mapping[str, Style]) -> Fig
             "Error against the step", "Relative error (dB)", interval_db(trials, ["scheme", "x"], columns[1])
         ),
     ]
-    return None if noisy.empty else curve_figure(panels, _label(x), styles)
+    return None if noisy.empty else _against(x, panels, styles)
 
 
-def _label(key: str) -> str:
-    return "Round" if key == "round" else _KEY_LABELS.get(key, key)
+def _against(x: str, panels: Sequence[Panel], styles: Mapping[str, Style]) -> Figure:
+    return curve_figure(
+        panels, axis_label(x), styles, log_x=x != "round" and is_geometric(panels[0].curves["x"])
+    )
 
 
 def _slices(frame: pd.DataFrame, keys: Sequence[str], reference: str | None) -> Iterator[Slice]:
@@ -120,19 +111,18 @@ def few_at_a_time(rows: pd.DataFrame, reference: str | None) -> Iterator[tuple[s
 
 
 def learning_figures(results: Results) -> Iterator[Drawn]:
-    """Yield the final scores of a sweep, and the learning curves."""
+    """Yield the learning curves, and the final scores of a sweep."""
     frame, swept, styles = results.metrics, results.swept, scheme_styles(results.experiment.schemes)
     if frame.empty or (swept and frame["round"].max() == 1):
         return
-    for suffix, where, rows in (
-        _slices(last_evaluations(results), swept[1:], reference_scheme(results)) if swept else ()
-    ):
-        caption = f"Test results after the last round{where}"
-        yield f"sweep-final{suffix}", caption, score_figure(rows, swept[0], styles)
-    for suffix, where, rows in _slices(frame, swept, reference_scheme(results)):
+    reference = reference_scheme(results)
+    for suffix, where, rows in _slices(frame, swept, reference):
         yield f"learning-curves{suffix}", f"Learning curves{where}", score_figure(rows, "round", styles)
         own = score_figure(rows, "round", styles, training_columns)
         yield f"training{suffix}", f"The apps' own training{where}", own
+    for suffix, where, rows in _slices(last_evaluations(results), swept[1:], reference) if swept else ():
+        caption = f"Test results after the last round{where}"
+        yield f"sweep-final{suffix}", caption, score_figure(rows, swept[0], styles)
 
 
 def error_figures(results: Results) -> Iterator[Drawn]:
@@ -196,7 +186,9 @@ def scaling_figures(results: Results, costs: pd.DataFrame) -> Iterator[Drawn]:
     styles = scheme_styles(results.experiment.schemes)
     curves = curves.sort_values("scheme", key=lambda names: names.map(list(styles).index))
     for part, some in few_at_a_time(curves, None) if len(curves) else ():
-        figure = curve_figure([Panel("", "Air time to the target (ms)", some)], "Devices", styles, True, True)
+        figure = curve_figure(
+            [Panel("", "Air time to the target (ms)", some)], "Devices", styles, log_x=True, log_y=True
+        )
         caption = "Air time until all groups have reached their targets, where most trials do"
         yield f"air-time-by-devices{part}", caption, figure
 

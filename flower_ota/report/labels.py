@@ -1,11 +1,16 @@
 """Names as labels that fit a figure, can be drawn, and still tell things apart."""
 
+import functools
+import logging
 import re
 from collections import Counter
 from collections.abc import Iterable
 
 from matplotlib import font_manager
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
+
+logger = logging.getLogger("flower_ota")
 
 # Installed fonts of these families fill in for the letters that Matplotlib's own font lacks.
 _FALLBACKS = re.compile(
@@ -50,3 +55,17 @@ def labels(figure: Figure, names: Iterable[object], width: int = 40) -> dict[obj
             if (key := f" {cut[name]} is {name}.") not in str(figure.get_label()):
                 figure.set_label(f"{figure.get_label()}{key}")
     return cut
+
+
+@functools.cache
+def is_mathematics(label: str) -> bool:
+    """Tell whether a label holds mathematics that can be drawn. If it cannot, warn, and let it be text."""
+    if label.count("$") < 2:
+        return False
+    try:
+        MathTextParser("path").parse(label)
+    except ValueError as error:
+        cause = " ".join(str(error).strip().splitlines()[-1].split())
+        logger.warning("label: %s is drawn as plain text, since its mathematics fails (%s).", label, cause)
+        return False
+    return True

@@ -53,7 +53,8 @@ figcaption, .note { color: #555; font-size: 13px; }
 .scroll { overflow-x: auto; }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums; }
 th, td { text-align: left; vertical-align: top; padding: .25rem .8rem; border-bottom: 1px solid #e6e6e6; }
-th { border-bottom: 2px solid #999; }
+th { border-bottom: 2px solid #999; vertical-align: bottom; }
+.figures td { white-space: nowrap; }
 pre { background: #f6f6f6; padding: 1rem; overflow-x: auto; }
 </style></head><body>
 <h1>{{ title }}</h1>
@@ -68,7 +69,8 @@ pre { background: #f6f6f6; padding: 1rem; overflow-x: auto; }
 {% endfor %}
 {% for table in section.tables %}
 <h3>{{ table.title }}</h3>
-<div class="scroll"><table><tr>{% for cell in table.header %}<th>{{ cell }}</th>{% endfor %}</tr>
+<div class="scroll"><table{% if table.names %} class="figures"{% endif %}>
+<tr>{% for cell in table.header %}<th>{{ cell }}</th>{% endfor %}</tr>
 {% for row in table.rows %}<tr>{% for cell in row %}<td>{{ cell }}</td>{% endfor %}</tr>
 {% endfor %}</table></div>
 {% if table.note %}<p class="note">{{ table.note }}</p>{% endif %}
@@ -140,9 +142,10 @@ def _sections(prefix: str, results: Results, out: Path) -> list[Section]:
             write_text(out / "ranking.csv", to_csv(ranked))
             costs.insert(0, ranking_table(results, ranked))
         spent = [*scaling_figures(results, by_trial), *cost_figures(results)]
-        sections[0].tables = [final_table(results, summary)]
+        sections[0].paragraphs = [BANDS]
+        sections[0].pictures = saved(learning_figures(results), folder)
+        sections[0].tables = [final_table(results, summary), *own]
         sections += [
-            Section("", paragraphs=[BANDS], pictures=saved(learning_figures(results), folder), tables=own),
             Section(prefix + "Aggregation error", pictures=saved(error_figures(results), folder)),
             Section(prefix + "Costs", pictures=saved(spent, folder), tables=costs),
         ]

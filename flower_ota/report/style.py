@@ -54,9 +54,8 @@ _PRESETS = {
     "digital-rotated": (GREEN, "s", "-"),
     "level3-crowd": (BLUE, "^", "-"),
 }
-_OTHERS = list(
-    zip(itertools.cycle((VERMILION, ORANGE, PURPLE, SKY, GREY, GREEN, BLUE)), "><hdH1234", strict=False)
-)
+_COLOURS = (VERMILION, ORANGE, PURPLE, SKY, GREY, GREEN, BLUE)
+_MARKERS = "><hdH^vsopP*X"
 
 _SETTINGS: dict[Any, Any] = {
     "font.size": 8,
@@ -90,16 +89,24 @@ def scheme_styles(schemes: Mapping[str, Scheme]) -> dict[str, Style]:
         return replace(scheme, solver=solver, tolerance=None, max_iterations=500, max_power_dbm=None)
 
     free = {essence(preset(name)): look for name, look in _PRESETS.items() if name not in schemes}
-    spare = itertools.cycle(
-        (colour, marker, dashes) for dashes in ("--", ":", "-.") for colour, marker in _OTHERS
-    )
-    looks = {
-        name: _PRESETS.get(name) or free.pop(essence(each), None) or next(spare)
-        for name, each in schemes.items()
-    }
-    return {
-        name: dict(zip(("color", "marker", "linestyle"), look, strict=True)) for name, look in looks.items()
-    }
+    looks = {name: _PRESETS.get(name) or free.pop(essence(each), None) for name, each in schemes.items()}
+    styles = {}
+    for name, scheme in schemes.items():
+        look = looks[name] = looks[name] or _spare([each for each in looks.values() if each])
+        styles[name] = dict(zip(("color", "marker", "linestyle"), look, strict=True))
+        if scheme.label:
+            styles[name]["label"] = scheme.label
+    return styles
+
+
+def _spare(taken: list[tuple[str, str, str]]) -> tuple[str, str, str]:
+    """Return the look that is least like those that are taken."""
+
+    def likeness(look: tuple[str, str, str]) -> list[int]:
+        same = [sum(other[part] == look[part] for other in taken) for part in range(3)]
+        return [taken.count(look), *same]
+
+    return min(itertools.product(_COLOURS, _MARKERS, ("--", ":", "-.", "-")), key=likeness)
 
 
 @contextlib.contextmanager

@@ -20,21 +20,23 @@ _ERRORS = {
 
 @dataclass(frozen=True)
 class Table:
-    """A titled grid of text."""
+    """A titled grid of text. Its first `names` columns say which row it is; with none, it holds prose."""
 
     title: str
     header: list[str]
     rows: list[list[str]]
     note: str = ""
+    names: int = 0
 
     @classmethod
-    def of(cls, title: str, frame: pd.DataFrame, note: str = "") -> "Table":
+    def of(cls, title: str, frame: pd.DataFrame, note: str = "", names: int = 0) -> "Table":
         """Return a data frame as it stands."""
         return cls(
             title,
             list(frame),
             [[_plain(cell) for cell in row] for row in frame.itertuples(index=False)],
             note,
+            names,
         )
 
 
@@ -98,7 +100,7 @@ def final_table(results: Results, summary: pd.DataFrame) -> Table:
     )
     if (count := results.experiment.final_evaluations) > 1:
         note += f" A trial's score is the mean of its last {count} evaluations."
-    return Table("Final results", [*header, *_ERRORS.values()], rows, note)
+    return Table("Final results", [*header, *_ERRORS.values()], rows, note, len(names))
 
 
 def training_table(results: Results, summary: pd.DataFrame) -> Table:
@@ -109,7 +111,10 @@ def training_table(results: Results, summary: pd.DataFrame) -> Table:
         for row in summary.dropna(subset=columns, how="all").to_dict("records")
     ]
     return Table(
-        "The apps' training metrics", ["Scheme", *results.swept, "Group", *map(score_label, columns)], rows
+        "The apps' training metrics",
+        ["Scheme", *results.swept, "Group", *map(score_label, columns)],
+        rows,
+        names=len(names),
     )
 
 
@@ -144,7 +149,7 @@ def cost_table(results: Results, summary: pd.DataFrame) -> Table:
         "Means for one round of all groups. Levels 2 and 3 also need KLN²/2 scalars of statistics, once. Air "
         "time and energy count the uplink's pilots and data: no downlink, side channel or circuits."
     )
-    return Table.of("A round's cost", costs.rename(columns=titles), note)
+    return Table.of("A round's cost", costs.rename(columns=titles), note, names=1)
 
 
 def target_table(results: Results, costs: pd.DataFrame) -> Table:
@@ -158,7 +163,7 @@ def target_table(results: Results, costs: pd.DataFrame) -> Table:
     share = results.experiment.target_share
     target = "target_accuracy" if given else f"{share:.0%} of error-free's final accuracy"
     note = f"Until the first evaluation at which the mean over trials reaches {target}."
-    return Table.of("The cost of reaching a target", shown.rename(columns=titles), note)
+    return Table.of("The cost of reaching a target", shown.rename(columns=titles), note, names=1)
 
 
 def ranking_table(results: Results, ranked: pd.DataFrame) -> Table:
@@ -193,4 +198,4 @@ def ranking_table(results: Results, ranked: pd.DataFrame) -> Table:
         "Until the last group reaches its target, interpolated between evaluations. Costs are geometric "
         "means over the trials that get there. The ratio is paired by trial, with its 95% interval."
     )
-    return Table("Ranking by air time", header, rows, note)
+    return Table("Ranking by air time", header, rows, note, names=1)

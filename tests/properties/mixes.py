@@ -70,6 +70,7 @@ SCHEME_VALUES = {key.name: [key.example] for key in schemes.KEYS.values()} | {
     "participants": [2, 0.7],
     "detector": [matched],
     "rotate": [True],
+    "label": ["$x$"],
     "clip": [20.0],
     "epsilon": [300.0],
     "subgroups": [2],
