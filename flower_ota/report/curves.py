@@ -78,7 +78,7 @@ def curve_figure(
     return figure
 
 
-def _as_power(value: float, place: int | None) -> str:
+def _as_power(value: float, place: float) -> str:
     digits, exponent = f"{value:.0e}".split("e")
     power = "10" + str(int(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
     return power if digits == "1" else f"{digits}·{power}"
