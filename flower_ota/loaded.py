@@ -13,8 +13,8 @@ from flower_ota.channel.scheme import UNUSED_OPTION, Scheme
 from flower_ota.config.convert import build
 from flower_ota.config.overrides import as_config
 from flower_ota.config.schemes import preset
-from flower_ota.plugins.channels import channel_model
-from flower_ota.plugins.plugin import with_functions, with_impairments
+from flower_ota.usercode.channels import channel_model
+from flower_ota.usercode.loading import with_functions, with_impairments
 
 logger = logging.getLogger("flower_ota")
 

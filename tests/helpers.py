@@ -45,7 +45,7 @@ def train(experiment):
 def learners_of(experiment):
     """Return the learners of an experiment's first job."""
     setup = Setup(plan_jobs(experiment)[0])
-    return [setup.learner(seat.index) for seat in setup.seats]
+    return [setup.learner(place.index) for place in setup.places]
 
 
 def local_metrics(folder, config, *overrides):
@@ -118,6 +118,6 @@ def rounds_done(folder):
 
 
 def as_in_a_terminal():
-    """Lead a process group, and heed Ctrl-C even where the tests run as a background job that ignores it."""
+    """GroupServer a process group, and heed Ctrl-C even where the tests run as a background job that ignores it."""
     os.setsid()
     signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -11,15 +11,15 @@ from flwr.clientapp import ClientApp
 from threadpoolctl import threadpool_limits
 
 from flower_ota.apps.bundle import enter_bundle
-from flower_ota.apps.hosting import hosted_devices
-from flower_ota.apps.orders import Answer, Order, calls_of, memory_of, put_memory, put_replies
+from flower_ota.apps.messages import Answer, Request, calls_of, memory_of, put_memory, put_replies
+from flower_ota.apps.node_config import hosted_devices
 from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job
-from flower_ota.experiment.relay import kept_warnings
-from flower_ota.plugins.sources import Sources
+from flower_ota.experiment.kept_warnings import kept_warnings
 from flower_ota.training.devices import LocalDevices, group_of_each_device
 from flower_ota.training.setup import Setup
 from flower_ota.training.workspace import Workspace
+from flower_ota.usercode.sources import Sources
 
 enter_bundle()
 app = ClientApp()
@@ -31,23 +31,23 @@ def _workspace(sources: bytes) -> Workspace:
     return Workspace(Sources.from_bytes(sources))
 
 
-def _job(order: Order, context: Context) -> Job:
-    """Return the order's job, on the node's own data folder if it names one."""
-    job, own = Job.from_json(order.job), context.node_config.get("data-dir")
+def _job(request: Request, context: Context) -> Job:
+    """Return the request's job, on the node's own data folder if it names one."""
+    job, own = Job.from_json(request.job), context.node_config.get("data-dir")
     return job if own is None else replace(job, settings=replace(job.settings, data_dir=str(own)))
 
 
 @app.query()
 def introduce(message: Message, context: Context) -> Message:
-    """Reply with the node's devices, once their data is found to be in order."""
-    order, keys, bad_input = Order.of(message.content), ("devices", "partition-id", "num-partitions"), ""
+    """Reply with the node's devices, once their data is found to be in request."""
+    request, keys, bad_input = Request.of(message.content), ("devices", "partition-id", "num-partitions"), ""
     hosting: dict[str, object] = {key: value for key, value in context.node_config.items() if key in keys}
     with kept_warnings() as warnings:
         try:
-            job = _job(order, context)
+            job = _job(request, context)
             group = group_of_each_device(job)
             own = {group[k] for k in hosted_devices(hosting, len(group)) if k < len(group)}
-            Setup(job, _workspace(order.sources)).check_training(own)
+            Setup(job, _workspace(request.sources)).check_training(own)
         except InputError as error:
             bad_input = str(error)
     return Message(Answer(hosting, bad_input, warnings).to_content(), reply_to=message)
@@ -56,11 +56,11 @@ def introduce(message: Message, context: Context) -> Message:
 @app.train()
 def train(message: Message, context: Context) -> Message:
     """Run the device function for each device that the server asks for."""
-    order, calls = Order.of(message.content), calls_of(message.content)
-    job, memory = _job(order, context), memory_of(message.content, calls)
+    request, calls = Request.of(message.content), calls_of(message.content)
+    job, memory = _job(request, context), memory_of(message.content, calls)
     with kept_warnings() as warnings, threadpool_limits(job.settings.threads):
-        devices = LocalDevices(Setup.current(job, _workspace(order.sources)))
-        replies = devices.collect(order.server_round, calls, memory)
+        devices = LocalDevices(Setup.current(job, _workspace(request.sources)))
+        replies = devices.collect(request.server_round, calls, memory)
     content = Answer(warnings=warnings, code=devices.imported()).to_content()
     put_memory(content, memory, calls)
     put_replies(content, replies)

@@ -7,14 +7,14 @@ from collections.abc import Mapping
 from flwr.app import Message, MessageType
 from flwr.common.constant import ErrorCode
 
-from flower_ota.apps.hosting import spell
-from flower_ota.apps.orders import Answer, Order, memory_of, put_calls, put_memory, reply_of
-from flower_ota.apps.roster import Roster, describe
+from flower_ota.apps.messages import Answer, Request, memory_of, put_calls, put_memory, reply_of
+from flower_ota.apps.node_config import spell
+from flower_ota.apps.nodes import Nodes, describe
 from flower_ota.channel.arrays import Memory
 from flower_ota.config.jobs import Job
-from flower_ota.plugins.imported import CodeRecord, merged
 from flower_ota.tasks.calls import Call, Reply
 from flower_ota.training.devices import group_of_each_device
+from flower_ota.usercode.imported import CodeRecord, merged
 
 logger = logging.getLogger("flower_ota")
 
@@ -24,8 +24,8 @@ _EXPIRED = (ErrorCode.MESSAGE_UNAVAILABLE, ErrorCode.REPLY_MESSAGE_UNAVAILABLE)
 class GridFleet:
     """One job's devices on SuperNodes. Those whose node does not reply in time miss the round."""
 
-    def __init__(self, roster: Roster, job: Job) -> None:
-        self._grid, self._roster = roster.grid, roster
+    def __init__(self, nodes: Nodes, job: Job) -> None:
+        self._grid, self._nodes = nodes.grid, nodes
         self._job_json, self._group = job.to_json(), group_of_each_device(job)
         self._names, self._timeout = list(job.settings.groups), job.settings.round_timeout_seconds
         self._heard_groups: set[int] = set()
@@ -41,12 +41,12 @@ class GridFleet:
                 server_round, {k: call for k, call in calls.items() if k not in replies}, memory
             )
             self._heard_groups |= {self._group[device] for device in replies}
-            are_all_out = not replies and self._roster.is_empty
+            are_all_out = not replies and self._nodes.is_empty
             unheard = [k for k in calls if are_all_out or self._group[k] not in self._heard_groups]
             if not unheard:
                 return replies
         groups = ", ".join(dict.fromkeys(self._names[self._group[device]] for device in unheard))
-        causes = dict.fromkeys(self._roster.causes.get(device, "it is gone") for device in unheard)
+        causes = dict.fromkeys(self._nodes.causes.get(device, "it is gone") for device in unheard)
         raise RuntimeError(
             f"round {server_round} has no upload of {groups}. The node of devices {spell(unheard)} "
             f"dropped out: {'; '.join(causes)}."
@@ -66,7 +66,7 @@ class GridFleet:
         )
         began, replies = time.monotonic(), dict[int, Reply]()
         while pending and (waited := time.monotonic() - began) < self._timeout:
-            self._roster.pause(min(0.2, 0.01 + waited / 20))
+            self._nodes.pause(min(0.2, 0.01 + waited / 20))
             for reply in self._grid.pull_messages(list(pending)):
                 # An error's src_node_id is not always the node that failed.
                 node, asked = pending.pop(reply.metadata.reply_to_message_id)
@@ -76,34 +76,34 @@ class GridFleet:
                     reason = " ".join(str(reply.error.reason).split())
                     raise RuntimeError(f"the node of devices {spell(asked)} failed: {reason}")
                 else:
-                    self._roster.drop(node, late if reply.error.code in _EXPIRED else describe(reply.error))
+                    self._nodes.drop(node, late if reply.error.code in _EXPIRED else describe(reply.error))
         for node, _ in pending.values():
-            self._roster.drop(node, late)
+            self._nodes.drop(node, late)
         return replies
 
     def _send(
         self, server_round: int, calls: Mapping[int, Call], memory: dict[int, Memory]
     ) -> dict[str, tuple[int, list[int]]]:
-        orders = []
-        for node, hosted in self._roster.assignment(len(self._group)).items():
+        requests = []
+        for node, hosted in self._nodes.assignment(len(self._group)).items():
             if asked := [device for device in hosted if device in calls]:
-                content = Order(self._job_json, self._roster.sources, server_round).to_content()
+                content = Request(self._job_json, self._nodes.sources, server_round).to_content()
                 put_calls(content, {device: calls[device] for device in asked})
                 put_memory(content, memory, asked)
-                orders.append((Message(content, node, MessageType.TRAIN, ttl=self._timeout), node, asked))
+                requests.append((Message(content, node, MessageType.TRAIN, ttl=self._timeout), node, asked))
         # A Grid leaves out the ids of messages that it did not take, so their places tell nothing.
-        taken = set(self._grid.push_messages([message for message, _, _ in orders])) if orders else set()
+        taken = set(self._grid.push_messages([message for message, _, _ in requests])) if requests else set()
         pending = {}
-        for message, node, asked in orders:
+        for message, node, asked in requests:
             if message.metadata.message_id in taken - {""}:
                 pending[message.metadata.message_id] = node, asked
             else:
-                self._roster.drop(node, "the SuperLink did not take its message, which may be too large")
+                self._nodes.drop(node, "the SuperLink did not take its message, which may be too large")
         return pending
 
     def _read(self, message: Message, asked: list[int], memory: dict[int, Memory]) -> dict[int, Reply]:
         answer, replies = Answer.of(message.content), {}
-        self._roster.warn_once(answer.warnings)
+        self._nodes.warn_once(answer.warnings)
         self._code = merged(self._code, answer.code)
         memory |= memory_of(message.content, asked)
         for device in asked:

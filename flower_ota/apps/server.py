@@ -13,7 +13,7 @@ from flwr.serverapp import Grid, ServerApp
 from flower_ota.apps import log_lines
 from flower_ota.apps.bundle import ROOT, enter_bundle
 from flower_ota.apps.grid_fleet import GridFleet
-from flower_ota.apps.roster import Roster
+from flower_ota.apps.nodes import Nodes
 from flower_ota.apps.stopping import stoppable
 from flower_ota.channel.checks import InputError
 from flower_ota.config.loader import from_dict, load_config
@@ -65,8 +65,8 @@ def _run(grid: Grid, run_config: Mapping[str, object], pause: Callable[[float], 
         folder = folder_for_this_code(folder, workspace)
     check_run(folder, resume, workspace, "flower", training=False)
     largest = max(folder.jobs, key=lambda job: sum(job.settings.group_sizes))
-    roster = Roster(grid, largest, workspace.sources.to_bytes(), pause)
-    roster.wait_for_all()
+    nodes = Nodes(grid, largest, workspace.sources.to_bytes(), pause)
+    nodes.wait_for_all()
     printed_at = -float("inf")
 
     def print_progress(done: int, total: int) -> None:
@@ -78,7 +78,7 @@ def _run(grid: Grid, run_config: Mapping[str, object], pause: Callable[[float], 
     with folder.writing(resume):
         pause(0)
         print(f"Writing to {folder.path}", flush=True)
-        slot = InlineSlot(Worker(workspace, lambda setup: GridFleet(roster, setup.job)))
+        slot = InlineSlot(Worker(workspace, lambda setup: GridFleet(nodes, setup.job)))
         run_in_slots(folder, [slot], "flower", print_progress)
     show_results(folder.path)
 

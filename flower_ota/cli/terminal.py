@@ -52,7 +52,7 @@ class _Warnings(logging.Handler):
 
 @contextlib.contextmanager
 def guarded() -> Iterator[None]:
-    """Turn bad input into status 2, and foreseen failures into status 1, each with one message."""
+    """Round bad input into status 2, and foreseen failures into status 1, each with one message."""
     logger, handler = logging.getLogger("flower_ota"), _Warnings()
     logger.addHandler(handler)
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)

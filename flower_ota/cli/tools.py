@@ -20,7 +20,7 @@ def design(
         from flower_ota.config.overrides import parse_overrides
         from flower_ota.config.paths import anchor_paths
         from flower_ota.config.schemes import preset
-        from flower_ota.design_files import design_file
+        from flower_ota.files.designs import design_file
 
         changes = anchor_paths(parse_overrides(overrides or []), Path.cwd())
         chosen = preset(scheme, **changes)
@@ -53,7 +53,7 @@ def list_all() -> None:
 def new_task(name: Annotated[str, typer.Argument(metavar="NAME", help="Such as my_task.")]) -> None:
     """Write a working task, NAME.py, and its config, NAME.yaml."""
     with guarded():
-        from flower_ota.tasks.scaffold import write_task
+        from flower_ota.tasks.template import write_task
 
         code, config = write_task(Path(name).expanduser())
         print(f"Wrote {code} and {config}. Run it with:\n  flower-ota run '{config}'")

@@ -10,8 +10,8 @@ from flower_ota.config.schema import Experiment
 from flower_ota.engines.submission import submit_experiment
 from flower_ota.engines.superlink import own_superlink
 from flower_ota.experiment.driver import OnProgress
+from flower_ota.experiment.kept_warnings import kept_warnings
 from flower_ota.experiment.preflight import check_run
-from flower_ota.experiment.relay import kept_warnings
 from flower_ota.experiment.resources import gpu_share, usable_cores
 from flower_ota.results.folder import ResultsFolder, wait_until_free
 from flower_ota.training.workspace import Workspace

@@ -15,10 +15,10 @@ from flower_ota.experiment.preflight import check_run
 from flower_ota.experiment.resources import usable_bytes, usable_cores
 from flower_ota.experiment.stored_jobs import adopt
 from flower_ota.experiment.worker import InlineSlot, Slot, Worker
-from flower_ota.plugins.functions import name_functions
-from flower_ota.plugins.sources import Sources
 from flower_ota.results.folder import ResultsFolder
 from flower_ota.training.workspace import Workspace
+from flower_ota.usercode.functions import name_functions
+from flower_ota.usercode.sources import Sources
 
 logger = logging.getLogger("flower_ota")
 

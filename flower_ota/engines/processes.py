@@ -13,8 +13,8 @@ from types import ModuleType
 
 from flower_ota.config.jobs import Job
 from flower_ota.experiment.worker import RemoteWorker, Segment
-from flower_ota.plugins.sources import Sources
 from flower_ota.training.state import JobState
+from flower_ota.usercode.sources import Sources
 
 
 def _serve(connection: Connection) -> None:

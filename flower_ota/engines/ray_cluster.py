@@ -13,8 +13,8 @@ from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job
 from flower_ota.experiment.resources import gpu_share
 from flower_ota.experiment.worker import RemoteWorker, Segment, Slot
-from flower_ota.plugins.sources import Sources
 from flower_ota.training.state import JobState
+from flower_ota.usercode.sources import Sources
 
 
 class RaySlot:

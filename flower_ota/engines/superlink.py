@@ -50,11 +50,16 @@ def own_superlink(node_configs: Sequence[str] = ()) -> Iterator[SuperLink]:
                 str(Path(path).expanduser().resolve()) for path in environment[name].split(os.pathsep) if path
             )
             environment[name] = os.pathsep.join(paths)
-        guardian = [sys.executable, "-P", str(Path(__file__).with_name("guardian.py")), json.dumps(commands)]
+        supervisor = [
+            sys.executable,
+            "-P",
+            str(Path(__file__).with_name("supervisor.py")),
+            json.dumps(commands),
+        ]
         with (
             log.open("w") as output,
             subprocess.Popen(
-                guardian,
+                supervisor,
                 stdin=subprocess.PIPE,
                 stdout=output,
                 stderr=output,
@@ -69,4 +74,4 @@ def own_superlink(node_configs: Sequence[str] = ()) -> Iterator[SuperLink]:
                     raise RunError(f"The SuperLink did not start. The end of its log:\n{end}")
                 yield SuperLink(address)
             finally:
-                process.communicate()  # after Ctrl-C, Popen itself would not wait for the guardian
+                process.communicate()  # after Ctrl-C, Popen itself would not wait for the supervisor

@@ -10,13 +10,13 @@ from flower_ota.channel.checks import InputError
 from flower_ota.channel.models.settings import Channel
 from flower_ota.config.effects import Effects
 from flower_ota.config.jobs import Job
-from flower_ota.experiment.rehearsal import check_options, try_channel, try_hooks
+from flower_ota.experiment.dry_run import check_options, try_channel, try_hooks
 from flower_ota.experiment.resources import radio_bytes, require_memory
 from flower_ota.experiment.stored_jobs import check_code
 from flower_ota.results.folder import ResultsFolder
 from flower_ota.tasks.calls import Call, Reply
 from flower_ota.training.devices import LocalDevices
-from flower_ota.training.leads import Lead
+from flower_ota.training.groups import GroupServer
 from flower_ota.training.setup import Setup
 from flower_ota.training.workspace import Workspace, learners_key, within_group
 
@@ -88,22 +88,22 @@ def _channel_key(job: Job) -> str:
 
 def _check_learners(setup: Setup, training: bool) -> dict[str, float]:
     devices, parts = LocalDevices(setup), {_MODELS: 0.0, _DATA: 0.0}
-    for seat in setup.seats:
-        lead = setup.lead(seat.index)
+    for place in setup.places:
+        lead = setup.group_server(place.index)
         try:
-            if training and seat.group.task is not None:
+            if training and place.group.task is not None:
                 require_memory(parts | {_MODELS: parts[_MODELS] + _model_bytes(lead)})
-                parts[_DATA] += setup.check_training([seat.index])
+                parts[_DATA] += setup.check_training([place.index])
             with within_group(lead.name):
-                lead.check(partial(_reach, devices, seat.first_device) if training else None)
+                lead.check(partial(_reach, devices, place.first_device) if training else None)
         finally:
             lead.close()
         parts[_MODELS] += _model_bytes(lead)
     return parts
 
 
-def _model_bytes(lead: Lead) -> float:
-    copies = lead.seat.group.devices * (1 if lead.seat.group.task else 3) + 8
+def _model_bytes(lead: GroupServer) -> float:
+    copies = lead.place.group.devices * (1 if lead.place.group.task else 3) + 8
     return 4.0 * copies * lead.layout.length if lead.layout else 0
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import psutil
 
 from flower_ota.channel.checks import InputError
-from flower_ota.channel_files import ChannelFile
 from flower_ota.config.jobs import Job
+from flower_ota.files.channels import ChannelFile
 
 _CGROUP, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # Copies of the (K, L, N, N) statistics that are alive while they are computed.

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job
-from flower_ota.plugins.imported import CodeRecord
 from flower_ota.results.folder import ResultsFolder
 from flower_ota.training.workspace import Workspace
+from flower_ota.usercode.imported import CodeRecord
 
 logger = logging.getLogger("flower_ota")
 

@@ -10,13 +10,13 @@ from threadpoolctl import threadpool_limits
 
 from flower_ota.config.jobs import Job
 from flower_ota.errors import RunError
-from flower_ota.experiment.relay import kept_warnings
-from flower_ota.plugins.sources import Sources
+from flower_ota.experiment.kept_warnings import kept_warnings
 from flower_ota.training.devices import Fleet, LocalDevices
 from flower_ota.training.server import Server
 from flower_ota.training.setup import Setup
 from flower_ota.training.state import JobState
 from flower_ota.training.workspace import Workspace
+from flower_ota.usercode.sources import Sources
 
 
 @dataclass

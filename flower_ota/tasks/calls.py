@@ -38,4 +38,4 @@ class Reply:
 
 
 # Calls devices of one group, by their number in it. Those that are absent have no reply.
-Reach = Callable[[dict[int, Call]], dict[int, Reply]]
+Ask = Callable[[dict[int, Call]], dict[int, Reply]]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from flower_ota.strategies.layout import Arrays, Layout
-from flower_ota.tasks.task import Seat
+from flower_ota.tasks.task import GroupPlace
 
 
 class GaussianLearner:
@@ -14,9 +14,9 @@ class GaussianLearner:
     learns = False
     initial_loss = math.nan
 
-    def __init__(self, seat: Seat) -> None:
-        self._seat = seat
-        self.initial: Arrays = {"entries": np.zeros(seat.group.entries, np.float32)}
+    def __init__(self, place: GroupPlace) -> None:
+        self._place = place
+        self.initial: Arrays = {"entries": np.zeros(place.group.entries, np.float32)}
         self.layout = Layout.of(self.initial)
 
     def check_training(self) -> int:
@@ -25,8 +25,8 @@ class GaussianLearner:
 
     def train(self, device: int, arrays: Arrays, server_round: int) -> tuple[Arrays, int]:
         """See `Learner`."""
-        group = self._seat.group
-        rng = self._seat.streams.get("gaussian task", server_round, self._seat.first_device + device)
+        group = self._place.group
+        rng = self._place.streams.get("gaussian task", server_round, self._place.first_device + device)
         sizes = group.samples_per_device or 1
         examples = sizes[device] if isinstance(sizes, list) else sizes
         return {"entries": rng.standard_normal(group.entries, np.float32)}, examples

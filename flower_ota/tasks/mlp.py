@@ -13,7 +13,7 @@ from flower_ota.channel.arrays import IntArray, Vector
 from flower_ota.strategies.layout import Arrays, Layout
 from flower_ota.tasks.builtin import layer_sizes, load_samples, load_test_set
 from flower_ota.tasks.partition import batches, partition
-from flower_ota.tasks.task import Seat
+from flower_ota.tasks.task import GroupPlace
 
 
 def initial_arrays(sizes: tuple[int, int, int], rng: np.random.Generator) -> Arrays:
@@ -55,9 +55,9 @@ class MlpLearner:
 
     learns = True
 
-    def __init__(self, seat: Seat, folder: Path) -> None:
-        self._seat, self._group, self._task, self._folder = seat, seat.group, str(seat.group.task), folder
-        rng = seat.streams.get("initial model", index=seat.index)
+    def __init__(self, place: GroupPlace, folder: Path) -> None:
+        self._place, self._group, self._task, self._folder = place, place.group, str(place.group.task), folder
+        rng = place.streams.get("initial model", index=place.index)
         self.initial = initial_arrays(layer_sizes(self._task), rng)
         self.layout = Layout.of(self.initial)
         self._local: dict[int, tuple[Vector, IntArray]] = {}
@@ -66,7 +66,7 @@ class MlpLearner:
     def _shares(self) -> list[IntArray]:
         labels = load_samples(self._task, self._folder, train=True).labels
         return partition(
-            self._group, len(labels), lambda: labels, self._seat.streams.get("data", index=self._seat.index)
+            self._group, len(labels), lambda: labels, self._place.streams.get("data", index=self._place.index)
         )
 
     @cached_property
@@ -90,7 +90,7 @@ class MlpLearner:
         inputs, labels = self.local_data(device)
         group, rate, velocity = self._group, self._group.rate_in(server_round), Arrays()
         steps = batches(
-            group, len(labels), self._seat.streams, server_round, self._seat.first_device + device
+            group, len(labels), self._place.streams, server_round, self._place.first_device + device
         )
         with np.errstate(over="ignore", invalid="ignore"):
             for batch in steps:  # as torch.optim.SGD takes them

@@ -44,7 +44,7 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Seat:
+class GroupPlace:
     """A group's place in a trial: it is number `index`, and its devices start at `first_device`."""
 
     group: Group

@@ -5,10 +5,10 @@ from typing import Protocol
 
 from flower_ota.channel.arrays import Memory
 from flower_ota.config.jobs import Job
-from flower_ota.plugins.calling import seeded
-from flower_ota.plugins.imported import CodeRecord
 from flower_ota.tasks.calls import Call, Reply
 from flower_ota.training.setup import Setup
+from flower_ota.usercode.calling import seeded
+from flower_ota.usercode.imported import CodeRecord
 
 
 class Fleet(Protocol):
@@ -48,7 +48,7 @@ class LocalDevices:
 
     def _answer(self, device: int, call: Call, server_round: int, memory: Memory) -> Reply:
         group = self._group[device]
-        own_number = device - self.setup.seats[group].first_device
+        own_number = device - self.setup.places[group].first_device
         if call.downlink is None:
             return self.setup.clients(group).answer(own_number, call, memory)
         trained, examples = self.setup.learner(group).train(own_number, call.downlink.model, server_round)

@@ -8,17 +8,17 @@ from functools import partial
 
 from flower_ota.channel.air import Air
 from flower_ota.channel.models.settings import Channel
-from flower_ota.plugins.calling import seeded
-from flower_ota.plugins.imported import merged
 from flower_ota.strategies.layout import Arrays
 from flower_ota.strategies.strategy import OtAStrategy
 from flower_ota.strategies.uplink import Uplink
 from flower_ota.tasks.calls import Call, Reply
 from flower_ota.training.devices import Fleet, LocalDevices
-from flower_ota.training.leads import Turn
+from flower_ota.training.groups import Round
 from flower_ota.training.setup import Setup
 from flower_ota.training.state import CHANNEL, JobState, Row
 from flower_ota.training.workspace import within_group
+from flower_ota.usercode.calling import seeded
+from flower_ota.usercode.imported import merged
 
 logger = logging.getLogger("flower_ota")
 
@@ -28,7 +28,7 @@ class Server:
 
     def __init__(self, setup: Setup, fleet: Fleet | None = None) -> None:
         self._setup, self._job, self._fleet = setup, setup.job, fleet or LocalDevices(setup)
-        self._leads = [setup.lead(index) for index in range(len(setup.seats))]
+        self._leads = [setup.group_server(index) for index in range(len(setup.places))]
         self._strategies = [OtAStrategy() for _ in self._leads]
         self._air = Air(setup.scenario)
         self._uplink: Uplink | None = None
@@ -65,7 +65,7 @@ class Server:
             if time.monotonic() >= deadline:
                 break
         if state.rounds_done == rounds:
-            for lead in (lead for lead in self._leads if lead.seat.group.app and not lead.has_ended):
+            for lead in (lead for lead in self._leads if lead.place.group.app and not lead.has_ended):
                 logger.warning(
                     "groups.%s: its server wants more than %d rounds, and is stopped.", lead.name, rounds
                 )
@@ -96,7 +96,7 @@ class Server:
         state.rounds_done = server_round
         return rows
 
-    def load_round(self, state: JobState) -> tuple[dict[int, Turn], dict[int, Arrays]]:
+    def load_round(self, state: JobState) -> tuple[dict[int, Round], dict[int, Arrays]]:
         """Train, and load the uplink. Return the turns of the groups in it, and their last arrays."""
         self._air.memory = state.server
         with self._seeded("scheduler", state.rounds_done + 1):
@@ -114,7 +114,7 @@ class Server:
         )
         return turns, {group: previous for group, (_, previous) in parts.items()}
 
-    def _turn(self, group: int, state: JobState) -> Turn:
+    def _turn(self, group: int, state: JobState) -> Round:
         settings, number = self._job.settings, state.rounds_done + 1
         is_due, reach = number % settings.evaluate_every == 0, partial(self._reach, state, group)
 
@@ -123,7 +123,7 @@ class Server:
             copied = JobState(state.rounds_done, devices={k: dict(each) for k, each in state.devices.items()})
             return self._reach(copied, group, calls)
 
-        return Turn(
+        return Round(
             number,
             state.models[group],
             is_due or number == settings.rounds,
@@ -131,7 +131,7 @@ class Server:
             reach if is_due else aside,
         )
 
-    def _train(self, state: JobState, turns: dict[int, Turn], groups: list[int]) -> None:
+    def _train(self, state: JobState, turns: dict[int, Round], groups: list[int]) -> None:
         """Wait once for all the devices of these groups."""
         uplink = self.uplink if all(lead.layout for lead in self._leads) else None
         calls = {}
@@ -147,7 +147,7 @@ class Server:
 
     def _collect(self, state: JobState, calls: dict[int, dict[int, Call]]) -> dict[int, dict[int, Reply]]:
         """Call devices by group and number in it, but for those that miss this round's training."""
-        server_round, firsts = state.rounds_done + 1, [seat.first_device for seat in self._setup.seats]
+        server_round, firsts = state.rounds_done + 1, [place.first_device for place in self._setup.places]
         present = {
             firsts[group] + device: call
             for group, own in calls.items()
@@ -164,7 +164,7 @@ class Server:
         """Tell whether a device is not scheduled, has no link, or drops out."""
         if not self._air.schedule(server_round).present[device]:
             return True
-        chance = self._setup.seats[group].group.dropout
+        chance = self._setup.places[group].group.dropout
         return chance > 0 and self._job.streams.get("dropout", server_round, device).random() < chance
 
     def _seeded(self, purpose: str, server_round: int) -> contextlib.AbstractContextManager[None]:

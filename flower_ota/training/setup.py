@@ -17,19 +17,19 @@ from flower_ota.channel.scheme import Scheme
 from flower_ota.config.apps import PROJECT, AppProject, nearest_project
 from flower_ota.config.jobs import Job
 from flower_ota.config.schema import GAUSSIAN
-from flower_ota.plugins.channels import channel_model
-from flower_ota.plugins.imported import CodeRecord
-from flower_ota.plugins.plugin import Plugin, with_functions, with_impairments
 from flower_ota.strategies.encodings.codec import Codec
 from flower_ota.tasks.gaussian import GaussianLearner
 from flower_ota.tasks.images import data_folder
 from flower_ota.tasks.mlp import MlpLearner
-from flower_ota.tasks.task import Learner, Seat, Task
-from flower_ota.training.leads import Lead, TaskLead
+from flower_ota.tasks.task import GroupPlace, Learner, Task
+from flower_ota.training.groups import GroupServer, TaskGroup
 from flower_ota.training.workspace import Workspace, within_group
+from flower_ota.usercode.channels import channel_model
+from flower_ota.usercode.imported import CodeRecord
+from flower_ota.usercode.loading import Plugin, with_functions, with_impairments
 
 if TYPE_CHECKING:
-    from flower_ota.plugins.app_clients import AppClients
+    from flower_ota.hosting.clients import AppClients
 
 
 def _limit_torch(threads: int) -> None:
@@ -49,8 +49,8 @@ class Setup:
         self.workspace.in_use = None
         self._names, groups = list(job.settings.groups), job.settings.groups.values()
         firsts = itertools.accumulate(job.settings.group_sizes, initial=0)
-        self.seats = [
-            Seat(each, g, first, job.streams)
+        self.places = [
+            GroupPlace(each, g, first, job.streams)
             for g, (each, first) in enumerate(zip(groups, firsts, strict=False))
         ]
         self.learner, self.clients = functools.cache(self._learner), functools.cache(self._clients)
@@ -103,12 +103,12 @@ class Setup:
     def _plugin(self, index: int, side: str = "clientapp") -> Plugin:
         name = self._names[index]
         return self._fresh(
-            f"groups.{name}.", self.workspace.group_plugin(name, self.seats[index].group, side)
+            f"groups.{name}.", self.workspace.group_plugin(name, self.places[index].group, side)
         )
 
     def _project(self, index: int) -> AppProject:
         """Return the pyproject.toml of an app, or the one that is nearest above a ClientApp's model."""
-        group, plugin = self.seats[index].group, self._plugin(index)
+        group, plugin = self.places[index].group, self._plugin(index)
         space = plugin.spaces["clientapp" if group.app else "model"]
         if group.app:
             return AppProject.read(Path(group.app, PROJECT), space.read)
@@ -118,33 +118,35 @@ class Setup:
         return AppProject.read(file, space.read) if file else AppProject({}, {})
 
     def _clients(self, index: int) -> "AppClients":
-        from flower_ota.plugins.app_clients import AppClients
+        from flower_ota.hosting.clients import AppClients
 
-        seat, app = self.seats[index], self.seats[index].group.app
+        place, app = self.places[index], self.places[index].group.app
         with within_group(self._names[index]):
-            run_config = self._project(index).run_config(seat.group, self.job.settings.rounds)
+            run_config = self._project(index).run_config(place.group, self.job.settings.rounds)
             key, folder = ("clientapp", Path(app)) if app else ("client_app", None)
-            return AppClients(self._plugin(index), key, seat, run_config, folder)
+            return AppClients(self._plugin(index), key, place, run_config, folder)
 
-    def lead(self, index: int) -> Lead:
+    def group_server(self, index: int) -> GroupServer:
         """Return a new server side for a group."""
-        name, seat, group = self._names[index], self.seats[index], self.seats[index].group
+        name, place, group = self._names[index], self.places[index], self.places[index].group
         if group.task is not None:
-            return TaskLead(name, seat, self.learner(index))
-        from flower_ota.plugins.app_server import AppServer
-        from flower_ota.training.app_lead import AppLead
-        from flower_ota.training.client_lead import ClientLead, first_model
+            return TaskGroup(name, place, self.learner(index))
+        from flower_ota.hosting.app_group import AppGroup
+        from flower_ota.hosting.client_group import ClientGroup, first_model
+        from flower_ota.hosting.server import AppServer
 
         clients, project = self.clients(index), self._project(index)
         with within_group(name):
             if group.app:
                 run_config = project.run_config(group, self.job.settings.rounds)
-                return AppLead(
-                    name, seat, AppServer(self._plugin(index, "serverapp"), seat, run_config, Path(group.app))
+                return AppGroup(
+                    name,
+                    place,
+                    AppServer(self._plugin(index, "serverapp"), place, run_config, Path(group.app)),
                 )
             with (plugin := self._plugin(index)).spaces["model"]:
-                model = first_model(plugin.found["model"], seat)
-            return ClientLead(name, seat, model, project.rate(group), clients.is_older)
+                model = first_model(plugin.found["model"], place)
+            return ClientGroup(name, place, model, project.rate(group), clients.is_older)
 
     def _kept(self, key: object, make: Callable[[], Any]) -> Any:
         data = self.workspace.trial_data(self.job)
@@ -154,33 +156,33 @@ class Setup:
 
     def _learner(self, index: int) -> Learner:
         with within_group(self._names[index]):
-            return self._task_learner(self.seats[index])
+            return self._task_learner(self.places[index])
 
-    def _task_learner(self, seat: Seat) -> Learner:
-        if seat.group.task == GAUSSIAN:
-            return GaussianLearner(seat)
+    def _task_learner(self, place: GroupPlace) -> Learner:
+        if place.group.task == GAUSSIAN:
+            return GaussianLearner(place)
         hardware = self.workspace.hardware(self.job.settings.device)
         folder = data_folder(self.job.settings.data_dir)
-        if seat.group.own_code:
-            plugin = self._plugin(seat.index)
-            return self._torch_learner(plugin.found["task"], seat, hardware, plugin.spaces["task"])
-        builtin: MlpLearner = self._kept(seat.index, lambda: MlpLearner(seat, folder))
+        if place.group.own_code:
+            plugin = self._plugin(place.index)
+            return self._torch_learner(plugin.found["task"], place, hardware, plugin.spaces["task"])
+        builtin: MlpLearner = self._kept(place.index, lambda: MlpLearner(place, folder))
         if hardware == "cpu":
             return builtin
-        from flower_ota.plugins.task_data import builtin_task
+        from flower_ota.tasks.task_data import builtin_task
 
-        task = builtin_task(str(seat.group.task), folder)
-        learner = self._torch_learner(task, seat, hardware, contextlib.nullcontext())
+        task = builtin_task(str(place.group.task), folder)
+        learner = self._torch_learner(task, place, hardware, contextlib.nullcontext())
         learner.initial = builtin.initial
         return learner
 
     def _torch_learner(
-        self, task: Task, seat: Seat, hardware: str, space: contextlib.AbstractContextManager[None]
+        self, task: Task, place: GroupPlace, hardware: str, space: contextlib.AbstractContextManager[None]
     ) -> Learner:
-        from flower_ota.plugins.task_data import TaskData
-        from flower_ota.plugins.torch_learner import TorchLearner
+        from flower_ota.tasks.task_data import TaskData
+        from flower_ota.tasks.torch_learner import TorchLearner
 
-        data = self._kept((seat.index, "samples"), lambda: TaskData(task, seat, hardware))
+        data = self._kept((place.index, "samples"), lambda: TaskData(task, place, hardware))
         data.task = task  # the samples that were read stay right, even if the task was loaded again
         _limit_torch(self.job.settings.threads)
         return TorchLearner(data, space)
@@ -188,8 +190,8 @@ class Setup:
     def check_training(self, groups: Collection[int] | None = None) -> int:
         """Check the training data of these groups, or of all, and return its bytes."""
         total = 0
-        for index in range(len(self.seats)) if groups is None else groups:
-            if self.seats[index].group.task is None:
+        for index in range(len(self.places)) if groups is None else groups:
+            if self.places[index].group.task is None:
                 self.clients(index)  # an app's data is its own, and is not counted
                 continue
             learner = self.learner(index)

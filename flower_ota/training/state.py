@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from flower_ota.channel.arrays import Memory
-from flower_ota.plugins.imported import CodeRecord
 from flower_ota.strategies.layout import Arrays
+from flower_ota.usercode.imported import CodeRecord
 
 Row = dict[str, Any]
 # The server's memory in which the first trial keeps its path gains and positions, for the report.

@@ -12,13 +12,13 @@ from typing import Any
 
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.scenario import ChannelCache
-from flower_ota.channel_files import ChannelFile
 from flower_ota.config.apps import PROJECT, AppProject
 from flower_ota.config.jobs import Job
 from flower_ota.config.schema import Group
-from flower_ota.plugins.plugin import Finish, Plugin, references_in
-from flower_ota.plugins.sources import Sources
+from flower_ota.files.channels import ChannelFile
 from flower_ota.tasks.images import data_folder
+from flower_ota.usercode.loading import Finish, Plugin, references_in
+from flower_ota.usercode.sources import Sources
 
 logger = logging.getLogger("flower_ota")
 
@@ -75,10 +75,10 @@ class Workspace:
         owner, references = f"groups.{name}", {key: str(code) for key, code in group.own_code.items()}
         with within_group(name):
             if group.task is not None:
-                from flower_ota.plugins.task_data import load_task
+                from flower_ota.tasks.task_data import load_task
 
                 return self._plugin(owner, references, load_task)
-            import flower_ota.plugins.flower_runtime  # noqa: F401  # before the app imports what that replaces
+            import flower_ota.strategies.flower_private  # noqa: F401  # before the app imports what that replaces
 
             if group.app is None:
                 return self._plugin(owner, references)

@@ -6,8 +6,8 @@ import pytest
 from scipy.io import savemat
 
 from flower_ota import Channel, InputError, OtAStrategy, load_config, read_metrics, run_experiment
-from flower_ota.channel_files import ChannelFile
 from flower_ota.config.jobs import plan_jobs
+from flower_ota.files.channels import ChannelFile
 from flower_ota.training.workspace import Workspace
 from tests.channel.problems import gaussian
 from tests.helpers import ROOT, assert_same_metrics

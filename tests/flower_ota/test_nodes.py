@@ -11,9 +11,10 @@ from flwr.app import Context, Error, Message, RecordDict
 from flwr.supercore.task_identity import TaskIdentity
 
 from flower_ota import InputError
-from flower_ota.apps import client, roster
+from flower_ota.apps import client
 from flower_ota.apps.grid_fleet import GridFleet
-from flower_ota.apps.hosting import hosted_devices, spell
+from flower_ota.apps.node_config import hosted_devices, spell
+from flower_ota.apps.nodes import Nodes
 from flower_ota.config.jobs import plan_jobs
 from flower_ota.deploy.gateway import gateway_app
 from flower_ota.errors import RunError
@@ -73,9 +74,9 @@ def runtime(monkeypatch):
 def server_on(grid, *overrides):
     job = plan_jobs(small(*SETTINGS, *overrides))[0]
     setup = Setup(job)
-    setup.lead(0).check(None)  # imports must not eat the timeouts
+    setup.group_server(0).check(None)  # imports must not eat the timeouts
     setup.workspace.seal()
-    nodes = roster.Roster(grid, job, setup.workspace.sources.to_bytes())
+    nodes = Nodes(grid, job, setup.workspace.sources.to_bytes())
     nodes.wait_for_all()
     return Server(setup, GridFleet(nodes, job))
 
@@ -98,7 +99,7 @@ def test_how_devices_are_spread_changes_nothing():
         (["8-0"], InputError, "cannot be read"),
     ],
 )
-def test_wrong_rosters_are_named(devices, kind, message):
+def test_wrong_node_configs_are_named(devices, kind, message):
     with pytest.raises(kind, match=message):
         server_on(LoopbackGrid(*devices))
 

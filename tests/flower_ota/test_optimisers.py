@@ -10,11 +10,11 @@ from flower_ota.channel.randomness import Streams
 from flower_ota.config.effects import Effects
 from flower_ota.config.jobs import plan_jobs
 from flower_ota.config.schema import Group
-from flower_ota.plugins.task_data import TaskData, builtin_task
-from flower_ota.plugins.torch_learner import TorchLearner
 from flower_ota.tasks.mlp import MlpLearner
 from flower_ota.tasks.partition import batches
-from flower_ota.tasks.task import Seat
+from flower_ota.tasks.task import GroupPlace
+from flower_ota.tasks.task_data import TaskData, builtin_task
+from flower_ota.tasks.torch_learner import TorchLearner
 from tests.own_code import config
 
 WINE = builtin_task("wine", None)
@@ -29,20 +29,20 @@ SETTINGS = [
 
 
 def seat_of(**keys):
-    return Seat(Group("wine", devices=3, learning_rate=0.2, **keys), 0, 0, Streams())
+    return GroupPlace(Group("wine", devices=3, learning_rate=0.2, **keys), 0, 0, Streams())
 
 
-def learner_of(task, seat):
-    return TorchLearner(TaskData(task, seat, "cpu"), torch.enable_grad())
+def learner_of(task, place):
+    return TorchLearner(TaskData(task, place, "cpu"), torch.enable_grad())
 
 
-def assert_trains_as_a_plain_loop(learner, seat, make_optimizer):
-    inputs, labels = WINE.train[TaskData(WINE, seat, "cpu").shares[1]]
+def assert_trains_as_a_plain_loop(learner, place, make_optimizer):
+    inputs, labels = WINE.train[TaskData(WINE, place, "cpu").shares[1]]
     model, arrays = WINE.model(), learner.initial
     model.load_state_dict({name: torch.tensor(array) for name, array in arrays.items()})
     for number in (1, 2, 3):
-        optimizer = make_optimizer(model.parameters(), 0.2 * seat.group.learning_rate_decay ** (number - 1))
-        for rows in batches(seat.group, len(labels), seat.streams, number, 1):
+        optimizer = make_optimizer(model.parameters(), 0.2 * place.group.learning_rate_decay ** (number - 1))
+        for rows in batches(place.group, len(labels), place.streams, number, 1):
 
             def closure(rows=rows, optimizer=optimizer):
                 optimizer.zero_grad()
@@ -60,10 +60,10 @@ def assert_trains_as_a_plain_loop(learner, seat, make_optimizer):
 @pytest.mark.parametrize("keys", SETTINGS, ids=str)
 @pytest.mark.parametrize("kind", ["built-in", "PyTorch"])
 def test_the_group_keys_are_those_of_sgd(kind, keys):
-    seat = seat_of(**keys)
-    learner = MlpLearner(seat, None) if kind == "built-in" else learner_of(WINE, seat)
+    place = seat_of(**keys)
+    learner = MlpLearner(place, None) if kind == "built-in" else learner_of(WINE, place)
     own = {key: keys[key] for key in keys.keys() & {"momentum", "weight_decay"}}
-    assert_trains_as_a_plain_loop(learner, seat, lambda each, lr: torch.optim.SGD(each, lr, **own))
+    assert_trains_as_a_plain_loop(learner, place, lambda each, lr: torch.optim.SGD(each, lr, **own))
 
 
 @pytest.mark.parametrize(
@@ -77,9 +77,9 @@ def test_the_group_keys_are_those_of_sgd(kind, keys):
     ids=["Adam", "AdamW", "Nesterov", "LBFGS"],
 )
 def test_a_tasks_own_optimiser_is_new_in_each_round(make):
-    seat = seat_of(local_steps=3, learning_rate_decay=0.5)
+    place = seat_of(local_steps=3, learning_rate_decay=0.5)
     assert_trains_as_a_plain_loop(
-        learner_of(Task(WINE.model, WINE.train, WINE.test, optimizer=make), seat), seat, make
+        learner_of(Task(WINE.model, WINE.train, WINE.test, optimizer=make), place), place, make
     )
 
 

@@ -13,9 +13,9 @@ from torch.utils.data import DataLoader, Dataset, TensorDataset
 
 from flower_ota import Group, InputError, Task, read_metrics, run_experiment
 from flower_ota.channel.randomness import Streams
-from flower_ota.plugins import task_data
-from flower_ota.plugins.torch_learner import TorchLearner
-from flower_ota.tasks.task import Seat
+from flower_ota.tasks import task_data
+from flower_ota.tasks.task import GroupPlace
+from flower_ota.tasks.torch_learner import TorchLearner
 from tests.own_code import config
 
 X = torch.randn(1200, 4, generator=torch.Generator().manual_seed(0))
@@ -26,7 +26,9 @@ DICTS = [{"left": x[:2], "right": x[2:], "all": x.tolist(), "note": None, "y": i
 
 def learner_of(task, **keys):
     group = Group("own.py:task", **{"devices": 2, "learning_rate": 0.5} | keys)
-    data = task_data.TaskData(task_data.load_task("task", lambda: task), Seat(group, 0, 0, Streams()), "cpu")
+    data = task_data.TaskData(
+        task_data.load_task("task", lambda: task), GroupPlace(group, 0, 0, Streams()), "cpu"
+    )
     learner = TorchLearner(data, contextlib.nullcontext())
     learner.check_training()
     return learner

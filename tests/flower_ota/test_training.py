@@ -7,10 +7,10 @@ import torch
 
 from flower_ota import InputError, convergence_bound, load_config
 from flower_ota.config.jobs import plan_jobs
-from flower_ota.plugins.task_data import TaskData, builtin_task
-from flower_ota.plugins.torch_learner import TorchLearner
 from flower_ota.reproduce.first_round import first_round
-from flower_ota.tasks.task import Seat
+from flower_ota.tasks.task import GroupPlace
+from flower_ota.tasks.task_data import TaskData, builtin_task
+from flower_ota.tasks.torch_learner import TorchLearner
 from flower_ota.training.setup import Setup
 from flower_ota.training.workspace import Workspace
 from tests.helpers import learners_of, small, train
@@ -45,8 +45,8 @@ def test_error_free_equals_centralised_gradient_descent():
 
 def test_numpy_and_pytorch_take_the_same_mini_batch_steps():
     job = plan_jobs(small("group_overrides={local_steps: 3, batch_size: 16, partition: dirichlet}"))[0]
-    ours, seat = Setup(job).learner(0), Seat(job.settings.groups["digits"], 0, 0, job.streams)
-    theirs = TorchLearner(TaskData(builtin_task("digits", None), seat, "cpu"), contextlib.nullcontext())
+    ours, place = Setup(job).learner(0), GroupPlace(job.settings.groups["digits"], 0, 0, job.streams)
+    theirs = TorchLearner(TaskData(builtin_task("digits", None), place, "cpu"), contextlib.nullcontext())
     (first, examples), (second, same) = (each.train(1, ours.initial, 5) for each in (ours, theirs))
     assert examples == same
     for name in first:

@@ -9,17 +9,17 @@ from pathlib import Path
 import numpy as np
 from scipy.io import savemat
 
-from flower_ota.array_files import describe_arrays, read_arrays
 from flower_ota.channel.arrays import AnyArray, ComplexArray
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.covariance import ROUNDING, ErrorCovariance, checked_covariances
 from flower_ota.channel.design.choose import design, predicted_mse, stopped_too_soon
 from flower_ota.channel.design.problem import DesignProblem
 from flower_ota.channel.scheme import Scheme
-from flower_ota.plugins.calling import blamed
-from flower_ota.plugins.plugin import with_functions
+from flower_ota.files.arrays import describe_arrays, read_arrays
 from flower_ota.results.checkpoint import save_arrays
 from flower_ota.results.files import atomic
+from flower_ota.usercode.calling import blamed
+from flower_ota.usercode.loading import with_functions
 
 logger = logging.getLogger("flower_ota")
 

@@ -9,16 +9,16 @@ from typing import Any
 from flwr.app import ConfigRecord, RecordDict
 
 from flower_ota.channel.arrays import Memory
-from flower_ota.plugins.imported import CodeRecord, record_from_json
 from flower_ota.strategies.encodings.codec import Downlink
 from flower_ota.strategies.records import from_record, to_record, upload_from_record, upload_to_record
 from flower_ota.tasks.calls import Call, Reply
+from flower_ota.usercode.imported import CodeRecord, record_from_json
 
 _MEMORY = "memory-"
 
 
 @dataclass(frozen=True)
-class Order:
+class Request:
     """The job as JSON, the run's packed `Sources`, and the round."""
 
     job: str
@@ -27,12 +27,12 @@ class Order:
 
     def to_content(self) -> RecordDict:
         """Return a message's content."""
-        return RecordDict({"order": ConfigRecord(vars(self).copy())})
+        return RecordDict({"request": ConfigRecord(vars(self).copy())})
 
     @classmethod
-    def of(cls, content: RecordDict) -> "Order":
+    def of(cls, content: RecordDict) -> "Request":
         """Undo `to_content`."""
-        fields: dict[str, Any] = dict(content.config_records["order"])
+        fields: dict[str, Any] = dict(content.config_records["request"])
         return cls(**fields)
 
 

@@ -7,26 +7,26 @@ import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, RecordDict
 
 from flower_ota.channel.checks import InputError
-from flower_ota.plugins.app_metrics import mean_columns
-from flower_ota.plugins.calling import blamed, seeded
+from flower_ota.hosting.metrics import mean_columns
 from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays, Layout
 from flower_ota.strategies.records import arrays_in, from_record, metrics_in, to_record
 from flower_ota.strategies.replies import check_arrays, layout_of_reply
 from flower_ota.strategies.uplink import Uplink
-from flower_ota.tasks.calls import Call, Reach, Reply
-from flower_ota.tasks.task import Seat
-from flower_ota.training.leads import Lead, Turn, trial_reply
+from flower_ota.tasks.calls import Ask, Call, Reply
+from flower_ota.tasks.task import GroupPlace
+from flower_ota.training.groups import GroupServer, Round, trial_reply
+from flower_ota.usercode.calling import blamed, seeded
 
 
-def first_model(factory: Callable[[], Any], seat: Seat) -> tuple[Arrays, Layout]:
+def first_model(factory: Callable[[], Any], place: GroupPlace) -> tuple[Arrays, Layout]:
     """Return the arrays and layout of a PyTorch model, or of a list or mapping of arrays."""
     if hasattr(factory, "state_dict") and not isinstance(factory, type):
         raise InputError("model: the model is already built. Give its class, or a function that builds it.")
-    with blamed("model: building the model"), seeded(seat.streams.get("initial model", index=seat.index)):
+    with blamed("model: building the model"), seeded(place.streams.get("initial model", index=place.index)):
         model = factory()
     if hasattr(model, "named_parameters"):
-        from flower_ota.plugins.torch_models import arrays_of, layout_of
+        from flower_ota.tasks.torch_models import arrays_of, layout_of
 
         arrays = arrays_of(model)
         return arrays, layout_of(model, arrays)
@@ -45,15 +45,15 @@ def first_model(factory: Callable[[], Any], seat: Seat) -> tuple[Arrays, Layout]
     return arrays, layout_of_reply(arrays)
 
 
-class ClientLead(Lead):
+class ClientGroup(GroupServer):
     """Sends what Flower's FedAvg would, in the API that the ClientApp speaks."""
 
     layout: Layout
 
     def __init__(
-        self, name: str, seat: Seat, model: tuple[Arrays, Layout], rate: float, is_older: bool
+        self, name: str, place: GroupPlace, model: tuple[Arrays, Layout], rate: float, is_older: bool
     ) -> None:
-        super().__init__(name, seat, model[0])
+        super().__init__(name, place, model[0])
         self.layout, self._rate, self._is_older = model[1], rate, is_older
         self._replies: dict[int, Reply] = {}
 
@@ -65,7 +65,7 @@ class ClientLead(Lead):
             content = RecordDict({f"{start}.parameters": content["arrays"], f"{start}.config": config})
         draw = (kind, server_round if kind == "train" else 0)  # every evaluation sees the same random test
         call = Call(kind, content=content, group_id=str(server_round), draw=draw)
-        return dict.fromkeys(range(self.seat.group.devices), call)
+        return dict.fromkeys(range(self.place.group.devices), call)
 
     def _trained(self, content: RecordDict) -> tuple[Arrays, float]:
         """Return a reply's arrays under the model's own names, and its weight."""
@@ -80,46 +80,46 @@ class ClientLead(Lead):
         check_arrays(frozen | arrays, self.layout.shapes, "the group's model")
         return arrays, examples
 
-    def check(self, reach: Reach | None) -> None:
-        """See `Lead`."""
-        if reach is not None:
-            reply = trial_reply("client_app", self._calls("train", self.initial, 1), reach, "a trial round")
+    def check(self, ask: Ask | None) -> None:
+        """See `GroupServer`."""
+        if ask is not None:
+            reply = trial_reply("client_app", self._calls("train", self.initial, 1), ask, "a trial round")
             self._trained(reply.content or RecordDict())
             trial_reply(
-                "client_app", self._calls("evaluate", self.initial, 1), _evaluations(reach), "evaluation"
+                "client_app", self._calls("evaluate", self.initial, 1), _evaluations(ask), "evaluation"
             )
 
-    def calls(self, turn: Turn, uplink: Uplink | None) -> dict[int, Call]:
-        """See `Lead`."""
-        return self._calls("train", turn.model, turn.number)
+    def calls(self, round_: Round, uplink: Uplink | None) -> dict[int, Call]:
+        """See `GroupServer`."""
+        return self._calls("train", round_.model, round_.number)
 
-    def take(self, turn: Turn, replies: dict[int, Reply]) -> None:
-        """See `Lead`."""
-        self.note_errors(turn, replies, "train")
+    def take(self, round_: Round, replies: dict[int, Reply]) -> None:
+        """See `GroupServer`."""
+        self.note_errors(round_, replies, "train")
         self._replies = replies
 
-    def uploads(self, turn: Turn, uplink: Uplink) -> tuple[list[Upload], Arrays]:
-        """See `Lead`."""
-        uploads, downlink = [], uplink.downlink(self.seat.index, turn.number, turn.model)
+    def uploads(self, round_: Round, uplink: Uplink) -> tuple[list[Upload], Arrays]:
+        """See `GroupServer`."""
+        uploads, downlink = [], uplink.downlink(self.place.index, round_.number, round_.model)
         for device, reply in self._replies.items():
             if reply.content is not None:
                 trained, examples = self._trained(reply.content)
-                uploads.append(uplink.encode(self.seat.first_device + device, trained, examples, downlink))
-        return uploads, turn.model
+                uploads.append(uplink.encode(self.place.first_device + device, trained, examples, downlink))
+        return uploads, round_.model
 
-    def finish(self, turn: Turn, recovered: Arrays, diverged: bool) -> tuple[Arrays, dict[str, float]]:
-        """See `Lead`."""
+    def finish(self, round_: Round, recovered: Arrays, diverged: bool) -> tuple[Arrays, dict[str, float]]:
+        """See `GroupServer`."""
         found, self._replies = mean_columns(self._replies.values(), "train"), {}
-        if turn.evaluating and not diverged:
-            replies = _evaluations(turn.aside)(self._calls("evaluate", recovered, turn.number))
-            self.note_errors(turn, replies, "evaluate")
+        if round_.evaluating and not diverged:
+            replies = _evaluations(round_.aside)(self._calls("evaluate", recovered, round_.number))
+            self.note_errors(round_, replies, "evaluate")
             found |= mean_columns(replies.values(), "test")
         return recovered, found
 
 
-def _evaluations(reach: Reach) -> Reach:
+def _evaluations(ask: Ask) -> Ask:
     """An app need not have an evaluate function."""
     return lambda calls: {
         device: Reply() if "No evaluate function registered" in reply.error else reply
-        for device, reply in reach(calls).items()
+        for device, reply in ask(calls).items()
     }

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from flower_ota.channel.arrays import AnyArray
 from flower_ota.channel.checks import InputError
-from flower_ota.plugins.calling import blamed, seeded
 from flower_ota.strategies.layout import Arrays, Layout
+from flower_ota.usercode.calling import blamed, seeded
 
 
 def new_model(key: str, factory: Callable[[], Any], rng: np.random.Generator) -> nn.Module:

@@ -13,8 +13,9 @@ from torch.utils.data import TensorDataset
 
 from flower_ota.channel.arrays import IntArray
 from flower_ota.channel.checks import Function, InputError
-from flower_ota.plugins.calling import Generators, blamed, seeded
-from flower_ota.plugins.samples import (
+from flower_ota.tasks.builtin import layer_sizes, load_samples
+from flower_ota.tasks.partition import own_shares, partition
+from flower_ota.tasks.samples import (
     Batch,
     batch_of,
     check_task,
@@ -25,9 +26,8 @@ from flower_ota.plugins.samples import (
     read,
     size_in_bytes,
 )
-from flower_ota.tasks.builtin import layer_sizes, load_samples
-from flower_ota.tasks.partition import own_shares, partition
-from flower_ota.tasks.task import Seat, Task
+from flower_ota.tasks.task import GroupPlace, Task
+from flower_ota.usercode.calling import Generators, blamed, seeded
 
 TEST_BATCH, _KEPT_TEST_BYTES, _PROBED = 512, 200e6, 16
 
@@ -73,8 +73,8 @@ def _are_equal(first: Batch, second: Batch) -> bool:
 class TaskData:
     """One trial's samples. Those that are not random are read once, whatever the number of schemes."""
 
-    def __init__(self, task: Task, seat: Seat, hardware: str) -> None:
-        self.task, self.seat, self.hardware = task, seat, hardware
+    def __init__(self, task: Task, place: GroupPlace, hardware: str) -> None:
+        self.task, self.place, self.hardware = task, place, hardware
         self._local: dict[int, Batch | list[Any] | None] = {}
         self._test: list[tuple[Batch, Generators]] = []
 
@@ -94,7 +94,7 @@ class TaskData:
     def shares(self) -> list[IntArray]:
         """Each device's sample indices."""
         data: Any = self.task.train
-        group, rng = self.seat.group, self.seat.streams.get("data", index=self.seat.index)
+        group, rng = self.place.group, self.place.streams.get("data", index=self.place.index)
         if is_divided(data):
             return own_shares(group, [len(each) for each in data], rng)
 
@@ -113,7 +113,7 @@ class TaskData:
     def _unless_random(self, device: int) -> Batch | list[Any] | None:
         """Return a share, stacked where that is possible; or None if reading them draws random numbers."""
         task, data, indices = self.task, self.source(device), self.shares[device]
-        with seeded(self.seat.streams.get("reading", index=self.seat.first_device + device)):
+        with seeded(self.place.streams.get("reading", index=self.place.first_device + device)):
             before = Generators()
             if type(data) is TensorDataset and task.collate is None:
                 return self.placed(read(task, data, indices))

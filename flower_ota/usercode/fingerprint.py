@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from flower_ota.plugins.places import is_own_module
+from flower_ota.usercode.places import is_own_module
 
 _ATOMS = {type(None), bool, int, float, complex, str, bytes}
 # Python and pickle keep these in modules and classes. They say where code is, or come and go with use.

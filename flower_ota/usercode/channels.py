@@ -3,8 +3,8 @@
 from flower_ota.channel.models.fading import ChannelModel
 from flower_ota.channel.models.own import OwnModel
 from flower_ota.channel.models.settings import MODELS, Channel
-from flower_ota.channel_files import ChannelFile
-from flower_ota.plugins.plugin import Plugin, function_of
+from flower_ota.files.channels import ChannelFile
+from flower_ota.usercode.loading import Plugin, function_of
 
 
 def channel_model(channel: Channel, plugin: Plugin | None = None) -> ChannelModel:

@@ -14,7 +14,7 @@ from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from types import CodeType, ModuleType
 
-from flower_ota.plugins.places import (
+from flower_ota.usercode.places import (
     SHARED,
     is_installed,
     is_own_module,
@@ -22,7 +22,7 @@ from flower_ota.plugins.places import (
     module_files,
     own_folders,
 )
-from flower_ota.plugins.sources import Sources
+from flower_ota.usercode.sources import Sources
 
 # An editable install puts the checkout's top on the path. Its other folders are nobody's modules.
 _CHECKOUT = str(Path(__file__).resolve().parents[2])
@@ -40,7 +40,7 @@ class _Loader(SourceFileLoader):
         return compile(self._sources.read(self.path), self.path, "exec", dont_inherit=True)
 
 
-class Space:
+class PrivateModules:
     """The modules under `root`, on the user's own path, or in `packages` even if those are installed.
 
     `modules` holds them between visits, and `files` every file that was ever imported or read, by name.
@@ -165,7 +165,9 @@ class Space:
             spec.submodule_search_locations = packages
             return spec
         # Some editable installs are found by a finder of their own.
-        finders = (each for each in sys.meta_path if not isinstance(each, Space) and each is not PathFinder)
+        finders = (
+            each for each in sys.meta_path if not isinstance(each, PrivateModules) and each is not PathFinder
+        )
         return next(filter(None, (finder.find_spec(name, path) for finder in finders)), None)
 
     def _is_own(self, place: str) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from flower_ota.channel.checks import InputError
-from flower_ota.plugins.places import SHARED, is_installed
+from flower_ota.usercode.places import SHARED, is_installed
 
 
 def _torch_generators() -> list[Any]:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from flower_ota.channel.checks import Function, InputError
-from flower_ota.plugins.samples import leaves, read, size_in_bytes
-from flower_ota.plugins.task_data import TEST_BATCH, TaskData
+from flower_ota.tasks.samples import leaves, read, size_in_bytes
+from flower_ota.tasks.task_data import TEST_BATCH, TaskData
 
 # The label that PyTorch's losses ignore.
 _PADDING = -100

@@ -10,12 +10,12 @@ from flower_ota.channel.air import Air
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.models.recorded import Recording, remarks
 from flower_ota.channel.scheme import UNUSED_OPTION, Scheme
-from flower_ota.experiment.relay import kept_warnings
-from flower_ota.plugins.calling import blamed, seeded
+from flower_ota.experiment.kept_warnings import kept_warnings
 from flower_ota.strategies.encodings.codec import Downlink
 from flower_ota.strategies.layout import Layout
 from flower_ota.strategies.uplink import Uplink
 from flower_ota.training.setup import Setup
+from flower_ota.usercode.calling import blamed, seeded
 
 _TRIED_ENTRIES = 64
 
@@ -68,11 +68,11 @@ def _without_encodings(scheme: Scheme) -> dict[str, Any]:
 
 def _try_encodings(setup: Setup) -> None:
     """An app's model is not known yet, so its encoding first runs in round 1."""
-    for seat in (seat for seat in setup.seats if seat.group.task is not None):
-        codec, before = setup.codec(seat.index), setup.learner(seat.index).initial
+    for place in (place for place in setup.places if place.group.task is not None):
+        codec, before = setup.codec(place.index), setup.learner(place.index).initial
         rng, downlink = np.random.default_rng(0), Downlink(1, before)
         after = before | {name: rng.normal(before[name], 0.1) for name in codec.layout.air}
-        upload = codec.encode(seat.first_device, after, 1, downlink, {})
+        upload = codec.encode(place.first_device, after, 1, downlink, {})
         codec.vector(upload.std * upload.symbols + upload.mean, downlink, {})
 
 

@@ -15,13 +15,13 @@ import numpy as np
 from flower_ota.channel.checks import Function, InputError, is_own_code, suggestion
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.scheme import Scheme
-from flower_ota.plugins.calling import describe, seeded
-from flower_ota.plugins.functions import MAIN
-from flower_ota.plugins.imported import Imported, ImportedFile
-from flower_ota.plugins.places import import_root
-from flower_ota.plugins.sources import Sources
-from flower_ota.plugins.space import Space
-from flower_ota.plugins.survey import Survey, library_globals
+from flower_ota.usercode.calling import describe, seeded
+from flower_ota.usercode.fingerprint import Survey, library_globals
+from flower_ota.usercode.functions import MAIN
+from flower_ota.usercode.imported import Imported, ImportedFile
+from flower_ota.usercode.modules import PrivateModules
+from flower_ota.usercode.places import import_root
+from flower_ota.usercode.sources import Sources
 
 # Turns what a reference names into what is kept, such as a task's function into its `Task`.
 Finish = Callable[[str, Any], Any]
@@ -61,13 +61,13 @@ class Plugin:
             for key, reference in self.references.items()
             if key != "model" and not _file(reference)
         ]
-        by_root: dict[Path | None, Space] = {}
-        self.spaces: dict[str, Space] = {}
+        by_root: dict[Path | None, PrivateModules] = {}
+        self.spaces: dict[str, PrivateModules] = {}
         self.found: dict[str, Any] = {}
         self._homes: dict[str, Path] = {}
         for key, reference in self.references.items():
             root = import_root(file, self._sources.has) if (file := _file(reference)) else self._root
-            space = self.spaces[key] = by_root.setdefault(root, Space(self._sources, root, packages))
+            space = self.spaces[key] = by_root.setdefault(root, PrivateModules(self._sources, root, packages))
             with space:
                 with seeded(np.random.default_rng(1)):  # so that every process draws the same globals
                     found = self._import(key, reference)
@@ -181,7 +181,7 @@ class _Inside:
 
     reference: str
     loaded: Any
-    space: Space
+    space: PrivateModules
 
     def __call__(self, /, *arguments: Any, **options: Any) -> Any:
         with self.space:

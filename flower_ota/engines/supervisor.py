@@ -1,6 +1,6 @@
 """Runs commands, and ends all their descendants when its standard input closes.
 
-That happens however the parent ends, even by `kill -9`. Run as `python guardian.py JSON-LIST-OF-COMMANDS`.
+That happens however the parent ends, even by `kill -9`. Run as `python supervisor.py JSON-LIST-OF-COMMANDS`.
 """
 
 import contextlib

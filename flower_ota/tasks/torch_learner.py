@@ -10,30 +10,30 @@ import torch
 from torch import Tensor
 
 from flower_ota.channel.checks import InputError
-from flower_ota.plugins.calling import blamed, reseed, seeded
-from flower_ota.plugins.samples import Batch, read, size_in_bytes
-from flower_ota.plugins.task_data import TaskData
-from flower_ota.plugins.torch_models import ModelState, layout_of, new_model
-from flower_ota.plugins.torch_scores import cross_entropy, scores
 from flower_ota.strategies.layout import Arrays
 from flower_ota.tasks.partition import batches
+from flower_ota.tasks.samples import Batch, read, size_in_bytes
+from flower_ota.tasks.task_data import TaskData
+from flower_ota.tasks.torch_models import ModelState, layout_of, new_model
+from flower_ota.tasks.torch_scores import cross_entropy, scores
+from flower_ota.usercode.calling import blamed, reseed, seeded
 
 _CHECKED_SAMPLES = 32
 
 
 class TorchLearner:
-    """A `Task`, with a model of this job's own. The task's code runs only inside `space`."""
+    """A `Task`, with a model of this job's own. The task's code runs only inside `modules`."""
 
     learns = True
 
-    def __init__(self, data: TaskData, space: AbstractContextManager[None]) -> None:
-        self._data, self._seat, self._space, task = data, data.seat, space, data.task
+    def __init__(self, data: TaskData, modules: AbstractContextManager[None]) -> None:
+        self._data, self._place, self._modules, task = data, data.place, modules, data.task
         self._loss, self._optimizer = task.loss or cross_entropy, task.optimizer
         for key in ("momentum", "weight_decay") if task.optimizer else ():
-            if getattr(self._seat.group, key):
+            if getattr(self._place.group, key):
                 raise InputError(f"{key}: the task's own optimizer wins over it. Set it there.")
-        with space:
-            rng = self._seat.streams.get("initial model", index=self._seat.index)
+        with modules:
+            rng = self._place.streams.get("initial model", index=self._place.index)
             self._model = new_model("task", task.model, rng).to(data.hardware)
             self._state = ModelState(self._model)
         self.initial = self._state.initial
@@ -62,7 +62,7 @@ class TorchLearner:
     def _steps(self, steps: Iterable[Batch], rate: float) -> None:
         if not self._is_training:
             self._model.train()
-        group, trained, optimizer, self._is_training = self._seat.group, self._trained, None, True
+        group, trained, optimizer, self._is_training = self._place.group, self._trained, None, True
         if self._optimizer is not None:
             if not hasattr(optimizer := self._optimizer(list(trained), rate), "step"):
                 raise InputError("task: its optimizer must return a torch.optim.Optimizer.")
@@ -89,16 +89,16 @@ class TorchLearner:
     def check_training(self) -> int:
         """See `Learner`."""
         data = self._data
-        with self._space, blamed("task: a trial step"), seeded(np.random.default_rng(0)):
+        with self._modules, blamed("task: a trial step"), seeded(np.random.default_rng(0)):
             some = data.shares[0][:_CHECKED_SAMPLES]
             batch = data.placed(read(data.task, data.source(0), some))
-            self._steps([batch], self._seat.group.rate)
+            self._steps([batch], self._place.group.rate)
         return sum(map(len, data.shares)) * size_in_bytes(batch.inputs) // len(some)
 
     def train(self, device: int, arrays: Arrays, server_round: int) -> tuple[Arrays, int]:
         """See `Learner`."""
-        group, streams, number = self._seat.group, self._seat.streams, self._seat.first_device + device
-        with self._space:
+        group, streams, number = self._place.group, self._place.streams, self._place.first_device + device
+        with self._modules:
             reseed(streams.get("training", server_round, number))
             size = len(self._data.shares[device])
             self._state.load(arrays)
@@ -113,8 +113,8 @@ class TorchLearner:
 
     def evaluate(self, arrays: Arrays, only_loss: bool = False) -> dict[str, float]:
         """See `Learner`."""
-        rng = self._seat.streams.get("evaluation", index=self._seat.index)
-        with self._space, torch.no_grad(), seeded(rng):
+        rng = self._place.streams.get("evaluation", index=self._place.index)
+        with self._modules, torch.no_grad(), seeded(rng):
             self._state.load(arrays)
             self._model.eval()
             self._is_training = False

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from flower_ota.channel.checks import InputError
-from flower_ota.plugins.functions import GivenFunction
-from flower_ota.plugins.places import SHARED, module_files, own_folders
+from flower_ota.usercode.functions import GivenFunction
+from flower_ota.usercode.places import SHARED, module_files, own_folders
 
 
 @dataclass

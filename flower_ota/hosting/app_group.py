@@ -9,9 +9,8 @@ from flwr.app import Error, Message, RecordDict
 from flwr.common.constant import ErrorCode
 
 from flower_ota.channel.checks import InputError
-from flower_ota.plugins.app_clients import node_id
-from flower_ota.plugins.app_server import AppServer
-from flower_ota.plugins.calling import blamed
+from flower_ota.hosting.clients import node_id
+from flower_ota.hosting.server import AppServer
 from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays, Layout
 from flower_ota.strategies.mod import DEVICE
@@ -19,9 +18,10 @@ from flower_ota.strategies.records import arrays_in
 from flower_ota.strategies.replies import Replies, check_arrays, layout_of_reply
 from flower_ota.strategies.summand import Weights
 from flower_ota.strategies.uplink import Uplink
-from flower_ota.tasks.calls import Call, Reach, Reply
-from flower_ota.tasks.task import Seat
-from flower_ota.training.leads import Lead, Turn, trial_reply
+from flower_ota.tasks.calls import Ask, Call, Reply
+from flower_ota.tasks.task import GroupPlace
+from flower_ota.training.groups import GroupServer, Round, trial_reply
+from flower_ota.usercode.calling import blamed
 
 logger = logging.getLogger("flower_ota")
 
@@ -38,12 +38,12 @@ def _label(message: Message) -> object:
     )
 
 
-class AppLead(Lead):
+class AppGroup(GroupServer):
     """A round begins with the app's training messages, and lasts until it sends those of the next."""
 
-    def __init__(self, name: str, seat: Seat, server: AppServer) -> None:
-        super().__init__(name, seat, {})
-        self._server, self._device_of = server, {node_id(k): k for k in range(seat.group.devices)}
+    def __init__(self, name: str, place: GroupPlace, server: AppServer) -> None:
+        super().__init__(name, place, {})
+        self._server, self._device_of = server, {node_id(k): k for k in range(place.group.devices)}
         self._next: list[Message] = []  # the next round's training messages
         self._begin([])
 
@@ -81,7 +81,7 @@ class AppLead(Lead):
         return calls
 
     def _answers(
-        self, turn: Turn, messages: list[Message], replies: dict[int, Reply]
+        self, turn: Round, messages: list[Message], replies: dict[int, Reply]
     ) -> list[RecordDict | Error]:
         """Return what the app gets back: in training, with stand-ins for the arrays."""
         kind = messages[0].metadata.message_type.partition(".")[0]
@@ -114,7 +114,7 @@ class AppLead(Lead):
                 "Only replies to 'train' messages do."
             )
 
-    def _run_on(self, turn: Turn, answer: object) -> None:
+    def _run_on(self, turn: Round, answer: object) -> None:
         """Serve the app until it needs the round's sum, begins another round, or ends."""
         while True:
             with self._held.explained():
@@ -137,7 +137,7 @@ class AppLead(Lead):
         is_open = self._messages and not self._weights and not devices & self._asked
         return bool(is_open) and _label(messages[0]) == _label(self._messages[0])
 
-    def check(self, reach: Reach | None) -> None:
+    def check(self, reach: Ask | None) -> None:
         """Run the app's first round, in which one real reply stands for all. It is not used afterwards."""
 
         def one_for_all(calls: dict[int, Call]) -> dict[int, Reply]:
@@ -152,14 +152,14 @@ class AppLead(Lead):
                 raise _CheckedError
             return reach(calls)
 
-        turn = Turn(1, {}, False, one_for_all, one_for_all)
+        turn = Round(1, {}, False, one_for_all, one_for_all)
         with blamed("app: its server"), contextlib.suppress(_CheckedError):
             self.take(turn, one_for_all(self.calls(turn, None)))
             self.finish(turn, self._held.arrays[min(self._weights)] if self._weights else {}, False)
         self._held.close()
 
-    def calls(self, turn: Turn, uplink: Uplink | None) -> dict[int, Call]:
-        """See `Lead`."""
+    def calls(self, turn: Round, uplink: Uplink | None) -> dict[int, Call]:
+        """See `GroupServer`."""
         if not self._next:
             self._run_on(replace(turn, number=0), None)
         if self.has_ended:
@@ -168,21 +168,23 @@ class AppLead(Lead):
         self._next = []
         return self._calls(self._messages, turn.number)
 
-    def take(self, turn: Turn, replies: dict[int, Reply]) -> None:
-        """See `Lead`."""
+    def take(self, turn: Round, replies: dict[int, Reply]) -> None:
+        """See `GroupServer`."""
         self._run_on(turn, self._answers(turn, self._messages, replies))
         self.layout = self.layout or layout_of_reply(self._sent)
 
-    def uploads(self, turn: Turn, uplink: Uplink) -> tuple[list[Upload], Arrays]:
-        """See `Lead`."""
+    def uploads(self, turn: Round, uplink: Uplink) -> tuple[list[Upload], Arrays]:
+        """See `GroupServer`."""
         if not self._weights or self.layout is None:
             return [], turn.model
-        first = self.seat.first_device
-        uploads = self._held.uploads(self._weights, lambda k: first + k, uplink, self.seat.index, turn.number)
+        first = self.place.first_device
+        uploads = self._held.uploads(
+            self._weights, lambda k: first + k, uplink, self.place.index, turn.number
+        )
         return uploads, self._held.previous()
 
-    def finish(self, turn: Turn, recovered: Arrays, diverged: bool) -> tuple[Arrays, dict[str, float]]:
-        """See `Lead`."""
+    def finish(self, turn: Round, recovered: Arrays, diverged: bool) -> tuple[Arrays, dict[str, float]]:
+        """See `GroupServer`."""
         if self._weights:
             self._run_on(turn, recovered)
         self._held.close()
@@ -191,7 +193,7 @@ class AppLead(Lead):
         return model, ledger.columns(self._answered["train"], self._answered["evaluate"])
 
     def close(self) -> dict[str, bytes]:
-        """See `Lead`."""
+        """See `GroupServer`."""
         try:
             return {} if self._server.is_closed else self._server.folder.written()
         finally:

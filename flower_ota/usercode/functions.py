@@ -15,8 +15,8 @@ import cloudpickle
 
 from flower_ota.channel.checks import Function, is_own_code
 from flower_ota.config.schema import CODE_KEYS, FREE_KEYS, Experiment
-from flower_ota.plugins.places import is_own_module
-from flower_ota.plugins.survey import Survey
+from flower_ota.usercode.fingerprint import Survey
+from flower_ota.usercode.places import is_own_module
 
 logger = logging.getLogger("flower_ota")
 

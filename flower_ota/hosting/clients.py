@@ -9,12 +9,12 @@ from flwr.clientapp import ClientApp
 
 from flower_ota.channel.arrays import Memory
 from flower_ota.channel.checks import InputError
-from flower_ota.plugins import flower_runtime as runtime
-from flower_ota.plugins.calling import describe, seeded
-from flower_ota.plugins.plugin import Plugin
+from flower_ota.strategies import flower_private as private
 from flower_ota.strategies.records import copy_of
 from flower_ota.tasks.calls import Call, Reply
-from flower_ota.tasks.task import Seat
+from flower_ota.tasks.task import GroupPlace
+from flower_ota.usercode.calling import describe, seeded
+from flower_ota.usercode.loading import Plugin
 
 _STATE = "context.state"
 
@@ -28,31 +28,31 @@ class AppClients:
     """Calls the app with its mods, in `folder` if given. `context.state` lives in a device's memory."""
 
     def __init__(
-        self, plugin: Plugin, key: str, seat: Seat, run_config: dict[str, Any], folder: Path | None
+        self, plugin: Plugin, key: str, place: GroupPlace, run_config: dict[str, Any], folder: Path | None
     ) -> None:
         self._app, self._space = plugin.found[key], plugin.spaces[key]
-        self._seat, self._run_config = seat, run_config
+        self._place, self._run_config = place, run_config
         self._folder = folder if folder and folder.is_dir() else None
         if not isinstance(self._app, ClientApp):
             raise InputError(
                 f"{key}: {plugin.references[key]} is not a ClientApp. Name the app object itself."
             )
-        self.is_older = runtime.is_older_client(self._app)
+        self.is_older = private.is_older_client(self._app)
 
     def answer(self, device: int, call: Call, memory: Memory) -> Reply:
         """Return what the group's `device`-th device replies. If it raises, its state stays as it was."""
         assert call.content is not None
-        seat, node = self._seat, node_id(device)
-        message = runtime.message_to(node, call.kind, copy_of(call.content), call.group_id)
-        node_config: dict[str, Any] = {"partition-id": device, "num-partitions": seat.group.devices}
-        state = runtime.unpack_state(memory.get(_STATE))
-        context = Context(runtime.RUN_ID, node, node_config, state, dict(self._run_config))
+        place, node = self._place, node_id(device)
+        message = private.message_to(node, call.kind, copy_of(call.content), call.group_id)
+        node_config: dict[str, Any] = {"partition-id": device, "num-partitions": place.group.devices}
+        state = private.unpack_state(memory.get(_STATE))
+        context = Context(private.RUN_ID, node, node_config, state, dict(self._run_config))
         inside = contextlib.chdir(self._folder) if self._folder else contextlib.nullcontext()
         with (
             self._space,
             inside,
-            runtime.app_runtime(),
-            seeded(seat.streams.get(*call.draw, seat.first_device + device)),
+            private.app_runtime(),
+            seeded(place.streams.get(*call.draw, place.first_device + device)),
         ):
             try:
                 reply = self._app(message, context)
@@ -61,7 +61,7 @@ class AppClients:
             except Exception as error:
                 return Reply(error=describe(error))
         if context.state or _STATE in memory:
-            memory[_STATE] = runtime.pack_state(context.state)
+            memory[_STATE] = private.pack_state(context.state)
         return (
             Reply(error=str(reply.error.reason))
             if reply.has_error()

@@ -5,12 +5,12 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from flower_ota.channel.checks import InputError
-from flower_ota.plugins.calling import blamed
 from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays, Layout
 from flower_ota.strategies.uplink import Uplink
-from flower_ota.tasks.calls import Call, Reach, Reply
-from flower_ota.tasks.task import Learner, Seat
+from flower_ota.tasks.calls import Ask, Call, Reply
+from flower_ota.tasks.task import GroupPlace, Learner
+from flower_ota.usercode.calling import blamed
 
 logger = logging.getLogger("flower_ota")
 
@@ -18,17 +18,17 @@ _TRIED_DEVICES = 3
 
 
 @dataclass(frozen=True)
-class Turn:
-    """A group's round. `aside` is `reach` for an evaluation that the job's length may have called for."""
+class Round:
+    """A group's round. `aside` is `ask` for an evaluation that the job's length may have called for."""
 
     number: int
     model: Arrays
     evaluating: bool
-    reach: Reach
-    aside: Reach
+    ask: Ask
+    aside: Ask
 
 
-class Lead(ABC):
+class GroupServer(ABC):
     """In each round the server calls `calls`, `take`, `uploads` and `finish`.
 
     `layout` and `initial` are not known before an app's first replies.
@@ -37,41 +37,41 @@ class Lead(ABC):
     layout: Layout | None = None
     has_ended = False
 
-    def __init__(self, name: str, seat: Seat, initial: Arrays) -> None:
-        self.name, self.seat, self.initial = name, seat, initial
+    def __init__(self, name: str, place: GroupPlace, initial: Arrays) -> None:
+        self.name, self.place, self.initial = name, place, initial
         self._warned: set[tuple[int, str]] = set()
 
     @abstractmethod
-    def check(self, reach: Reach | None) -> None:
-        """Raise `InputError` for what would fail. Without `reach`, no device may be called."""
+    def check(self, ask: Ask | None) -> None:
+        """Raise `InputError` for what would fail. Without `ask`, no device may be called."""
 
     @abstractmethod
-    def calls(self, turn: Turn, uplink: Uplink | None) -> dict[int, Call]:
+    def calls(self, round_: Round, uplink: Uplink | None) -> dict[int, Call]:
         """Return the round's training calls, by the device's number in the group.
 
         There is no `uplink` while an app's layout is not known.
         """
 
     @abstractmethod
-    def take(self, turn: Turn, replies: dict[int, Reply]) -> None:
+    def take(self, round_: Round, replies: dict[int, Reply]) -> None:
         """Take their replies."""
 
     @abstractmethod
-    def uploads(self, turn: Turn, uplink: Uplink) -> tuple[list[Upload], Arrays]:
+    def uploads(self, round_: Round, uplink: Uplink) -> tuple[list[Upload], Arrays]:
         """Return what goes over the air, and the arrays that it follows."""
 
     @abstractmethod
-    def finish(self, turn: Turn, recovered: Arrays, diverged: bool) -> tuple[Arrays, dict[str, float]]:
+    def finish(self, round_: Round, recovered: Arrays, diverged: bool) -> tuple[Arrays, dict[str, float]]:
         """Return the group's next model and its own columns."""
 
     def close(self) -> dict[str, bytes]:
         """End the job, and return the files that the group's server has written."""
         return {}
 
-    def note_errors(self, turn: Turn, replies: dict[int, Reply], doing: str) -> None:
+    def note_errors(self, round_: Round, replies: dict[int, Reply], doing: str) -> None:
         """Warn of each device whose app has raised. If none can train, there is no run to go on with."""
         errors = {device: reply.error for device, reply in replies.items() if reply.error}
-        if doing == "train" and turn.number == 1 and len(errors) == len(replies) > 1:
+        if doing == "train" and round_.number == 1 and len(errors) == len(replies) > 1:
             raise RuntimeError(
                 f"groups.{self.name}: every device fails to train: {next(iter(errors.values()))}"
             )
@@ -79,51 +79,56 @@ class Lead(ABC):
             if (device, error) not in self._warned:
                 self._warned.add((device, error))
                 logger.warning(
-                    "Round %d: device %d of %s does not %s: %s.", turn.number, device, self.name, doing, error
+                    "Round %d: device %d of %s does not %s: %s.",
+                    round_.number,
+                    device,
+                    self.name,
+                    doing,
+                    error,
                 )
 
 
-def trial_reply(key: str, calls: dict[int, Call], reach: Reach, doing: str) -> Reply:
+def trial_reply(key: str, calls: dict[int, Call], ask: Ask, doing: str) -> Reply:
     """Return the first good reply of a few devices, or refuse the app."""
     errors = []
     for device, call in list(calls.items())[:_TRIED_DEVICES]:
-        if not (reply := reach({device: call})[device]).error:
+        if not (reply := ask({device: call})[device]).error:
             return reply
         errors.append(reply.error)
     raise InputError(f"{key}: {doing} fails ({errors[0]})." + " Mend that code." * (", line " in errors[0]))
 
 
-class TaskLead(Lead):
+class TaskGroup(GroupServer):
     """Federated averaging of a task, whose devices encode their own uploads."""
 
-    def __init__(self, name: str, seat: Seat, learner: Learner) -> None:
-        super().__init__(name, seat, learner.initial)
+    def __init__(self, name: str, place: GroupPlace, learner: Learner) -> None:
+        super().__init__(name, place, learner.initial)
         self._learner, self.layout, self._uploads = learner, learner.layout, list[Upload]()
 
-    def check(self, reach: Reach | None) -> None:
-        """See `Lead`."""
+    def check(self, ask: Ask | None) -> None:
+        """See `GroupServer`."""
         with blamed("evaluation"):
             self._learner.evaluate(self.initial)
 
-    def calls(self, turn: Turn, uplink: Uplink | None) -> dict[int, Call]:
-        """See `Lead`."""
+    def calls(self, round_: Round, uplink: Uplink | None) -> dict[int, Call]:
+        """See `GroupServer`."""
         assert uplink is not None
-        downlink = uplink.downlink(self.seat.index, turn.number, turn.model)
-        return dict.fromkeys(range(self.seat.group.devices), Call(downlink=downlink))
+        downlink = uplink.downlink(self.place.index, round_.number, round_.model)
+        return dict.fromkeys(range(self.place.group.devices), Call(downlink=downlink))
 
-    def take(self, turn: Turn, replies: dict[int, Reply]) -> None:
-        """See `Lead`."""
+    def take(self, round_: Round, replies: dict[int, Reply]) -> None:
+        """See `GroupServer`."""
         self._uploads = [reply.upload for reply in replies.values() if reply.upload]
 
-    def uploads(self, turn: Turn, uplink: Uplink) -> tuple[list[Upload], Arrays]:
-        """See `Lead`."""
+    def uploads(self, round_: Round, uplink: Uplink) -> tuple[list[Upload], Arrays]:
+        """See `GroupServer`."""
         uploads, self._uploads = self._uploads, []
-        return uploads, turn.model
+        return uploads, round_.model
 
-    def finish(self, turn: Turn, recovered: Arrays, diverged: bool) -> tuple[Arrays, dict[str, float]]:
-        """See `Lead`."""
+    def finish(self, round_: Round, recovered: Arrays, diverged: bool) -> tuple[Arrays, dict[str, float]]:
+        """See `GroupServer`."""
         if not self._learner.learns:
             return self.initial, {}
-        scores = self._learner.evaluate(recovered) if turn.evaluating and not diverged else {}
-        first = {"initial_loss": self._learner.initial_loss} if turn.number == 1 else {}
+        scores = self._learner.evaluate(recovered) if round_.evaluating and not diverged else {}
+        first = {"initial_loss": self._learner.initial_loss} if round_.number == 1 else {}
         return recovered, first | {f"test_{name}": value for name, value in scores.items()}

@@ -13,8 +13,8 @@ from flwr.app import Error, Message, MessageType
 from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
 
-from flower_ota.apps.hosting import hosted_devices, spell
-from flower_ota.apps.orders import Answer, Order
+from flower_ota.apps.messages import Answer, Request
+from flower_ota.apps.node_config import hosted_devices, spell
 from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job
 from flower_ota.errors import RunError
@@ -24,7 +24,7 @@ logger = logging.getLogger("flower_ota")
 # Flower's error codes for a message or a node that is gone. Every other code means that the app failed.
 _ABSENT = (ErrorCode.MESSAGE_UNAVAILABLE, ErrorCode.REPLY_MESSAGE_UNAVAILABLE, ErrorCode.NODE_UNAVAILABLE)
 _POLL_SECONDS = 0.1
-# How long a complete roster waits for other connected nodes, which may claim the same devices.
+# How long a complete set of nodes waits for other connected nodes, which may claim the same devices.
 _GRACE_SECONDS = 15
 
 
@@ -38,7 +38,7 @@ def describe(error: Error) -> str:
     return f"its ClientApp {what} (Flower's code {error.code}: {error.reason}). The node's log says more"
 
 
-class Roster:
+class Nodes:
     """The nodes that are ready. `job` is the one with the most devices; nodes check their data against it.
 
     `sources` is the run's code, packed. All waiting is done by `pause`, which may raise to end the run.
@@ -129,7 +129,7 @@ class Roster:
             connected - self._ready.keys() - self._refused - {node for node, _ in self._asked.values()}
         ):
             query = Message(
-                Order(self._job.to_json(), self.sources).to_content(), node, MessageType.QUERY, ttl=ttl
+                Request(self._job.to_json(), self.sources).to_content(), node, MessageType.QUERY, ttl=ttl
             )
             for key in filter(None, self.grid.push_messages([query])):
                 self._asked[key] = node, now + ttl

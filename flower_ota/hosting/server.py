@@ -19,16 +19,16 @@ from flwr.app import Context, Message, RecordDict
 from flwr.serverapp import Grid, ServerApp
 
 from flower_ota.channel.checks import InputError
-from flower_ota.plugins import flower_runtime as runtime
-from flower_ota.plugins.app_clients import node_id
-from flower_ota.plugins.app_folder import AppFolder
-from flower_ota.plugins.app_metrics import Ledger
-from flower_ota.plugins.calling import Generators, seeded
-from flower_ota.plugins.plugin import Plugin
+from flower_ota.hosting.clients import node_id
+from flower_ota.hosting.folder import AppFolder
+from flower_ota.hosting.metrics import Ledger
+from flower_ota.strategies import flower_private as private
 from flower_ota.strategies.records import copy_of
 from flower_ota.strategies.refusals import check_callers, check_message
 from flower_ota.strategies.replies import unsealed_record
-from flower_ota.tasks.task import Seat
+from flower_ota.tasks.task import GroupPlace
+from flower_ota.usercode.calling import Generators, seeded
+from flower_ota.usercode.loading import Plugin
 
 # Where Flower waits for more nodes, and the name of the number that it wants.
 _WAITS = {"sample_nodes": "min_available_nodes", "wait_for": "num_clients"}
@@ -38,17 +38,17 @@ _PATIENCE_SECONDS = 20
 class AppServer:
     """`resume` gives the app a turn, and returns what it asks for next, or None once it has ended."""
 
-    def __init__(self, plugin: Plugin, seat: Seat, run_config: dict[str, Any], folder: Path) -> None:
+    def __init__(self, plugin: Plugin, place: GroupPlace, run_config: dict[str, Any], folder: Path) -> None:
         self._app, self._space, self.devices = (
             plugin.found["serverapp"],
             plugin.spaces["serverapp"],
-            seat.group.devices,
+            place.group.devices,
         )
         if not isinstance(self._app, ServerApp):
             raise InputError(f"app: {plugin.references['serverapp']} is not a ServerApp.")
         self.ledger, self.folder = Ledger(), AppFolder(folder)
-        self._context = Context(runtime.RUN_ID, 0, {}, RecordDict(), dict(run_config))
-        with seeded(seat.streams.get("server app", index=seat.index)):
+        self._context = Context(private.RUN_ID, 0, {}, RecordDict(), dict(run_config))
+        with seeded(place.streams.get("server app", index=place.index)):
             self._generators = Generators()
         self._requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._answers: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -71,7 +71,7 @@ class AppServer:
                 self._requests.put(request)
                 answer = self._answers.get()
             if self.is_closed:
-                raise runtime.RunEnded
+                raise private.RunEnded
             return answer
 
     @contextlib.contextmanager
@@ -79,7 +79,7 @@ class AppServer:
         outside = Generators()
         self._generators.restore()
         try:
-            with self._space, contextlib.chdir(self.folder.path), runtime.app_runtime():
+            with self._space, contextlib.chdir(self.folder.path), private.app_runtime():
                 yield
         finally:
             self._generators = Generators()
@@ -131,7 +131,7 @@ class _Grid(Grid):
     takes_batches = True
 
     def __init__(self, server: AppServer) -> None:
-        self._server, self._run, self._numbers = server, runtime.empty_run(), itertools.count()
+        self._server, self._run, self._numbers = server, private.empty_run(), itertools.count()
         self._replies: dict[str, Message] = {}
         self._thread, self._polls = threading.current_thread(), list[float]()
 
@@ -154,7 +154,7 @@ class _Grid(Grid):
 
     def get_node_ids(self) -> list[int]:
         if self._server.is_closed:
-            raise runtime.RunEnded
+            raise private.RunEnded
         if threading.current_thread() is self._thread:  # a loop of the app's own that waits for more nodes
             self._polls.append(time.monotonic())
             if len(self._polls) > 10 and self._polls[-1] - self._polls[3] > _PATIENCE_SECONDS:
@@ -175,17 +175,17 @@ class _Grid(Grid):
         check_callers()
         for message in (originals := list(messages)):
             check_message(message.content)
-            runtime.give_id(message, str(next(self._numbers)))
+            private.give_id(message, str(next(self._numbers)))
             if id(message.content) not in contents:
                 content = contents[id(message.content)] = copy_of(message.content)
                 content.update({key: unsealed_record(each) for key, each in content.array_records.items()})
             facts = message.metadata
             sent.append(
-                runtime.message_to(
+                private.message_to(
                     facts.dst_node_id, facts.message_type, contents[id(message.content)], facts.group_id
                 )
             )
         if not sent:
             return []
         answers, self._polls = self._server.ask(sent), []
-        return [runtime.reply_to(message, answer) for message, answer in zip(originals, answers, strict=True)]
+        return [private.reply_to(message, answer) for message, answer in zip(originals, answers, strict=True)]

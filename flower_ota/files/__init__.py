@@ -1,0 +1,1 @@
+"""Reading arrays, channels and design problems."""

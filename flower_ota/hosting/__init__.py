@@ -1,0 +1,1 @@
+"""Running a user's Flower app as a group."""

@@ -1,1 +1,0 @@
-"""Loading users' code in isolation, and driving their tasks and apps."""

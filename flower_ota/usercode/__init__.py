@@ -1,0 +1,1 @@
+"""Importing users' code, and recording it."""
