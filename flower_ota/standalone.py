@@ -1,6 +1,5 @@
 """What users' own servers get. Unlike `strategies`, it knows the presets and loads named functions."""
 
-from collections.abc import Collection
 from typing import Any
 
 from flower_ota.channel.checks import within
@@ -9,6 +8,8 @@ from flower_ota.channel.radio import Radio
 from flower_ota.channel.scheme import Scheme
 from flower_ota.config.schemes import preset
 from flower_ota.loaded import AnyChannel, loaded_channel, loaded_radio, loaded_scheme, settings_of
+from flower_ota.strategies.plan import Plan
+from flower_ota.strategies.rules import Rules, Selection
 from flower_ota.strategies.strategy import OtAStrategy as PlainStrategy
 from flower_ota.strategies.wrapper import AnyStrategy, wrap
 
@@ -40,7 +41,11 @@ def over_the_air(
     seed: int = 0,
     *,
     devices: int | None = None,
-    buffers: Collection[str] = (),
+    buffers: Selection = (),
+    frozen: Selection = (),
+    on_air: Selection = (),
+    replies: str = "auto",
+    weights: str = "auto",
 ) -> AnyStrategy:
     """Return a strategy of either of Flower's APIs with its weighted average taken over the air.
 
@@ -52,11 +57,15 @@ def over_the_air(
         channel: A `Channel`, its keys, or its model; the paper's Rayleigh fading by default.
         seed: Fixes positions, fading and noise.
         devices: The number of nodes; by default those that are connected in the first round.
-        buffers: Arrays that take the side channel, beside integers and BatchNorm statistics.
+        buffers: Names, positions or patterns of arrays that take the side channel.
+        frozen: Arrays that are not trained, and so not sent.
+        on_air: Arrays that go over the air, whatever they look like.
+        replies: What a training reply holds: `model`, `change`, or `auto` to find out.
+        weights: `examples` or `equal` states the weights, and every reply then holds the received average.
     """
     if devices is not None:
         within("devices", devices, 1, 1e5)
     chosen = preset(scheme) if isinstance(scheme, str) else scheme
-    return wrap(
-        strategy, OtAStrategy(chosen, network, radio, channel=channel, seed=seed, buffers=buffers), devices
-    )
+    sender = OtAStrategy(chosen, network, radio, channel=channel, seed=seed)
+    sender.plan = Plan(Rules(replies, weights, buffers, frozen, on_air))
+    return wrap(strategy, sender, devices)

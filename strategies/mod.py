@@ -1,9 +1,9 @@
 """The client mod that tells `OtAStrategy` which device a node is."""
 
 from flwr.app import ConfigRecord, Context, Message
-from flwr.clientapp.typing import ClientAppCallable
 
 from flower_ota.channel.checks import InputError
+from flower_ota.strategies.flower_private import ClientAppCallable
 from flower_ota.strategies.records import copy_of
 
 # The key with which the strategy asks in the round's config, and of the record with which the mod answers.

@@ -1,10 +1,9 @@
 """Flower's own strategies that the air cannot carry, which are known before any training."""
 
-import sys
-
 from flwr.app import RecordDict
 
 from flower_ota.channel.checks import InputError
+from flower_ota.strategies import flower_private as private
 from flower_ota.strategies.summand import NEEDS_EACH_UPLOAD
 
 _ONE_BY_ONE = {
@@ -27,14 +26,11 @@ def check_strategy(strategy: object) -> None:
 
 def check_callers() -> None:
     """Refuse such a strategy if it is the one that is calling."""
-    frame = sys._getframe(1)
-    while frame.f_back:
-        frame = frame.f_back
-        if frame.f_code.co_varnames[:1] == ("self",):
-            check_strategy(frame.f_locals.get("self"))
+    for variables in private.callers_variables():
+        check_strategy(variables.get("self"))
 
 
 def check_message(content: RecordDict) -> None:
     """Refuse a training message that is a step of secure aggregation."""
-    if "secaggplus_configs" in content:
+    if private.SECURE_AGGREGATION in content:
         raise InputError(f"strategy: secure aggregation masks every upload, and so {NEEDS_EACH_UPLOAD}")

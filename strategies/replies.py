@@ -1,82 +1,25 @@
-"""The arrays of one round's training replies: kept from the strategy, and turned into uploads."""
+"""The arrays of one exchange's training replies: kept from the strategy, and turned into uploads."""
 
 import contextlib
-import io
-import itertools
-from collections.abc import Callable, Collection, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
-from flwr.app import Array, ArrayRecord, RecordDict
-from flwr.compat.common import parameter
+from flwr.app import Array, RecordDict
 
 from flower_ota.channel.checks import InputError
 from flower_ota.strategies.encodings.upload import Upload
+from flower_ota.strategies.evidence import counterparts
 from flower_ota.strategies.layout import Arrays, Layout
-from flower_ota.strategies.records import array_name, arrays_in, copy_of
-from flower_ota.strategies.summand import Summand, Superposition, Weights
+from flower_ota.strategies.plan import Plan, entries
+from flower_ota.strategies.records import array_name, arrays_in, copy_of, metrics_in, scalars_in
+from flower_ota.strategies.sealed import SealedBytes, sealed_array
+from flower_ota.strategies.summand import STATE_THE_WEIGHTS, Summand, Superposition, Weights
 from flower_ota.strategies.uplink import Uplink
 
-
-class _SealedBytes(bytes):
-    """Takes the place of an array's bytes, and is as long."""
-
-    summand: Summand
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return bytes, (unsealed(self),)
-
-    def __deepcopy__(self, memo: Any) -> "_SealedBytes":
-        return self
-
-
-class _SealedArray(Array):
-    def numpy(self) -> Any:
-        return _read(self.data)
-
-
-_flowers_reader = parameter.bytes_to_ndarray
-
-
-def _read(tensor: bytes) -> Any:
-    return tensor.summand.copy() if isinstance(tensor, _SealedBytes) else _flowers_reader(tensor)
-
-
-# The older API hands a strategy only bytes, and this is the one place where they are read.
-parameter.bytes_to_ndarray = _read
-
-
-def unsealed(tensor: bytes) -> bytes:
-    """Return an array's real bytes, for a strategy that passes an upload on as it is."""
-    if not isinstance(tensor, _SealedBytes):
-        return tensor
-    file = io.BytesIO()
-    np.save(file, tensor.summand.value())
-    return file.getvalue()
-
-
-def unsealed_record(record: ArrayRecord) -> ArrayRecord:
-    """Return `unsealed` for each array of a record."""
-    return ArrayRecord(
-        {k: Array(each.dtype, each.shape, each.stype, unsealed(each.data)) for k, each in record.items()}
-    )
-
-
-def _positional_buffers(arrays: Arrays) -> list[str]:
-    """Find BatchNorm's statistics in a list without names: two vectors, and then a whole number."""
-    triples = zip(*(itertools.islice(arrays.items(), start, None) for start in range(3)), strict=False)
-    return [
-        name
-        for (first, mean), (second, variance), (_, count) in triples
-        if first.isdigit() and mean.ndim == 1 and mean.shape == variance.shape
-        if count.shape == () and count.dtype.kind == "i"
-        for name in (first, second)
-    ]
-
-
-def layout_of_reply(arrays: Arrays, buffers: Collection[str] = (), frozen: Collection[str] = ()) -> Layout:
-    """Return the layout for a model of which only the arrays are known."""
-    return Layout.of(arrays, [*buffers, *_positional_buffers(arrays)], frozen)
+NO_ARRAYS = (
+    "its training replies hold no arrays, so nothing goes over the air. Put what is averaged into an "
+    "ArrayRecord."
+)
 
 
 def check_arrays(arrays: Arrays, expected: Mapping[str, tuple[int, ...]], whose: str) -> None:
@@ -93,68 +36,103 @@ def check_arrays(arrays: Arrays, expected: Mapping[str, tuple[int, ...]], whose:
 
 
 class Replies:
-    """One round of one group, by sender. `sent` is the model that the devices were given.
+    """One exchange of one group, by sender. `sent` is what the devices were given.
 
-    `place` makes the layout from the first reply; `transmit` sends the round, once the weights are known.
+    `transmit` sends the exchange, once the strategy's weights are known.
     """
 
-    def __init__(
-        self, sent: Arrays, place: Callable[[Arrays], Layout], transmit: Callable[[Weights], Arrays]
-    ) -> None:
+    def __init__(self, sent: Arrays, plan: Plan, transmit: Callable[[Weights], Arrays]) -> None:
+        self.sent, self.plan, self._round = sent, plan, Superposition(transmit)
         self.arrays: dict[int, Arrays] = {}
-        self._sent, self._place, self._round = sent, place, Superposition(transmit)
+        self.layout: Layout | None = None
+        self.lack_arrays = False  # some have examples, and none has arrays
+        self._examples: dict[int, float | None] = {}
+        self._in_records: dict[int, int] = {}
+        self._previous: Arrays | None = None
+        self._uploaded: set[int] = set()
 
-    def seal(self, sender: int, content: RecordDict) -> RecordDict:
-        """Keep a reply's arrays, and return the reply with stand-ins for those that go over the air."""
-        if any(
-            isinstance(each.data, _SealedBytes)
-            for record in content.array_records.values()
-            for each in record.values()
-        ):
+    def hold(self, sender: int, content: RecordDict, in_records: int | None = None) -> None:
+        """Keep a reply's arrays, and count the numbers in its other records unless `in_records` does."""
+        stored = (each.data for record in content.array_records.values() for each in record.values())
+        if any(isinstance(each, SealedBytes) for each in stored):
             raise InputError("strategy: it is over the air already. Take out one of the two over_the_air.")
-        arrays, content = arrays_in(content), copy_of(content)
+        arrays, self._examples[sender] = arrays_in(content), metrics_in(content)[1]
+        self._in_records[sender] = scalars_in(content) if in_records is None else in_records
+        self.lack_arrays = not (arrays or self.arrays) and (self.lack_arrays or self._examples[sender] != 0)
         if not arrays:
-            return content
-        if self.arrays:
-            check_arrays(arrays, {name: each.shape for name, each in self._first.items()}, "another")
-        layout, self.arrays[sender] = self._place(arrays), arrays
+            return
+        self.layout = layout = self.layout or self.plan.layout(arrays, self.sent)
+        check_arrays(arrays, layout.shapes, "another")
+        whole = [name for name in layout.air if arrays[name].dtype.kind != "f"]
+        self.arrays[sender] = arrays | {name: arrays[name].astype(np.float32) for name in whole}
         self._round.senders.add(sender)
+        exact = self._in_records[sender] + entries(layout.side.values())
+        self.plan.note_exact(exact, layout.length, "a training reply")
+
+    def shown(self, sender: int, content: RecordDict, average: Arrays | None = None) -> RecordDict:
+        """Return a held reply with the `average`, or else stand-ins, for what is on the air."""
+        content, layout = copy_of(content), self.layout
+        if layout is None or sender not in self.arrays:
+            return content
+        own = self.arrays[sender]
+        before = counterparts(own, self.sent) if layout.frozen else {}
         for key, record in content.array_records.items():
             for own_name, array in list(record.items()):
-                if (name := array_name(content, key, own_name)) in layout.air:
-                    data = _SealedBytes(len(array.data))
-                    data.summand = Summand(self._round, name, arrays[name], {sender: 1.0})
-                    record[own_name] = _SealedArray(array.dtype, array.shape, array.stype, data)
+                name = array_name(content, key, own_name)
+                if name in layout.frozen:
+                    record[own_name] = Array(self.plan.unsent(name, own[name], before))
+                elif name in layout.air and average is not None:
+                    record[own_name] = Array(np.asarray(average[name]))
+                elif name in layout.air:
+                    record[own_name] = sealed_array(
+                        array, Summand(self._round, name, own[name], {sender: 1.0})
+                    )
         return content
 
-    @property
-    def _first(self) -> Arrays:
-        return next(iter(self.arrays.values()))
+    def stated_weights(self) -> Weights:
+        """Return the weights that the key `weights` states, or none if the strategy is to show its own."""
+        if self.plan.rules.weights != "examples":
+            return dict.fromkeys(self.arrays if self.plan.rules.weights == "equal" else (), 1.0)
+        counts = {sender: self._examples[sender] for sender in self.arrays}
+        if None in counts.values() or (counts and not any(counts.values())):
+            raise InputError(
+                "weights: a training reply gives no num-examples. Add it, or set weights to equal."
+            )
+        return {sender: count for sender, count in counts.items() if count}
 
     def previous(self) -> Arrays:
-        """Return what each array was before the round: by its name, else by its place, else zeros."""
-        sent, first = self._sent, self._first
-        by_end = {name.rpartition("/")[2]: array for name, array in reversed(sent.items())}
-        same_order = [each.shape for each in sent.values()] == [each.shape for each in first.values()]
-        by_place = dict(zip(first, sent.values(), strict=True)) if same_order else {}
-        previous = {}
-        for name, array in first.items():
-            found = (known[name] for known in (sent, by_end, by_place) if name in known)
-            before = next((each for each in found if each.shape == array.shape), np.zeros_like(array))
-            previous[name] = before.astype(array.dtype, copy=False)
-        return previous
+        """Return each array's base, which is what a lost round gives."""
+        assert self.layout is not None
+        if self._previous is None:
+            self._previous = self.plan.bases(list(self.arrays.values()), self.sent, self.layout)
+        return self._previous
 
     def uploads(
         self, weights: Weights, device_of: Callable[[int], int], uplink: Uplink, group: int, server_round: int
     ) -> list[Upload]:
-        """Return the uploads of the scheduled senders that the strategy gives weight to."""
+        """Return the uploads of the scheduled senders that have a weight."""
         downlink = uplink.downlink(group, server_round, self.previous())
+        self.plan.check_scheme(uplink.air.scenario.scheme, uplink.layouts[group])
         present = uplink.air.schedule(server_round).present
-        return [
-            uplink.encode(device_of(sender), self.arrays[sender], weight, downlink)
-            for sender, weight in weights.items()
-            if present[device_of(sender)]
-        ]
+        senders = [sender for sender in weights if present[device_of(sender)]]
+        self._uploaded = set(senders)
+        return [uplink.encode(device_of(k), self.arrays[k], weights[k], downlink) for k in senders]
+
+    def note_average(self, average: Arrays) -> None:
+        """Tell the plan what the uplink has recovered."""
+        self.plan.note_average(self.sent, average, is_lost=average is self._previous)
+
+    @property
+    def uncounted_scalars(self) -> int:
+        """The numbers that have passed exactly, and that no upload counts."""
+        buffers = entries(self.layout.side.values()) if self.layout else 0
+        return sum(self._in_records.values()) + buffers * len(self.arrays.keys() - self._uploaded)
+
+    def plan_text(self) -> str:
+        """Return the plan as these replies show it."""
+        assert self.layout is not None
+        self.previous()
+        return self.plan.text(self.layout, max(self._in_records.values()))
 
     @contextlib.contextmanager
     def explained(self) -> Iterator[None]:
@@ -162,15 +140,18 @@ class Replies:
         try:
             yield
         except (TypeError, ValueError, RuntimeError) as error:
-            if isinstance(error, InputError) or not any(
-                word in str(error) for word in ("Summand", "pickled")
-            ):
+            names = (Summand.__name__, SealedBytes.__name__)
+            if isinstance(error, InputError) or not any(name in str(error) for name in names):
                 raise
             self._round.refuse(
                 f"it reads the uploads in a way that cannot be followed to their weighted sum ({error}). "
-                "Call the base class's aggregation, or add the NumPy arrays up with + and *."
+                + STATE_THE_WEIGHTS
             )
 
+    def check(self) -> None:
+        """Raise what has been refused so far, before the strategy goes on to use its result."""
+        self._round.check()
+
     def close(self) -> None:
-        """End the round, and raise what was refused in it."""
+        """End the exchange, and raise what was refused in it."""
         self._round.close()

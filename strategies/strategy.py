@@ -1,6 +1,7 @@
 """`OtAStrategy`: federated averaging through the simulated radio channel."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+import logging
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
@@ -8,7 +9,7 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import FedAvg
 
 from flower_ota.channel.air import Air
-from flower_ota.channel.checks import InputError, suggestion
+from flower_ota.channel.checks import InputError
 from flower_ota.channel.models.fading import ChannelModel
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.rayleigh import rayleigh
@@ -16,12 +17,15 @@ from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scenario import RadioGroup, Scenario
 from flower_ota.channel.scheme import Scheme
+from flower_ota.strategies import flower_private as private
 from flower_ota.strategies import records
 from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays, Layout
 from flower_ota.strategies.mod import DEVICE
+from flower_ota.strategies.plan import Plan
 from flower_ota.strategies.refusals import check_callers, check_strategy
-from flower_ota.strategies.replies import Replies, layout_of_reply
+from flower_ota.strategies.replies import NO_ARRAYS, Replies
+from flower_ota.strategies.rules import Rules, Selection
 from flower_ota.strategies.summand import Weights
 from flower_ota.strategies.uplink import Uplink
 
@@ -41,6 +45,8 @@ class OtAStrategy(FedAvg):
         seed: Fixes positions, fading and noise.
         buffers: Arrays that take the side channel, beside integers and BatchNorm statistics.
         frozen: Arrays that are not trained, and so not sent.
+        on_air: Arrays that go over the air, whatever they look like.
+        replies: What a training reply holds: `model`, `change`, or `auto` to find out.
         **options: FedAvg's own arguments, such as `fraction_train`.
     """
 
@@ -54,8 +60,10 @@ class OtAStrategy(FedAvg):
         *,
         channel: ChannelModel = rayleigh,
         seed: int = 0,
-        buffers: Collection[str] = (),
-        frozen: Collection[str] = (),
+        buffers: Selection = (),
+        frozen: Selection = (),
+        on_air: Selection = (),
+        replies: str = "auto",
         **options: Any,
     ) -> None:
         if self._skipped:
@@ -72,11 +80,8 @@ class OtAStrategy(FedAvg):
             raise InputError(f"scheme: {scheme!r} is not a Scheme. Pass flower_ota.preset({scheme!r}).")
         self.scheme, self.network, self.radio = scheme or Scheme(), network or Network(), radio or Radio()
         self._channel, self._streams = channel, Streams(seed)
-        self._buffers, self._frozen = (
-            [each] if isinstance(each, str) else each for each in (buffers, frozen)
-        )
+        self.plan, self._is_announced = Plan(Rules(replies, "auto", buffers, frozen, on_air)), False
         self._uplink: Uplink | None = None
-        self._layout: Layout | None = None
         self._group = 0
         self._device_of_node: dict[int, int] = {}
         self._arrays: Arrays = {}
@@ -97,20 +102,8 @@ class OtAStrategy(FedAvg):
         raise InputError(f"strategy: OtAStrategy does not work in ServerAppComponents. {_WRAP_INSTEAD}")
 
     def layout(self, arrays: Arrays) -> Layout:
-        """Return which of a model's arrays go over the air.
-
-        That is settled when they are first seen, since Flower's average turns counters into floats.
-        """
-        shapes = {name: array.shape for name, array in arrays.items()}
-        if self._layout and shapes == self._layout.shapes:
-            return self._layout
-        for name in (*self._buffers, *self._frozen):
-            if name not in arrays:
-                raise InputError(
-                    f"buffers, frozen: the model has no array '{name}'. {suggestion(name, arrays)}"
-                )
-        self._layout = layout_of_reply(arrays, self._buffers, self._frozen)
-        return self._layout
+        """Return which of a model's arrays go over the air."""
+        return self.plan.layout(arrays, arrays)
 
     def connect(self, layout: Layout, devices: int) -> Uplink:
         """Return this group's own uplink, which is made anew if it is for fewer devices or other arrays."""
@@ -137,10 +130,19 @@ class OtAStrategy(FedAvg):
         devices: int,
     ) -> tuple[Arrays, dict[str, float]]:
         """Send replies over this group's own uplink, and return what `aggregate_fit` does."""
-        previous = replies.previous()
-        uplink = self.connect(self.layout(previous), devices)
+        assert replies.layout is not None
+        if not self._is_announced:
+            self._is_announced = True
+            logging.getLogger("flwr").info("%s", replies.plan_text())
+        uplink = self.connect(replies.layout, devices)
         uplink.load(server_round, replies.uploads(weights, device_of.__getitem__, uplink, 0, server_round))
-        return self.aggregate_fit(server_round, previous)
+        average, metrics = self.aggregate_fit(server_round, replies.previous())
+        replies.note_average(average)
+        if replies.uncounted_scalars:
+            metrics["side_channel_scalars"] = (
+                metrics.get("side_channel_scalars", 0) + replies.uncounted_scalars
+            )
+        return average, metrics
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -148,7 +150,8 @@ class OtAStrategy(FedAvg):
         """Broadcast the model as FedAvg does, and ask `ota_mod` for each node's device."""
         check_callers()
         self._arrays = records.from_record(arrays)
-        self.layout(self._arrays)
+        self.plan.expects_models = private.calling_loop().is_flowers_own
+        self.plan.note_next(self._arrays)
         messages = super().configure_train(server_round, arrays, ConfigRecord({**config, DEVICE: True}), grid)
         device_of = self._device_of_node.get
         return [
@@ -159,8 +162,10 @@ class OtAStrategy(FedAvg):
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """Take FedAvg's average through the channel. The clients' own metrics are averaged as usual."""
-        valid, failed = self._check_and_log_replies(list(replies), is_train=True)
-        if any("fitins.parameters" in str(reply.error.reason) for reply in failed):
+        valid, failed = private.checked_replies(self, list(replies))
+        if any(
+            f"{private.OLDER_INSTRUCTIONS['train']}.parameters" in str(reply.error.reason) for reply in failed
+        ):
             raise InputError(f"ClientApp: OtAStrategy cannot drive a NumPyClient. {_WRAP_INSTEAD}")
         contents = [reply.content for reply in valid]
         if not contents:
@@ -168,9 +173,11 @@ class OtAStrategy(FedAvg):
         if any(DEVICE not in content for content in contents):
             raise InputError("ClientApp: a reply is not an upload. Build it as ClientApp(mods=[ota_mod]).")
         places: list[Any] = [content.pop(DEVICE) for content in contents]
-        held = Replies(self._arrays, self.layout, lambda weights: {})
+        held = Replies(self._arrays, self.plan, lambda weights: {})
         for sender, content in enumerate(contents):
-            held.seal(sender, content)
+            held.hold(sender, content)
+        if not held.arrays:
+            raise InputError(f"ClientApp: {NO_ARRAYS}")
         weights: dict[int, Any] = {
             sender: next(iter(content.metric_records.values()))[self.weighted_by_key]
             for sender, content in enumerate(contents)

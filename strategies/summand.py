@@ -23,6 +23,10 @@ NEEDS_EACH_UPLOAD = (
     "needs each upload by itself, but the air delivers only one weighted sum. Use a strategy that builds on "
     "the weighted average, such as FedAvg, FedProx or FedAdam, and clip on the clients."
 )
+STATE_THE_WEIGHTS = (
+    "If it is a weighted average, set weights to examples or equal: every reply then holds the received "
+    "average, and code of any style works."
+)
 # Marks an array that a sum is being built up in, so that any other use of it is noticed.
 _IN_USE = 12345.0
 
@@ -36,7 +40,7 @@ class Superposition:
         self._transmit, self._weights = transmit, Weights()
         self._average: Arrays = {}
         self._refusal: InputError | None = None
-        self._building: dict[int, tuple[AnyArray, Summand]] = {}
+        self._building: dict[object, tuple[AnyArray, Summand]] = {}
 
     def refuse(self, reason: str) -> NoReturn:
         """Raise, and remember to raise again, since the strategy might catch it."""
@@ -52,7 +56,7 @@ class Superposition:
         if not np.isfinite(scale):
             self.refuse("its weights for the uploads are not finite. Check the number of examples.")
         if not all(factor * scale > 0 for factor in terms.values()):
-            self.refuse(f"it takes a difference of uploads, and so {NEEDS_EACH_UPLOAD}")
+            self.refuse(f"it takes a difference of uploads, and so {NEEDS_EACH_UPLOAD} {STATE_THE_WEIGHTS}")
         weights = {sender: factor / scale for sender, factor in sorted(terms.items())}
         if not self._weights and not self.is_open:
             self.refuse(f"it keeps uploads for a later round, and so {NEEDS_EACH_UPLOAD}")
@@ -63,31 +67,44 @@ class Superposition:
         ):
             self.refuse(
                 f"it reads uploads one by one, or weighs them in two ways, and so {NEEDS_EACH_UPLOAD} "
-                "An average of your own works if it adds the NumPy arrays up with + and *."
+                + STATE_THE_WEIGHTS
             )
         return self._average[name] * scale
 
     def so_far(self, array: Any) -> Any:
         """Return what has been added up in an array, or else the array."""
-        if id(array) not in self._building:
+        if type(array) is not np.ndarray or _place(array) not in self._building:
             return array
         if not (array == _IN_USE).all():
             self._refuse_partial_sum()
-        return self._building.pop(id(array))[1]
+        return self._building.pop(_place(array))[1]
 
     def keep_in(self, array: AnyArray, value: Any) -> AnyArray:
         """Let `array += ...` work on a plain array, which gets its numbers once the sum is whole."""
         if type(value) is Summand:
-            self._building[id(array)] = array, value
+            others = (each for _, each in self._building.values() if each.name == value.name)
+            if any(each.terms.keys().isdisjoint(value.terms) for each in others):
+                self.refuse(
+                    "it adds each upload into a place of its own, as with sparse values and their indices, "
+                    f"and so {NEEDS_EACH_UPLOAD} Let the devices send whole arrays, with zeros between."
+                )
+            self._building[_place(array)] = array, value
         array[...] = _IN_USE if type(value) is Summand else value
         return array
 
     def _refuse_partial_sum(self) -> NoReturn:
-        self.refuse("it uses a sum that it has built with += of only some uploads. Write total = total + ...")
+        self.refuse(
+            "it uses a sum that it has built with += of only some uploads. Write total = total + ... "
+            + STATE_THE_WEIGHTS
+        )
 
     def close(self) -> None:
         """End the round, and raise what was refused in it."""
         self.is_open = False
+        self.check()
+
+    def check(self) -> None:
+        """Raise what has been refused, and refuse a sum that is still only marked."""
         if self._refusal:
             raise self._refusal
         if self._building:
@@ -220,6 +237,11 @@ class Summand(NDArrayOperatorsMixin):
         )
         is_whole = not terms or terms.keys() == self.round.senders
         return result.value() if is_whole else result
+
+
+def _place(array: AnyArray) -> object:
+    """Return what is equal for all views of the same entries."""
+    return array.ctypes.data, array.shape, array.strides
 
 
 def _is_number(value: Any) -> bool:

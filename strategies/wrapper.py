@@ -1,19 +1,22 @@
 """Any strategy that builds on a weighted average, with that average taken over the air."""
 
+import contextlib
+import itertools
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
-from flwr.compat.common.recorddict_compat import arrayrecord_to_parameters, parameters_to_arrayrecord
 from flwr.serverapp import Grid
 
 from flower_ota.channel.checks import InputError
+from flower_ota.strategies import flower_private as private
 from flower_ota.strategies.layout import Arrays
-from flower_ota.strategies.records import arrays_in
+from flower_ota.strategies.records import arrays_in, scalars_of
 from flower_ota.strategies.refusals import check_callers, check_strategy
-from flower_ota.strategies.replies import Replies, unsealed, unsealed_record
+from flower_ota.strategies.replies import NO_ARRAYS, Replies
+from flower_ota.strategies.sealed import unsealed_record
 from flower_ota.strategies.strategy import OtAStrategy
 from flower_ota.strategies.summand import Weights
 
@@ -22,7 +25,7 @@ logger = logging.getLogger("flower_ota")
 AnyStrategy = TypeVar("AnyStrategy")
 
 
-class _Air:
+class _Channel:
     """A wrapped strategy's channel. A node becomes the next free device when it is first heard."""
 
     def __init__(self, sender: OtAStrategy, devices: int | None) -> None:
@@ -30,33 +33,63 @@ class _Air:
         self._device_of: dict[object, int] = {}
         self._sent: Arrays = {}
         self._connected = 0
+        self._awaited: int | None = None  # the round whose replies have not come to the aggregation yet
         self.metrics: dict[str, float] = {}
 
-    def begin(self, model: RecordDict, connected: int) -> None:
+    def begin(self, server_round: int, sent: RecordDict, connected: int) -> None:
         """Note what a round starts from."""
         check_callers()
-        self._sent, self._connected = arrays_in(model), connected
+        self._sent, self._connected = arrays_in(sent), connected
+        self._sender.plan.expects_models = private.calling_loop().is_flowers_own
+        self._sender.plan.note_next(self._sent)
+        if self._awaited != server_round:
+            self.check_aggregated()
 
-    def takes_part(self, server_round: int, node: object) -> bool:
-        """Tell whether a node that the strategy has sampled is also scheduled."""
-        return self._sender.takes_part(server_round, self._device_of.get(node))
+    def scheduled(self, server_round: int, nodes: Sequence[object]) -> list[bool]:
+        """Tell which of the nodes that the strategy has sampled are also scheduled."""
+        chosen = [self._sender.takes_part(server_round, self._device_of.get(node)) for node in nodes]
+        self._awaited = server_round if any(chosen) else self._awaited
+        return chosen
 
-    def hold(self, server_round: int, nodes: list[object]) -> Replies:
-        """Return the place for a round's replies, whose senders are numbered as in `nodes`."""
+    def check_aggregated(self) -> None:
+        """Refuse a server that has taken a round's replies past the air."""
+        server_round, self._awaited = self._awaited, None
+        if server_round is not None:
+            raise InputError(
+                f"strategy: round {server_round} never reached the air, since its replies did not go to the "
+                "wrapped strategy's aggregate_train or aggregate_fit. Call that method on the object that "
+                "over_the_air returns, or on self. Or take over_the_air out, and use `flower-ota run`."
+            )
+
+    @contextlib.contextmanager
+    def exchange(
+        self,
+        server_round: int,
+        nodes: list[object],
+        contents: dict[int, RecordDict],
+        counts: Sequence[int] = (),
+    ) -> Iterator[dict[int, RecordDict]]:
+        """Yield the replies as the strategy is to see them. Senders are numbered as in `nodes`."""
 
         def transmit(weights: Weights) -> Arrays:
             # Node ids and the order of replies are random, so newcomers are ordered by what they sent.
-            sizes = {k: [abs(each).sum() for each in replies.arrays[k].values()] for k in weights}
+            sizes = {k: [abs(each).sum() for each in held.arrays[k].values()] for k in weights}
             for sender in sorted(weights, key=lambda sender: (weights[sender], sizes[sender])):
                 self._device_of.setdefault(nodes[sender], len(self._device_of))
             device_of = {sender: self._device_of[nodes[sender]] for sender in weights}
-            average, self.metrics = self._sender.send(
-                server_round, replies, weights, device_of, self._count()
-            )
+            average, self.metrics = self._sender.send(server_round, held, weights, device_of, self._count())
             return average
 
-        replies, self.metrics = Replies(self._sent, self._sender.layout, transmit), {}
-        return replies
+        held = Replies(self._sent, self._sender.plan, transmit)
+        self.metrics, self._awaited = {}, None
+        for sender, content in contents.items():
+            held.hold(sender, content, counts[sender] if counts else None)
+        if held.lack_arrays:
+            raise InputError(f"ClientApp: {NO_ARRAYS}")
+        average = transmit(weights) if (weights := held.stated_weights()) else None
+        with held.explained():
+            yield {sender: held.shown(sender, content, average) for sender, content in contents.items()}
+        held.close()
 
     def _count(self) -> int:
         if self._devices and len(self._device_of) > self._devices:
@@ -70,51 +103,81 @@ class _Air:
         return self._devices
 
 
-def _message_methods(base: Any, air: _Air) -> dict[str, Any]:
+def _message_methods(base: Any, channel: _Channel) -> dict[str, Any]:
     def configure_train(
         self: Any, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> list[Message]:
         messages = list(base.configure_train(self, server_round, arrays, config, grid))
-        air.begin(RecordDict({"model": arrays}), len(list(grid.get_node_ids())))
-        return [each for each in messages if air.takes_part(server_round, each.metadata.dst_node_id)]
+        sent = messages[0].content if messages else RecordDict({"model": arrays})
+        channel.begin(server_round, sent, len(list(grid.get_node_ids())))
+        chosen = channel.scheduled(server_round, [each.metadata.dst_node_id for each in messages])
+        return list(itertools.compress(messages, chosen))
 
     def aggregate_train(self: Any, server_round: int, replies: Iterable[Message]) -> Any:
         messages = list(replies)
-        held = air.hold(server_round, [each.metadata.src_node_id for each in messages])
-        for sender, message in enumerate(messages):
-            if not message.has_error():
-                content = held.seal(sender, message.content)
-                messages[sender] = Message(content=content, metadata=message.metadata)  # type: ignore[call-overload]
-        with held.explained():
+        nodes: list[object] = [each.metadata.src_node_id for each in messages]
+        contents = {sender: each.content for sender, each in enumerate(messages) if not each.has_error()}
+        with channel.exchange(server_round, nodes, contents) as shown:
+            for sender, content in shown.items():
+                messages[sender] = private.with_content(messages[sender], content)
             arrays, metrics = base.aggregate_train(self, server_round, messages)
             arrays = arrays and unsealed_record(arrays)
-        held.close()
-        return arrays, MetricRecord({**(metrics or {}), **air.metrics}) if air.metrics else metrics
+        return arrays, MetricRecord({**(metrics or {}), **channel.metrics}) if channel.metrics else metrics
 
-    return {"configure_train": configure_train, "aggregate_train": aggregate_train}
+    def start(self: Any, *arguments: Any, **options: Any) -> Any:
+        result = base.start(self, *arguments, **options)
+        channel.check_aggregated()
+        return result
+
+    return {"configure_train": configure_train, "aggregate_train": aggregate_train, "start": start}
 
 
-def _older_methods(base: Any, air: _Air) -> dict[str, Any]:
-    def content_of(parameters: Any) -> RecordDict:
-        return RecordDict({"model": parameters_to_arrayrecord(parameters, keep_input=True)})
+def _older_methods(base: Any, channel: _Channel) -> dict[str, Any]:
+    def content_of(parameters: Any, examples: int = 0) -> RecordDict:
+        record = private.parameters_to_arrayrecord(parameters, keep_input=True)
+        return RecordDict({"model": record, "count": MetricRecord({"num-examples": examples})})
 
     def configure_fit(self: Any, server_round: int, parameters: Any, client_manager: Any) -> Any:
-        instructions = base.configure_fit(self, server_round, parameters, client_manager)
-        air.begin(content_of(parameters), client_manager.num_available())
-        return [(client, ins) for client, ins in instructions if air.takes_part(server_round, client.cid)]
+        instructions = list(base.configure_fit(self, server_round, parameters, client_manager))
+        sent = content_of(instructions[0][1].parameters if instructions else parameters)
+        channel.begin(server_round, sent, client_manager.num_available())
+        chosen = channel.scheduled(server_round, [client.cid for client, _ in instructions])
+        return list(itertools.compress(instructions, chosen))
 
     def aggregate_fit(self: Any, server_round: int, results: Any, failures: Any) -> Any:
-        held, sealed = air.hold(server_round, [client.cid for client, _ in results]), []
-        for sender, (client, result) in enumerate(results):
-            record = held.seal(sender, content_of(result.parameters)).array_records["model"]
-            sealed.append((client, replace(result, parameters=arrayrecord_to_parameters(record, True))))
-        with held.explained():
-            parameters, metrics = base.aggregate_fit(self, server_round, sealed, failures)
-            parameters = parameters and replace(parameters, tensors=[*map(unsealed, parameters.tensors)])
-        held.close()
-        return parameters, {**metrics, **air.metrics}
+        nodes, fits = [client.cid for client, _ in results], [fit for _, fit in results]
+        contents = {sender: content_of(fit.parameters, fit.num_examples) for sender, fit in enumerate(fits)}
+        counts = [sum(map(scalars_of, fit.metrics.values())) for fit in fits]
+        with channel.exchange(server_round, nodes, contents, counts) as shown:
+            sealed = []
+            for (client, fit), content in zip(results, shown.values(), strict=True):
+                parameters = private.arrayrecord_to_parameters(
+                    content.array_records["model"], keep_input=True
+                )
+                sealed.append((client, replace(fit, parameters=parameters)))
+            result, metrics = base.aggregate_fit(self, server_round, sealed, failures)
+            result = result and replace(result, tensors=[*map(bytes, result.tensors)])
+        return result, {**metrics, **channel.metrics}
 
     return {"configure_fit": configure_fit, "aggregate_fit": aggregate_fit}
+
+
+def _after_aggregation(method: Any, channel: _Channel) -> Any:
+    def checked(self: Any, *arguments: Any, **options: Any) -> Any:
+        channel.check_aggregated()
+        return method(self, *arguments, **options)
+
+    return checked
+
+
+def _wrapped(base: type, channel: _Channel) -> Any:
+    """Return an object, as yet without attributes, of a subclass that aggregates through the channel."""
+    methods = (_older_methods if hasattr(base, "configure_fit") else _message_methods)(base, channel)
+    for name in ("evaluate", "configure_evaluate"):
+        if hasattr(base, name):
+            methods[name] = _after_aggregation(getattr(base, name), channel)
+    methods["__reduce_ex__"] = lambda self, protocol: (_wrapped, (base, channel), self.__getstate__())
+    return object.__new__(type(base.__name__, (base,), methods | {"__module__": __name__}))
 
 
 def wrap(strategy: AnyStrategy, sender: OtAStrategy, devices: int | None = None) -> AnyStrategy:
@@ -122,13 +185,12 @@ def wrap(strategy: AnyStrategy, sender: OtAStrategy, devices: int | None = None)
 
     The result is of a subclass and shares the strategy's attributes, so its own `start` and all else work.
     """
-    base, is_older = type(strategy), hasattr(strategy, "configure_fit")
     if isinstance(strategy, OtAStrategy):
         raise InputError("strategy: OtAStrategy is over the air already. Wrap Flower's own FedAvg.")
-    if isinstance(strategy, type) or not (is_older or hasattr(strategy, "configure_train")):
+    is_strategy = hasattr(strategy, "configure_fit") or hasattr(strategy, "configure_train")
+    if isinstance(strategy, type) or not is_strategy:
         raise InputError(f"strategy: {strategy!r:.60} is not a Flower strategy. Give one such as FedAvg().")
     check_strategy(strategy)
-    methods = (_older_methods if is_older else _message_methods)(base, _Air(sender, devices))
-    wrapped: AnyStrategy = object.__new__(type(base.__name__, (base,), methods))
+    wrapped: AnyStrategy = _wrapped(type(strategy), _Channel(sender, devices))
     wrapped.__dict__ = strategy.__dict__
     return wrapped

@@ -118,6 +118,6 @@ def rounds_done(folder):
 
 
 def as_in_a_terminal():
-    """GroupServer a process group, and heed Ctrl-C even where the tests run as a background job that ignores it."""
+    """Lead a process group, and heed Ctrl-C even where the tests run as a background job that ignores it."""
     os.setsid()
     signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -3,32 +3,21 @@
 In a deployment every message starts a new process, so this module imports as little as it can.
 """
 
-import functools
 from dataclasses import replace
 
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
-from threadpoolctl import threadpool_limits
 
+from flower_ota.apps import node_jobs
 from flower_ota.apps.bundle import enter_bundle
 from flower_ota.apps.messages import Answer, Request, calls_of, memory_of, put_memory, put_replies
 from flower_ota.apps.node_config import hosted_devices
 from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job
-from flower_ota.experiment.kept_warnings import kept_warnings
-from flower_ota.training.devices import LocalDevices, group_of_each_device
-from flower_ota.training.setup import Setup
-from flower_ota.training.workspace import Workspace
-from flower_ota.usercode.sources import Sources
+from flower_ota.training.devices import group_of_each_device
 
 enter_bundle()
 app = ClientApp()
-
-
-# A simulated node's process lasts from one message to the next, and has nowhere else to keep data.
-@functools.lru_cache(maxsize=1)
-def _workspace(sources: bytes) -> Workspace:
-    return Workspace(Sources.from_bytes(sources))
 
 
 def _job(request: Request, context: Context) -> Job:
@@ -42,14 +31,14 @@ def introduce(message: Message, context: Context) -> Message:
     """Reply with the node's devices, once their data is found to be in request."""
     request, keys, bad_input = Request.of(message.content), ("devices", "partition-id", "num-partitions"), ""
     hosting: dict[str, object] = {key: value for key, value in context.node_config.items() if key in keys}
-    with kept_warnings() as warnings:
-        try:
-            job = _job(request, context)
-            group = group_of_each_device(job)
-            own = {group[k] for k in hosted_devices(hosting, len(group)) if k < len(group)}
-            Setup(job, _workspace(request.sources)).check_training(own)
-        except InputError as error:
-            bad_input = str(error)
+    warnings: list[str] = []
+    try:
+        job = _job(request, context)
+        group = group_of_each_device(job)
+        own = {group[k] for k in hosted_devices(hosting, len(group)) if k < len(group)}
+        warnings = node_jobs.check(job, request.sources, own)
+    except InputError as error:
+        bad_input = str(error)
     return Message(Answer(hosting, bad_input, warnings).to_content(), reply_to=message)
 
 
@@ -58,10 +47,8 @@ def train(message: Message, context: Context) -> Message:
     """Run the device function for each device that the server asks for."""
     request, calls = Request.of(message.content), calls_of(message.content)
     job, memory = _job(request, context), memory_of(message.content, calls)
-    with kept_warnings() as warnings, threadpool_limits(job.settings.threads):
-        devices = LocalDevices(Setup.current(job, _workspace(request.sources)))
-        replies = devices.collect(request.server_round, calls, memory)
-    content = Answer(warnings=warnings, code=devices.imported()).to_content()
+    replies, memory, answer = node_jobs.answer(job, request, calls, memory)
+    content = answer.to_content()
     put_memory(content, memory, calls)
     put_replies(content, replies)
     return Message(content, reply_to=message)

@@ -3,18 +3,19 @@
 import logging
 import time
 from collections.abc import Mapping
+from pathlib import Path
 
 from flwr.app import Message, MessageType
-from flwr.common.constant import ErrorCode
 
 from flower_ota.apps.messages import Answer, Request, memory_of, put_calls, put_memory, reply_of
 from flower_ota.apps.node_config import spell
 from flower_ota.apps.nodes import Nodes, describe
 from flower_ota.channel.arrays import Memory
 from flower_ota.config.jobs import Job
+from flower_ota.strategies.flower_private import ErrorCode
 from flower_ota.tasks.calls import Call, Reply
 from flower_ota.training.devices import group_of_each_device
-from flower_ota.usercode.imported import CodeRecord, merged
+from flower_ota.usercode.record import CodeRecord, merged
 
 logger = logging.getLogger("flower_ota")
 
@@ -24,7 +25,8 @@ _EXPIRED = (ErrorCode.MESSAGE_UNAVAILABLE, ErrorCode.REPLY_MESSAGE_UNAVAILABLE)
 class GridFleet:
     """One job's devices on SuperNodes. Those whose node does not reply in time miss the round."""
 
-    def __init__(self, nodes: Nodes, job: Job) -> None:
+    def __init__(self, nodes: Nodes, job: Job, scratch: Path | None = None) -> None:
+        self._scratch = scratch.name if scratch else ""
         self._grid, self._nodes = nodes.grid, nodes
         self._job_json, self._group = job.to_json(), group_of_each_device(job)
         self._names, self._timeout = list(job.settings.groups), job.settings.round_timeout_seconds
@@ -87,7 +89,9 @@ class GridFleet:
         requests = []
         for node, hosted in self._nodes.assignment(len(self._group)).items():
             if asked := [device for device in hosted if device in calls]:
-                content = Request(self._job_json, self._nodes.sources, server_round).to_content()
+                content = Request(
+                    self._job_json, self._nodes.sources, server_round, self._scratch
+                ).to_content()
                 put_calls(content, {device: calls[device] for device in asked})
                 put_memory(content, memory, asked)
                 requests.append((Message(content, node, MessageType.TRAIN, ttl=self._timeout), node, asked))

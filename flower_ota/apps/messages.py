@@ -12,18 +12,19 @@ from flower_ota.channel.arrays import Memory
 from flower_ota.strategies.encodings.codec import Downlink
 from flower_ota.strategies.records import from_record, to_record, upload_from_record, upload_to_record
 from flower_ota.tasks.calls import Call, Reply
-from flower_ota.usercode.imported import CodeRecord, record_from_json
+from flower_ota.usercode.record import CodeRecord, record_from_json
 
 _MEMORY = "memory-"
 
 
 @dataclass(frozen=True)
 class Request:
-    """The job as JSON, the run's packed `Sources`, and the round."""
+    """The job as JSON, the run's packed `Sources`, the round, and the name of the job's temporary folder."""
 
     job: str
     sources: bytes
     server_round: int = 0
+    scratch: str = ""
 
     def to_content(self) -> RecordDict:
         """Return a message's content."""
@@ -127,7 +128,11 @@ def put_replies(content: RecordDict, replies: Mapping[int, Reply]) -> None:
         if reply.upload is not None:
             content[f"upload-{device}"] = upload_to_record(reply.upload)
         _put_part(content, f"reply-{device}", reply.content or RecordDict())
-        listed[device] = [None if reply.content is None else list(reply.content), reply.error]
+        listed[device] = [
+            None if reply.content is None else list(reply.content),
+            reply.error,
+            reply.error_code,
+        ]
     content["replies"] = ConfigRecord({"json": json.dumps(listed)})
 
 
@@ -135,5 +140,6 @@ def reply_of(content: RecordDict, device: int) -> Reply:
     """Undo `put_replies` for one device."""
     if f"upload-{device}" in content:
         return Reply(upload_from_record(content.array_records[f"upload-{device}"]))
-    keys, error = json.loads(str(content.config_records["replies"]["json"]))[str(device)]
-    return Reply(content=None if keys is None else _part(content, f"reply-{device}", keys), error=error)
+    keys, error, code = json.loads(str(content.config_records["replies"]["json"]))[str(device)]
+    part = None if keys is None else _part(content, f"reply-{device}", keys)
+    return Reply(content=part, error=error, error_code=code)

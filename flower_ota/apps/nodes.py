@@ -10,7 +10,6 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 
 from flwr.app import Error, Message, MessageType
-from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
 
 from flower_ota.apps.messages import Answer, Request
@@ -18,6 +17,7 @@ from flower_ota.apps.node_config import hosted_devices, spell
 from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job
 from flower_ota.errors import RunError
+from flower_ota.strategies.flower_private import ErrorCode
 
 logger = logging.getLogger("flower_ota")
 

@@ -1,5 +1,6 @@
 """The ServerApp: it runs a whole experiment, job after job, on the nodes of a Flower federation."""
 
+import functools
 import logging
 import os
 import sys
@@ -23,8 +24,8 @@ from flower_ota.config.schema import Experiment
 from flower_ota.errors import RunError
 from flower_ota.experiment.driver import run_in_slots
 from flower_ota.experiment.preflight import check_run
+from flower_ota.experiment.slots import InlineSlot
 from flower_ota.experiment.stored_jobs import folder_for_this_code
-from flower_ota.experiment.worker import InlineSlot, Worker
 from flower_ota.report.console import show_results
 from flower_ota.results.folder import ResultsFolder, new_folder_name
 from flower_ota.training.workspace import Workspace
@@ -35,13 +36,19 @@ enter_bundle()
 app = ServerApp()
 
 
+class _LogLine(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return (log_lines.WARNING if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+
 @app.main()
 def main(grid: Grid, context: Context) -> None:
     """Run the experiment that the run config names."""
     handler = logging.StreamHandler(sys.stdout)
-    handler.setFormatter(logging.Formatter(f"{log_lines.WARNING}%(message)s"))
+    handler.setFormatter(_LogLine())
     logger = logging.getLogger("flower_ota")
     logger.handlers, logger.propagate = [handler], False
+    logger.setLevel(logging.INFO)
     try:
         with stoppable(str(context.run_config.get("stop-file", ""))) as pause:
             _run(grid, context.run_config, pause)
@@ -78,7 +85,7 @@ def _run(grid: Grid, run_config: Mapping[str, object], pause: Callable[[float], 
     with folder.writing(resume):
         pause(0)
         print(f"Writing to {folder.path}", flush=True)
-        slot = InlineSlot(Worker(workspace, lambda setup: GridFleet(nodes, setup.job)))
+        slot = InlineSlot(workspace, functools.partial(GridFleet, nodes))
         run_in_slots(folder, [slot], "flower", print_progress)
     show_results(folder.path)
 

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from flwr.supercore.exit import add_exit_handler
+from flower_ota.strategies.flower_private import add_exit_handler
 
 _SAVING_SECONDS = 30
 

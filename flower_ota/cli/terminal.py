@@ -52,9 +52,11 @@ class _Warnings(logging.Handler):
 
 @contextlib.contextmanager
 def guarded() -> Iterator[None]:
-    """Round bad input into status 2, and foreseen failures into status 1, each with one message."""
+    """Turn bad input into status 2, and foreseen failures into status 1, each with one message."""
     logger, handler = logging.getLogger("flower_ota"), _Warnings()
     logger.addHandler(handler)
+    level = logger.level
+    logger.setLevel(logging.INFO)
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         yield
@@ -67,6 +69,7 @@ def guarded() -> Iterator[None]:
     finally:
         signal.signal(signal.SIGTERM, previous)
         logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 @contextlib.contextmanager

@@ -1,5 +1,7 @@
 """A Flower app's pyproject.toml, and what a group's keys change in its run config."""
 
+import itertools
+import re
 import tomllib
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,10 +16,12 @@ PROJECT = "pyproject.toml"
 BEST_SCHEME = "level3-balanced"
 
 _ROUNDS, _RATES = ("num-server-rounds",), ("learning-rate", "lr")
+_STARTS = re.compile(r"\b(start_simulation|start_server)\(")
+_STRATEGY = re.compile(r"\bstrategy\s*=\s*([\w.]+)\s*[,)\n]")
 
 
 def _flat(config: dict[str, Any], source: str) -> dict[str, Any]:
-    from flwr.common.config import flatten_dict  # Flower is slow to import, and tasks need none of it
+    from flower_ota.strategies.flower_private import flatten_dict  # slow to import, and tasks need none of it
 
     try:
         return dict(flatten_dict(config))
@@ -70,6 +74,11 @@ class AppProject:
             config[rates[0]] = group.learning_rate
         return config | dict.fromkeys(self.keys_like(_ROUNDS) if group.app else (), rounds) | changes
 
+    def takes_rounds(self, group: Group) -> bool:
+        """Tell whether the app is told the experiment's `rounds`."""
+        keys = self.keys_like(_ROUNDS)
+        return bool(keys) and not _flat(group.app_config, "app_config").keys() & set(keys)
+
     def rate(self, group: Group) -> float:
         """Return the `lr` for a ClientApp that runs without its server: the group's, else the app's own."""
         config, rates = self.run_config(group, 0), self.keys_like(_RATES)
@@ -84,12 +93,36 @@ def nearest_project(file: Path, exists: Callable[[Path], bool] = Path.is_file) -
 
 def is_app_folder(folder: Path) -> bool:
     """Tell whether a folder is a Flower app, and not one of results or with an experiment's config.yaml."""
-    if not (folder / PROJECT).is_file():
-        return False
+    return (folder / PROJECT).is_file() and not _holds_experiment(folder)
+
+
+def _holds_experiment(folder: Path) -> bool:
     try:
-        return "groups" not in read_file(folder / "config.yaml")
+        return "groups" in read_file(folder / "config.yaml")
     except InputError:
-        return True
+        return False
+
+
+def refuse_script(folder: Path) -> None:
+    """Refuse a folder whose Flower code is a script and no app, and give the line that works there."""
+    project = folder / PROJECT
+    if not folder.is_dir() or _holds_experiment(folder):
+        return
+    if project.is_file() and AppProject.read(project).components:
+        return
+    for file in itertools.chain(*(sorted(folder.glob(f"{'*/' * depth}*.py")) for depth in range(3))):
+        text = file.read_text(errors="replace")
+        if call := _STARTS.search(text):
+            argument = _STRATEGY.search(text, call.end())
+            name = argument[1] if argument else "strategy"
+            line = text.count("\n", 0, argument.start() if argument else call.start()) + 1
+            raise InputError(
+                f"{folder}: it holds a script that calls {call[1]}, and no Flower app: no pyproject.toml "
+                f"names [tool.flwr.app.components]. In {file}, line {line}, write "
+                f'strategy=over_the_air({name}, "{BEST_SCHEME}"), '
+                "after `from flower_ota import over_the_air`. "
+                "Then run the script as its README says."
+            )
 
 
 def experiment_for(folder: Path) -> dict[str, Any]:

@@ -10,14 +10,14 @@ import yaml
 
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.scheme import Scheme
-from flower_ota.config.apps import experiment_for, is_app_folder
+from flower_ota.config.apps import experiment_for, is_app_folder, refuse_script
 from flower_ota.config.convert import build, convert, convert_keys
 from flower_ota.config.overrides import Overrides, apply_changes, as_config, parse_overrides
 from flower_ota.config.paths import anchor_paths, follow_move
 from flower_ota.config.reader import read_file
 from flower_ota.config.schema import DEFAULT_SCHEMES, Experiment, Group
 from flower_ota.config.schemes import applies, build_schemes
-from flower_ota.config.shipped import find_config
+from flower_ota.config.shipped import find_config, shipped_configs
 
 logger = logging.getLogger("flower_ota")
 
@@ -31,6 +31,8 @@ def load_config(
     default the working directory.
     """
     folder = Path(folder or Path.cwd())
+    if not isinstance(config, Mapping) and str(config) not in shipped_configs():
+        refuse_script((folder / Path(config).expanduser()).resolve())
     if isinstance(config, Mapping):
         source, data = "", anchor_paths(as_config(config), folder)
     elif is_app_folder(app := (folder / Path(config).expanduser()).resolve()):

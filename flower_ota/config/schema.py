@@ -17,6 +17,7 @@ from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.settings import Channel
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.scheme import HOOKS, Scheme
+from flower_ota.strategies.rules import REPLIES, WEIGHTS, Rules
 
 IMAGE_TASKS = ("fashion-mnist", "mnist", "emnist-letters")
 SMALL_TASKS = ("digits", "wine", "breast-cancer")
@@ -57,8 +58,15 @@ class Group:
     learning_rate_decay: float = 1.0
     _: KW_ONLY
     entries: int = 1000
+    replies: str = "auto"
+    weights: str = "auto"
+    buffers: str | list[str] | None = None
+    frozen: str | list[str] | None = None
+    on_air: str | list[str] | None = None
 
     def __post_init__(self) -> None:
+        settle_choice(self, "replies", REPLIES)
+        settle_choice(self, "weights", WEIGHTS)
         self._check_source()
         settle_choice(self, "partition", ("iid", "dirichlet", "shards"))
         within("devices", self.devices, 1, 1e5)
@@ -93,6 +101,11 @@ class Group:
     def rate(self) -> float:
         """The learning rate, or else the paper's."""
         return PAPERS_RATE if self.learning_rate is None else self.learning_rate
+
+    @property
+    def rules(self) -> Rules:
+        """What the user says of an app's replies."""
+        return Rules(self.replies, self.weights, self.buffers, self.frozen, self.on_air)
 
     def rate_in(self, server_round: int) -> float:
         """Return a round's learning rate."""
@@ -147,7 +160,9 @@ class Group:
         if self.task is None:
             idle |= because("an app loads and trains on its own", "samples_per_device", *training)
         else:
-            idle["app_config"] = "it is for an app"
+            idle |= because(
+                "it is for an app", "app_config", "replies", "weights", "buffers", "frozen", "on_air"
+            )
         if self.task == GAUSSIAN:
             idle |= because("the task gaussian learns nothing", *training)
         else:

@@ -1,5 +1,6 @@
 """Running an experiment on a SuperLink of its own: with simulated nodes, or with real SuperNode processes."""
 
+import logging
 import math
 import tempfile
 from collections.abc import Sequence
@@ -16,6 +17,8 @@ from flower_ota.experiment.resources import gpu_share, usable_cores
 from flower_ota.results.folder import ResultsFolder, wait_until_free
 from flower_ota.training.workspace import Workspace
 
+logger = logging.getLogger("flower_ota")
+
 _SAVING_SECONDS = 30
 
 
@@ -29,7 +32,9 @@ def _run(
 ) -> None:
     folder = ResultsFolder(out, experiment)
     with kept_warnings():  # bad input is found before anything is started; the server gives the warnings
-        check_run(folder, resume, Workspace(), "flower")
+        plans = check_run(folder, resume, Workspace(), "flower").plans
+    for plan in plans:
+        logger.info("%s", plan)
     with (
         tempfile.TemporaryDirectory(prefix="flower-ota-") as scratch,
         own_superlink(node_configs) as superlink,

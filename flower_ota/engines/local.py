@@ -9,12 +9,11 @@ from typing import Any
 from flower_ota.channel.checks import InputError, within
 from flower_ota.config.loader import load_config
 from flower_ota.config.schema import Experiment
-from flower_ota.engines.processes import ProcessSlot
 from flower_ota.experiment.driver import OnProgress, run_in_slots
 from flower_ota.experiment.preflight import check_run
 from flower_ota.experiment.resources import usable_bytes, usable_cores
+from flower_ota.experiment.slots import InlineSlot, ParallelSlot, Slot
 from flower_ota.experiment.stored_jobs import adopt
-from flower_ota.experiment.worker import InlineSlot, Slot, Worker
 from flower_ota.results.folder import ResultsFolder
 from flower_ota.training.workspace import Workspace
 from flower_ota.usercode.functions import name_functions
@@ -47,8 +46,9 @@ def run_experiment(
     others = [
         ResultsFolder.open(Path(each)) for each in ([reuse] if isinstance(reuse, str | Path) else reuse)
     ]
-    job_bytes = check_run(folder, resume, workspace, "local")
-    with _slots(folder, workspace, workers, ray_address, job_bytes) as slots, folder.writing(resume):
+    checked = check_run(folder, resume, workspace, "local")
+    with _slots(folder, workspace, workers, ray_address, checked.job_bytes) as slots, folder.writing(resume):
+        folder.announce(checked.plans)
         for other in others:
             adopt(folder, other, workspace)
         run_in_slots(folder, slots, "local", on_progress)
@@ -80,4 +80,4 @@ def _slots(
     if workers is not None and room < most:
         logger.warning("Using %d workers, not %d: there are cores and memory for no more.", room, workers)
     count = 1 if stuck else min(room, most)
-    yield [ProcessSlot(sources) for _ in range(count)] if count > 1 else [InlineSlot(Worker(workspace))]
+    yield [ParallelSlot(workspace) for _ in range(count)] if count > 1 else [InlineSlot(workspace)]

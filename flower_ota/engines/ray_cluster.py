@@ -5,16 +5,34 @@ import logging
 import socket
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
+from dataclasses import replace
 from typing import Any
 
 import ray
 
 from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job
+from flower_ota.experiment.kept_warnings import kept_warnings
 from flower_ota.experiment.resources import gpu_share
-from flower_ota.experiment.worker import RemoteWorker, Segment, Slot
+from flower_ota.experiment.slots import InlineSlot, Slot
+from flower_ota.experiment.worker import Segment
 from flower_ota.training.state import JobState
+from flower_ota.training.workspace import Workspace
 from flower_ota.usercode.sources import Sources
+
+
+class _Actor:
+    """A slot on a node of the cluster, whose warnings travel back with its segments."""
+
+    def __init__(self, sources: Sources) -> None:
+        self._slot = InlineSlot(Workspace(sources))
+
+    def advance(self, job: Job, state: JobState, seconds: float) -> Segment:
+        with kept_warnings() as warnings:
+            segment = self._slot.advance(job, state, seconds)
+        if segment.state is None or segment.state.rounds_done == job.settings.rounds:
+            self._slot.close()
+        return replace(segment, warnings=[*warnings, *segment.warnings])
 
 
 class RaySlot:
@@ -27,7 +45,7 @@ class RaySlot:
     def submit(self, job: Job, state: JobState, seconds: float) -> Future[Segment]:
         """See `Slot`."""
         if self._actor is None:
-            self._actor = ray.remote(**self._resources)(RemoteWorker).remote(self._sources)
+            self._actor = ray.remote(**self._resources)(_Actor).remote(self._sources)
         future: Future[Segment] = self._actor.advance.remote(job, state, seconds).future()
         return future
 
@@ -63,8 +81,21 @@ def share_out(nodes: list[dict[str, float]], jobs: Sequence[Job], most: int) -> 
 
 
 @contextlib.contextmanager
-def ray_slots(address: str, jobs: Sequence[Job], most: int, sources: Sources) -> Iterator[list[Slot]]:
-    """Connect to a cluster, and yield as many slots as its nodes have cores for, up to `most`."""
+def _connected(address: str) -> Iterator[None]:
+    """Connect to a cluster. A Ray that the user has initialised is used, and is left running."""
+    if ray.is_initialized():
+        own = str(ray.get_runtime_context().gcs_address)
+        if (
+            address != "auto"
+            and "://" not in address
+            and address.rpartition(":")[2] != own.rpartition(":")[2]
+        ):
+            raise InputError(
+                f"--ray-address: Ray is connected to {own} already, not to {address}. Give auto, or call "
+                "ray.shutdown() first."
+            )
+        yield
+        return
     host, _, port = address.removeprefix("ray://").rpartition(":")
     try:
         if address != "auto":  # Ray itself keeps trying for minutes
@@ -75,8 +106,15 @@ def ray_slots(address: str, jobs: Sequence[Job], most: int, sources: Sources) ->
             f"--ray-address: no Ray head answers at {address} ({error}). Give HOST:PORT or auto."
         ) from None
     try:
+        yield
+    finally:
+        ray.shutdown()
+
+
+@contextlib.contextmanager
+def ray_slots(address: str, jobs: Sequence[Job], most: int, sources: Sources) -> Iterator[list[Slot]]:
+    """Yield as many slots as a cluster's nodes have cores for, up to `most`."""
+    with _connected(address):
         nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]  # type: ignore[no-untyped-call]
         count, resources = share_out(nodes, jobs, most)
         yield [RaySlot(sources, resources) for _ in range(count)]
-    finally:
-        ray.shutdown()

@@ -11,7 +11,8 @@ from datetime import UTC, datetime
 
 from flower_ota.config.jobs import Job
 from flower_ota.errors import JobsFailedError, RunError
-from flower_ota.experiment.worker import Segment, Slot
+from flower_ota.experiment.slots import Slot
+from flower_ota.experiment.worker import Segment
 from flower_ota.results.folder import ResultsFolder, package_versions, read_status
 from flower_ota.training.state import JobState
 
@@ -101,6 +102,7 @@ class Driver:
             logger.error("The job %s failed: %s", job.name, segment.failure.strip().splitlines()[-1])
         else:
             new = segment.state
+            self._folder.announce(new.plans)
             running.state = replace(new, rows=running.state.rows + new.rows)
             self._done[job.name] = new.rounds_done
         ended = segment.state is None or running.state.rounds_done == job.settings.rounds

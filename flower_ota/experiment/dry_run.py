@@ -1,26 +1,87 @@
-"""Running a job's channel model and its hooks once, before any training."""
+"""Running a job's learners, channel model and hooks once, before any training."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from flower_ota.channel.air import Air
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.models.recorded import Recording, remarks
-from flower_ota.channel.scheme import UNUSED_OPTION, Scheme
+from flower_ota.channel.scheme import Scheme
 from flower_ota.experiment.kept_warnings import kept_warnings
+from flower_ota.experiment.resources import require_memory
 from flower_ota.strategies.encodings.codec import Downlink
 from flower_ota.strategies.layout import Layout
 from flower_ota.strategies.uplink import Uplink
+from flower_ota.tasks.calls import Call, Reply
+from flower_ota.training.devices import LocalDevices
+from flower_ota.training.groups import GroupServer
 from flower_ota.training.setup import Setup
+from flower_ota.training.workspace import within_group
 from flower_ota.usercode.calling import blamed, seeded
 
 _TRIED_ENTRIES = 64
+_MODELS = "groups: the devices and their model's size"
+_DATA = "groups: the devices and samples_per_device"
 
 
-def try_channel(setup: Setup) -> Iterator[str]:
+@dataclass
+class Findings:
+    """A job's bytes by their cause, its apps' plans, warnings, and options that no hook takes."""
+
+    memory: dict[str, float] = field(default_factory=lambda: {_MODELS: 0.0, _DATA: 0.0})
+    plans: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    unused_options: list[str] = field(default_factory=list)
+
+
+def dry_run(setup: Setup, parts: Collection[str], training: bool) -> Findings:
+    """Try a job's `learners`, `channel` or `hooks`, and copy the files that its code may still import."""
+    findings = Findings()
+    with threadpool_limits(setup.job.settings.threads):  # the job may reuse the statistics made here
+        if "learners" in parts:
+            _try_learners(setup, training, findings)
+        if "channel" in parts:
+            findings.notes += _try_channel(setup)
+        if "hooks" in parts:
+            findings.unused_options += setup.scheme.unused_options
+            _try_hooks(setup)
+    for loaded in setup.code.loaded.values():
+        loaded.space.read_ahead()
+    return findings
+
+
+def _try_learners(setup: Setup, training: bool, findings: Findings) -> None:
+    devices, memory = LocalDevices(setup), findings.memory
+    for place in setup.places:
+        server = setup.group_server(place.index)
+        try:
+            if training and place.group.task is not None:
+                require_memory(memory | {_MODELS: memory[_MODELS] + _model_bytes(server)})
+                memory[_DATA] += setup.check_training([place.index])
+            with within_group(server.name):
+                server.check(partial(_ask, devices, place.first_device) if training else None)
+        finally:
+            server.close()
+        memory[_MODELS] += _model_bytes(server)
+        findings.plans += server.plans
+
+
+def _model_bytes(server: GroupServer) -> float:
+    copies = server.place.group.devices * (1 if server.place.group.task else 3) + 8
+    return 4.0 * copies * server.layout.length if server.layout else 0
+
+
+def _ask(devices: LocalDevices, first: int, calls: dict[int, Call]) -> dict[int, Reply]:
+    replies = devices.collect(1, {first + device: call for device, call in calls.items()}, {})
+    return {device - first: reply for device, reply in replies.items()}
+
+
+def _try_channel(setup: Setup) -> Iterator[str]:
     """Draw the first trial's channels, and yield what the user should know of them."""
     model = setup.channel
     with blamed("channel.model: its own code"):
@@ -30,7 +91,7 @@ def try_channel(setup: Setup) -> Iterator[str]:
     )
 
 
-def try_hooks(setup: Setup) -> None:
+def _try_hooks(setup: Setup) -> None:
     """Run users' own scheduler, design, impairments, detector and encoding."""
     scheme = setup.job.scheme
     try:
@@ -68,19 +129,11 @@ def _without_encodings(scheme: Scheme) -> dict[str, Any]:
 
 def _try_encodings(setup: Setup) -> None:
     """An app's model is not known yet, so its encoding first runs in round 1."""
+    if not setup.job.scheme.encoding and setup.job.scheme.parts == 1:
+        return
     for place in (place for place in setup.places if place.group.task is not None):
         codec, before = setup.codec(place.index), setup.learner(place.index).initial
         rng, downlink = np.random.default_rng(0), Downlink(1, before)
         after = before | {name: rng.normal(before[name], 0.1) for name in codec.layout.air}
         upload = codec.encode(place.first_device, after, 1, downlink, {})
         codec.vector(upload.std * upload.symbols + upload.mean, downlink, {})
-
-
-def check_options(schemes: Sequence[tuple[str, Scheme]]) -> Iterator[str]:
-    """Refuse an option that no hook takes, and warn where only another scheme's does."""
-    taken = {key for _, scheme in schemes for key in scheme.options if key not in scheme.unused_options}
-    for name, scheme in schemes:
-        for key in scheme.unused_options:
-            if key not in taken:
-                raise InputError(f"schemes.{name}.options.{key}: {UNUSED_OPTION}")
-            yield f"schemes.{name}.options.{key}: it has no effect, since only other schemes' hooks take it."

@@ -1,36 +1,43 @@
 """Everything that can be found wrong before training: memory, data, tasks, channels and designs."""
 
+import contextlib
 import logging
-from collections.abc import Sequence
-from functools import partial
-
-from threadpoolctl import threadpool_limits
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
 
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.models.settings import Channel
+from flower_ota.channel.scheme import UNUSED_OPTION
 from flower_ota.config.effects import Effects
 from flower_ota.config.jobs import Job
-from flower_ota.experiment.dry_run import check_options, try_channel, try_hooks
+from flower_ota.experiment.dry_run import Findings, dry_run
+from flower_ota.experiment.job_process import JobProcess, imported_libraries
+from flower_ota.experiment.kept_warnings import kept_warnings
 from flower_ota.experiment.resources import radio_bytes, require_memory
 from flower_ota.experiment.stored_jobs import check_code
 from flower_ota.results.folder import ResultsFolder
-from flower_ota.tasks.calls import Call, Reply
-from flower_ota.training.devices import LocalDevices
-from flower_ota.training.groups import GroupServer
 from flower_ota.training.setup import Setup
-from flower_ota.training.workspace import Workspace, learners_key, within_group
+from flower_ota.training.workspace import Workspace, learners_key
+from flower_ota.usercode.sources import Sources
 
 logger = logging.getLogger("flower_ota")
 
 _RADIO = "network.aps, its antennas and the groups' devices"
-_MODELS = "groups: the devices and their model's size"
-_DATA = "groups: the devices and samples_per_device"
+
+
+@dataclass
+class Checked:
+    """The bytes that the largest job needs, and what each app's trial round shows of its plan."""
+
+    job_bytes: float = 0.0
+    plans: list[str] = field(default_factory=list)
 
 
 def check_run(
     folder: ResultsFolder, resume: bool, workspace: Workspace, engine: str, training: bool = True
-) -> float:
-    """Make every check before a run, fix its code, and return the bytes that a job needs."""
+) -> Checked:
+    """Make every check before a run, and fix its code."""
     folder.check_writable(resume)
     effects, warnings = Effects(folder.experiment, folder.jobs, engine), []
     try:
@@ -39,74 +46,96 @@ def check_run(
         if folder.is_empty:
             raise
         warnings.append(str(error))  # a stored folder must still go on
-    job_bytes = preflight(folder.jobs, workspace, training)
+    checked = preflight(folder.jobs, workspace, training)
     check_code(folder, workspace)
-    workspace.seal()
+    workspace.sources.seal()
     for warning in (*warnings, *effects.warnings()):
         logger.warning("%s", warning)
-    return job_bytes
+    return checked
 
 
-def preflight(jobs: Sequence[Job], workspace: Workspace, training: bool = True) -> float:
-    """Raise `InputError` for a job that cannot run, and return the bytes that the largest needs.
+def preflight(jobs: Sequence[Job], workspace: Workspace, training: bool = True) -> Checked:
+    """Raise `InputError` for a job that cannot run.
 
     A server whose devices run elsewhere passes `training=False`, and reads no training data.
     """
     first_trial = [job for job in jobs if job.trial == 0]
     for job in first_trial:
         require_memory({_RADIO: radio_bytes(job, workspace.channel_file(job))})
-    checked: dict[str, dict[str, float]] = {}
-    largest, tried, notes = 0.0, set[str](), dict[str, None]()
-    with_options = []
+    found: dict[tuple[str, str], Findings] = {}
+    checked, unused = Checked(), []
     for job in first_trial:
-        key, setup = learners_key(job), Setup(job, workspace)
-        with threadpool_limits(job.settings.threads):  # the job may reuse the statistics made here
-            if key not in checked:
-                checked[key] = _check_learners(setup, training)
-            largest = max(
-                largest,
-                require_memory({_RADIO: radio_bytes(job, workspace.channel_file(job)), **checked[key]}),
-            )
-            if job.channel != Channel() and (channel := _channel_key(job)) not in tried:
-                tried.add(channel)
-                notes |= dict.fromkeys(try_channel(setup))
-            hooks = repr((job.scheme, job.radio.impairments))
-            if (job.scheme.own_code or job.radio.own_code or job.scheme.parts > 1) and hooks not in tried:
-                tried.add(hooks)
-                try_hooks(setup)
-            if job.scheme.options:
-                with_options.append((job.scheme_name, setup.scheme))
-    notes |= dict.fromkeys(check_options(with_options))
-    for note in notes:
+        keys = _what_to_try(job)
+        if new := [part for part, key in keys.items() if (part, key) not in found]:
+            findings = _try(job, workspace, new, training)
+            found |= {(part, keys[part]): findings for part in new}
+        parts = found["learners", keys["learners"]].memory
+        radio = radio_bytes(job, workspace.channel_file(job))
+        checked.job_bytes = max(checked.job_bytes, require_memory({_RADIO: radio, **parts}))
+        if job.scheme.options:
+            unused.append((job, found["hooks", keys["hooks"]].unused_options))
+    checked.plans = list(dict.fromkeys(plan for each in found.values() for plan in each.plans))
+    notes = [note for each in found.values() for note in each.notes]
+    for note in dict.fromkeys([*notes, *_check_options(unused)]):
         logger.warning("%s", note)
-    return largest
+    return checked
 
 
-def _channel_key(job: Job) -> str:
-    return repr((job.channel, job.settings.network, job.settings.group_sizes, job.scheme.level.is_cellular))
+def _what_to_try(job: Job) -> dict[str, str]:
+    """Return the parts of a job that need a try, each with a text that is equal where they are."""
+    keys, settings = {"learners": learners_key(job)}, job.settings
+    if job.channel != Channel():
+        keys["channel"] = repr(
+            (job.channel, settings.network, settings.group_sizes, job.scheme.level.is_cellular)
+        )
+    if job.scheme.own_code or job.radio.own_code or job.scheme.parts > 1 or job.scheme.options:
+        keys["hooks"] = repr((job.scheme, job.radio.impairments))
+    return keys
 
 
-def _check_learners(setup: Setup, training: bool) -> dict[str, float]:
-    devices, parts = LocalDevices(setup), {_MODELS: 0.0, _DATA: 0.0}
-    for place in setup.places:
-        lead = setup.group_server(place.index)
-        try:
-            if training and place.group.task is not None:
-                require_memory(parts | {_MODELS: parts[_MODELS] + _model_bytes(lead)})
-                parts[_DATA] += setup.check_training([place.index])
-            with within_group(lead.name):
-                lead.check(partial(_reach, devices, place.first_device) if training else None)
-        finally:
-            lead.close()
-        parts[_MODELS] += _model_bytes(lead)
-    return parts
+def _try(job: Job, workspace: Workspace, parts: Collection[str], training: bool) -> Findings:
+    """Users' code is tried in a process of its own, so that no job finds a trace of it."""
+    sources = workspace.sources
+    for reference in workspace.references(job):
+        reference.read_ahead(sources)
+    if any(group.task and group.own_code for group in job.settings.groups.values()):
+        sources.libraries.add("flower_ota.tasks.torch_learner")
+    if not workspace.needs_own_process(job):
+        with contextlib.closing(Setup(job, workspace)) as setup:
+            return dry_run(setup, parts, training)
+    process = JobProcess(sources.libraries)
+    try:
+        findings, read = process.call(
+            _try_here, job, sources, workspace.trains, process.scratch, parts, training
+        )
+    except ChildProcessError as error:
+        raise InputError(
+            f"{job.name}: your code ends the process that tries it ({error}). Mend it."
+        ) from None
+    finally:
+        process.end()
+    sources.files |= read.files
+    sources.libraries |= read.libraries
+    return findings
 
 
-def _model_bytes(lead: GroupServer) -> float:
-    copies = lead.place.group.devices * (1 if lead.place.group.task else 3) + 8
-    return 4.0 * copies * lead.layout.length if lead.layout else 0
+def _try_here(
+    job: Job, sources: Sources, trains: bool, scratch: Path, parts: Collection[str], training: bool
+) -> tuple[Findings, Sources]:
+    with kept_warnings() as warnings:
+        findings = dry_run(Setup(job, Workspace(sources, trains), scratch), parts, training)
+    findings.notes += warnings
+    return findings, Sources(files=sources.files, libraries=sources.libraries | imported_libraries())
 
 
-def _reach(devices: LocalDevices, first: int, calls: dict[int, Call]) -> dict[int, Reply]:
-    replies = devices.collect(1, {first + device: call for device, call in calls.items()}, {})
-    return {device - first: reply for device, reply in replies.items()}
+def _check_options(unused: Sequence[tuple[Job, list[str]]]) -> list[str]:
+    """Refuse an option that no hook takes, and return a warning where only another scheme's does."""
+    taken = {key for job, own in unused for key in job.scheme.options if key not in own}
+    warnings = []
+    for job, own in unused:
+        for key in own:
+            name = f"schemes.{job.scheme_name}.options.{key}"
+            if key not in taken:
+                raise InputError(f"{name}: {UNUSED_OPTION}")
+            warnings.append(f"{name}: it has no effect, since only other schemes' hooks take it.")
+    return warnings

@@ -8,7 +8,7 @@ from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job
 from flower_ota.results.folder import ResultsFolder
 from flower_ota.training.workspace import Workspace
-from flower_ota.usercode.imported import CodeRecord
+from flower_ota.usercode.record import CodeRecord, changed
 
 logger = logging.getLogger("flower_ota")
 
@@ -27,9 +27,8 @@ def _changed(job: Job, record: CodeRecord, workspace: Workspace) -> str | None:
     if file and before and before["file"].sha256 != file.sha256:
         return job.channel.path
     changes = (
-        plugin.changed(key, record.get(prefix + key, {}))
-        for prefix, plugin in workspace.plugins(job)
-        for key in plugin.references
+        changed(each, record.get(each.prefix + each.key, {}), workspace.sources)
+        for each in workspace.references(job)
     )
     return next(filter(None, changes), None)
 
@@ -47,9 +46,9 @@ def check_code(folder: ResultsFolder, workspace: Workspace) -> None:
     """Refuse to go on with jobs whose code has changed. That of jobs with no checkpoint may be mended."""
     records = _records(folder)
     for job, record in records:
-        if changed := _changed(job, record, workspace):
+        if edited := _changed(job, record, workspace):
             raise InputError(
-                f"{changed}: it has changed since {folder.path} was run, and --resume would mix two "
+                f"{edited}: it has changed since {folder.path} was run, and --resume would mix two "
                 "versions in one curve. Set it back, or give --out a new folder."
             )
     if unknown := [job for job, record in records if not record]:

@@ -13,7 +13,7 @@ from flower_ota.channel.covariance import checked_covariances
 from flower_ota.channel.models.recorded import Recording
 from flower_ota.channel.models.settings import Channel
 from flower_ota.files.arrays import describe_arrays, read_arrays
-from flower_ota.usercode.imported import CodeRecord, ImportedFile
+from flower_ota.usercode.record import CodeRecord, ImportedFile
 
 _AXES = ("device", "ap", "antenna", "snapshot")
 _POSITIONS = ("device_positions", "ap_positions")

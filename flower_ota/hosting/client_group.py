@@ -7,11 +7,16 @@ import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, RecordDict
 
 from flower_ota.channel.checks import InputError
+from flower_ota.hosting.folder import AppFolder
 from flower_ota.hosting.metrics import mean_columns
+from flower_ota.strategies import evidence
+from flower_ota.strategies import flower_private as private
 from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays, Layout
-from flower_ota.strategies.records import arrays_in, from_record, metrics_in, to_record
-from flower_ota.strategies.replies import check_arrays, layout_of_reply
+from flower_ota.strategies.plan import Plan, entries
+from flower_ota.strategies.records import arrays_in, from_record, metrics_in, scalars_in, to_record
+from flower_ota.strategies.replies import check_arrays
+from flower_ota.strategies.rules import CHANGE, MODEL
 from flower_ota.strategies.uplink import Uplink
 from flower_ota.tasks.calls import Ask, Call, Reply
 from flower_ota.tasks.task import GroupPlace
@@ -19,8 +24,8 @@ from flower_ota.training.groups import GroupServer, Round, trial_reply
 from flower_ota.usercode.calling import blamed, seeded
 
 
-def first_model(factory: Callable[[], Any], place: GroupPlace) -> tuple[Arrays, Layout]:
-    """Return the arrays and layout of a PyTorch model, or of a list or mapping of arrays."""
+def first_model(factory: Callable[[], Any], place: GroupPlace) -> tuple[Arrays, Layout | None]:
+    """Return the arrays of a list or mapping, or those of a PyTorch model with its own layout."""
     if hasattr(factory, "state_dict") and not isinstance(factory, type):
         raise InputError("model: the model is already built. Give its class, or a function that builds it.")
     with blamed("model: building the model"), seeded(place.streams.get("initial model", index=place.index)):
@@ -42,7 +47,7 @@ def first_model(factory: Callable[[], Any], place: GroupPlace) -> tuple[Arrays, 
         if isinstance(model, ArrayRecord)
         else {str(k): np.array(each) for k, each in named}
     )
-    return arrays, layout_of_reply(arrays)
+    return arrays, None
 
 
 class ClientGroup(GroupServer):
@@ -51,25 +56,36 @@ class ClientGroup(GroupServer):
     layout: Layout
 
     def __init__(
-        self, name: str, place: GroupPlace, model: tuple[Arrays, Layout], rate: float, is_older: bool
+        self,
+        name: str,
+        place: GroupPlace,
+        model: tuple[Arrays, Layout | None],
+        rate: float,
+        is_older: bool,
+        folder: AppFolder,
     ) -> None:
-        super().__init__(name, place, model[0])
-        self.layout, self._rate, self._is_older = model[1], rate, is_older
+        (arrays, known), self._plan = model, Plan(place.group.rules, f"groups.{name}.")
+        self.layout = self._plan.layout(arrays, arrays, known)
+        whole = [name for name in self.layout.air if arrays[name].dtype.kind != "f"]
+        super().__init__(name, place, arrays | {name: arrays[name].astype(np.float32) for name in whole})
+        self._rate, self._is_older, self._folder = rate, is_older, folder
+        self._plan.kinds = dict.fromkeys(self.layout.air, CHANGE if place.group.replies == CHANGE else MODEL)
         self._replies: dict[int, Reply] = {}
 
     def _calls(self, kind: str, model: Arrays, server_round: int) -> dict[int, Call]:
         config = ConfigRecord({"lr": self._rate, "server-round": server_round})
         content = RecordDict({"arrays": to_record(model), "config": config})
         if self._is_older:
-            start = "fitins" if kind == "train" else "evaluateins"
+            start = private.OLDER_INSTRUCTIONS[kind]
             content = RecordDict({f"{start}.parameters": content["arrays"], f"{start}.config": config})
         draw = (kind, server_round if kind == "train" else 0)  # every evaluation sees the same random test
         call = Call(kind, content=content, group_id=str(server_round), draw=draw)
         return dict.fromkeys(range(self.place.group.devices), call)
 
-    def _trained(self, content: RecordDict) -> tuple[Arrays, float]:
-        """Return a reply's arrays under the model's own names, and its weight."""
-        arrays, examples = arrays_in(content), metrics_in(content)[1]
+    def _trained(self, content: RecordDict, model: Arrays) -> tuple[Arrays, float]:
+        """Return the model that a reply makes of `model`, under its own names, and the reply's weight."""
+        group, arrays = self.place.group, arrays_in(content)
+        examples = 1.0 if group.weights == "equal" else metrics_in(content)[1]
         if examples is None or not arrays:
             raise InputError(
                 "client_app: its training reply must hold arrays, and a MetricRecord with num-examples."
@@ -78,15 +94,30 @@ class ClientGroup(GroupServer):
             arrays = dict(zip(self.initial, arrays.values(), strict=True))
         frozen = {name: self.initial[name] for name in self.layout.frozen}
         check_arrays(frozen | arrays, self.layout.shapes, "the group's model")
+        self.plans = self.plans or [self._plan.text(self.layout, scalars_in(content))]
+        exact = scalars_in(content) + entries(self.layout.side.values())
+        self._plan.note_exact(exact, self.layout.length, "a training reply")
+        if group.replies == CHANGE:
+            arrays = {name: model[name] + change for name, change in arrays.items()}
         return arrays, examples
 
     def check(self, ask: Ask | None) -> None:
         """See `GroupServer`."""
         if ask is not None:
             reply = trial_reply("client_app", self._calls("train", self.initial, 1), ask, "a trial round")
-            self._trained(reply.content or RecordDict())
+            self._plan.is_quiet = True
+            self._check_is_model(self._trained(reply.content or RecordDict(), self.initial)[0])
             trial_reply(
                 "client_app", self._calls("evaluate", self.initial, 1), _evaluations(ask), "evaluation"
+            )
+
+    def _check_is_model(self, trained: Arrays) -> None:
+        reply, sent = self.layout.flatten(trained), self.layout.flatten(self.initial)
+        is_change = evidence.kind_of_reply([(reply, sent)]) == CHANGE and evidence.is_far_smaller(reply, sent)
+        if self.place.group.replies == "auto" and is_change:
+            raise InputError(
+                "replies: a training reply looks like a change of the model, and no server of the app's says "
+                "what to do with it. Set replies to change, to have it added, or to model."
             )
 
     def calls(self, round_: Round, uplink: Uplink | None) -> dict[int, Call]:
@@ -100,26 +131,33 @@ class ClientGroup(GroupServer):
 
     def uploads(self, round_: Round, uplink: Uplink) -> tuple[list[Upload], Arrays]:
         """See `GroupServer`."""
-        uploads, downlink = [], uplink.downlink(self.place.index, round_.number, round_.model)
+        uploads, downlink = [], uplink.downlink(self.place.index, round_.use, round_.model)
         for device, reply in self._replies.items():
             if reply.content is not None:
-                trained, examples = self._trained(reply.content)
+                trained, examples = self._trained(reply.content, round_.model)
                 uploads.append(uplink.encode(self.place.first_device + device, trained, examples, downlink))
         return uploads, round_.model
 
     def finish(self, round_: Round, recovered: Arrays, diverged: bool) -> tuple[Arrays, dict[str, float]]:
         """See `GroupServer`."""
-        found, self._replies = mean_columns(self._replies.values(), "train"), {}
+        replies, self._replies = self._replies, {}
+        found = mean_columns(replies.values(), "train")
+        if exact := sum(scalars_in(reply.content) for reply in replies.values() if reply.content):
+            found["side_channel_scalars"] = exact
         if round_.evaluating and not diverged:
             replies = _evaluations(round_.aside)(self._calls("evaluate", recovered, round_.number))
             self.note_errors(round_, replies, "evaluate")
             found |= mean_columns(replies.values(), "test")
         return recovered, found
 
+    def close(self) -> dict[str, bytes]:
+        """See `GroupServer`."""
+        return self._folder.written()
+
 
 def _evaluations(ask: Ask) -> Ask:
     """An app need not have an evaluate function."""
     return lambda calls: {
-        device: Reply() if "No evaluate function registered" in reply.error else reply
+        device: Reply() if private.NO_EVALUATION in reply.error else reply
         for device, reply in ask(calls).items()
     }

@@ -14,9 +14,10 @@ from flower_ota.strategies.records import copy_of
 from flower_ota.tasks.calls import Call, Reply
 from flower_ota.tasks.task import GroupPlace
 from flower_ota.usercode.calling import describe, seeded
-from flower_ota.usercode.loading import Plugin
+from flower_ota.usercode.loading import Loaded
 
 _STATE = "context.state"
+_RAISED = private.ErrorCode.CLIENT_APP_RAISED_EXCEPTION
 
 
 def node_id(device: int) -> int:
@@ -25,18 +26,13 @@ def node_id(device: int) -> int:
 
 
 class AppClients:
-    """Calls the app with its mods, in `folder` if given. `context.state` lives in a device's memory."""
+    """Calls the app with its mods, in the job's `folder`. `context.state` lives in a device's memory."""
 
-    def __init__(
-        self, plugin: Plugin, key: str, place: GroupPlace, run_config: dict[str, Any], folder: Path | None
-    ) -> None:
-        self._app, self._space = plugin.found[key], plugin.spaces[key]
-        self._place, self._run_config = place, run_config
-        self._folder = folder if folder and folder.is_dir() else None
+    def __init__(self, app: Loaded, place: GroupPlace, run_config: dict[str, Any], folder: Path) -> None:
+        self._app, self._modules = app.loaded, app.space
+        self._place, self._run_config, self._folder = place, run_config, folder
         if not isinstance(self._app, ClientApp):
-            raise InputError(
-                f"{key}: {plugin.references[key]} is not a ClientApp. Name the app object itself."
-            )
+            raise InputError(f"{app.reference.key}: {app} is not a ClientApp. Name the app object itself.")
         self.is_older = private.is_older_client(self._app)
 
     def answer(self, device: int, call: Call, memory: Memory) -> Reply:
@@ -47,23 +43,22 @@ class AppClients:
         node_config: dict[str, Any] = {"partition-id": device, "num-partitions": place.group.devices}
         state = private.unpack_state(memory.get(_STATE))
         context = Context(private.RUN_ID, node, node_config, state, dict(self._run_config))
-        inside = contextlib.chdir(self._folder) if self._folder else contextlib.nullcontext()
         with (
-            self._space,
-            inside,
+            contextlib.chdir(self._folder),
+            self._modules,
             private.app_runtime(),
             seeded(place.streams.get(*call.draw, place.first_device + device)),
         ):
             try:
                 reply = self._app(message, context)
                 if not hasattr(reply, "has_error"):
-                    return Reply(error=f"it returns {type(reply).__name__}, and not a Message")
+                    return Reply(
+                        error=f"it returns {type(reply).__name__}, and not a Message", error_code=_RAISED
+                    )
             except Exception as error:
-                return Reply(error=describe(error))
+                return Reply(error=describe(error), error_code=_RAISED)
         if context.state or _STATE in memory:
             memory[_STATE] = private.pack_state(context.state)
-        return (
-            Reply(error=str(reply.error.reason))
-            if reply.has_error()
-            else Reply(content=copy_of(reply.content))
-        )
+        if reply.has_error():
+            return Reply(error=reply.error.reason or "it gives no reason", error_code=reply.error.code)
+        return Reply(content=copy_of(reply.content))

@@ -1,61 +1,145 @@
-"""A working directory for one run of a ServerApp, so that parallel jobs do not write over each other."""
+"""The folder in which one job's server and devices work, so that no job sees another's files."""
 
+import contextlib
+import functools
 import logging
+import os
 import shutil
+import sys
 import tempfile
 from collections import deque
 from pathlib import Path
+from typing import Any
+
+from flower_ota.usercode.modules import Mirror
 
 logger = logging.getLogger("flower_ota")
 
-_MOST_ENTRIES, _MOST_COPIED_BYTES, _MOST_KEPT_BYTES = 500, 50e6, 1e9
+_LEVELS_ABOVE, _MOST_ENTRIES, _MOST_COPIED_BYTES, _MOST_KEPT_BYTES = 2, 500, 50e6, 1e9
+# Compiled code writes these without Python's knowledge, and so would write through a link.
+_SAVED_MODELS = (".pt", ".pth", ".ckpt", ".safetensors", ".h5", ".keras", ".db", ".sqlite")
+
+_open_trees: set[Path] = set()
 
 
 class AppFolder:
-    """A likeness of the app's folder: its top is copied, and what is deep, large or hidden is linked."""
+    """A likeness of `original` at `tree`, made of links. A file becomes a copy when it is written to.
 
-    def __init__(self, original: Path) -> None:
-        self._scratch = tempfile.TemporaryDirectory(prefix="flower-ota-", ignore_cleanup_errors=True)
-        self.path, self._copies = Path(self._scratch.name), dict[Path, int]()
-        try:
-            self._mirror(original)
-        except OSError:  # the folder is on another machine, or this one allows no links
-            self.path = original if original.is_dir() else self.path
+    The folders just above are there too, for paths such as `../data`. A `tree` that exists is joined.
+    """
 
-    def _mirror(self, original: Path) -> None:
-        waiting, entries, room = deque([(original, self.path)]), 0, _MOST_COPIED_BYTES
-        while waiting:
-            source, target = waiting.popleft()
-            children = sorted(source.iterdir())
-            if source != original and entries + len(children) > _MOST_ENTRIES:
-                target.symlink_to(source, target_is_directory=True)
-                continue
-            target.mkdir(exist_ok=True)
-            entries += len(children)
-            for child in children:
-                copy, is_plain = target / child.name, not (child.name.startswith(".") or child.is_symlink())
-                if is_plain and child.is_dir():
-                    waiting.append((child, copy))
-                elif is_plain and child.is_file() and child.stat().st_size <= room:
-                    room -= child.stat().st_size
-                    self._copies[copy] = Path(shutil.copy2(child, copy)).stat().st_mtime_ns
-                else:
-                    copy.symlink_to(child, target_is_directory=child.is_dir())
+    def __init__(self, original: Path, tree: Path) -> None:
+        top = [original, *original.parents][: _LEVELS_ABOVE + 1][-1]
+        self.mirror = Mirror(top, tree, tree / original.relative_to(top))
+        self._original = original
+        if not tree.exists():
+            self._build()
+        _watch_writes()
+        _open_trees.add(tree)
+
+    def _build(self) -> None:
+        """Several nodes may do this at once, and the first to finish wins."""
+        top, tree = self.mirror.original, self.mirror.copy
+        tree.parent.mkdir(parents=True, exist_ok=True)
+        draft = Path(tempfile.mkdtemp(dir=tree.parent))
+        folder = draft / self._original.relative_to(top)
+        folder.mkdir(parents=True, exist_ok=True)
+        if self._original.is_dir():  # on a node, it may be another machine's
+            _fill(folder, self._original)
+            for copy, above in zip(folder.parents[:_LEVELS_ABOVE], self._original.parents, strict=False):
+                if copy.is_relative_to(draft):
+                    _link_children(copy, above)
+        with contextlib.suppress(OSError):
+            draft.rename(tree)
 
     def written(self) -> dict[str, bytes]:
-        """Return the files that the server has written, by their path in the folder."""
-        top, files, room = Path(self._scratch.name), {}, _MOST_KEPT_BYTES
-        for file in sorted(top.rglob("*")):
-            is_own = file.is_file() and file.resolve() == top.resolve() / file.relative_to(top)
-            if is_own and file.stat().st_mtime_ns != self._copies.get(file):
-                if (room := room - file.stat().st_size) < 0:
-                    logger.warning(
-                        "The app's %s is not kept: its files are over 1 GB.", file.relative_to(top)
-                    )
-                else:
-                    files[file.relative_to(top).as_posix()] = file.read_bytes()
+        """Return the files that the job has written, by their path in the folder."""
+        files, room = {}, _MOST_KEPT_BYTES
+        for parent, _, names in os.walk(self.mirror.folder):
+            for file in (Path(parent, name) for name in sorted(names)):
+                path = file.relative_to(self.mirror.folder)
+                original = self._original / path
+                if not file.is_file():
+                    continue
+                if file.is_symlink():
+                    if file.suffix in _SAVED_MODELS and file.stat().st_mtime > file.lstat().st_mtime:
+                        logger.warning("The app has overwritten %s, which all jobs share. Move it.", original)
+                elif original.is_file() and file.stat().st_mtime_ns == original.stat().st_mtime_ns:
+                    continue
+                elif (room := room - file.stat().st_size) < 0:
+                    logger.warning("The app's %s is not kept: its files are over 1 GB.", path)
+                elif file.suffix != ".py" or not original.exists():
+                    files[path.as_posix()] = file.read_bytes()
         return files
 
-    def remove(self) -> None:
-        """Delete it."""
-        self._scratch.cleanup()
+    def close(self) -> None:
+        """End the watch on it. Whoever made the folder above `tree` deletes that."""
+        _open_trees.discard(self.mirror.copy)
+
+
+def _link_children(copy: Path, original: Path) -> None:
+    with contextlib.suppress(OSError):  # it may not be ours to list
+        for child in original.iterdir():
+            if not (copy / child.name).exists():
+                (copy / child.name).symlink_to(child)
+
+
+def _fill(folder: Path, original: Path) -> None:
+    """Make real folders of the top of the tree, and copy only code and saved models."""
+    waiting, entries, room = deque([(original, folder)]), 0, _MOST_COPIED_BYTES
+    while waiting:
+        source, target = waiting.popleft()
+        children = sorted(source.iterdir())
+        if source != original and entries + len(children) > _MOST_ENTRIES:
+            target.symlink_to(source)
+            continue
+        target.mkdir(exist_ok=True)
+        entries += len(children)
+        for child in children:
+            is_plain = not child.name.startswith(".") and not child.is_symlink() and os.access(child, os.R_OK)
+            is_copied = is_plain and child.is_file() and child.suffix in (".py", *_SAVED_MODELS)
+            if is_plain and child.is_dir():
+                waiting.append((child, target / child.name))
+            elif is_copied and child.stat().st_size <= room:
+                room -= child.stat().st_size
+                shutil.copy2(child, target / child.name)
+            else:
+                (target / child.name).symlink_to(child)
+
+
+@functools.cache
+def _watch_writes() -> None:
+    sys.addaudithook(_before_writing)
+
+
+def _before_writing(event: str, arguments: tuple[Any, ...]) -> None:
+    if event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR):
+        _unshare(arguments[0], is_opened=True)
+    elif event in ("os.mkdir", "os.remove", "os.rmdir", "os.rename"):
+        for path in arguments[: 2 if event == "os.rename" else 1]:
+            _unshare(path, is_opened=False)
+
+
+def _unshare(named: Any, is_opened: bool) -> None:
+    """Replace the links on the way to a path that is about to change, so that the originals do not."""
+    if not _open_trees or isinstance(named, int):
+        return
+    try:
+        path = Path(os.path.abspath(os.fsdecode(named)))  # noqa: PTH100  # `resolve` would follow the links
+    except OSError:  # the working directory is gone
+        return
+    tree = next((each for each in path.parents if each in _open_trees), None)
+    if tree is None:
+        return
+    for step in [*reversed(path.parents), path]:
+        if tree not in step.parents or not step.is_symlink() or (step == path and not is_opened):
+            continue
+        original = step.resolve()
+        if original.is_relative_to(tree):  # a link of the app's own making
+            continue
+        step.unlink()
+        if original.is_dir():
+            step.mkdir()
+            _link_children(step, original)
+        elif original.is_file():
+            shutil.copyfile(original, step)

@@ -8,10 +8,9 @@ random generators and working directory for just its turns.
 import contextlib
 import itertools
 import queue
-import sys
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,33 +19,28 @@ from flwr.serverapp import Grid, ServerApp
 
 from flower_ota.channel.checks import InputError
 from flower_ota.hosting.clients import node_id
-from flower_ota.hosting.folder import AppFolder
 from flower_ota.hosting.metrics import Ledger
+from flower_ota.hosting.rounds import Batch
 from flower_ota.strategies import flower_private as private
 from flower_ota.strategies.records import copy_of
 from flower_ota.strategies.refusals import check_callers, check_message
-from flower_ota.strategies.replies import unsealed_record
+from flower_ota.strategies.sealed import unsealed_record
 from flower_ota.tasks.task import GroupPlace
 from flower_ota.usercode.calling import Generators, seeded
-from flower_ota.usercode.loading import Plugin
+from flower_ota.usercode.loading import Loaded
 
-# Where Flower waits for more nodes, and the name of the number that it wants.
-_WAITS = {"sample_nodes": "min_available_nodes", "wait_for": "num_clients"}
 _PATIENCE_SECONDS = 20
 
 
 class AppServer:
     """`resume` gives the app a turn, and returns what it asks for next, or None once it has ended."""
 
-    def __init__(self, plugin: Plugin, place: GroupPlace, run_config: dict[str, Any], folder: Path) -> None:
-        self._app, self._space, self.devices = (
-            plugin.found["serverapp"],
-            plugin.spaces["serverapp"],
-            place.group.devices,
-        )
+    def __init__(self, app: Loaded, place: GroupPlace, run_config: dict[str, Any], folder: Path) -> None:
+        self._app, self._modules, self._folder = app.loaded, app.space, folder
         if not isinstance(self._app, ServerApp):
-            raise InputError(f"app: {plugin.references['serverapp']} is not a ServerApp.")
-        self.ledger, self.folder = Ledger(), AppFolder(folder)
+            raise InputError(f"app: {app} is not a ServerApp.")
+        self.devices, self.ledger = place.group.devices, Ledger()
+        self.before_use: Callable[[], None] = lambda: None  # called when the app moves on from a sum
         self._context = Context(private.RUN_ID, 0, {}, RecordDict(), dict(run_config))
         with seeded(place.streams.get("server app", index=place.index)):
             self._generators = Generators()
@@ -75,11 +69,11 @@ class AppServer:
             return answer
 
     @contextlib.contextmanager
-    def _turn(self) -> Iterator[None]:
+    def _running(self) -> Iterator[None]:
         outside = Generators()
         self._generators.restore()
         try:
-            with self._space, contextlib.chdir(self.folder.path), private.app_runtime():
+            with contextlib.chdir(self._folder), self._modules, private.app_runtime():
                 yield
         finally:
             self._generators = Generators()
@@ -87,7 +81,7 @@ class AppServer:
 
     def resume(self, answer: object = None) -> Any:
         """Let the app go on with the answer to its last request. What it raises is raised here."""
-        with self._turn():
+        with self._running():
             self._answers.put(answer) if self._thread.ident else self._thread.start()
             while True:
                 try:
@@ -100,21 +94,17 @@ class AppServer:
         return request
 
     def _check_waiting(self) -> None:
-        frame = sys._current_frames().get(self._thread.ident or 0)
-        while frame:
-            if (name := _WAITS.get(frame.f_code.co_name)) and frame.f_locals.get(name, 0) > self.devices:
-                raise too_few(self.devices, str(frame.f_locals[name]))
-            frame = frame.f_back
+        if (wanted := private.nodes_awaited(self._thread.ident or 0)) > self.devices:
+            raise too_few(self.devices, str(wanted))
 
     def close(self) -> None:
-        """End the app where it waits, and delete its folder."""
+        """End the app where it waits."""
         if not self.is_closed and self._thread.is_alive():
-            with self._turn():
+            with self._running():
                 self.is_closed = True
                 self._answers.put(None)
                 self._thread.join(1)
         self.is_closed = True
-        self.folder.remove()
 
 
 def too_few(devices: int, wanted: str) -> InputError:
@@ -126,7 +116,7 @@ def too_few(devices: int, wanted: str) -> InputError:
 
 
 class _Grid(Grid):
-    """The app's view of its group. A request is the list of messages, and its answer their replies."""
+    """The app's view of its group. A request is a `Batch` of messages, and its answer their replies."""
 
     takes_batches = True
 
@@ -171,7 +161,8 @@ class _Grid(Grid):
 
     def send_and_receive(self, messages: Iterable[Message], *, timeout: float | None = None) -> list[Message]:
         sent, contents = [], dict[int, RecordDict]()
-        self._server.ledger.look()
+        loop = private.calling_loop()
+        self._server.ledger.look(loop)
         check_callers()
         for message in (originals := list(messages)):
             check_message(message.content)
@@ -185,7 +176,10 @@ class _Grid(Grid):
                     facts.dst_node_id, facts.message_type, contents[id(message.content)], facts.group_id
                 )
             )
+        batch = Batch(sent, loop)
+        if not sent or batch.kind != "train":
+            self._server.before_use()
         if not sent:
             return []
-        answers, self._polls = self._server.ask(sent), []
+        answers, self._polls = self._server.ask(batch), []
         return [private.reply_to(message, answer) for message, answer in zip(originals, answers, strict=True)]

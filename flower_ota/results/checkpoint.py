@@ -20,7 +20,7 @@ from flower_ota.errors import RunError
 from flower_ota.results.files import atomic, named_errors
 from flower_ota.strategies.layout import Arrays
 from flower_ota.training.state import JobState, Row
-from flower_ota.usercode.imported import record_from_json
+from flower_ota.usercode.record import record_from_json
 
 _NOT_BEGUN: dict[str, Any] = {"rounds_done": 0, "groups": 0, "rows": []}
 

@@ -6,7 +6,7 @@ import logging
 import platform
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import datetime
 from importlib import metadata
@@ -67,7 +67,7 @@ class ResultsFolder:
 
     def __init__(self, path: Path, experiment: Experiment) -> None:
         self.path, self.experiment = path.expanduser().resolve(), experiment
-        self.jobs = plan_jobs(experiment)
+        self.jobs, self._plans = plan_jobs(experiment), list[str]()
         by_outcome: dict[str, list[Job]] = {}
         for job in self.jobs:
             by_outcome.setdefault(job.outcome_key, []).append(job)
@@ -138,7 +138,10 @@ class ResultsFolder:
             for twin in self._twins[job.name]:
                 for number, (name, model) in enumerate(zip(job.settings.groups, state.models, strict=True)):
                     stem = self.path / "models" / twin.name / f"{number}-{file_stem(name)}"
-                    save_arrays(stem.with_suffix(".npz"), model)
+                    if model:  # that of an app's own loop may not be known
+                        save_arrays(stem.with_suffix(".npz"), model)
+                    else:
+                        stem.with_suffix(".npz").unlink(missing_ok=True)
                     shutil.rmtree(stem, ignore_errors=True)  # what a shorter run of the app wrote
                     for path, content in state.files.get(number, {}).items():
                         with atomic(stem / path) as file:
@@ -149,7 +152,7 @@ class ResultsFolder:
         self.checkpoint(job).save(state)
 
     def app_files(self, job: Job) -> dict[int, dict[str, bytes]]:
-        """Return what the apps' servers wrote in a finished job, by group and path."""
+        """Return what the apps wrote in a finished job, by group and path."""
         folders = (path for path in (self.path / "models" / job.name).glob("*") if path.is_dir())
         return {
             int(folder.name.partition("-")[0]): {
@@ -172,6 +175,14 @@ class ResultsFolder:
         """Bring metrics.csv up to date."""
         with atomic(self.path / "metrics.csv") as file:
             self.metrics_to(file)
+
+    def announce(self, plans: Sequence[str]) -> None:
+        """Log those of the apps' plans that are new to this run, and store them all in plan.txt."""
+        if new := [plan for plan in plans if plan not in self._plans]:
+            self._plans += new
+            write_text(self.path / "plan.txt", "".join(f"{plan}\n" for plan in self._plans))
+            for plan in new:
+                logger.info("%s", plan)
 
     def write_status(self, status: dict[str, Any]) -> None:
         """Write run.json."""

@@ -30,11 +30,12 @@ class Call:
 
 @dataclass(frozen=True)
 class Reply:
-    """A task's upload, an app's content, or what the app raised."""
+    """A task's upload, an app's content, or its error with Flower's code for it."""
 
     upload: Upload | None = None
     content: RecordDict | None = None
     error: str = ""
+    error_code: int = 0
 
 
 # Calls devices of one group, by their number in it. Those that are absent have no reply.

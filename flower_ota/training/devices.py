@@ -8,7 +8,7 @@ from flower_ota.config.jobs import Job
 from flower_ota.tasks.calls import Call, Reply
 from flower_ota.training.setup import Setup
 from flower_ota.usercode.calling import seeded
-from flower_ota.usercode.imported import CodeRecord
+from flower_ota.usercode.record import CodeRecord
 
 
 class Fleet(Protocol):

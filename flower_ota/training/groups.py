@@ -19,27 +19,41 @@ _TRIED_DEVICES = 3
 
 @dataclass(frozen=True)
 class Round:
-    """A group's round. `aside` is `ask` for an evaluation that the job's length may have called for."""
+    """A group's round. `aside` is `ask` for an evaluation that the job's length may have called for.
+
+    `use` numbers the uses of the air. It passes `number` once an app has taken two sums in a round.
+    """
 
     number: int
     model: Arrays
     evaluating: bool
     ask: Ask
     aside: Ask
+    use: int = 0
 
 
 class GroupServer(ABC):
-    """In each round the server calls `calls`, `take`, `uploads` and `finish`.
+    """In each exchange of a round, the server calls `calls`, `take`, `uploads` and `finish`.
 
     `layout` and `initial` are not known before an app's first replies.
     """
 
     layout: Layout | None = None
-    has_ended = False
 
     def __init__(self, name: str, place: GroupPlace, initial: Arrays) -> None:
         self.name, self.place, self.initial = name, place, initial
+        self.plans: list[str] = []  # an app's, in words, once it has replied
         self._warned: set[tuple[int, str]] = set()
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether it wants no more rounds."""
+        return False
+
+    @property
+    def has_another_exchange(self) -> bool:
+        """Whether its round goes on after `finish`."""
+        return False
 
     @abstractmethod
     def check(self, ask: Ask | None) -> None:
@@ -62,10 +76,13 @@ class GroupServer(ABC):
 
     @abstractmethod
     def finish(self, round_: Round, recovered: Arrays, diverged: bool) -> tuple[Arrays, dict[str, float]]:
-        """Return the group's next model and its own columns."""
+        """Return the group's next model and columns, with any side_channel_scalars beyond the uploads'."""
+
+    def stop(self, rounds: int) -> None:  # noqa: B027
+        """Say so if the job's end cuts the group short."""
 
     def close(self) -> dict[str, bytes]:
-        """End the job, and return the files that the group's server has written."""
+        """End the job, and return the files that the group's app has written."""
         return {}
 
     def note_errors(self, round_: Round, replies: dict[int, Reply], doing: str) -> None:
@@ -113,7 +130,7 @@ class TaskGroup(GroupServer):
     def calls(self, round_: Round, uplink: Uplink | None) -> dict[int, Call]:
         """See `GroupServer`."""
         assert uplink is not None
-        downlink = uplink.downlink(self.place.index, round_.number, round_.model)
+        downlink = uplink.downlink(self.place.index, round_.use, round_.model)
         return dict.fromkeys(range(self.place.group.devices), Call(downlink=downlink))
 
     def take(self, round_: Round, replies: dict[int, Reply]) -> None:

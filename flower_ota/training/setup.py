@@ -2,9 +2,9 @@
 
 import contextlib
 import functools
-import inspect
 import itertools
 import sys
+import tempfile
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import cached_property
@@ -17,6 +17,7 @@ from flower_ota.channel.scheme import Scheme
 from flower_ota.config.apps import PROJECT, AppProject, nearest_project
 from flower_ota.config.jobs import Job
 from flower_ota.config.schema import GAUSSIAN
+from flower_ota.hosting.folder import AppFolder
 from flower_ota.strategies.encodings.codec import Codec
 from flower_ota.tasks.gaussian import GaussianLearner
 from flower_ota.tasks.images import data_folder
@@ -25,28 +26,22 @@ from flower_ota.tasks.task import GroupPlace, Learner, Task
 from flower_ota.training.groups import GroupServer, TaskGroup
 from flower_ota.training.workspace import Workspace, within_group
 from flower_ota.usercode.channels import channel_model
-from flower_ota.usercode.imported import CodeRecord
-from flower_ota.usercode.loading import Plugin, with_functions, with_impairments
+from flower_ota.usercode.loading import Loaded, UserCode, with_functions, with_impairments
+from flower_ota.usercode.record import CodeRecord, imported
 
 if TYPE_CHECKING:
     from flower_ota.hosting.clients import AppClients
 
 
-def _limit_torch(threads: int) -> None:
-    if torch := sys.modules.get("torch"):
-        torch.set_num_threads(threads)
-
-
 class Setup:
-    """One job's parts, each built with fresh globals when it is first needed.
+    """One job's parts, each built when it is first needed, from users' code that is loaded for it alone.
 
-    It ends the use of the workspace's last setup.
+    Its apps work in `scratch`, by default a temporary folder of its own.
     """
 
-    def __init__(self, job: Job, workspace: Workspace | None = None) -> None:
-        self.job, self.workspace = job, workspace or Workspace()
-        self._plugins: dict[Plugin, str] = {}
-        self.workspace.in_use = None
+    def __init__(self, job: Job, workspace: Workspace | None = None, scratch: Path | None = None) -> None:
+        self.job, self.workspace, self._scratch = job, workspace or Workspace(), scratch
+        self.code = UserCode(self.workspace.sources)
         self._names, groups = list(job.settings.groups), job.settings.groups.values()
         firsts = itertools.accumulate(job.settings.group_sizes, initial=0)
         self.places = [
@@ -54,37 +49,33 @@ class Setup:
             for g, (each, first) in enumerate(zip(groups, firsts, strict=False))
         ]
         self.learner, self.clients = functools.cache(self._learner), functools.cache(self._clients)
-        self.codec = functools.cache(self._codec)
+        self.codec, self._folder = functools.cache(self._codec), functools.cache(self._new_folder)
         self._file: CodeRecord = {}
+        self._closing = contextlib.ExitStack()
 
-    @classmethod
-    def current(cls, job: Job, workspace: Workspace) -> "Setup":
-        """Return the setup with which this job is under way in the workspace, or begin one."""
-        setup = workspace.in_use
-        if not (isinstance(setup, cls) and setup.job == job):
-            setup = workspace.in_use = cls(job, workspace)
-        return setup
+    def close(self) -> None:
+        """Give up the apps' folders."""
+        self._closing.close()
 
-    def _fresh(self, prefix: str, plugin: Plugin) -> Plugin:
-        if plugin not in self._plugins:
-            plugin.refresh()
-            self._plugins[plugin] = prefix
-        _limit_torch(self.job.settings.threads)
-        return plugin
+    def _limit_torch(self) -> None:
+        if torch := sys.modules.get("torch"):
+            torch.set_num_threads(self.job.settings.threads)
 
     @cached_property
     def scheme(self) -> Scheme:
         """The scheme, with the user's functions in it."""
-        plugin = self.workspace.scheme_plugin(self.job)
-        return with_functions(self.job.scheme, self._fresh("", plugin)) if plugin else self.job.scheme
+        return with_functions(self.job.scheme, self.code)
 
     @cached_property
     def scenario(self) -> Scenario:
         """The job's radio, with the user's code in it."""
-        plugin = self.workspace.radio_plugin(self.job)
-        radio = with_impairments(self.job.radio, self._fresh("radio.", plugin)) if plugin else self.job.radio
-        cache = self.workspace.channels
-        return replace(self.job.scenario, radio=radio, scheme=self.scheme, model=self.channel, cache=cache)
+        radio, cache = with_impairments(self.job.radio, self.code), self.workspace.channels
+        scenario = replace(
+            self.job.scenario, radio=radio, scheme=self.scheme, model=self.channel, cache=cache
+        )
+        if self.code.loaded:
+            self._limit_torch()
+        return scenario
 
     def _codec(self, group: int) -> Codec:
         """A device loads none of the scheme's own code, unless its encoding is among it."""
@@ -97,34 +88,45 @@ class Setup:
         if file := self.workspace.channel_file(self.job):
             self._file = file.record
             return file.recording
-        plugin = self.workspace.channel_plugin(self.job)
-        return channel_model(self.job.channel, plugin and self._fresh("", plugin))
+        return channel_model(self.job.channel, self.code)
 
-    def _plugin(self, index: int, side: str = "clientapp") -> Plugin:
-        name = self._names[index]
-        return self._fresh(
-            f"groups.{name}.", self.workspace.group_plugin(name, self.places[index].group, side)
-        )
+    def _new_folder(self, index: int) -> AppFolder:
+        """An app works in a likeness of its own folder, and a ClientApp alone in one of ours."""
+        if self._scratch is None:
+            made = tempfile.TemporaryDirectory(prefix="flower-ota-", ignore_cleanup_errors=True)
+            self._scratch = Path(self._closing.enter_context(made))
+        original = Path(self.places[index].group.app or Path.cwd())
+        folder = AppFolder(original, self._scratch.resolve() / str(index))
+        self._closing.callback(folder.close)
+        return folder
+
+    def _load(self, index: int, key: str) -> Loaded:
+        group = self.places[index].group
+        reference = self.workspace.group_references(self._names[index], group)[key]
+        loaded = self.code.load(reference, None if group.task else self._folder(index).mirror)
+        self._limit_torch()
+        return loaded
 
     def _project(self, index: int) -> AppProject:
         """Return the pyproject.toml of an app, or the one that is nearest above a ClientApp's model."""
-        group, plugin = self.places[index].group, self._plugin(index)
-        space = plugin.spaces["clientapp" if group.app else "model"]
-        if group.app:
-            return AppProject.read(Path(group.app, PROJECT), space.read)
-        with space:
-            source = getattr(inspect.getmodule(plugin.found["model"]), "__file__", None)
-        file = nearest_project(Path(source), space.sources.has) if source else None
-        return AppProject.read(file, space.read) if file else AppProject({}, {})
+        app, sources = self.places[index].group.app, self.workspace.sources
+        if app:
+            return AppProject.read(Path(app, PROJECT), self._load(index, "clientapp").space.read)
+        model = self._load(index, "model")
+        home = model.space.files.get(getattr(model.loaded, "__module__", "")) or model.reference.entry(
+            sources
+        )
+        file = nearest_project(home, sources.has) if home else None
+        return AppProject.read(file, model.space.read) if file else AppProject({}, {})
 
     def _clients(self, index: int) -> "AppClients":
         from flower_ota.hosting.clients import AppClients
 
-        place, app = self.places[index], self.places[index].group.app
+        place = self.places[index]
         with within_group(self._names[index]):
+            app = self._load(index, "clientapp" if place.group.app else "client_app")
             run_config = self._project(index).run_config(place.group, self.job.settings.rounds)
-            key, folder = ("clientapp", Path(app)) if app else ("client_app", None)
-            return AppClients(self._plugin(index), key, place, run_config, folder)
+            return AppClients(app, place, run_config, self._folder(index).mirror.folder)
 
     def group_server(self, index: int) -> GroupServer:
         """Return a new server side for a group."""
@@ -135,18 +137,16 @@ class Setup:
         from flower_ota.hosting.client_group import ClientGroup, first_model
         from flower_ota.hosting.server import AppServer
 
-        clients, project = self.clients(index), self._project(index)
+        clients, project, folder = self.clients(index), self._project(index), self._folder(index)
         with within_group(name):
             if group.app:
                 run_config = project.run_config(group, self.job.settings.rounds)
-                return AppGroup(
-                    name,
-                    place,
-                    AppServer(self._plugin(index, "serverapp"), place, run_config, Path(group.app)),
-                )
-            with (plugin := self._plugin(index)).spaces["model"]:
-                model = first_model(plugin.found["model"], place)
-            return ClientGroup(name, place, model, project.rate(group), clients.is_older)
+                server = AppServer(self._load(index, "serverapp"), place, run_config, folder.mirror.folder)
+                return AppGroup(name, place, server, folder, project.takes_rounds(group))
+            factory = self._load(index, "model")
+            with contextlib.chdir(folder.mirror.folder), factory.space:
+                model = first_model(factory.loaded, place)
+            return ClientGroup(name, place, model, project.rate(group), clients.is_older, folder)
 
     def _kept(self, key: object, make: Callable[[], Any]) -> Any:
         data = self.workspace.trial_data(self.job)
@@ -164,8 +164,12 @@ class Setup:
         hardware = self.workspace.hardware(self.job.settings.device)
         folder = data_folder(self.job.settings.data_dir)
         if place.group.own_code:
-            plugin = self._plugin(place.index)
-            return self._torch_learner(plugin.found["task"], place, hardware, plugin.spaces["task"])
+            from flower_ota.tasks.task_data import load_task
+
+            function = self._load(place.index, "task")
+            with function.space:
+                task = load_task(str(function), function.loaded)
+            return self._torch_learner(task, place, hardware, function.space)
         builtin: MlpLearner = self._kept(place.index, lambda: MlpLearner(place, folder))
         if hardware == "cpu":
             return builtin
@@ -177,15 +181,13 @@ class Setup:
         return learner
 
     def _torch_learner(
-        self, task: Task, place: GroupPlace, hardware: str, space: contextlib.AbstractContextManager[None]
+        self, task: Task, place: GroupPlace, hardware: str, modules: contextlib.AbstractContextManager[None]
     ) -> Learner:
         from flower_ota.tasks.task_data import TaskData
         from flower_ota.tasks.torch_learner import TorchLearner
 
-        data = self._kept((place.index, "samples"), lambda: TaskData(task, place, hardware))
-        data.task = task  # the samples that were read stay right, even if the task was loaded again
-        _limit_torch(self.job.settings.threads)
-        return TorchLearner(data, space)
+        self._limit_torch()
+        return TorchLearner(TaskData(task, place, hardware), modules)
 
     def check_training(self, groups: Collection[int] | None = None) -> int:
         """Check the training data of these groups, or of all, and return its bytes."""
@@ -202,7 +204,6 @@ class Setup:
     def imported(self) -> CodeRecord:
         """Return the users' files that have been imported for this job in this process."""
         return self._file | {
-            prefix + key: plugin.imported(key)
-            for plugin, prefix in self._plugins.items()
-            for key in plugin.references
+            reference.prefix + reference.key: imported(reference, loaded.space)
+            for reference, loaded in self.code.loaded.items()
         }

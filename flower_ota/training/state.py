@@ -5,7 +5,7 @@ from typing import Any
 
 from flower_ota.channel.arrays import Memory
 from flower_ota.strategies.layout import Arrays
-from flower_ota.usercode.imported import CodeRecord
+from flower_ota.usercode.record import CodeRecord
 
 Row = dict[str, Any]
 # The server's memory in which the first trial keeps its path gains and positions, for the report.
@@ -23,7 +23,8 @@ class JobState:
         server: The server's memories by owner, such as `design`.
         devices: The devices' memories by number. The server keeps them, since a node may keep nothing.
         code: The users' files that made all this.
-        files: At the job's end, what each group's own server has written, by path.
+        files: At the job's end, what each group's app has written, by path.
+        plans: What the apps send, in words.
     """
 
     rounds_done: int = 0
@@ -33,3 +34,4 @@ class JobState:
     devices: dict[int, Memory] = field(default_factory=dict)
     code: CodeRecord = field(default_factory=dict)
     files: dict[int, dict[str, bytes]] = field(default_factory=dict)
+    plans: list[str] = field(default_factory=list)

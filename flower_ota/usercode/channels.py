@@ -4,11 +4,11 @@ from flower_ota.channel.models.fading import ChannelModel
 from flower_ota.channel.models.own import OwnModel
 from flower_ota.channel.models.settings import MODELS, Channel
 from flower_ota.files.channels import ChannelFile
-from flower_ota.usercode.loading import Plugin, function_of
+from flower_ota.usercode.loading import UserCode, function_of
 
 
-def channel_model(channel: Channel, plugin: Plugin | None = None) -> ChannelModel:
-    """Return the model. `plugin` holds the user's function, where an experiment has loaded it."""
+def channel_model(channel: Channel, code: UserCode | None = None) -> ChannelModel:
+    """Return the model. Within a job, `code` loads the user's function."""
     if channel.own_code:
-        return OwnModel(function_of("channel", channel.model, plugin), channel.options)
+        return OwnModel(function_of("channel", channel.model, code), channel.options)
     return ChannelFile.read(channel).recording if channel.path else MODELS[str(channel.model)]

@@ -15,12 +15,10 @@ import cloudpickle
 
 from flower_ota.channel.checks import Function, is_own_code
 from flower_ota.config.schema import CODE_KEYS, FREE_KEYS, Experiment
-from flower_ota.usercode.fingerprint import Survey
-from flower_ota.usercode.places import is_own_module
+from flower_ota.usercode.fingerprint import fingerprint
+from flower_ota.usercode.places import MAIN, is_own_module
 
 logger = logging.getLogger("flower_ota")
-
-MAIN = "__main__:"
 
 
 class _Copier(cloudpickle.Pickler):  # type: ignore[misc]
@@ -42,9 +40,9 @@ class GivenFunction:
         try:
             with _by_value(getattr(function, "__module__", "")) as modules:
                 _Copier(file).dump(function)
-            self._pickled, self.digest = file.getvalue(), Survey(function, modules).digest
+            self._pickled, self.digest = file.getvalue(), fingerprint(function, modules)
         except Exception as error:  # whatever it refers to may refuse, each in its own way
-            self._original, self.digest = function, Survey(getattr(function, "__code__", None)).digest
+            self._original, self.digest = function, fingerprint(getattr(function, "__code__", None))
             logger.warning(
                 "%s cannot be copied (%s), so its jobs run in this process, one by one, and share its "
                 "globals. Make that object inside the function, or move the function to a file.",

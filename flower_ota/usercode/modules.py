@@ -1,18 +1,21 @@
-"""A private set of modules, in which one group's or one scheme's code runs.
+"""A private set of modules, in which one group's code, or a job's hooks, run.
 
-While a space is entered, `sys.modules` holds its modules under their plain names, and those of other users'
+While the set is entered, `sys.modules` holds its modules under their plain names, and those of other users'
 code are set aside. So late imports, `importlib`, pickle and `inspect` all work as in a program of its own.
 """
 
+import functools
 import importlib
 import importlib.util
 import itertools
+import os
 import pkgutil
 import sys
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from types import CodeType, ModuleType
+from typing import NamedTuple
 
 from flower_ota.usercode.places import (
     SHARED,
@@ -29,40 +32,69 @@ _CHECKOUT = str(Path(__file__).resolve().parents[2])
 _OUR_FOLDERS = ("channel", "strategies")
 
 
+class Mirror(NamedTuple):
+    """A job's own likeness, `copy`, of the tree at `original`. Its code works in `folder`."""
+
+    original: Path
+    copy: Path
+    folder: Path
+
+
+def _moved(path: str, old: Path, new: Path) -> str:
+    whole = Path(os.path.abspath(path))  # noqa: PTH100  # `resolve` would follow the mirror's links
+    return str(new / whole.relative_to(old)) if whole.is_relative_to(old) else path
+
+
 class _Loader(SourceFileLoader):
     """Compiles the run's copy of a file. Cached bytecode would miss a quick edit of equal length."""
 
-    def __init__(self, name: str, path: str, sources: Sources) -> None:
+    def __init__(self, name: str, path: str, sources: Sources, mirror: Mirror | None) -> None:
         super().__init__(name, path)
-        self._sources = sources
+        self._sources, self._mirror = sources, mirror
 
     def get_code(self, fullname: str) -> CodeType:
         return compile(self._sources.read(self.path), self.path, "exec", dont_inherit=True)
 
+    def exec_module(self, module: ModuleType) -> None:
+        if self._mirror:  # what the code writes beside its own file is the job's alone too
+            module.__file__ = _moved(self.path, self._mirror.original, self._mirror.copy)
+        super().exec_module(module)
+
 
 class PrivateModules:
-    """The modules under `root`, on the user's own path, or in `packages` even if those are installed.
+    """The modules under `root`, on the user's own path, or in a package that it `claim`s.
 
     `modules` holds them between visits, and `files` every file that was ever imported or read, by name.
     """
 
-    def __init__(self, sources: Sources, root: Path | None = None, packages: Collection[str] = ()) -> None:
+    def __init__(self, sources: Sources, root: Path | None = None, mirror: Mirror | None = None) -> None:
         self.sources, self.modules, self.files = sources, dict[str, ModuleType](), dict[str, Path]()
-        self._root = [] if root is None else [str(root)]
-        self._packages = set(packages) - SHARED
-        importlib.invalidate_caches()
-        self._beside = {module.name for module in pkgutil.iter_modules(self._root)} - SHARED
-        self._tops: set[str] = set()  # the top-level names that are this space's
+        self._root, self._mirror = [] if root is None else [str(root)], mirror
+        self._packages: set[str] = set()
+        self._tops: set[str] = set()  # the top-level names that are this set's
         self._left: set[str] = set()  # and those that are left to the libraries
         self._before: list[str] = []  # what the code itself has put on sys.path, at its front
         self._after: list[str] = []
         self._others: tuple[int, list[str]] = (-1, [])
         self._depth = 0
 
-    @property
-    def folders(self) -> list[str]:
-        """Where the user's modules are looked for, in order."""
-        return own_folders([*self._before, *self._root, *sys.path, *self.sources.folders, *self._after])
+    def claim(self, package: str | None) -> None:
+        """Count a package as the user's, even if pip has installed it."""
+        self._packages |= {package} if package else set()
+        self._others = (-1, [])
+
+    def _original(self, path: str) -> str:
+        return _moved(path, self._mirror.copy, self._mirror.original) if self._mirror else path
+
+    def read_ahead(self) -> None:
+        """Copy the files that the imported ones name, also in folders that they have put on the path."""
+        folders = own_folders([*self._before, *self._root, *self.sources.folders, *self._after])
+        self.sources.read_ahead(list(self.files.values()), [*map(self._original, folders)])
+
+    @functools.cached_property
+    def _beside(self) -> set[str]:
+        importlib.invalidate_caches()
+        return {module.name for module in pkgutil.iter_modules(self._root)} - SHARED
 
     def __enter__(self) -> None:
         self._depth += 1
@@ -91,7 +123,7 @@ class PrivateModules:
         sys.modules.update(self._aside)
 
     def _in_the_way(self) -> list[str]:
-        """Return the imported modules that could be mistaken for this space's."""
+        """Return the imported modules that could be mistaken for this set's."""
         if self._others[0] != len(sys.modules):
             names, claimed = list(sys.modules), self._beside | self._packages | self._tops
             tops = {name for name in names if "." not in name and (name in claimed or is_own_module(name))}
@@ -107,7 +139,7 @@ class PrivateModules:
             if name.partition(".")[0] in self._tops and name not in self.modules:
                 module = self.modules[name] = sys.modules[name]
                 if str(file := getattr(module, "__file__", "")).endswith(".py") and self.sources.has(file):
-                    self.files.setdefault(name, Path(file))
+                    self.files.setdefault(name, Path(self._original(file)))
 
     def _adopt_new_folders(self) -> None:
         """Keep the code's own additions to `sys.path` here. A library's additions stay for everyone."""
@@ -137,14 +169,14 @@ class PrivateModules:
             return None
         self._tops.add(top)
         if isinstance(spec.loader, SourceFileLoader):
-            spec.loader = _Loader(name, place, self.sources)
+            spec.loader = _Loader(name, place, self.sources, self._mirror)
             self.files[name] = Path(place)
         elif spec.submodule_search_locations is not None:
             spec.submodule_search_locations = list(spec.submodule_search_locations)
         return spec
 
     def _search_path(self, name: str) -> list[str]:
-        folders = [*self._front(), *self._root, *sys.path]
+        folders = [self._original(str(each)) for each in (*self._front(), *self._root, *sys.path)]
         return [each for each in folders if name not in _OUR_FOLDERS or each != _CHECKOUT]
 
     def _find(self, name: str, folders: list[str], path: Sequence[str] | None) -> ModuleSpec | None:
@@ -197,7 +229,7 @@ class PrivateModules:
                 sys.modules.update({k: each for k, each in self._aside.items() if k.split(".")[0] == name})
                 name, self._others = f"flower_ota_plugin_{name.replace('.', '_')}", (-1, [])
             if name not in sys.modules:
-                loader = _Loader(name, str(file), self.sources)
+                loader = _Loader(name, str(file), self.sources, self._mirror)
                 spec = ModuleSpec(name, loader, origin=str(file))
                 spec.has_location = True
                 self._tops.add(name)
@@ -213,7 +245,12 @@ class PrivateModules:
 
     def locate(self, name: str) -> Path | None:
         """Return the file that importing `name` would run, as far as that can be told without running it."""
-        top = self.files.get(name.partition(".")[0])
-        beside = [str(top.parents[1])] if top and top.name == "__init__.py" else []
-        files = (each for folder in (*beside, *self.folders) for each in module_files(name, folder))
-        return self.files.get(name) or next(filter(self.sources.has, files), None)
+        top = name.partition(".")[0]
+        if top in SHARED or not top.isidentifier():
+            return None
+        folders = [*self._root, *sys.path, *self.sources.folders]
+        folders = [each for each in folders if top not in _OUR_FOLDERS or each != _CHECKOUT]
+        if (place := location(self._find(top, folders, None))) is None:
+            return None
+        above = Path(place).absolute().parents[place.endswith("__init__.py")]
+        return next(filter(self.sources.has, module_files(name, above)), None)

@@ -14,6 +14,9 @@ SHARED = sys.stdlib_module_names | {
     *("__main__", "__mp_main__"),
 }
 
+# How a function of a script or a notebook is named.
+MAIN = "__main__:"
+
 _STANDARD = {Path(sysconfig.get_path(name)) for name in ("stdlib", "platstdlib")}
 
 

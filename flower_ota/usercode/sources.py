@@ -29,6 +29,7 @@ class Sources:
     files: dict[str, bytes] = field(default_factory=dict)
     sealed_at: float | None = None
     digests: dict[str, str] = field(default_factory=dict)  # of files that are too large to be copied
+    libraries: set[str] = field(default_factory=set)  # the modules of ours and of libraries that it needs
 
     def read(self, file: str | Path) -> bytes:
         """Return a file's contents at the start of the run."""
@@ -60,6 +61,9 @@ class Sources:
                 continue
             with contextlib.suppress(OSError, SyntaxError, ValueError):  # it may never be imported
                 for level, name in set(_named_modules(ast.parse(self.read(file)))):
+                    if not level and name.partition(".")[0] in SHARED:
+                        self.libraries |= {"torch"} if name in ("torch", "torchvision") else set()
+                        continue
                     bases = file.parents[level - 1 : level] if level else folders
                     named = {each for base in bases for each in module_files(name, base)}
                     waiting += filter(self.has, named - seen)
@@ -92,5 +96,5 @@ def _named_modules(tree: ast.AST) -> Iterator[tuple[int, str]]:
         elif isinstance(node, ast.Constant) and isinstance(node.value, str) and len(node.value) < 200:
             level, names = len(node.value) - len(node.value.lstrip(".")), [node.value]
         for parts in (name.removesuffix(".*").strip(".").split(".") for name in names):
-            if all(map(str.isidentifier, parts)) and (level or parts[0] not in SHARED):
+            if all(map(str.isidentifier, parts)):
                 yield from ((level, ".".join(parts[: end + 1])) for end in range(len(parts)))

@@ -75,7 +75,7 @@ def server_on(grid, *overrides):
     job = plan_jobs(small(*SETTINGS, *overrides))[0]
     setup = Setup(job)
     setup.group_server(0).check(None)  # imports must not eat the timeouts
-    setup.workspace.seal()
+    setup.workspace.sources.seal()
     nodes = Nodes(grid, job, setup.workspace.sources.to_bytes())
     nodes.wait_for_all()
     return Server(setup, GridFleet(nodes, job))

@@ -1,0 +1,85 @@
+"""A node's share of a job.
+
+A real SuperNode starts a new process for every message. A simulated node's process lasts, so there each job
+with users' code gets a process of its own.
+"""
+
+import contextlib
+import functools
+import sys
+import tempfile
+from collections.abc import Collection
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from flower_ota.apps.messages import Answer, Request
+from flower_ota.channel.arrays import Memory
+from flower_ota.config.jobs import Job
+from flower_ota.experiment.job_process import JobProcess, imported_libraries
+from flower_ota.experiment.kept_warnings import kept_warnings
+from flower_ota.tasks.calls import Call, Reply
+from flower_ota.training.devices import LocalDevices
+from flower_ota.training.setup import Setup
+from flower_ota.training.workspace import Workspace
+from flower_ota.usercode.sources import Sources
+
+Answered = tuple[dict[int, Reply], dict[int, Memory], Answer]
+
+# The job under way and its folder's name, with its devices or with the process that has them.
+_current: tuple[tuple[Job, str], LocalDevices | JobProcess] | None = None
+
+
+@functools.lru_cache(maxsize=1)
+def _workspace(sources: bytes) -> Workspace:
+    return Workspace(Sources.from_bytes(sources))
+
+
+def _own_process(job: Job, sources: bytes) -> JobProcess | None:
+    workspace, ray = _workspace(sources), sys.modules.get("ray")
+    if not (ray and ray.is_initialized() and workspace.needs_own_process(job)):
+        return None
+    for reference in workspace.references(job):
+        reference.read_ahead(workspace.sources)
+    return JobProcess(workspace.sources.libraries)
+
+
+def check(job: Job, sources: bytes, groups: Collection[int]) -> list[str]:
+    """Raise `InputError` unless these groups can train here, and return the warnings."""
+    if (process := _own_process(job, sources)) is None:
+        return _check_here(job, sources, groups)[0]
+    try:
+        warnings, libraries = process.call(_check_here, job, sources, groups)
+    finally:
+        process.end()
+    _workspace(sources).sources.libraries |= libraries
+    return warnings
+
+
+def _check_here(job: Job, sources: bytes, groups: Collection[int]) -> tuple[list[str], set[str]]:
+    with kept_warnings() as warnings, contextlib.closing(Setup(job, _workspace(sources))) as setup:
+        setup.check_training(groups)
+    return warnings, imported_libraries()
+
+
+def answer(job: Job, request: Request, calls: dict[int, Call], memory: dict[int, Memory]) -> Answered:
+    """Run the device function for each call, and return the replies with the devices' new memories."""
+    global _current
+    key = job, request.scratch
+    if _current is None or _current[0] != key:
+        if _current is not None:
+            last = _current[1]
+            last.end() if isinstance(last, JobProcess) else last.setup.close()
+        _current = key, _own_process(job, request.sources) or _devices(job, request)
+    devices = _current[1]
+    if isinstance(devices, JobProcess):
+        return devices.call(answer, job, request, calls, memory)
+    with kept_warnings() as warnings, threadpool_limits(job.settings.threads):
+        replies = devices.collect(request.server_round, calls, memory)
+    return replies, memory, Answer(warnings=warnings, code=devices.imported())
+
+
+def _devices(job: Job, request: Request) -> LocalDevices:
+    """On the server's machine they join its folder, and on another they make one of the same name."""
+    scratch = Path(tempfile.gettempdir(), Path(request.scratch).name) if request.scratch else None
+    return LocalDevices(Setup(job, _workspace(request.sources), scratch))
