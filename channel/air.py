@@ -14,10 +14,9 @@ from flower_ota.channel.receive.fronthaul import Fronthaul
 from flower_ota.channel.scenario import Scenario
 from flower_ota.channel.schedule.choosing import Chooser, Schedule
 from flower_ota.channel.schedule.senders import Senders, Signal
-from flower_ota.channel.sound.pilots import ASSIGNMENTS
 from flower_ota.channel.sound.sounding import Sounding
 
-_MANY_DESIGNS = 1000
+_MANY_DESIGNS, _MANY_STREAMS = 1000, 200
 
 
 class Air:
@@ -29,11 +28,12 @@ class Air:
 
     def __init__(self, scenario: Scenario) -> None:
         scenario.check()
+        scenario.check_channels()
         self.scenario, self.fronthaul = scenario, Fronthaul()
         self.memory: dict[str, Memory] = {}
         self._chooser = Chooser(scenario)
         self._schedule: Schedule | None = None
-        self._soundings: dict[int | None, Sounding] = {}
+        self._soundings: dict[tuple[int | None, int], Sounding] = {}
         self._turns = range(len(scenario.groups)) if scenario.takes_turns else [None]
 
     def schedule(self, server_round: int) -> Schedule:
@@ -43,11 +43,15 @@ class Air:
         return self._schedule
 
     def send(self, server_round: int, signals: Iterable[Signal], lengths: Sequence[int]) -> Reception:
-        """Carry one round, in which each group has `lengths` entries. Only those who are present count.
+        """Carry one round, in which each group has `lengths` entries. Only those who are present count."""
+        return self.carry(self.schedule(server_round), signals, lengths)
+
+    def carry(self, schedule: Schedule, signals: Iterable[Signal], lengths: Sequence[int]) -> Reception:
+        """Carry a round, or one of its subgroups.
 
         With no radio, the sums stay 0. A group that takes turns also waits for those before it.
         """
-        scenario, schedule = self.scenario, self.schedule(server_round)
+        scenario = self.scenario
         senders = Senders(scenario.group, signals, schedule.present)
         reception = Reception.empty(schedule, senders, lengths)
         self._chooser.remember(senders, self.memory)
@@ -55,13 +59,14 @@ class Air:
             senders.sent = senders.share > 0
             return reception
         clock = float(schedule.probed.sum())
-        senders.charge(np.flatnonzero(schedule.probed), from_db(scenario.radio.pilot_power_dbm))
+        senders.charge(np.flatnonzero(schedule.probed), from_db(scenario.pilot_radio.pilot_power_dbm))
         reception.channel_uses += clock
         kind = DigitalLink if scenario.scheme.access else AnalogueLink
         for turn in self._turns:
             devices = self._scheduled(schedule, turn)
             if senders.length[devices].any():
-                done = kind(self.sounding(devices, turn), reception, self.memory, self.fronthaul).send()
+                sounding = self.sounding(devices, turn, schedule.part)
+                done = kind(sounding, reception, self.memory, self.fronthaul).send()
                 np.maximum.at(reception.channel_uses, scenario.group[devices], (clock + done) * (done > 0))
                 clock += done.max()
         return reception
@@ -71,15 +76,17 @@ class Air:
             schedule.chosen if turn is None else schedule.chosen & (self.scenario.group == turn)
         )
 
-    def sounding(self, devices: IntArray, turn: int | None = None) -> Sounding:
+    def sounding(self, devices: IntArray, turn: int | None = None, part: int = 0) -> Sounding:
         """Return the sounding of these devices, which is kept for as long as the same are scheduled."""
-        if turn not in self._soundings or not np.array_equal(self._soundings[turn].devices, devices):
+        if (turn, part) not in self._soundings or not np.array_equal(
+            self._soundings[turn, part].devices, devices
+        ):
             scheme, radio = self.scenario.scheme, self.scenario.radio
             is_metered = radio.transmission == "per-antenna" and scheme.level.has_fronthaul
             meter = self.fronthaul if is_metered and scheme.level.is_central else None
-            pilots = pilot_radio(radio, scheme, len(devices))
-            self._soundings[turn] = Sounding(self.scenario, devices, pilots, turn, meter)
-        return self._soundings[turn]
+            pilots = pilot_radio(self.scenario, len(devices))
+            self._soundings[turn, part] = Sounding(self.scenario, devices, pilots, turn, meter, part)
+        return self._soundings[turn, part]
 
     def estimate(self, server_round: int) -> tuple[ComplexArray, DesignProblem]:
         """Return a round's first true channels, and what the receiver knows before any report."""
@@ -92,6 +99,12 @@ class Air:
         """Yield what a user should know before groups with these numbers of entries send."""
         scenario, scheme, symbols = self.scenario, self.scenario.scheme, self.scenario.radio.block_symbols
         yield from scenario.ignored_impairments()
+        at_once = scheme.set_size or (max if scenario.takes_turns else sum)(scenario.participants)
+        if scheme.access and min(at_once, sum(scenario.participants)) > _MANY_STREAMS:
+            yield (
+                f"access: {at_once:,} devices send bits at once, and the rates are found anew as each is "
+                "done, which will be slow. Set at_once or participants."
+            )
         if (
             not scheme.has_radio
             or scheme.access
@@ -99,8 +112,7 @@ class Air:
             or designs_at_once(scheme, scenario.impairments)
         ):
             return
-        counts = [max(scenario.participants)] if scenario.takes_turns else scenario.participants
-        width = symbols - ASSIGNMENTS[scenario.radio.pilots].length(counts)
+        width = symbols - scenario.pilot_length
         entries = sum(lengths) if scenario.takes_turns else max(lengths)
         designs = entries // (2 if scheme.packing == "complex" else 1) // width
         if designs >= _MANY_DESIGNS:

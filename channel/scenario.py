@@ -7,16 +7,19 @@ from functools import cached_property
 
 import numpy as np
 
-from flower_ota.channel.arrays import FloatArray, IntArray, from_db
+from flower_ota.channel.arrays import AnyArray, FloatArray, IntArray, from_db
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.design.published.base import ONE_TASK
+from flower_ota.channel.design.statistical import power_shares
 from flower_ota.channel.impairments import IMPAIRMENTS
 from flower_ota.channel.impairments.base import Impairment
 from flower_ota.channel.impairments.own import OwnImpairment
 from flower_ota.channel.keys import Idle, because
+from flower_ota.channel.models.drift import Drift
 from flower_ota.channel.models.fading import ChannelModel, Fading, Scene
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.rayleigh import rayleigh
+from flower_ota.channel.privacy import check_privacy
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.schedule.schedulers import participants_of
@@ -46,7 +49,10 @@ class ChannelCache:
 
 @dataclass(frozen=True)
 class Scenario:
-    """One trial of one scheme. Its K devices are numbered group by group, from 0."""
+    """One trial of one scheme. Its K devices are numbered group by group, from 0.
+
+    `rounds` is the length of the run, where that is known.
+    """
 
     network: Network
     radio: Radio
@@ -55,6 +61,8 @@ class Scenario:
     streams: Streams = field(default_factory=Streams)
     model: ChannelModel = rayleigh
     cache: ChannelCache = field(default_factory=ChannelCache)
+    rounds: int | None = None
+    privacy_delta: float = 1e-5
 
     @cached_property
     def sizes(self) -> tuple[int, ...]:
@@ -77,6 +85,21 @@ class Scenario:
         common = self.radio.max_power_dbm if self.scheme.max_power_dbm is None else self.scheme.max_power_dbm
         limits = [common if each.max_power_dbm is None else each.max_power_dbm for each in self.groups]
         return from_db(np.concatenate([*map(np.broadcast_to, limits, self.sizes)]))
+
+    @cached_property
+    def pilot_radio(self) -> Radio:
+        """The radio with the scheme's own pilots and pilot power in it."""
+        own = {key: getattr(self.scheme, key) for key in ("pilots", "pilot_power_dbm")}
+        return replace(self.radio, **{key: value for key, value in own.items() if value is not None})
+
+    @property
+    def pilot_length(self) -> int:
+        """The most pilot symbols that a block can have."""
+        counts = [-(-count // self.scheme.subgroups) for count in self.participants]
+        counts = [max(counts)] if self.takes_turns else counts
+        if self.scheme.set_size:
+            return min(self.scheme.set_size, sum(counts))
+        return ASSIGNMENTS[self.pilot_radio.pilots].length(counts, self.radio.pilots_per_group)
 
     @property
     def takes_turns(self) -> bool:
@@ -106,6 +129,16 @@ class Scenario:
         return kept[cellular][1]
 
     @cached_property
+    def _drift(self) -> Drift:
+        return Drift(self.fading, self.streams)
+
+    def draw(self, server_round: int, batch: int, count: int) -> AnyArray:
+        """Return all devices' true channels in a batch of a round's blocks, (B, K, L, N)."""
+        if self.fading.round_correlation:
+            return np.repeat(self._drift.at(server_round)[None], count, axis=0)
+        return self.fading.draw(self.streams.get("fading", server_round, batch), count)
+
+    @cached_property
     def gain(self) -> FloatArray:
         """β at the sites that may serve each device, and 0 at the others, (K, L)."""
         gain = mean_gain(self.fading.correlation)
@@ -114,17 +147,31 @@ class Scenario:
     def statistics(self, devices: IntArray, sites: slice, radio: Radio) -> ChannelStatistics:
         """Return what the receiver knows of the channels of some devices, whose pilots follow `radio`."""
         correlation, kept, cellular = self.fading.correlation, self.cache.statistics, self.scene.cellular
-        is_perfect, is_whole = self.scheme.csi == "perfect", len(devices) == len(correlation)
-        key = self.scene, self.model, replace(radio, max_power_dbm=0, impairments=[]), is_perfect
+        is_perfect, is_whole = (
+            self.scheme.csi == "perfect" or self.fading.is_known,
+            len(devices) == len(correlation),
+        )
+        is_controlled = self.scheme.solver == "statistical"
+        key = (
+            self.scene,
+            self.model,
+            replace(radio, max_power_dbm=0, impairments=[]),
+            radio.noise_power,
+            is_perfect,
+            is_controlled,
+        )
         if is_whole and cellular in kept and kept[cellular][0] == key:
             return kept[cellular][1]
         correlation = correlation[:, sites] if is_whole else correlation[devices, sites]
         sizes = np.bincount(self.group[devices]).tolist()
-        pilot = ASSIGNMENTS[radio.pilots].assign(sizes, mean_gain(correlation))
-        powers = float(from_db(radio.pilot_power_dbm)), float(from_db(radio.noise_dbm))
-        statistics = ChannelStatistics(correlation, pilot, *powers, is_perfect=is_perfect)
+        pilot = ASSIGNMENTS[radio.pilots].assign(sizes, radio.pilots_per_group, mean_gain(correlation))
+        powers = float(from_db(radio.pilot_power_dbm)), radio.noise_power
+        shares = power_shares(self.gain[devices].sum(axis=1)) if is_controlled else None
+        statistics = ChannelStatistics(
+            correlation, pilot, *powers, is_perfect=is_perfect, power_control=shares
+        )
         for impairment in self.impairments:
-            statistics = impairment.statistics(statistics)
+            statistics = impairment.statistics(statistics, self, sites)
         if is_whole and not self.takes_turns:
             kept[cellular] = key, statistics
         return statistics
@@ -137,20 +184,37 @@ class Scenario:
                 f"sketch_size: {scheme.sketch_size} numbers cannot give the correlation of {max(counts)} "
                 f"devices. Give more than {max(counts)}; ten times as many keep the predicted MSE close."
             )
+        if scheme.subgroups > min(counts):
+            raise InputError(
+                f"subgroups: {scheme.subgroups} parts are more than the {min(counts)} devices that a group "
+                "has in a round. Give fewer."
+            )
+        check_privacy(self)
         if scheme.baseline and len(counts) > 1 and not self.takes_turns:
             raise InputError(f"sharing: {scheme.solver} {ONE_TASK} Set sharing to turns.")
-        pilots = ASSIGNMENTS[self.radio.pilots].length([max(counts)] if self.takes_turns else counts)
-        if scheme.has_radio and scheme.access != "tdma" and (self.radio.block_symbols or math.inf) <= pilots:
+        if scheme.has_radio and (self.radio.block_symbols or math.inf) <= self.pilot_length:
             raise InputError(
                 f"radio.block_symbols: {self.radio.block_symbols} symbols leave no room for data beside "
-                f"{pilots} pilots. Give more, or fewer devices or participants."
+                f"{self.pilot_length} pilots. Give more, or fewer participants, or set pilots to group."
+            )
+
+    def check_channels(self) -> None:
+        """Require that the scheme can use the trial's channels."""
+        if self.scheme.power_limit == "average" and not self.fading.is_gaussian:
+            raise InputError(
+                "power_limit: the average power is worked out for Rayleigh fading, which this channel is "
+                "not. Use peak."
             )
 
     def idle_keys(self) -> Idle:
         """Return why each key of the radio that has no effect has none."""
         idle: Idle = {}
-        if len(self.groups) == 1 or self.takes_turns:
-            idle["pilots"] = "no two groups share a pilot"
+        if self.radio.snr_db is not None:
+            idle["noise_dbm"] = "radio.snr_db wins over it"
+        if self.pilot_radio.pilots != "group":
+            idle["pilots_per_group"] = "pilots is not group"
+            if len(self.groups) == 1 or self.takes_turns:
+                idle["pilots"] = "no two groups share a pilot"
         if self.scheme.csi == "perfect" and not self.scheme.has_own_design:
             idle["pilot_power_dbm"] = "csi is perfect"
         for kind in IMPAIRMENTS:

@@ -1,5 +1,6 @@
 """The interface of a channel model: a function from a trial's `Scene` to its `Fading`."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -75,12 +76,16 @@ class Fading:
         draw: Returns the true channels of some independent blocks, (B, K, L, N), from (rng, B).
         positions: Those of `ap_positions` and `device_positions` that are not the scene's, if any.
         is_gaussian: Whether h ~ CN(0, R), so that some devices can be drawn without the others.
+        is_known: Whether h never changes, so that the receiver knows it exactly.
+        round_correlation: That of h with the last round's. Above 0, all of a round's blocks share h.
     """
 
     correlation: ComplexArray
     draw: Callable[[np.random.Generator, int], AnyArray]
     positions: dict[str, FloatArray] = field(default_factory=dict)
     is_gaussian: bool = False
+    is_known: bool = False
+    round_correlation: float = 0.0
 
     @cached_property
     def overview(self) -> dict[str, FloatArray]:
@@ -92,8 +97,10 @@ class Fading:
         """Return Rayleigh fading, h ~ CN(0, R)."""
         root = psd_root(correlation)
 
+        single = functools.cache(lambda: root.astype(np.complex64))
+
         def draw(rng: np.random.Generator, count: int) -> AnyArray:
-            return apply(root, white_blocks(rng, count, root.shape[:3]))
+            return apply(single() if count > 1 else root, white_blocks(rng, count, root.shape[:3]))
 
         return cls(correlation, draw, is_gaussian=True)
 

@@ -13,7 +13,7 @@ from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.sketch import sketch, stretches
 from flower_ota.strategies.encodings.base import Context
 from flower_ota.strategies.encodings.built_in import encodings_of
-from flower_ota.strategies.encodings.upload import Upload, normalise
+from flower_ota.strategies.encodings.upload import Upload, energy, normalise
 from flower_ota.strategies.layout import Arrays, Layout
 
 # Of fewer entries, the mean and ν on the side channel would tell nearly all.
@@ -35,6 +35,13 @@ class Downlink:
     model: Arrays
     lengths: tuple[int, ...] = ()
     broadcast: Memory = field(default_factory=dict)
+    _flat: list[Vector] = field(default_factory=list, init=False, repr=False, compare=False)
+
+    def flat(self, layout: Layout) -> Vector:
+        """Return the model's trainable entries, which are put together once for all devices."""
+        if not self._flat:
+            self._flat.append(layout.flatten(self.model))
+        return self._flat[0]
 
 
 class Codec:
@@ -51,6 +58,12 @@ class Codec:
         for encoding in self._encodings:
             self._entries.append(encoding.length(self._entries[-1], layout.air))
         self.length = self._entries[-1]
+        self._clip = scheme.clip
+        if scheme.clip is not None and layout.side and scheme.has_radio and not scheme.access:
+            raise InputError(
+                f"clip: its ε would not hold, since the buffer '{next(iter(layout.side))}' goes past "
+                "the noise. Use a model without buffers, such as one with GroupNorm."
+            )
         if scheme.has_radio and self.length < min(_FEWEST_ENTRIES, layout.length):
             raise InputError(
                 f"{'keep' if scheme.parts > 1 else 'encoding'}: it leaves {self.length} of {layout.length:,} "
@@ -80,14 +93,19 @@ class Codec:
             return Upload(device, symbols, math.nan, math.nan, examples, side)
         with np.errstate(over="ignore", invalid="ignore"):
             if self._payload != "model":
-                symbols -= layout.flatten(downlink.model)
-            if self._encodings and not np.isfinite(symbols).all():  # an encoding could hide that
+                symbols -= downlink.flat(layout)
+            if self._clip is not None:
+                _clip(symbols, self._clip)
+            if self._encodings and not math.isfinite(energy(symbols)):  # an encoding could hide that
                 symbols = np.full(self.length, np.nan, np.float32)
             else:
                 for stage, encoding in enumerate(self._encodings):
                     symbols = encoding.encode(symbols, self._context(stage, downlink, memory, device))
             if self._payload == "sign":  # votes go as they are, and count alike
                 mean, std, examples = 0.0, 1.0, float(examples > 0)
+            elif self._clip is not None:  # the side channel must tell nothing
+                mean, std = 0.0, self._clip / math.sqrt(self.length)
+                symbols /= np.float32(std)
             else:
                 mean, std = normalise(symbols)
             summary = None
@@ -122,3 +140,12 @@ class Codec:
             mean, kind = np.tensordot(gamma, [each.side[name] for each in uploads], axes=1), model[name].dtype
             model[name] = np.asarray(mean if kind.kind == "f" else np.rint(mean), kind)
         return model
+
+
+def _clip(update: Vector, most: float) -> None:
+    """Bound an update's norm in place. One that is not finite becomes 0, since staying away would tell."""
+    norm = math.sqrt(energy(update))
+    if not math.isfinite(norm):
+        update[:] = 0
+    elif norm > most:
+        update *= np.float32(most / norm)

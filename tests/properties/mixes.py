@@ -50,7 +50,7 @@ class Softer:
 # A key that a piece declares brings its own example. Every other key must be listed here.
 SCHEME_VALUES = {key.name: [key.example] for key in schemes.KEYS.values()} | {
     "receiver": ["level1", "level2", "cellular"],
-    "solver": ["full-power", "channel-inversion", "alternating", half_power],
+    "solver": ["full-power", "channel-inversion", "alternating", "statistical", half_power],
     "combiner": ["maximum-ratio", "zero-forcing", "lsfd"],
     "cluster_size": [2],
     "csi": ["perfect"],
@@ -69,6 +69,14 @@ SCHEME_VALUES = {key.name: [key.example] for key in schemes.KEYS.values()} | {
     "scheduler": ["round-robin", "best-channel", every_other],
     "participants": [2, 0.7],
     "detector": [matched],
+    "rotate": [True],
+    "clip": [20.0],
+    "epsilon": [300.0],
+    "subgroups": [2],
+    "robust": ["geometric-median"],
+    "pilots": ["group", "orthogonal"],
+    "pilot_power_dbm": [5.0],
+    "quantiser": ["rotated"],
     "options": [{"fraction": 0.3}],
 }
 RADIO_VALUES = {key.name: [key.example] for key in radios.KEYS.values()} | {
@@ -78,7 +86,9 @@ RADIO_VALUES = {key.name: [key.example] for key in radios.KEYS.values()} | {
     "transmission": ["per-antenna"],
     "block_symbols": [40, 70],
     "bandwidth_mhz": [5.0],
-    "pilots": ["orthogonal", "greedy"],
+    "pilots": ["orthogonal", "greedy", "group"],
+    "pilots_per_group": [2],
+    "snr_db": [110.0],
     "impairments": [[Softer]],
 }
 # The impairments that the receiver does not know, and so cannot predict.
@@ -112,9 +122,9 @@ class Mix:
 
     def scaled(self, factors):
         """Return the mix with each device's channel times a factor."""
-        amplitude = np.asarray(factors, np.float32)[:, None, None]
 
         def model(scene):
+            amplitude = np.float32([*factors, 1])[: sum(scene.sizes), None, None]  # a jammer stays as it is
             fading = self.model(scene)
             return replace(
                 fading,
@@ -138,7 +148,8 @@ def draw_mix(seed, scheme=None, radio=None, without=(), accept=lambda mix: True)
         return {key: value for key, value in drawn.items() if key not in without}
 
     while True:
-        name, keys = rng.choice(list(presets())), {"max_iterations": 6} | (scheme or {})
+        name = rng.choice(["digital", "digital-rotated"] if rng.random() < 0.15 else list(presets()))
+        keys = {"max_iterations": 6} | (scheme or {})
         with contextlib.suppress(InputError):
             chosen = preset(name, **keys)
             for key, value in some(SCHEME_VALUES, 0.2).items():
@@ -161,7 +172,7 @@ def draw_mix(seed, scheme=None, radio=None, without=(), accept=lambda mix: True)
 
 def scenario_of(mix):
     groups = [RadioGroup(size) for size in mix.sizes]
-    return Scenario(mix.network, mix.radio, mix.scheme, groups, Streams(mix.seed), mix.model)
+    return Scenario(mix.network, mix.radio, mix.scheme, groups, Streams(mix.seed), mix.model, rounds=20)
 
 
 def play(mix, rounds, examples=None):

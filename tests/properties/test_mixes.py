@@ -10,7 +10,7 @@ from flower_ota.channel.models.fading import Fading
 from tests.properties.mixes import RADIO_VALUES, SCHEME_VALUES, UNKNOWN, draw_mix, play
 
 SEEDS = pytest.mark.parametrize("seed", range(40))
-SCHEDULING = ("scheduler", "participants")
+SCHEDULING = ("scheduler", "participants", "subgroups")
 
 
 def two_rounds(mix):
@@ -72,9 +72,10 @@ def test_those_who_send_count_with_their_share_of_the_senders_weight(keys, packi
 def test_a_group_that_is_done_disturbs_no_later_block(seed):
     def is_together(mix):
         scheme = mix.scheme
-        return scheme.sharing == "together" and not scheme.access and scheme.payload != "sign"
+        is_plain = not (scheme.access or scheme.rotate or scheme.payload == "sign")
+        return is_plain and scheme.sharing == "together" and scheme.solver != "statistical"
 
-    without = ("keep", "encoding", "pilots", *SCHEDULING)
+    without = ("keep", "encoding", "pilots", "clip", *SCHEDULING)
     mix = draw_mix(seed, radio={"block_symbols": 40}, without=without, accept=is_together)
     mix = replace(mix, sizes=(3, 3), lengths=(400, 30), absent=())
     quiet, loud = (
@@ -83,10 +84,16 @@ def test_a_group_that_is_done_disturbs_no_later_block(seed):
     np.testing.assert_allclose(loud[80:], quiet[80:], atol=0.01 * quiet.std())
 
 
+def _has_whole_pilots(mix):
+    return not mix.scheme.access and mix.scheme.solver != "statistical"
+
+
 @SEEDS
 def test_the_energy_is_that_of_the_signals_and_pilots_that_are_simulated(seed):
     radiated, blocks = np.zeros(9), set()
-    mix = draw_mix(seed, without=("scheduler",), accept=lambda mix: not mix.scheme.access)
+    mix = draw_mix(
+        seed, without=("scheduler", "amplifier_backoff_db", "subgroups", "clip"), accept=_has_whole_pilots
+    )
 
     class Meter:
         def transmit(self, x, context):
@@ -102,7 +109,12 @@ def test_the_energy_is_that_of_the_signals_and_pilots_that_are_simulated(seed):
             slots = max(stop for device, stop in blocks if device in senders)
             pilots = measures["channel_uses"] - clock - slots
             clock = measures["channel_uses"] if mix.scheme.sharing == "turns" else 0
-            total = radiated[group] + len(senders) * pilots * 10 ** (mix.radio.pilot_power_dbm / 10)
+            dbm = (
+                mix.radio.pilot_power_dbm
+                if mix.scheme.pilot_power_dbm is None
+                else mix.scheme.pilot_power_dbm
+            )
+            total = radiated[group] + len(senders) * pilots * 10 ** (dbm / 10)
             assert measures["energy_joules"] == pytest.approx(total / 1e9 / mix.radio.bandwidth_mhz, rel=1e-4)
 
 
@@ -141,15 +153,17 @@ def _white(scene):
 
 
 def assert_predicted(mix):
-    mix = replace(mix, lengths=tuple(30 * length for length in mix.lengths), model=_white)
+    factor = 20 * mix.scheme.parts * (2 if mix.scheme.packing == "complex" else 1)
+    mix = replace(mix, lengths=tuple(factor * length for length in mix.lengths), model=_white)
     shared = 0.8 if mix.scheme.symbols == "correlated" else 0
-    rounds = [mix.updates(number, shared) for number in range(1, 4)]
-    rows = [measures for each in play(mix, rounds) for _, measures in each if "mse_measured" in measures]
-    measured, predicted = (sum(row[key] for row in rows) for key in ("mse_measured", "mse_predicted"))
+    rounds = [mix.updates(number, shared) for number in range(1, 6)]
+    rows = [measures for each in play(mix, rounds) for _, measures in each if measures.get("mse_predicted")]
+    # One block in a deep fade can fill a whole round's error, and is a single draw. The median leaves it out.
+    ratio = np.median([row["mse_measured"] / row["mse_predicted"] for row in rows])
     if mix.scheme.real_part or mix.scheme.packing == "complex" or mix.scheme.access:
-        assert measured == pytest.approx(predicted, rel=0.15)
-    else:  # the paper's closed form also counts the imaginary part, which holds up to half of the noise
-        assert 0.2 * predicted < measured < 1.15 * predicted
+        assert ratio == pytest.approx(1, rel=0.15)
+    else:  # the paper's closed form also counts the imaginary part, which holds half of the noise
+        assert 0.35 < ratio < 1.15
     if mix.scheme.unbiased or (mix.scheme.solver == "blind" and mix.scheme.csi == "perfect"):
         is_whole = mix.scheme.solver not in ("truncated-inversion", "uniform-forcing")
         assert not is_whole or np.mean([row["gain"] for row in rows]) == pytest.approx(1, abs=0.1)
@@ -159,7 +173,9 @@ def assert_predicted(mix):
 @SEEDS
 def test_the_predicted_mse_is_the_measured_one_and_an_unbiased_gain_is_1(seed):
     scheme = [{}, {"real_part": True}, {"packing": "complex"}][seed % 3]
-    assert_predicted(draw_mix(seed, scheme, {"block_symbols": 24}, ("detector", *UNKNOWN), _is_unit))
+    assert_predicted(
+        draw_mix(seed, scheme, {"block_symbols": 24}, ("detector", "subgroups", "clip", *UNKNOWN), _is_unit)
+    )
 
 
 def _is_unit(mix):
@@ -187,7 +203,7 @@ def test_blind_devices_have_the_gain_1_behind_a_coarse_fronthaul():
 @SEEDS
 def test_with_far_too_little_power_nothing_is_learnt(seed):
     scheme = {"max_power_dbm": None} | ({"payload": "update", "keep": 1 / 60} if seed % 4 == 0 else {})
-    mix = draw_mix(seed, scheme, {"max_power_dbm": -150}, ("encoding",))
+    mix = draw_mix(seed, scheme, {"max_power_dbm": -150}, ("encoding", "snr_db"))
     rounds = [[row - row.mean() for row in mix.updates(number, 1)] for number in range(1, 21)]
     try:
         results = play(mix, rounds)
