@@ -1,6 +1,7 @@
 """The arrays of one exchange's training replies: kept from the strategy, and turned into uploads."""
 
 import contextlib
+import traceback
 from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
@@ -33,6 +34,12 @@ def check_arrays(arrays: Arrays, expected: Mapping[str, tuple[int, ...]], whose:
                 f"model: a training reply {found}, where {whose} {wanted}. All uploads must hold the same "
                 "arrays."
             )
+
+
+def _is_over_a_stand_in(error: BaseException) -> bool:
+    """NumPy and PyTorch name the type that they cannot take, or give its own error as their cause."""
+    told = "".join(traceback.format_exception(error.__cause__)) if error.__cause__ else ""
+    return any(name in f"{error} {told}".lower() for name in ("summand", "sealedbytes"))
 
 
 class Replies:
@@ -140,8 +147,7 @@ class Replies:
         try:
             yield
         except (TypeError, ValueError, RuntimeError) as error:
-            names = (Summand.__name__, SealedBytes.__name__)
-            if isinstance(error, InputError) or not any(name in str(error) for name in names):
+            if isinstance(error, InputError) or not _is_over_a_stand_in(error):
                 raise
             self._round.refuse(
                 f"it reads the uploads in a way that cannot be followed to their weighted sum ({error}). "

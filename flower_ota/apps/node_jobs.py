@@ -26,8 +26,8 @@ from flower_ota.usercode.sources import Sources
 
 Answered = tuple[dict[int, Reply], dict[int, Memory], Answer]
 
-# The job under way and its folder's name, with its devices or with the process that has them.
-_current: tuple[tuple[Job, str], LocalDevices | JobProcess] | None = None
+# The job under way, its folder's name and its code, with its devices or with the process that has them.
+_current: tuple[tuple[Job, str, bytes], LocalDevices | JobProcess] | None = None
 
 
 @functools.lru_cache(maxsize=1)
@@ -65,7 +65,7 @@ def _check_here(job: Job, sources: bytes, groups: Collection[int]) -> tuple[list
 def answer(job: Job, request: Request, calls: dict[int, Call], memory: dict[int, Memory]) -> Answered:
     """Run the device function for each call, and return the replies with the devices' new memories."""
     global _current
-    key = job, request.scratch
+    key = job, request.scratch, request.sources
     if _current is None or _current[0] != key:
         if _current is not None:
             last = _current[1]

@@ -4,9 +4,11 @@ On Linux it is forked from a process that has imported the libraries and has don
 milliseconds. Elsewhere it is a new interpreter. None outlives the program that asked for it.
 """
 
+import atexit
 import contextlib
 import gc
 import importlib
+import io
 import multiprocessing
 import os
 import signal
@@ -92,8 +94,19 @@ def _take_over(folder: str, environment: dict[str, str], path: list[str]) -> Non
     sys.path[:] = path
 
 
+def _leave() -> None:
+    """End as Python would, but without taking the libraries apart, which lasts longer than a small job."""
+    atexit._run_exitfuncs()
+    for each in gc.get_objects():  # only those made since the fork
+        if issubclass(type(each), io.IOBase):
+            with contextlib.suppress(Exception):
+                each.flush()
+    sys.stdout.flush()
+    os._exit(0)
+
+
 def serve_forks(descriptor: int) -> None:
-    """Be the process that forks. In each child this returns once its calls are done."""
+    """Be the process that forks."""
     connection, tried = Connection(descriptor), set[str]()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     while True:
@@ -115,7 +128,7 @@ def serve_forks(descriptor: int) -> None:
             os.dup2(output, 1)
             os.dup2(errors, 2)
             _serve_calls(Connection(own))
-            return
+            _leave()
         for each in (own, output, errors):
             os.close(each)
         connection.send(child)

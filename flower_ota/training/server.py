@@ -201,7 +201,7 @@ def _outcome(exchanges: list[dict[str, float]]) -> Row:
     row: Row = {}
     for key in dict.fromkeys(key for each in exchanges for key in each):
         values = [each[key] for each in exchanges if key in each]
-        if key in ("devices", "diverged"):
+        if key in ("devices", "diverged", "peak_block_power_db", "epsilon"):
             row[key] = max(values)
         else:
             row[key] = sum(values) if key.endswith(_SUMMED) or len(values) == 1 else sum(values) / len(values)

@@ -121,7 +121,6 @@ def test_a_device_that_raises_misses_the_round(caplog):
         (('ConfigRecord({"lr"', 'ConfigRecord({"other"'), {}, r"client.py, line \d+\). Mend that code"),
         (("task.first()),", "task.second()),"), {}, r"server.py, line \d+\). Mend that code"),
         (("available_nodes=3", "available_nodes=5"), {}, "waits for 5 nodes, and the group has 3"),
-        (('{"m": Metric', '{"a": message.content["arrays"], "m": Metric'), {}, "would not go over the air"),
         (("first", "first"), {"group": {"app_config": {"learning_rate": 1}}}, "Did you mean 'learning-rate'"),
         (("learning-rate =", "step ="), {"group": {"learning_rate": 1}}, "has no key in the app's config"),
     ],

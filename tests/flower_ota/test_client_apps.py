@@ -66,3 +66,21 @@ def test_a_numpy_client_trains_a_list_of_arrays():
     groups = {"g": {"client_app": "small/client.py:app", "model": "small/task.py:first", "devices": 3}}
     losses = read_metrics(run_experiment(config(rounds=3, groups=groups), "out", workers=1))["test_loss"]
     assert losses.is_monotonic_decreasing and losses[2] < 0.7 * losses[0]
+
+
+AS_CHANGE = 'message.content["arrays"].to_torch_state_dict()["w"] + 1', "torch.full([4], 1.0)"
+
+
+def test_a_reply_that_is_a_change_is_added_once_the_key_says_so():
+    write({"first.py": "import numpy\ndef net(): return dict(w=numpy.full(4, 50, 'f'))"})
+    with pytest.raises(InputError, match="Set replies to change"):
+        run(change=AS_CHANGE, model="first.py:net")
+    assert run(change=AS_CHANGE, model="first.py:net", replies="change")["test_loss"].tolist() == [51, 52, 53]
+
+
+def test_equal_weights_need_no_examples_and_frozen_arrays_stay():
+    write({"first.py": "import numpy\ndef net(): return dict(w=numpy.zeros(4), fixed=numpy.ones(90))"})
+    change = 'n=MetricRecord({"num-examples": 2})', 'n=MetricRecord({"a": 1, "b": [1, 2]})'
+    keys = {"model": "first.py:net", "weights": "equal", "frozen": "fix*"}
+    metrics = run('context.node_config["partition-id"]', change, **keys)
+    assert metrics["test_loss"].tolist() == [0.5, 1, 1.5] and (metrics["side_channel_scalars"] == 12).all()

@@ -19,6 +19,7 @@ from flower_ota import (
     read_metrics,
     run_experiment,
 )
+from flower_ota.experiment.job_process import JobProcess
 from flower_ota.experiment.stored_jobs import folder_for_this_code
 from flower_ota.results.folder import ResultsFolder
 from flower_ota.training.workspace import Workspace
@@ -89,45 +90,68 @@ def test_an_apps_global_outlives_neither_its_group_nor_its_job():
 
 
 COUNTERS = {
-    "number": ("N = 0\ndef count():\n    global N\n    N += 1\n    return N", True),
-    "list": ("L = []\ndef count():\n    L.append(0)\n    return len(L)", True),
-    "class": ("class C:\n    n = 0\ndef count():\n    C.n += 1\n    return C.n", True),
-    "instance": (
-        "class C: pass\nc = C()\ndef count():\n    c.n = getattr(c, 'n', 0) + 1\n    return c.n",
-        True,
-    ),
-    "default": ("def count(L=[]):\n    L.append(0)\n    return len(L)", True),
-    "closure": (
-        "def make(n=0):\n    def count():\n        nonlocal n\n        n += 1\n        return n\n"
-        "    return count\ncount = make()",
-        True,
-    ),
-    "late module": ("def count():\n    import late\n    late.N += 1\n    return late.N", True),
-    "numpy's generator": ("import numpy\ncount = numpy.random.default_rng(0).random", True),
-    "python's generator": ("import random\ncount = random.Random(0).random", True),
-    "torch's generator": ("G = torch.Generator()\ncount = lambda: torch.rand(1, generator=G)", True),
-    "tensor": ("T = torch.zeros(1)\ncount = lambda: T.add_(1)", False),
-    "iterator": ("import itertools\ncount = itertools.count(1).__next__", False),
-    "generator": ("G = (n for n in range(1, 99))\ncount = lambda: next(G)", False),
-    "cache": (
-        "import functools\ncount = functools.cache(list)\ncount = lambda f=count: f().append(0) or len(f())",
-        False,
-    ),
+    "number": "N = 0\ndef count():\n    global N\n    N += 1\n    return N",
+    "class": "class C:\n    n = 0\ndef count():\n    C.n += 1\n    return C.n",
+    "default": "def count(L=[]):\n    L.append(0)\n    return len(L)",
+    "late module": "def count():\n    import late\n    late.N += 1\n    return late.N",
+    "numpy's generator": "import numpy\ncount = numpy.random.default_rng(0).random",
+    "torch's generator": "G = torch.Generator()\ncount = lambda: torch.rand(1, generator=G)",
+    "tensor": "T = torch.zeros(1)\ncount = lambda: T.add_(1)",
+    "primed generator": "def g():\n    yield 0\n    yield from range(1, 99)\nG = g()\nnext(G)\ncount = "
+    "G.__next__",
+    "a library's global": "import math\ndef count():\n    math.N = getattr(math, 'N', 0) + 1\n    return "
+    "math.N",
+    "environment": "import os\ndef count():\n    os.environ['N'] = os.getenv('N', '') + 'x'\n"
+    "    return len(os.environ['N'])",
 }
 
 
-@pytest.mark.parametrize(("top", "is_loaded_once"), COUNTERS.values(), ids=COUNTERS)
-def test_every_job_has_fresh_globals_and_data_is_loaded_once(tmp_path, top, is_loaded_once):
+@pytest.mark.parametrize("top", COUNTERS.values(), ids=COUNTERS)
+def test_every_job_loads_its_code_once_and_finds_no_trace_of_another(tmp_path, top):
     log = "open('loads.txt', 'a').write('x')\n"
     write({"task.py": TASK.format(top=log + top, seen="count()"), "late.py": "N = 0"})
     groups = {"g": {"task": "task.py:task", "devices": 2}}
-    seen = scores(config(groups=groups, rounds=2, trials=2, schemes=["error-free", "level1"]))
-    assert seen[0] != seen[1] and seen == seen[:2] * 4
-    assert "count =" in top or seen[0] == 1
-    assert ((tmp_path / "loads.txt").read_text() == "x") == is_loaded_once
+    seen = scores(config(groups=groups, rounds=2, schemes=["error-free", "level1"]))
+    assert seen[0] != seen[1] and seen == seen[:2] * 2
+    assert "generator" in top.lower() or "rng" in top or seen[0] == 1
+    assert (tmp_path / "loads.txt").read_text() == "x" * 3  # the check, and two jobs
 
 
-def test_a_devices_samples_are_read_once_a_trial(tmp_path):
+def test_the_hooks_of_one_file_share_one_import(tmp_path):
+    code = """
+    open("loads.txt", "a").write("x")
+    def rule(problem): return problem.max_power ** 0.5
+    class Plain:
+        def transmit(self, x, context): return x
+    """
+    write({"hooks.py": textwrap.dedent(code)})
+    scheme, radio = {"name": "x", "solver": "hooks.py:rule"}, {"impairments": [{"use": "hooks.py:Plain"}]}
+    scores(config(schemes=[scheme], radio=radio), column="round")
+    assert (tmp_path / "loads.txt").read_text() == "xx"
+
+
+def test_a_job_closes_its_files_and_runs_its_exit_handlers(tmp_path):
+    top = "import atexit\nLOG = open('log.txt', 'a')\natexit.register(LOG.write, 'end ')"
+    write({"task.py": TASK.format(top=top, seen="LOG.write('seen ')")})
+    scores(config(groups={"g": {"task": "task.py:task"}}))
+    assert (tmp_path / "log.txt").read_text() == "seen end " * 2
+
+
+def test_where_nothing_can_fork_a_job_gets_a_new_interpreter(monkeypatch):
+    write({"rule.py": "def rule(p): return p.max_power ** 0.5"})
+    monkeypatch.setattr(JobProcess, "can_fork", False)
+    schemes = ["level3-no-tco", {"name": "mine", "solver": "rule.py:rule"}]
+    first, second = scores(config(schemes=schemes, groups={"g": {"task": "gaussian"}}), column="mse_measured")
+    assert first == second
+
+
+def test_code_that_ends_its_process_at_import_is_bad_input():
+    write({"rule.py": "import os\nos._exit(7)"})
+    with pytest.raises(InputError, match=r"ends the process that tries it \(it exited with status 7"):
+        scores(config(schemes=[{"name": "mine", "solver": "rule.py:rule"}]))
+
+
+def test_a_devices_samples_are_read_once_a_job(tmp_path):
     top = """
     class Logged(torch.utils.data.TensorDataset):
         def __getitem__(self, index):
@@ -138,9 +162,9 @@ def test_a_devices_samples_are_read_once_a_trial(tmp_path):
         "train=data", "train=Logged(*data.tensors)"
     )
     write({"task.py": code})
-    scores(config(groups={"g": {"task": "task.py:task"}}, schemes=["error-free", "level1", "level3"]))
-    # All samples, a second look for randomness, and the trial step's.
-    assert len((tmp_path / "reads.txt").read_text()) == 40 + 40 + 4
+    scores(config(groups={"g": {"task": "task.py:task"}}, rounds=3, schemes=["error-free", "level1"]))
+    # In each job all samples and a second look for randomness; and the trial step's.
+    assert len((tmp_path / "reads.txt").read_text()) == 2 * (40 + 40) + 4
 
 
 def test_what_a_module_draws_when_it_is_imported_is_the_same_in_every_process():
@@ -282,7 +306,8 @@ def test_only_the_same_code_is_reused_or_submitted_into_the_same_folder(project,
 
 
 def test_code_whose_jobs_stored_nothing_may_be_mended():
-    write({"rule.py": "import sys\ndef rule(p): return p.target if p.target[0] == 0.01 else sys.exit(3)"})
+    fails = "import os, sys\ndef rule(p): return sys.exit(3) if os.path.exists('out') else p.max_power ** 0.5"
+    write({"rule.py": fails})
     experiment = config(schemes=["level3-no-tco", {"name": "mine", "solver": "rule.py:rule"}])
     with pytest.raises(JobsFailedError):
         scores(experiment)

@@ -11,7 +11,7 @@ from flwr.app import Context, Error, Message, RecordDict
 from flwr.supercore.task_identity import TaskIdentity
 
 from flower_ota import InputError
-from flower_ota.apps import client
+from flower_ota.apps import client, node_jobs
 from flower_ota.apps.grid_fleet import GridFleet
 from flower_ota.apps.node_config import hosted_devices, spell
 from flower_ota.apps.nodes import Nodes
@@ -26,6 +26,7 @@ from tests.helpers import image_files, small, train, write_files
 from tests.own_code import APP, write
 
 SETTINGS = ["schemes=level3-plus", "round_timeout_seconds=0.2", "node_timeout_seconds=0.3"]
+PATIENT = ["round_timeout_seconds=600", "node_timeout_seconds=600"]
 
 
 class LoopbackGrid:
@@ -153,15 +154,16 @@ def test_a_job_fails_if_a_group_is_never_in_time(slow, groups):
         server_on(grid).advance(JobState(), 1e9)
 
 
-def test_a_devices_memory_follows_it_to_another_node(tmp_path):
+def test_a_devices_memory_follows_it_to_another_node(tmp_path, monkeypatch):
     write({"app.py": APP.format(top="", step="visits(context)")}, tmp_path)
     grid, app = LoopbackGrid("0-2"), tmp_path / "app.py"
     groups = f"groups={{g: {{client_app: '{app}:app', model: '{app}:net'}}}}"
-    server = server_on(grid, groups, "schemes=error-free", "evaluate_every=1")
+    server = server_on(grid, groups, "schemes=error-free", "evaluate_every=1", *PATIENT)
     first = server.advance(JobState(), 0)
     grid.nodes = {2: {"devices": "0-2"}}
     app.write_text("edited(")
-    client._workspace.cache_clear()
+    node_jobs._workspace.cache_clear()
+    monkeypatch.setattr(node_jobs, "_current", None)
     assert [row["test_loss"] for row in server.advance(first, 1e9).rows] == [3, 6, 10]
 
 

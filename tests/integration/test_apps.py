@@ -8,6 +8,7 @@ from tests.flower_ota.test_hooks import all_hooks
 from tests.helpers import ROOT, SMALL, assert_same_metrics, local_metrics
 from tests.own_apps import write_app
 from tests.own_code import config
+from tests.small_apps import write_small_app
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -65,6 +66,28 @@ def test_every_hook_gives_the_same_under_both_engines(shell, tmp_path):
     shell.run("flower-ota", "run", "quickstart", *words, "--engine", "flower", "--workers", 1, "--out", "out")
     assert_same_metrics(
         read_metrics(shell.folder / "out"), local_metrics(tmp_path / "local", "quickstart", *words)
+    )
+
+
+ONE_PROCESS = """
+import torch
+from pathlib import Path
+torch.set_num_interop_threads(1)
+def train(message, context):
+    with Path(f"visits-{context.node_config['partition-id']}").open("a") as file:
+        file.write("x")
+    return answer(message, step(received(message), 0, 0))
+score = lambda arrays, number: dict(visits=sum(len(each.read_text()) for each in Path().glob("visits-*")))
+"""
+
+
+def test_under_flower_too_a_job_has_its_own_processes_and_one_folder(shell):
+    write_small_app(ONE_PROCESS, folder=shell.folder / "app")
+    words = ["rounds=2", "schemes=[error-free,level1]", "groups.app.devices=3", "--workers", 1]
+    output = shell.run("flower-ota", "run", "app", *words, "--engine", "flower", "--out", "out")
+    assert read_metrics(shell.folder / "out")["test_visits"].tolist() == [3, 6] * 2
+    assert (shell.folder / "out/plan.txt").read_text() in output and not list(
+        shell.folder.glob("app/visits*")
     )
 
 

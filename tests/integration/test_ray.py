@@ -4,7 +4,7 @@ import tempfile
 
 import pytest
 
-from flower_ota import run_experiment
+from flower_ota import read_metrics, run_experiment
 from tests.helpers import SMALL, free_port, small
 
 # `ray start` refuses a second node while Ray's look-up of its own address is switched off.
@@ -55,6 +55,37 @@ def test_jobs_run_on_a_ray_worker_with_its_gpu_and_come_back_to_the_driver(shell
     assert (shell.folder / "worker").read_text() == "0" and not (shell.folder / "head").exists()
     local = run_experiment(small(*words), tmp_path / "local", workers=1)
     assert (shell.folder / "out/metrics.csv").read_bytes() == (local / "metrics.csv").read_bytes()
+
+
+OWN_RAY = """
+import ray, sys, flower_ota
+from flower_ota.report import page
+page.write_report = lambda *_: None
+ray.init(num_cpus=1, include_dashboard=False)
+schemes = [{"name": "mine", "solver": "rule.py:rule"}]
+config = {"rounds": 1, "trials": 2, "schemes": schemes, "groups": {"g": {"task": "gaussian"}}}
+flower_ota.run_experiment(config, "out", ray_address="auto")
+print("still", ray.get(ray.remote(lambda: "running").remote()))
+flower_ota.run_experiment(config, "other", ray_address="127.0.0.1:1")
+"""
+
+PROCESSES = """
+import os, pathlib
+def rule(problem):
+    pathlib.Path(__file__).with_name(f"process-{os.getpid()}").touch()
+    return problem.max_power ** 0.5
+"""
+
+
+def test_the_users_own_ray_is_used_and_left_running_and_each_job_has_its_process(shell):
+    (shell.folder / "rule.py").write_text(PROCESSES)
+    with tempfile.TemporaryDirectory(prefix="ray") as short:
+        shell.environment["RAY_TMPDIR"] = short
+        output = shell.run(sys.executable, "-c", OWN_RAY, status=1)
+        shell.close()
+    assert "still running" in output and "Ray is connected to" in output
+    assert len(read_metrics(shell.folder / "out")) == 2
+    assert len(list(shell.folder.glob("process-*"))) == 4  # two checks, and two jobs
 
 
 def test_an_address_with_no_head_is_bad_input(cli):
