@@ -97,6 +97,18 @@ class OtAStrategy(FedAvg):
             each for each in later if "aggregate_train" in vars(each) and each not in FedAvg.__mro__
         ]
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The radio is made anew from its seed, so only its size and memory are kept."""
+        uplink = self._uplink
+        kept = uplink and (uplink.layouts[0], uplink.air.scenario.sizes[0], uplink.air.memory)
+        return vars(self) | {"_uplink": kept}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state | {"_uplink": None})
+        if state["_uplink"]:
+            layout, devices, memory = state["_uplink"]
+            self.connect(layout, devices).air.memory = memory
+
     def initialize_parameters(self, client_manager: object) -> None:
         """Only Flower's older API calls this."""
         raise InputError(f"strategy: OtAStrategy does not work in ServerAppComponents. {_WRAP_INSTEAD}")

@@ -7,7 +7,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
-import cloudpickle
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp import Grid
 
@@ -177,17 +176,8 @@ def _wrapped(base: type, channel: _Channel) -> Any:
     for name in ("evaluate", "configure_evaluate"):
         if hasattr(base, name):
             methods[name] = _after_aggregation(getattr(base, name), channel)
-
-    def reduce(self: Any, protocol: int) -> Any:
-        """A channel model may hold closures, which plain pickle refuses."""
-        return _unpickled, (base, cloudpickle.dumps(channel)), self.__getstate__()
-
-    methods["__reduce_ex__"] = reduce
+    methods["__reduce_ex__"] = lambda self, protocol: (_wrapped, (base, channel), self.__getstate__())
     return object.__new__(type(base.__name__, (base,), methods | {"__module__": __name__}))
-
-
-def _unpickled(base: type, channel: bytes) -> Any:
-    return _wrapped(base, cloudpickle.loads(channel))
 
 
 def wrap(strategy: AnyStrategy, sender: OtAStrategy, devices: int | None = None) -> AnyStrategy:

@@ -108,7 +108,7 @@ class GroupServer(ABC):
 def trial_reply(key: str, calls: dict[int, Call], ask: Ask, doing: str) -> Reply:
     """Return the first good reply of a few devices, or refuse the app."""
     errors = []
-    for device, call in list(calls.items())[:_TRIED_DEVICES]:
+    for device, call in sorted(calls.items())[:_TRIED_DEVICES]:
         if not (reply := ask({device: call})[device]).error:
             return reply
         errors.append(reply.error)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from flower_ota import InputError, JobsFailedError, load_config
+from tests.helpers import ROOT, local_metrics
 from tests.small_apps import WEAK, final_model, run_app, write_small_app
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -282,3 +283,16 @@ def test_the_plan_holds_where_devices_drop_out_or_are_not_scheduled(weights):
     metrics = run_app(*lines, group={"weights": weights, "dropout": 0.1}, schemes=[scheme], rounds=6)
     assert metrics["test_first"].tolist() == pytest.approx(range(51, 57))
     assert metrics["devices"].max() == 3 > metrics["devices"].min()
+
+
+def test_scaffold_ends_within_a_point_of_error_free_at_minus_20_dbm():
+    words = ["schemes=[error-free,level3-balanced]", "radio.max_power_dbm=-20"]
+    metrics = local_metrics("out", ROOT / "examples/scaffold", *words)
+    exact, on_air = metrics.query("round == 60")["test_accuracy"]
+    assert exact > 0.95 and on_air > exact - 0.01
+
+
+def test_scaffolds_two_changes_are_found_though_its_control_variate_begins_at_zero():
+    words = ["schemes=level3-balanced", "rounds=6", "groups.app.app_config.control=change"]
+    stated = local_metrics("stated", ROOT / "examples/scaffold", *words, "groups.app.replies=change")
+    assert local_metrics("auto", ROOT / "examples/scaffold", *words).equals(stated)

@@ -88,7 +88,7 @@ OTHERS = {
     "ravel": lambda s, p: weighted(lambda x: x.ravel())(s, p).reshape(6, 10),
     "mask": weighted(lambda x: x * np.ones((6, 10))),
     "screened": weighted(lambda x: x if np.isfinite(x).all() else 0),
-    "torch.stack, equal": lambda s, p: torch.stack([*map(torch.tensor, arrays(s))]).mean(0).numpy(),
+    "torch.stack, equal": lambda s, p: torch.stack([*map(torch.from_numpy, arrays(s))]).mean(0).numpy(),
     "from_numpy": lambda s, p: weighted(torch.from_numpy)(s, p).numpy(),
     "state dicts": torch_states,
     "sliced bytes": lambda s, p: p @ [np.frombuffer(each.data[-240:], "f") for each in s],
