@@ -154,7 +154,8 @@ class _Forker:
 
     def _exchange(self, request: object, descriptors: Collection[int] = ()) -> int:
         with self._lock:
-            if descriptors and (not self._process or self._owner != os.getpid() or self._process.poll()):
+            is_alive = self._process and self._owner == os.getpid() and self._process.poll() is None
+            if descriptors and not is_alive:
                 self._process = self._start()
             assert self._process is not None
             try:
@@ -169,7 +170,10 @@ class _Forker:
 
     def fork(self, connection: Connection, libraries: Collection[str]) -> int:
         """Return the id of a new process that serves this connection."""
-        return self._exchange({"flower_ota.experiment.worker", *libraries}, [connection.fileno(), 1, 2])
+        try:
+            return self._exchange({"flower_ota.experiment.slots", *libraries}, [connection.fileno(), 1, 2])
+        except (EOFError, ConnectionError):
+            raise RunError("The process that starts the jobs has ended. Its error stands above.") from None
 
     def exit_code(self, child: int) -> int | None:
         """Wait for a process that is ending."""

@@ -51,6 +51,7 @@ class AppGroup(GroupServer):
         self._last_row: int | None = None  # known once the app has ended
         self._adopts: list[bool] = []  # whether each round has begun with the last one's average
         self._has_trained = False
+        self._has_guessed = False  # that an exchange without a number belongs to the last one's round
         self._begin_round()
         self._begin_exchange(None)
 
@@ -81,6 +82,7 @@ class AppGroup(GroupServer):
             adopts = self._plan.note_next(batch.arrays)
             self._adopts += [adopts] if self._has_trained and not self._exchanges else []
             self._plan.exchange, self._has_trained = sum(bool(each.arrays) for each in self._exchanges), True
+            self._has_guessed |= bool(self._exchanges) and batch.number is None
             self._exchanges.append(self._held)
 
     def _calls(self, batch: Batch, server_round: int) -> dict[int, Call]:
@@ -198,7 +200,7 @@ class AppGroup(GroupServer):
         if self._count.row == 0:
             self._run_on(replace(round_, number=0), None)
         if self._count.row < round_.number:
-            self._count.advance()
+            self._count.advance(self._next, self._next_row)
             self._begin_round()
         self._begin_exchange(None)
         if (batch := self._take_next()) and batch.kind != "train":
@@ -269,6 +271,12 @@ class AppGroup(GroupServer):
 
     def stop(self, rounds: int) -> None:
         """See `GroupServer`."""
+        if self._has_guessed and self._takes_rounds and (self._last_row or rounds) < rounds:
+            logger.warning(
+                "groups.%s: its server has ended after %d of %d rounds, since exchanges that send the same "
+                "model count as one round. To number them yourself, put 'server-round' into a ConfigRecord.",
+                *(self.name, self._last_row, rounds),
+            )
         if self._next is None:
             return
         if self._takes_rounds and self._next.number is None:

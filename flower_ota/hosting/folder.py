@@ -81,7 +81,15 @@ def _link_children(copy: Path, original: Path) -> None:
     with contextlib.suppress(OSError):  # it may not be ours to list
         for child in original.iterdir():
             if not (copy / child.name).exists():
-                (copy / child.name).symlink_to(child)
+                (copy / child.name).symlink_to(child, child.is_dir())
+
+
+def _link(link: Path, original: Path) -> None:
+    try:
+        link.symlink_to(original, original.is_dir())
+    except OSError:  # Windows allows links only with a privilege
+        if not original.name.startswith("."):
+            (shutil.copytree if original.is_dir() else shutil.copy2)(original, link)
 
 
 def _fill(folder: Path, original: Path) -> None:
@@ -89,9 +97,10 @@ def _fill(folder: Path, original: Path) -> None:
     waiting, entries, room = deque([(original, folder)]), 0, _MOST_COPIED_BYTES
     while waiting:
         source, target = waiting.popleft()
-        children = sorted(source.iterdir())
-        if source != original and entries + len(children) > _MOST_ENTRIES:
-            target.symlink_to(source)
+        is_results = (source / "run.json").exists()  # other jobs may be writing there
+        children = [] if is_results and source != original else sorted(source.iterdir())
+        if source != original and (is_results or entries + len(children) > _MOST_ENTRIES):
+            _link(target, source)
             continue
         target.mkdir(exist_ok=True)
         entries += len(children)
@@ -104,7 +113,7 @@ def _fill(folder: Path, original: Path) -> None:
                 room -= child.stat().st_size
                 shutil.copy2(child, target / child.name)
             else:
-                (target / child.name).symlink_to(child)
+                _link(target / child.name, child)
 
 
 @functools.cache

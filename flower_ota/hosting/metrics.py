@@ -59,6 +59,7 @@ class Ledger:
     def __init__(self) -> None:
         self._books: list[Any] = []
         self._in_loop: list[Any] = []  # those of the loop that has sent the last message
+        self._flowers: set[int] = set()  # the ids of those that Flower's own loops have kept
         self._read: dict[tuple[int, str], set[int]] = defaultdict(set)
         self._has_central = False
 
@@ -67,8 +68,9 @@ class Ledger:
         values = (value for variables in callers_variables() for value in variables.values())
         books = (value.history if type(value) is LegacyContext else value for value in values)
         held = [book for book in books if issubclass(type(book), Result | History | Server)]
-        # A loop of the app's own may hold the `Result` of an earlier one, whose model is out of date.
-        self._in_loop = [book for book in held if book is loop.identity or isinstance(book, Server)]
+        self._flowers |= {id(loop.identity)}
+        # A loop of the app's own may hold the `Result` of one of Flower's, whose model is out of date.
+        self._in_loop = [book for book in held if book is loop.identity or id(book) not in self._flowers]
         for book in held:
             if all(book is not each for each in self._books):
                 self._books.append(book)

@@ -56,10 +56,12 @@ class RoundCount:
         """Whether `number` is also that of Flower's own accounts."""
         return self._loop.server_round is not None
 
-    def advance(self) -> None:
-        """Go to the next row, which the app may skip."""
+    def advance(self, waiting: Batch | None, its_row: int) -> None:
+        """Go to the next row, which the app skips if the batch that is `waiting` has a later one."""
         self.row, self._first = self.row + 1, None
         self.number = None if self.number is None else self.number + 1
+        if waiting and (number := (waiting.loop.server_round or 0) - (its_row - self.row)) >= 1:
+            self.number, self._loop = number, waiting.loop
 
     def enter(self, batch: Batch) -> None:
         """Take a batch into the current row."""

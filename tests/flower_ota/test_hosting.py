@@ -21,7 +21,7 @@ def here(monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("evaluates", [0.0, 1.0])
-@pytest.mark.parametrize("skipped", [[2], [1], [4], [2, 3]], ids=str)
+@pytest.mark.parametrize("skipped", [[2], [1, 2], [3, 4]], ids=str)
 def test_a_round_without_training_keeps_its_number(skipped, evaluates):
     lines = f"""
     class Strategy(FedAvg):
@@ -80,6 +80,22 @@ def test_rounds_that_cannot_be_told_apart_are_never_cut_short_in_silence():
     with pytest.raises(JobsFailedError):
         run_app(TWICE.format(body="w = average(grid, average(grid, w))"))
     assert "Put 'server-round' into its messages" in Path("out/run.json").read_text()
+
+
+def test_exchanges_that_all_send_one_model_are_one_round_with_a_warning(caplog):
+    assert run_app(TWICE.format(body="average(grid, w)"))["status"].tolist() == ["ok", "ended", "ended"]
+    assert "has ended after 1 of 3 rounds" in caplog.text
+
+
+def test_the_model_of_an_earlier_strategy_is_not_taken_for_that_of_a_later_loop():
+    lines = """
+    def main(grid, rounds):
+        result = FedAvg().start(grid, ArrayRecord(FIRST), 1)
+        w = result.arrays.to_numpy_ndarrays()
+        for _ in range(rounds - 1):
+            w = average(grid, w)
+    """
+    assert (run_app(lines)["status"] == "ok").all() and (final_model()[0] == 3).all()
 
 
 def test_the_last_gradient_is_never_stored_as_the_model():
