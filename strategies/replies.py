@@ -101,11 +101,12 @@ class Replies:
         if self.plan.rules.weights != "examples":
             return dict.fromkeys(self.arrays if self.plan.rules.weights == "equal" else (), 1.0)
         counts = {sender: self._examples[sender] for sender in self.arrays}
-        if None in counts.values() or (counts and not any(counts.values())):
+        if None in counts.values():
             raise InputError(
                 "weights: a training reply gives no num-examples. Add it, or set weights to equal."
             )
-        return {sender: count for sender, count in counts.items() if count}
+        # If none has examples, the uplink leaves them all out, and the round is lost.
+        return {sender: count for sender, count in counts.items() if count} or dict.fromkeys(counts, 0.0)
 
     def previous(self) -> Arrays:
         """Return each array's base, which is what a lost round gives."""

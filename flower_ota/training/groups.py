@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from flower_ota.channel.checks import InputError
 from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays, Layout
+from flower_ota.strategies.records import metrics_in
 from flower_ota.strategies.uplink import Uplink
 from flower_ota.tasks.calls import Ask, Call, Reply
 from flower_ota.tasks.task import GroupPlace, Learner
@@ -106,12 +107,17 @@ class GroupServer(ABC):
 
 
 def trial_reply(key: str, calls: dict[int, Call], ask: Ask, doing: str) -> Reply:
-    """Return the first good reply of a few devices, or refuse the app."""
-    errors = []
+    """Return the first good reply of a few devices, if possible one with examples, or refuse the app."""
+    errors, empty = [], []
     for device, call in sorted(calls.items())[:_TRIED_DEVICES]:
-        if not (reply := ask({device: call})[device]).error:
+        if (reply := ask({device: call})[device]).error:
+            errors.append(reply.error)
+        elif reply.content and metrics_in(reply.content)[1] == 0:
+            empty.append(reply)
+        else:
             return reply
-        errors.append(reply.error)
+    if empty:
+        return empty[0]
     raise InputError(f"{key}: {doing} fails ({errors[0]})." + " Mend that code." * (", line " in errors[0]))
 
 

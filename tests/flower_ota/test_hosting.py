@@ -83,7 +83,7 @@ def test_rounds_that_cannot_be_told_apart_are_never_cut_short_in_silence():
 
 
 def test_exchanges_that_all_send_one_model_are_one_round_with_a_warning(caplog):
-    assert run_app(TWICE.format(body="average(grid, w)"))["status"].tolist() == ["ok", "ended", "ended"]
+    assert run_app(TWICE.format(body="average(grid, w)"))["status"].tolist() == ["ok"]
     assert "has ended after 1 of 3 rounds" in caplog.text
 
 

@@ -271,6 +271,12 @@ def test_with_stated_weights_every_reply_holds_the_average(weights, step, device
     assert (metrics["devices"] == devices).all()
 
 
+def test_with_no_examples_at_all_the_round_is_lost():
+    lines = "train = lambda message, _: answer(message, step(received(message), 0, 0), examples=0)"
+    metrics = run_app(STACKED, lines, group={"weights": "examples", "replies": "model"})
+    assert (metrics["status"] == "no-uploads").all() and (metrics["test_first"] == 0).all()
+
+
 def test_without_them_the_refusal_names_the_key():
     with pytest.raises(InputError, match="set weights to examples or equal"):
         run_app(STACKED)
