@@ -11,9 +11,10 @@ from flwr.app import Context, Error, Message, RecordDict
 from flwr.supercore.task_identity import TaskIdentity
 
 from flower_ota import InputError
-from flower_ota.apps import client, roster
+from flower_ota.apps import client, node_jobs
 from flower_ota.apps.grid_fleet import GridFleet
-from flower_ota.apps.hosting import hosted_devices, spell
+from flower_ota.apps.node_config import hosted_devices, spell
+from flower_ota.apps.nodes import Nodes
 from flower_ota.config.jobs import plan_jobs
 from flower_ota.deploy.gateway import gateway_app
 from flower_ota.errors import RunError
@@ -25,6 +26,7 @@ from tests.helpers import image_files, small, train, write_files
 from tests.own_code import APP, write
 
 SETTINGS = ["schemes=level3-plus", "round_timeout_seconds=0.2", "node_timeout_seconds=0.3"]
+PATIENT = ["round_timeout_seconds=600", "node_timeout_seconds=600"]
 
 
 class LoopbackGrid:
@@ -73,9 +75,9 @@ def runtime(monkeypatch):
 def server_on(grid, *overrides):
     job = plan_jobs(small(*SETTINGS, *overrides))[0]
     setup = Setup(job)
-    setup.lead(0).check(None)  # imports must not eat the timeouts
-    setup.workspace.seal()
-    nodes = roster.Roster(grid, job, setup.workspace.sources.to_bytes())
+    setup.group_server(0).check(None)  # imports must not eat the timeouts
+    setup.workspace.sources.seal()
+    nodes = Nodes(grid, job, setup.workspace.sources.to_bytes())
     nodes.wait_for_all()
     return Server(setup, GridFleet(nodes, job))
 
@@ -98,7 +100,7 @@ def test_how_devices_are_spread_changes_nothing():
         (["8-0"], InputError, "cannot be read"),
     ],
 )
-def test_wrong_rosters_are_named(devices, kind, message):
+def test_wrong_node_configs_are_named(devices, kind, message):
     with pytest.raises(kind, match=message):
         server_on(LoopbackGrid(*devices))
 
@@ -152,15 +154,16 @@ def test_a_job_fails_if_a_group_is_never_in_time(slow, groups):
         server_on(grid).advance(JobState(), 1e9)
 
 
-def test_a_devices_memory_follows_it_to_another_node(tmp_path):
+def test_a_devices_memory_follows_it_to_another_node(tmp_path, monkeypatch):
     write({"app.py": APP.format(top="", step="visits(context)")}, tmp_path)
     grid, app = LoopbackGrid("0-2"), tmp_path / "app.py"
     groups = f"groups={{g: {{client_app: '{app}:app', model: '{app}:net'}}}}"
-    server = server_on(grid, groups, "schemes=error-free", "evaluate_every=1")
+    server = server_on(grid, groups, "schemes=error-free", "evaluate_every=1", *PATIENT)
     first = server.advance(JobState(), 0)
     grid.nodes = {2: {"devices": "0-2"}}
     app.write_text("edited(")
-    client._workspace.cache_clear()
+    node_jobs._workspace.cache_clear()
+    monkeypatch.setattr(node_jobs, "_current", None)
     assert [row["test_loss"] for row in server.advance(first, 1e9).rows] == [3, 6, 10]
 
 

@@ -1,0 +1,145 @@
+"""What passes between the ServerApp and a node, as Flower records."""
+
+import functools
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from flwr.app import ConfigRecord, RecordDict
+
+from flower_ota.channel.arrays import Memory
+from flower_ota.strategies.encodings.codec import Downlink
+from flower_ota.strategies.records import from_record, to_record, upload_from_record, upload_to_record
+from flower_ota.tasks.calls import Call, Reply
+from flower_ota.usercode.record import CodeRecord, record_from_json
+
+_MEMORY = "memory-"
+
+
+@dataclass(frozen=True)
+class Request:
+    """The job as JSON, the run's packed `Sources`, the round, and the name of the job's temporary folder."""
+
+    job: str
+    sources: bytes
+    server_round: int = 0
+    scratch: str = ""
+
+    def to_content(self) -> RecordDict:
+        """Return a message's content."""
+        return RecordDict({"request": ConfigRecord(vars(self).copy())})
+
+    @classmethod
+    def of(cls, content: RecordDict) -> "Request":
+        """Undo `to_content`."""
+        fields: dict[str, Any] = dict(content.config_records["request"])
+        return cls(**fields)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A node's own config, what it found wrong, its warnings, and the users' files that it imported."""
+
+    hosting: dict[str, object] = field(default_factory=dict)
+    bad_input: str = ""
+    warnings: list[str] = field(default_factory=list)
+    code: CodeRecord = field(default_factory=dict)
+
+    def to_content(self) -> RecordDict:
+        """Return a reply's content."""
+        return RecordDict({"answer": ConfigRecord({"json": json.dumps(vars(self))})})
+
+    @classmethod
+    def of(cls, content: RecordDict) -> "Answer":
+        """Undo `to_content`."""
+        fields = json.loads(str(content.config_records["answer"]["json"]))
+        return cls(**fields | {"code": record_from_json(fields["code"])})
+
+
+def put_memory(content: RecordDict, memory: Mapping[int, Memory], devices: Iterable[int]) -> None:
+    """Add the memories of those of the devices that have one."""
+    for device in devices:
+        if memory.get(device):
+            content[f"{_MEMORY}{device}"] = to_record(memory[device])
+
+
+def memory_of(content: RecordDict, devices: Iterable[int]) -> dict[int, Memory]:
+    """Undo `put_memory`."""
+    records = content.array_records
+    return {k: from_record(records[f"{_MEMORY}{k}"]) if f"{_MEMORY}{k}" in records else {} for k in devices}
+
+
+def _put_part(content: RecordDict, prefix: str, part: RecordDict) -> None:
+    content.update({f"{prefix}/{key}": record for key, record in part.items()})
+
+
+def _part(content: RecordDict, prefix: str, keys: Iterable[str]) -> RecordDict:
+    return RecordDict({key: content[f"{prefix}/{key}"] for key in keys})
+
+
+def put_calls(content: RecordDict, calls: Mapping[int, Call]) -> None:
+    """Add calls by device. A downlink or content that several of them share goes once."""
+    listed, numbers = {}, dict[int, int]()
+    for device, call in calls.items():
+        shared = call.downlink or call.content
+        if id(shared) not in numbers:
+            numbers[id(shared)] = len(numbers)
+            part = _downlink_records(call.downlink) if call.downlink else call.content
+            _put_part(content, f"call-{numbers[id(shared)]}", part or RecordDict())
+        keys = None if call.content is None else list(call.content)
+        listed[device] = [numbers[id(shared)], keys, call.kind, call.group_id, call.draw]
+    content["calls"] = ConfigRecord({"json": json.dumps(listed)})
+
+
+def _downlink_records(downlink: Downlink) -> RecordDict:
+    facts = ConfigRecord({"json": json.dumps([downlink.server_round, downlink.lengths])})
+    return RecordDict(
+        {"model": to_record(downlink.model), "broadcast": to_record(downlink.broadcast), "facts": facts}
+    )
+
+
+def calls_of(content: RecordDict) -> dict[int, Call]:
+    """Undo `put_calls`."""
+
+    @functools.cache
+    def downlink(number: int) -> Downlink:
+        model, broadcast = (
+            from_record(content.array_records[f"call-{number}/{key}"]) for key in ("model", "broadcast")
+        )
+        server_round, lengths = json.loads(str(content.config_records[f"call-{number}/facts"]["json"]))
+        return Downlink(server_round, model, tuple(lengths), broadcast)
+
+    calls = {}
+    for device, fields in json.loads(str(content.config_records["calls"]["json"])).items():
+        number, keys, kind, group_id, draw = fields
+        if keys is None:
+            calls[int(device)] = Call(kind, downlink(number))
+        else:
+            part = _part(content, f"call-{number}", keys)
+            calls[int(device)] = Call(kind, content=part, group_id=group_id, draw=tuple(draw))
+    return calls
+
+
+def put_replies(content: RecordDict, replies: Mapping[int, Reply]) -> None:
+    """Add replies by device."""
+    listed = {}
+    for device, reply in replies.items():
+        if reply.upload is not None:
+            content[f"upload-{device}"] = upload_to_record(reply.upload)
+        _put_part(content, f"reply-{device}", reply.content or RecordDict())
+        listed[device] = [
+            None if reply.content is None else list(reply.content),
+            reply.error,
+            reply.error_code,
+        ]
+    content["replies"] = ConfigRecord({"json": json.dumps(listed)})
+
+
+def reply_of(content: RecordDict, device: int) -> Reply:
+    """Undo `put_replies` for one device."""
+    if f"upload-{device}" in content:
+        return Reply(upload_from_record(content.array_records[f"upload-{device}"]))
+    keys, error, code = json.loads(str(content.config_records["replies"]["json"]))[str(device)]
+    part = None if keys is None else _part(content, f"reply-{device}", keys)
+    return Reply(content=part, error=error, error_code=code)

@@ -1,0 +1,121 @@
+"""Training a `Task` with PyTorch: users' tasks, and built-in ones on a GPU."""
+
+import inspect
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from flower_ota.channel.checks import InputError
+from flower_ota.strategies.layout import Arrays
+from flower_ota.tasks.partition import batches
+from flower_ota.tasks.samples import Batch, read, size_in_bytes
+from flower_ota.tasks.task_data import TaskData
+from flower_ota.tasks.torch_models import ModelState, layout_of, new_model
+from flower_ota.tasks.torch_scores import cross_entropy, scores
+from flower_ota.usercode.calling import blamed, reseed, seeded
+
+_CHECKED_SAMPLES = 32
+
+
+class TorchLearner:
+    """A `Task`, with a model of this job's own. The task's code runs only inside `modules`."""
+
+    learns = True
+
+    def __init__(self, data: TaskData, modules: AbstractContextManager[None]) -> None:
+        self._data, self._place, self._modules, task = data, data.place, modules, data.task
+        self._loss, self._optimizer = task.loss or cross_entropy, task.optimizer
+        for key in ("momentum", "weight_decay") if task.optimizer else ():
+            if getattr(self._place.group, key):
+                raise InputError(f"{key}: the task's own optimizer wins over it. Set it there.")
+        with modules:
+            rng = self._place.streams.get("initial model", index=self._place.index)
+            self._model = new_model("task", task.model, rng).to(data.hardware)
+            self._state = ModelState(self._model)
+        self.initial = self._state.initial
+        self._trained = [each for each in self._model.parameters() if each.requires_grad]
+        self._is_training = False
+        self.layout = layout_of(self._model, self.initial)
+
+    def _takes(self, *arguments: Any, **keywords: Any) -> bool:
+        try:
+            inspect.signature(self._model.forward).bind(*arguments, **keywords)
+        except (TypeError, ValueError):
+            return False
+        return True
+
+    def _forward(self, inputs: Any) -> Any:
+        """Give the model several inputs as its `forward` takes them: by name, in order, or as one."""
+        if isinstance(inputs, Mapping):
+            if self._takes(**inputs):
+                return self._model(**inputs)
+            if self._data.task.inputs is not None and self._takes(*inputs.values()):
+                return self._model(*inputs.values())
+        if type(inputs) in (tuple, list) and self._takes(*inputs):
+            return self._model(*inputs)
+        return self._model(inputs)
+
+    def _steps(self, steps: Iterable[Batch], rate: float) -> None:
+        if not self._is_training:
+            self._model.train()
+        group, trained, optimizer, self._is_training = self._place.group, self._trained, None, True
+        if self._optimizer is not None:
+            if not hasattr(optimizer := self._optimizer(list(trained), rate), "step"):
+                raise InputError("task: its optimizer must return a torch.optim.Optimizer.")
+        elif group.momentum or group.weight_decay:
+            optimizer = torch.optim.SGD(trained, rate, group.momentum, weight_decay=group.weight_decay)
+        for batch in steps:
+
+            def gradient(batch: Batch = batch) -> Any:
+                for parameter in trained:
+                    parameter.grad = None
+                loss: Tensor = self._loss(self._forward(batch.inputs), batch.targets)
+                loss.backward()  # type: ignore[no-untyped-call]
+                return loss
+
+            if optimizer is not None:
+                optimizer.step(gradient)
+                continue
+            gradient()  # plain SGD needs no optimiser, whose first use costs seconds of imports
+            with torch.no_grad():
+                for parameter in trained:
+                    if parameter.grad is not None:
+                        parameter.sub_(parameter.grad, alpha=rate)
+
+    def check_training(self) -> int:
+        """See `Learner`."""
+        data = self._data
+        with self._modules, blamed("task: a trial step"), seeded(np.random.default_rng(0)):
+            some = data.shares[0][:_CHECKED_SAMPLES]
+            batch = data.placed(read(data.task, data.source(0), some))
+            self._steps([batch], self._place.group.rate)
+        return sum(map(len, data.shares)) * size_in_bytes(batch.inputs) // len(some)
+
+    def train(self, device: int, arrays: Arrays, server_round: int) -> tuple[Arrays, int]:
+        """See `Learner`."""
+        group, streams, number = self._place.group, self._place.streams, self._place.first_device + device
+        with self._modules:
+            reseed(streams.get("training", server_round, number))
+            size = len(self._data.shares[device])
+            self._state.load(arrays)
+            rows = batches(group, size, streams, server_round, number)
+            self._steps((self._data.batch(device, each) for each in rows), group.rate_in(server_round))
+            return self._state.arrays(), size
+
+    @property
+    def initial_loss(self) -> float:
+        """See `Learner`."""
+        return self.evaluate(self.initial, only_loss=True)["loss"]
+
+    def evaluate(self, arrays: Arrays, only_loss: bool = False) -> dict[str, float]:
+        """See `Learner`."""
+        rng = self._place.streams.get("evaluation", index=self._place.index)
+        with self._modules, torch.no_grad(), seeded(rng):
+            self._state.load(arrays)
+            self._model.eval()
+            self._is_training = False
+            return scores(self._data, self._forward, only_loss)
