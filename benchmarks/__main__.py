@@ -20,12 +20,15 @@ BENCHMARKS = {
     "task": tasks.own_task,
     "blocks": blocks.blocks,
     "crowd": crowd.crowd,
+    "crowd-pfl": tasks.crowd,
+    "crowd-memory": memory.crowd,
     "growth": rounds.growth,
     "memory": memory.peaks,
     "help": memory.help_imports,
     "simulation": flower.simulation,
     "app": apps.whole_app,
     "deployment": flower.deployment,
+    "shared-rounds": flower.shared_rounds,
 }
 
 

@@ -16,6 +16,9 @@ from benchmarks.rounds import local_round, rounds_of
 from benchmarks.setting import CONFIG, LEVEL3, Row, median_seconds, paper_job, speed_up
 from flower_ota.config.jobs import Job
 from flower_ota.engines.control import SuperLink
+from benchmarks.setting import duration
+from flower_ota import load_config
+from flower_ota.engines.submission import submit_experiment
 from flower_ota.engines.superlink import own_superlink
 from flower_ota.experiment.resources import usable_cores
 
@@ -85,3 +88,17 @@ def deployment() -> Iterator[Row]:
         ours = _our_seconds(superlink, rounds=5)
         stock = _stock_seconds(superlink, "rounds=5 nodes=3 devices-per-node=10")
     yield speed_up("A round on three SuperNodes, against stock FedAvg on them", ours, stock, 1)
+
+
+def _quickstart_seconds(superlink: SuperLink, *overrides: str) -> float:
+    with tempfile.TemporaryDirectory() as out:
+        submit_experiment(load_config("quickstart", ["rounds=4", *overrides]), superlink, {"out": out})
+        return float(json.loads((Path(out) / "run.json").read_text())["seconds"])
+
+
+def shared_rounds() -> Iterator[Row]:
+    with own_superlink([f"partition-id={index} num-partitions=3" for index in range(3)]) as superlink:
+        one = _quickstart_seconds(superlink, "trials=1", "schemes=level3")
+        nine = _quickstart_seconds(superlink)
+    what, ratio = "The quickstart's nine jobs on three SuperNodes, against one", nine / one
+    yield Row(what, duration(nine), duration(one), f"{ratio:.2f}× its time", "at most 2×", ratio <= 2)

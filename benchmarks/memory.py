@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING
 import psutil
 from threadpoolctl import threadpool_limits
 
+from benchmarks.crowd import CROWD
 from benchmarks.rounds import local_round
-from benchmarks.setting import Row, duration, median_seconds
+from benchmarks.setting import LENGTH, Row, duration, median_seconds
 from flower_ota import load_config, run_experiment
 
 if TYPE_CHECKING:
@@ -56,6 +57,13 @@ def _large_model() -> tuple[float, float]:
     return _peak_bytes() - idle, 10 * 4 * _WIDTH * (_WIDTH + 1)
 
 
+def _crowd() -> tuple[float, float]:
+    idle = psutil.Process().memory_info().rss
+    with threadpool_limits(1):
+        median_seconds(local_round(CROWD, "schemes=level3-crowd"), repeats=1)
+    return _peak_bytes() - idle, 3000 * 4 * LENGTH
+
+
 def _apart(function: Callable[[], tuple[float, float]]) -> tuple[float, float]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function).result()
@@ -68,6 +76,12 @@ def peaks() -> Iterator[Row]:
     peak, uploads = _apart(_large_model)
     what, ratio = "11 million parameters and 10 devices: peak above idle, against the uploads", peak / uploads
     yield Row(what, f"{peak / 1e9:.2f} GB", f"{uploads / 1e9:.2f} GB", f"{ratio:.2f}×", "under 3×", ratio < 3)
+
+
+def crowd() -> Iterator[Row]:
+    peak, uploads = _apart(_crowd)
+    what, ratio = "`level3-crowd` with 3,000 devices: peak above idle, against the uploads", peak / uploads
+    yield Row(what, f"{peak / 1e9:.2f} GB", f"{uploads / 1e9:.2f} GB", f"{ratio:.2f}×", "at most 2×", ratio <= 2)
 
 
 def help_imports() -> Iterator[Row]:

@@ -9,11 +9,12 @@ import torch
 from torch import nn
 from torch.utils.data import TensorDataset
 
+from benchmarks.crowd import CROWD
 from benchmarks.rounds import local_round
 from benchmarks.setting import Row, duration, speed_up
 from flower_ota import Task
 
-_REPEATS, _USERS, _SAMPLES = 60, 30, 500
+_SAMPLES = 500
 
 
 class Network(nn.Sequential):
@@ -37,7 +38,7 @@ def task() -> Task:
     return Task(Network, samples(10 * _SAMPLES), samples(10_000))
 
 
-def _in_turns_with_pfl(*functions: Callable[[], object]) -> list[float]:
+def in_turns_with_pfl(*functions: Callable[[], object], count: int = 30, size: int = _SAMPLES, repeats: int = 60) -> list[float]:
     """Return the median seconds of a round of pfl's FedAvg, and of each function, run between its rounds.
 
     Its data is in tensors already, and it evaluates and reports nothing.
@@ -60,10 +61,10 @@ def _in_turns_with_pfl(*functions: Callable[[], object]) -> list[float]:
                 turns[-1].append(time.perf_counter())
             return False, Metrics()
 
-    data, network = {user: list(samples(_SAMPLES).tensors) for user in range(_USERS)}, Network()
+    data, network = {user: list(samples(size).tensors) for user in range(count)}, Network()
     users = FederatedDataset.from_slices(data, get_user_sampler("minimize_reuse", list(data)))
     FederatedAveraging().run(
-        NNAlgorithmParams(_REPEATS + 2, 10**9, _USERS, None),
+        NNAlgorithmParams(repeats + 2, 10**9, count, None),
         SimulatedBackend(users, users),
         PyTorchModel(network, torch.optim.SGD, torch.optim.SGD(network.parameters(), 1.0)),
         NNTrainHyperParams(local_num_epochs=1, local_learning_rate=0.005, local_batch_size=None),
@@ -77,10 +78,18 @@ def _in_turns_with_pfl(*functions: Callable[[], object]) -> list[float]:
 def own_task() -> Iterator[Row]:
     own = "group_overrides.task=benchmarks.tasks:task"
     torch.set_num_threads(1)
-    pfl, ours, builtin, radio = _in_turns_with_pfl(
+    pfl, ours, builtin, radio = in_turns_with_pfl(
         local_round("schemes=error-free", own), local_round("schemes=error-free"), local_round()
     )
     what, ratio = "An error-free round as a PyTorch `Task`, against the built-in one", ours / builtin
     yield Row(what, duration(ours), duration(builtin), f"{ratio:.2f}× its time", "at most 1.5×", ratio <= 1.5)
     yield speed_up("The same round, against pfl-research", ours, pfl, 1)
     yield speed_up("The built-in Level 3 round, against pfl-research with no radio", radio, pfl, None)
+
+
+def crowd() -> Iterator[Row]:
+    own, words = "group_overrides.task=benchmarks.tasks:task", ("schemes=error-free", CROWD)
+    torch.set_num_threads(1)
+    pfl, builtin, ours = in_turns_with_pfl(local_round(*words), local_round(*words, own), count=3000, size=5, repeats=3)
+    yield speed_up("An error-free round of 3,000 devices, against pfl-research", builtin, pfl, 3)
+    yield speed_up("The same as a PyTorch `Task`", ours, pfl, 1.5)

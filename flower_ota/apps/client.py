@@ -5,11 +5,12 @@ In a deployment every message starts a new process, so this module imports as li
 
 from dataclasses import replace
 
-from flwr.app import Context, Message
+from flwr.app import Context, Message, RecordDict
 from flwr.clientapp import ClientApp
 
 from flower_ota.apps import node_jobs
 from flower_ota.apps.bundle import enter_bundle
+from flower_ota.apps.joining import is_joined, joined, parts_of
 from flower_ota.apps.messages import Answer, Request, calls_of, memory_of, put_memory, put_replies
 from flower_ota.apps.node_config import hosted_devices
 from flower_ota.channel.checks import InputError
@@ -28,7 +29,7 @@ def _job(request: Request, context: Context) -> Job:
 
 @app.query()
 def introduce(message: Message, context: Context) -> Message:
-    """Reply with the node's devices, once their data is found to be in request."""
+    """Reply with the node's devices, once their data is found to be in order."""
     request, keys, bad_input = Request.of(message.content), ("devices", "partition-id", "num-partitions"), ""
     hosting: dict[str, object] = {key: value for key, value in context.node_config.items() if key in keys}
     warnings: list[str] = []
@@ -45,10 +46,17 @@ def introduce(message: Message, context: Context) -> Message:
 @app.train()
 def train(message: Message, context: Context) -> Message:
     """Run the device function for each device that the server asks for."""
-    request, calls = Request.of(message.content), calls_of(message.content)
-    job, memory = _job(request, context), memory_of(message.content, calls)
-    replies, memory, answer = node_jobs.answer(job, request, calls, memory)
+    if not is_joined(message.content):
+        return Message(_answer(message.content, context), reply_to=message)
+    answers = {slot: _answer(part, context, slot) for slot, part in parts_of(message.content).items()}
+    return Message(joined(answers), reply_to=message)
+
+
+def _answer(asked: RecordDict, context: Context, slot: str = "") -> RecordDict:
+    request, calls = Request.of(asked), calls_of(asked)
+    job, memory = _job(request, context), memory_of(asked, calls)
+    replies, memory, answer = node_jobs.answer(job, request, calls, memory, slot)
     content = answer.to_content()
     put_memory(content, memory, calls)
     put_replies(content, replies)
-    return Message(content, reply_to=message)
+    return content

@@ -5,7 +5,7 @@ import time
 from collections.abc import Mapping
 from pathlib import Path
 
-from flwr.app import Message, MessageType
+from flwr.app import Message, MessageType, RecordDict
 
 from flower_ota.apps.messages import Answer, Request, memory_of, put_calls, put_memory, reply_of
 from flower_ota.apps.node_config import spell
@@ -22,16 +22,58 @@ logger = logging.getLogger("flower_ota")
 _EXPIRED = (ErrorCode.MESSAGE_UNAVAILABLE, ErrorCode.REPLY_MESSAGE_UNAVAILABLE)
 
 
+class NodeError(RuntimeError):
+    """A node's ClientApp has raised."""
+
+    def __init__(self, node: int, reason: str) -> None:
+        super().__init__(reason)
+        self.node = node
+
+
+def exchange(nodes: Nodes, contents: Mapping[int, RecordDict], timeout: float) -> dict[int, RecordDict]:
+    """Send each node its content, and return the replies that come in time. The other nodes drop out.
+
+    It polls by itself, since `send_and_receive` sleeps for seconds between polls.
+    """
+    messages = {node: Message(each, node, MessageType.TRAIN, ttl=timeout) for node, each in contents.items()}
+    # A Grid leaves out the ids of messages that it did not take, so their places tell nothing.
+    taken = set(nodes.grid.push_messages(list(messages.values()))) if messages else set()
+    pending = {}
+    for node, message in messages.items():
+        if message.metadata.message_id in taken - {""}:
+            pending[message.metadata.message_id] = node
+        else:
+            nodes.drop(node, "the SuperLink did not take its message, which may be too large")
+    late = f"it took longer than round_timeout_seconds, {timeout:g} s. If it is only slow, raise that"
+    began, replies = time.monotonic(), dict[int, RecordDict]()
+    while pending and (waited := time.monotonic() - began) < timeout:
+        nodes.pause(min(0.2, 0.01 + waited / 20))
+        for reply in nodes.grid.pull_messages(list(pending)):
+            # An error's src_node_id is not always the node that failed.
+            node = pending.pop(reply.metadata.reply_to_message_id)
+            if not reply.has_error():
+                replies[node] = reply.content
+            elif reply.error.code == ErrorCode.CLIENT_APP_RAISED_EXCEPTION:
+                raise NodeError(node, " ".join(str(reply.error.reason).split()))
+            else:
+                nodes.drop(node, late if reply.error.code in _EXPIRED else describe(reply.error))
+    for node in pending.values():
+        nodes.drop(node, late)
+    return replies
+
+
 class GridFleet:
     """One job's devices on SuperNodes. Those whose node does not reply in time miss the round."""
 
     def __init__(self, nodes: Nodes, job: Job, scratch: Path | None = None) -> None:
         self._scratch = scratch.name if scratch else ""
-        self._grid, self._nodes = nodes.grid, nodes
+        self._nodes = nodes
         self._job_json, self._group = job.to_json(), group_of_each_device(job)
-        self._names, self._timeout = list(job.settings.groups), job.settings.round_timeout_seconds
+        self._names, self.timeout = list(job.settings.groups), job.settings.round_timeout_seconds
         self._heard_groups: set[int] = set()
         self._code: CodeRecord = {}
+        self._asked: dict[int, list[int]] = {}
+        self._expected: dict[int, RecordDict] | None = None
 
     def collect(
         self, server_round: int, calls: Mapping[int, Call], memory: dict[int, Memory]
@@ -58,61 +100,45 @@ class GridFleet:
         """See `Fleet`."""
         return self._code
 
+    def requests(
+        self, server_round: int, calls: Mapping[int, Call], memory: dict[int, Memory]
+    ) -> dict[int, RecordDict]:
+        """Return the content for each node that hosts some of these devices."""
+        contents, self._asked = {}, {}
+        for node, hosted in self._nodes.assignment(len(self._group)).items():
+            if asked := [device for device in hosted if device in calls]:
+                content = Request(self._job_json, self._nodes.sources, server_round, self._scratch).to_content()
+                put_calls(content, {device: calls[device] for device in asked})
+                put_memory(content, memory, asked)
+                contents[node], self._asked[node] = content, asked
+        return contents
+
+    def expect(self, answers: dict[int, RecordDict]) -> None:
+        """Take the nodes' answers to the last `requests`, which the next `collect` then need not ask for."""
+        self._expected = answers
+
     def _ask(
         self, server_round: int, calls: Mapping[int, Call], memory: dict[int, Memory]
     ) -> dict[int, Reply]:
-        """Poll by ourselves, since `send_and_receive` sleeps for seconds between polls."""
-        pending = self._send(server_round, calls, memory)
-        late = (
-            f"it took longer than round_timeout_seconds, {self._timeout:g} s. If it is only slow, raise that"
-        )
-        began, replies = time.monotonic(), dict[int, Reply]()
-        while pending and (waited := time.monotonic() - began) < self._timeout:
-            self._nodes.pause(min(0.2, 0.01 + waited / 20))
-            for reply in self._grid.pull_messages(list(pending)):
-                # An error's src_node_id is not always the node that failed.
-                node, asked = pending.pop(reply.metadata.reply_to_message_id)
-                if not reply.has_error():
-                    replies |= self._read(reply, asked, memory)
-                elif reply.error.code == ErrorCode.CLIENT_APP_RAISED_EXCEPTION:
-                    reason = " ".join(str(reply.error.reason).split())
-                    raise RuntimeError(f"the node of devices {spell(asked)} failed: {reason}")
-                else:
-                    self._nodes.drop(node, late if reply.error.code in _EXPIRED else describe(reply.error))
-        for node, _ in pending.values():
-            self._nodes.drop(node, late)
+        answers, self._expected = self._expected, None
+        try:
+            if answers is None:
+                answers = exchange(self._nodes, self.requests(server_round, calls, memory), self.timeout)
+        except NodeError as error:
+            raise RuntimeError(f"the node of devices {spell(self._asked[error.node])} failed: {error}") from None
+        replies: dict[int, Reply] = {}
+        for node, content in answers.items():
+            replies |= self._read(content, self._asked[node], memory)
         return replies
 
-    def _send(
-        self, server_round: int, calls: Mapping[int, Call], memory: dict[int, Memory]
-    ) -> dict[str, tuple[int, list[int]]]:
-        requests = []
-        for node, hosted in self._nodes.assignment(len(self._group)).items():
-            if asked := [device for device in hosted if device in calls]:
-                content = Request(
-                    self._job_json, self._nodes.sources, server_round, self._scratch
-                ).to_content()
-                put_calls(content, {device: calls[device] for device in asked})
-                put_memory(content, memory, asked)
-                requests.append((Message(content, node, MessageType.TRAIN, ttl=self._timeout), node, asked))
-        # A Grid leaves out the ids of messages that it did not take, so their places tell nothing.
-        taken = set(self._grid.push_messages([message for message, _, _ in requests])) if requests else set()
-        pending = {}
-        for message, node, asked in requests:
-            if message.metadata.message_id in taken - {""}:
-                pending[message.metadata.message_id] = node, asked
-            else:
-                self._nodes.drop(node, "the SuperLink did not take its message, which may be too large")
-        return pending
-
-    def _read(self, message: Message, asked: list[int], memory: dict[int, Memory]) -> dict[int, Reply]:
-        answer, replies = Answer.of(message.content), {}
+    def _read(self, content: RecordDict, asked: list[int], memory: dict[int, Memory]) -> dict[int, Reply]:
+        answer, replies = Answer.of(content), {}
         self._nodes.warn_once(answer.warnings)
         self._code = merged(self._code, answer.code)
-        memory |= memory_of(message.content, asked)
+        memory |= memory_of(content, asked)
         for device in asked:
             try:
-                reply = reply_of(message.content, device)
+                reply = reply_of(content, device)
             except (KeyError, ValueError, OverflowError):
                 reply = None
             if reply and (reply.upload is None or reply.upload.device == device):

@@ -26,8 +26,8 @@ from flower_ota.usercode.sources import Sources
 
 Answered = tuple[dict[int, Reply], dict[int, Memory], Answer]
 
-# The job under way, its folder's name and its code, with its devices or with the process that has them.
-_current: tuple[tuple[Job, str, bytes], LocalDevices | JobProcess] | None = None
+# For each of the server's slots: its job, that job's folder and code, and its devices or their process.
+_current: dict[str, tuple[tuple[Job, str, bytes], LocalDevices | JobProcess]] = {}
 
 
 @functools.lru_cache(maxsize=1)
@@ -62,16 +62,15 @@ def _check_here(job: Job, sources: bytes, groups: Collection[int]) -> tuple[list
     return warnings, imported_libraries()
 
 
-def answer(job: Job, request: Request, calls: dict[int, Call], memory: dict[int, Memory]) -> Answered:
+def answer(job: Job, request: Request, calls: dict[int, Call], memory: dict[int, Memory], slot: str = "") -> Answered:
     """Run the device function for each call, and return the replies with the devices' new memories."""
-    global _current
     key = job, request.scratch, request.sources
-    if _current is None or _current[0] != key:
-        if _current is not None:
-            last = _current[1]
-            last.end() if isinstance(last, JobProcess) else last.setup.close()
-        _current = key, _own_process(job, request.sources) or _devices(job, request)
-    devices = _current[1]
+    if slot in _current and _current[slot][0] != key:
+        last = _current.pop(slot)[1]
+        last.end() if isinstance(last, JobProcess) else last.setup.close()
+    if slot not in _current:
+        _current[slot] = key, _own_process(job, request.sources) or _devices(job, request)
+    devices = _current[slot][1]
     if isinstance(devices, JobProcess):
         return devices.call(answer, job, request, calls, memory)
     with kept_warnings() as warnings, threadpool_limits(job.settings.threads):

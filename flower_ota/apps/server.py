@@ -1,4 +1,4 @@
-"""The ServerApp: it runs a whole experiment, job after job, on the nodes of a Flower federation."""
+"""The ServerApp: it runs a whole experiment, on the nodes of a Flower federation."""
 
 import functools
 import logging
@@ -15,6 +15,7 @@ from flower_ota.apps import log_lines
 from flower_ota.apps.bundle import ROOT, enter_bundle
 from flower_ota.apps.grid_fleet import GridFleet
 from flower_ota.apps.nodes import Nodes
+from flower_ota.apps.shared_rounds import SharedRounds, sharing_jobs
 from flower_ota.apps.stopping import stoppable
 from flower_ota.channel.checks import InputError
 from flower_ota.config.loader import from_dict, load_config
@@ -70,7 +71,7 @@ def _run(grid: Grid, run_config: Mapping[str, object], pause: Callable[[float], 
         raise InputError(f"resume: {resume!r} is not true or false. Write resume=true, without quotes.")
     if run_config.get("out-may-change"):
         folder = folder_for_this_code(folder, workspace)
-    check_run(folder, resume, workspace, "flower", training=False)
+    checked = check_run(folder, resume, workspace, "flower", training=False)
     largest = max(folder.jobs, key=lambda job: sum(job.settings.group_sizes))
     nodes = Nodes(grid, largest, workspace.sources.to_bytes(), pause)
     nodes.wait_for_all()
@@ -85,8 +86,12 @@ def _run(grid: Grid, run_config: Mapping[str, object], pause: Callable[[float], 
     with folder.writing(resume):
         pause(0)
         print(f"Writing to {folder.path}", flush=True)
-        slot = InlineSlot(workspace, functools.partial(GridFleet, nodes))
-        run_in_slots(folder, [slot], "flower", print_progress)
+        if (count := sharing_jobs(folder.distinct_jobs, workspace, checked.job_bytes)) > 1:
+            shared = SharedRounds(nodes, workspace, count)
+            run_in_slots(folder, shared.slots, "flower", print_progress, shared.run)
+        else:
+            slot = InlineSlot(workspace, functools.partial(GridFleet, nodes))
+            run_in_slots(folder, [slot], "flower", print_progress)
     show_results(folder.path)
 
 

@@ -51,13 +51,18 @@ class Driver:
         started = earlier.get("started", datetime.now(UTC).isoformat(timespec="seconds"))
         self._facts = {"engine": engine, "started": started, "versions": package_versions()}
 
-    def run(self, slots: Sequence[Slot]) -> None:
-        """Run to the end. Whatever stops it, the rounds that have come back are kept if the disk allows."""
+    def run(self, slots: Sequence[Slot], send: Callable[[], None] | None = None) -> None:
+        """Run to the end. Whatever stops it, the rounds that have come back are kept if the disk allows.
+
+        Slots that hold their jobs back have `send` called once all have been given theirs.
+        """
         try:
             self._write_status("running")
             for slot in slots:
                 self._start_next(slot)
             while self._futures:
+                if send:
+                    send()
                 for future in wait(self._futures, return_when=FIRST_COMPLETED).done:
                     self._receive(self._running[self._futures.pop(future)], future)
         except BaseException:
@@ -131,11 +136,11 @@ class Driver:
 
 
 def run_in_slots(
-    folder: ResultsFolder, slots: list[Slot], engine: str, on_progress: OnProgress | None
+    folder: ResultsFolder, slots: Sequence[Slot], engine: str, on_progress: OnProgress | None, send: Callable[[], None] | None = None
 ) -> None:
     """Fill a folder that is held for writing, under any engine."""
     driver = Driver(folder, engine, on_progress)
-    driver.run(slots)
+    driver.run(slots, send)
     from flower_ota.report.page import write_report  # Matplotlib is slow to import, and workers never need it
 
     write_report([folder.path], folder.path)

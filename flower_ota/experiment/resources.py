@@ -13,7 +13,7 @@ from flower_ota.files.channels import ChannelFile
 _CGROUP, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # Copies of the (K, L, N, N) statistics that are alive while they are computed.
 _STATISTICS_COPIES = 7
-_IDLE_PROCESS_BYTES = 300e6
+IDLE_PROCESS_BYTES = 300e6
 
 
 def _control_groups(controller: str) -> list[Path]:
@@ -81,7 +81,7 @@ def radio_bytes(job: Job, file: ChannelFile | None = None) -> float:
 
 def require_memory(parts: dict[str, float]) -> float:
     """Return the bytes that a job needs in all, or refuse it. `parts` maps advice to its share."""
-    needed = sum(parts.values()) + _IDLE_PROCESS_BYTES
+    needed = sum(parts.values()) + IDLE_PROCESS_BYTES
     if needed > usable_bytes():
         largest = max(parts, key=lambda part: parts[part])
         raise InputError(

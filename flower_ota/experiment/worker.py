@@ -1,5 +1,6 @@
 """A worker runs a job in short segments and hands each one back, so it never needs the results folder."""
 
+import contextlib
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from flower_ota.config.jobs import Job
 from flower_ota.errors import RunError
+from flower_ota.tasks.calls import Call
 from flower_ota.training.devices import Fleet, LocalDevices
 from flower_ota.training.server import Server
 from flower_ota.training.setup import Setup
@@ -37,16 +39,24 @@ class Worker:
         self._workspace, self._fleet_for, self._scratch = workspace, fleet_for, scratch
         self._current: tuple[Job, Server] | None = None
 
+    def _server(self, job: Job) -> Server:
+        if self._current is None or self._current[0] != job:
+            self.close()
+            setup = Setup(job, self._workspace, self._scratch)
+            self._current = job, Server(setup, self._fleet_for(setup))
+        return self._current[1]
+
+    def next_calls(self, job: Job, state: JobState) -> dict[int, Call]:
+        """See `Server`. A job that cannot be set up has none, and `advance` reports why."""
+        with contextlib.suppress(Exception), threadpool_limits(job.settings.threads):
+            return self._server(job).next_calls(state)
+        return {}
+
     def advance(self, job: Job, state: JobState, seconds: float) -> Segment:
         """Go on with a job for about `seconds`."""
         try:
-            if self._current is None or self._current[0] != job:
-                self.close()
-                with threadpool_limits(job.settings.threads):
-                    setup = Setup(job, self._workspace, self._scratch)
-                    self._current = job, Server(setup, self._fleet_for(setup))
             with threadpool_limits(job.settings.threads):
-                return Segment(self._current[1].advance(state, seconds))
+                return Segment(self._server(job).advance(state, seconds))
         except RunError:
             raise
         except (Exception, SystemExit) as error:

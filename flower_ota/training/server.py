@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import time
+from dataclasses import replace
 from functools import partial
 
 from flower_ota.channel.air import Air
@@ -168,18 +169,28 @@ class Server:
 
     def _collect(self, state: JobState, calls: dict[int, dict[int, Call]]) -> dict[int, dict[int, Reply]]:
         """Call devices by group and number in it, but for those that miss this round's training."""
-        server_round, firsts = state.rounds_done + 1, [place.first_device for place in self._setup.places]
-        present = {
+        present, firsts = self._present(state, calls), [place.first_device for place in self._setup.places]
+        replies = self._fleet.collect(state.rounds_done + 1, present, state.devices) if present else {}
+        return {
+            group: {k: replies[firsts[group] + k] for k in sorted(own) if firsts[group] + k in replies}
+            for group, own in calls.items()
+        }
+
+    def _present(self, state: JobState, calls: dict[int, dict[int, Call]]) -> dict[int, Call]:
+        firsts = [place.first_device for place in self._setup.places]
+        return {
             firsts[group] + device: call
             for group, own in calls.items()
             for device, call in sorted(own.items())
             if not (call.is_training and self._is_absent(group, firsts[group] + device, self._use(state)))
         }
-        replies = self._fleet.collect(server_round, present, state.devices) if present else {}
-        return {
-            group: {k: replies[firsts[group] + k] for k in sorted(own) if firsts[group] + k in replies}
-            for group, own in calls.items()
-        }
+
+    def next_calls(self, start: JobState) -> dict[int, Call]:
+        """Return the training calls that the next round will make, in a job of built-in pieces alone."""
+        state = replace(start, models=start.models or self.first_state().models)
+        self._air.memory = dict(start.server)
+        calls = {g: own.calls(self._round(g, state), self.uplink) for g, own in enumerate(self._groups)}
+        return self._present(state, calls)
 
     def _is_absent(self, group: int, device: int, use: int) -> bool:
         """Tell whether a device is not scheduled, has no link, or drops out."""

@@ -163,7 +163,7 @@ def test_a_devices_memory_follows_it_to_another_node(tmp_path, monkeypatch):
     grid.nodes = {2: {"devices": "0-2"}}
     app.write_text("edited(")
     node_jobs._workspace.cache_clear()
-    monkeypatch.setattr(node_jobs, "_current", None)
+    monkeypatch.setattr(node_jobs, "_current", {})
     assert [row["test_loss"] for row in server.advance(first, 1e9).rows] == [3, 6, 10]
 
 
