@@ -36,6 +36,7 @@ class Radio:
     impairments: list[Any] = field(default_factory=list, hash=False)
     pilots_per_group: int = 1
     snr_db: float | None = None
+    downlink_snr_db: float | None = None
 
     def __post_init__(self) -> None:
         within("max_power_dbm", self.max_power_dbm, -150, 100)
@@ -45,8 +46,9 @@ class Radio:
         settle_choice(self, "transmission", ("fast", "per-antenna"))
         settle_choice(self, "pilots", ASSIGNMENTS)
         within("pilots_per_group", self.pilots_per_group, 1, 1e5)
-        if self.snr_db is not None:
-            within("snr_db", self.snr_db, -100, 200)
+        for ratio in ("snr_db", "downlink_snr_db"):
+            if getattr(self, ratio) is not None:
+                within(ratio, getattr(self, ratio), -100, 200)
         if self.block_symbols is not None:
             within("block_symbols", self.block_symbols, 2, 1e12)
         for key in KEYS.values():

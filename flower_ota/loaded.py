@@ -13,6 +13,8 @@ from flower_ota.channel.scheme import UNUSED_OPTION, Scheme
 from flower_ota.config.convert import build
 from flower_ota.config.overrides import as_config
 from flower_ota.config.schemes import preset
+from flower_ota.channel.models.network import Network
+from flower_ota.config.textbook import ONE_ANTENNA, is_textbook
 from flower_ota.usercode.channels import channel_model
 from flower_ota.usercode.loading import with_functions, with_impairments
 
@@ -41,13 +43,27 @@ def loaded_scheme(scheme: str | Scheme) -> Scheme:
 
 def loaded_radio(radio: Radio | Mapping[str, Any] | None) -> Radio:
     """Return a radio with its impairments loaded."""
-    return with_impairments(settings_of(Radio, radio))
+    settings = settings_of(Radio, radio)
+    if settings.downlink_snr_db is not None:
+        raise InputError("radio.downlink_snr_db: only the uplink is simulated here. Use a config with a task.")
+    return with_impairments(settings)
+
+
+def loaded_network(network: Network | Mapping[str, Any] | None, channel: AnyChannel) -> Network:
+    """Return a network. That of a textbook channel has one antenna, unless more are given."""
+    if isinstance(network, Network) or not is_textbook(_channel(channel).model):
+        return settings_of(Network, network)
+    return settings_of(Network, ONE_ANTENNA | dict(network or {}))
+
+
+def _channel(channel: AnyChannel) -> Channel:
+    return settings_of(Channel, channel if isinstance(channel, Channel | Mapping) else {"model": channel or "rayleigh"})
 
 
 def loaded_channel(channel: AnyChannel, radio: Radio) -> ChannelModel:
     """Return the model for a `Channel`, its keys or its model, and warn of what is odd in a file."""
-    keys = channel if isinstance(channel, Channel | Mapping) else {"model": channel or "rayleigh"}
-    model = channel_model(settings_of(Channel, keys))
+    settings = _channel(channel)
+    model = channel_model(settings)
     for remark in remarks(model.gain, radio) if isinstance(model, Recording) else ():
         logger.warning("%s", remark)
-    return model
+    return settings.over_rounds(model)

@@ -7,7 +7,7 @@ from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.scheme import Scheme
 from flower_ota.config.schemes import preset
-from flower_ota.loaded import AnyChannel, loaded_channel, loaded_radio, loaded_scheme, settings_of
+from flower_ota.loaded import AnyChannel, loaded_channel, loaded_network, loaded_radio, loaded_scheme, settings_of
 from flower_ota.strategies.plan import Plan
 from flower_ota.strategies.rules import Rules, Selection
 from flower_ota.strategies.strategy import OtAStrategy as PlainStrategy
@@ -29,7 +29,7 @@ class OtAStrategy(PlainStrategy):
         scheme = loaded_scheme(scheme) if isinstance(scheme, Scheme) else scheme
         radio = loaded_radio(radio)
         model = loaded_channel(channel, radio)
-        super().__init__(scheme, settings_of(Network, network), radio, channel=model, **options)
+        super().__init__(scheme, loaded_network(network, channel), radio, channel=model, **options)
 
 
 def over_the_air(

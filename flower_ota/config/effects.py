@@ -9,6 +9,7 @@ from flower_ota.channel.checks import InputError
 from flower_ota.channel.keys import Idle
 from flower_ota.channel.models.geometry import is_square
 from flower_ota.channel.models.network import Network
+from flower_ota.channel.privacy import has_privacy
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.scheme import Scheme
 from flower_ota.config.jobs import Job
@@ -61,6 +62,8 @@ def _idle(job: Job, has_radio: bool) -> dict[Key, str]:
         idle["evaluate_every",] = "an app evaluates when its own server says so"
     if all(group.task is None for group in settings.groups.values()):
         idle["device",] = "an app chooses its own device"
+    if not has_privacy(job.scenario):
+        idle["privacy_delta",] = "no scheme has a clip and an analogue radio"
     declared = {
         tuple(key.split(".")) if "." in key else ("scheme", key): reason
         for key, reason in scheme.idle_keys().items()
@@ -170,7 +173,7 @@ class Effects:
         """Yield a line for each fixed setting that is not at its default, and yet has no effect."""
         experiment = self._experiment
         defaults = {"network": asdict(Network()), "radio": asdict(Radio())}
-        defaults |= {key: getattr(Experiment, key) for key in ("evaluate_every", "device")}
+        defaults |= {key: getattr(Experiment, key) for key in ("evaluate_every", "device", "privacy_delta")}
         defaults |= {"groups": dict.fromkeys(experiment.groups, asdict(Group("wine")))}
         defaults |= {
             "schemes": {name: asdict(nearest_preset(each)) for name, each in experiment.schemes.items()}

@@ -63,7 +63,7 @@ class Job:
             for each in self.settings.groups.values()
         ]
         return Scenario(
-            self.settings.network, self.radio, self.scheme, groups, self.streams, rounds=self.settings.rounds
+            self.settings.network, self.radio, self.scheme, groups, self.streams, rounds=self.settings.rounds, privacy_delta=self.settings.privacy_delta
         )
 
     @property
@@ -132,6 +132,11 @@ def _check(job: Job) -> None:
         settings.network.check_groups(settings.group_sizes, job.scheme.level.is_cellular)
     scenario.check()
     apps = [name for name, group in settings.groups.items() if group.task is None]
+    if apps and job.radio.downlink_snr_db is not None:
+        raise InputError(
+            f"radio.downlink_snr_db: the app of groups.{apps[0]} sends its own messages, which arrive "
+            "exactly. Write it as a task."
+        )
     if apps and has_privacy(scenario):
         raise InputError(
             f"clip: its ε would not hold, since the app of groups.{apps[0]} sends metrics past the noise. "

@@ -17,6 +17,7 @@ from flower_ota.config.paths import anchor_paths, follow_move
 from flower_ota.config.reader import read_file
 from flower_ota.config.schema import DEFAULT_SCHEMES, Experiment, Group
 from flower_ota.config.schemes import applies, build_schemes
+from flower_ota.config.textbook import with_default_sizes
 from flower_ota.config.shipped import find_config, shipped_configs
 
 logger = logging.getLogger("flower_ota")
@@ -42,7 +43,7 @@ def load_config(
         source, data = f"{path}: ", follow_move(anchor_paths(read_file(path), path.parent), path.parent)
     changes = anchor_paths(parse_overrides(overrides), folder)
     try:
-        changed = apply_changes(data, changes)
+        changed = with_default_sizes(apply_changes(data, changes))
         experiment = from_dict(changed)
     except InputError as error:
         from_command = any(str(error).startswith(key[:50]) for key in changes)

@@ -19,13 +19,14 @@ from flower_ota.channel.radio import Radio
 from flower_ota.channel.scheme import HOOKS, Scheme
 from flower_ota.strategies.rules import REPLIES, WEIGHTS, Rules
 
-IMAGE_TASKS = ("fashion-mnist", "mnist", "emnist-letters")
+IMAGE_TASKS = ("fashion-mnist", "mnist", "emnist-letters", "cifar10")
+ATTACKS = ("sign-flip", "noise")
 SMALL_TASKS = ("digits", "wine", "breast-cancer")
 GAUSSIAN = "gaussian"
 PAPERS_RATE = 0.005
 DEFAULT_SCHEMES = ["error-free", "level3"]
 # The keys of groups, schemes and impairments that can name users' code.
-CODE_KEYS = ("task", "client_app", "model", "use", *HOOKS)
+CODE_KEYS = ("task", "client_app", "model", "use", "attack", *HOOKS)
 # The keys that change only the report.
 REPORT_KEYS = ("final_evaluations", "target_accuracy", "target_share")
 # The keys whose contents are the user's own, whatever they are called.
@@ -63,10 +64,17 @@ class Group:
     buffers: str | list[str] | None = None
     frozen: str | list[str] | None = None
     on_air: str | list[str] | None = None
+    architecture: str = "mlp"
+    server_momentum: float = 0.0
+    attackers: int = 0
+    attack: str | Function = "sign-flip"
 
     def __post_init__(self) -> None:
         settle_choice(self, "replies", REPLIES)
         settle_choice(self, "weights", WEIGHTS)
+        settle_choice(self, "architecture", ("linear", "mlp", "cnn"))
+        if not is_own_code(self.attack):
+            settle_choice(self, "attack", ATTACKS)
         self._check_source()
         settle_choice(self, "partition", ("iid", "dirichlet", "shards"))
         within("devices", self.devices, 1, 1e5)
@@ -78,6 +86,8 @@ class Group:
         within("local_steps", self.local_steps, 1, 1e6)
         within("shards_per_device", self.shards_per_device, 1, 1e4)
         within("entries", self.entries, 4, 1e9)
+        within("server_momentum", self.server_momentum, 0, 1)
+        within("attackers", self.attackers, 0, self.devices)
         within("dropout", self.dropout, 0, 1)
         within("momentum", self.momentum, 0, 1)
         within("weight_decay", self.weight_decay, 0)
@@ -113,12 +123,12 @@ class Group:
 
     @property
     def own_code(self) -> dict[str, str | Function]:
-        """The user's task, or app, or ClientApp and model, by key."""
+        """The user's task and attack, or app, or ClientApp and model, by key."""
         if self.app is not None:
             return {"app": self.app}
         if self.client_app is not None and self.model is not None:
             return {"client_app": self.client_app, "model": self.model}
-        return {"task": self.task} if self.task is not None and is_own_code(self.task) else {}
+        return {key: getattr(self, key) for key in ("task", "attack") if is_own_code(getattr(self, key))}
 
     def idle_keys(self, name: str, rounds: int) -> Idle:
         """Return why each key that has no effect in a job of so many rounds has none."""
@@ -133,6 +143,8 @@ class Group:
             idle["batch_size"] = "it is at least a device's samples"
         if self.local_steps == 1 if self.local_epochs is None else self.local_epochs == 1 and is_whole:
             idle["momentum"] = "a round has one step, and each round's optimiser is new"
+        if not self.attackers:
+            idle["attack"] = f"groups.{name}.attackers is 0"
         if rounds == 1:
             idle["learning_rate_decay"] = "there is one round"
         if self.task == GAUSSIAN:
@@ -155,10 +167,10 @@ class Group:
         if self.client_app is not None and self.model is None:
             raise InputError("model: a client_app needs its first model. Name its class, as in task.py:Net.")
         training = ["local_steps", "batch_size", "partition", "momentum", "weight_decay", "local_epochs"]
-        training.append("learning_rate_decay")
+        training += ["learning_rate_decay", "server_momentum"]
         idle: Idle = {}
         if self.task is None:
-            idle |= because("an app loads and trains on its own", "samples_per_device", *training)
+            idle |= because("an app loads and trains on its own", "samples_per_device", "attackers", "attack", *training)
         else:
             idle |= because(
                 "it is for an app", "app_config", "replies", "weights", "buffers", "frozen", "on_air"
@@ -167,6 +179,8 @@ class Group:
             idle |= because("the task gaussian learns nothing", *training)
         else:
             idle["entries"] = "it is for the task gaussian"
+        if self.task not in IMAGE_TASKS:
+            idle["architecture"] = "it is for the built-in images"
         if self.client_app is None:
             idle["model"] = "it is for a client_app"
         for key, reason in idle.items():
@@ -203,6 +217,7 @@ class Experiment:
     target_accuracy: float | None = None
     _: KW_ONLY
     target_share: float = 0.95
+    privacy_delta: float = 1e-5
 
     def __post_init__(self) -> None:
         within("seed", self.seed, 0, 2**63)
@@ -217,6 +232,7 @@ class Experiment:
         within("final_evaluations", self.final_evaluations, 1)
         if self.target_accuracy is not None:
             within("target_accuracy", self.target_accuracy, 0, 1)
+        within("privacy_delta", self.privacy_delta, 1e-15, 0.5)
         within("target_share", self.target_share, 0, 1)
         if self.case is not None and self.case not in self.cases:
             mend = suggestion(self.case, self.cases) if self.cases else "Define it under cases."

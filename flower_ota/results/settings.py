@@ -10,7 +10,7 @@ from flower_ota.channel.checks import InputError
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.scheme import Scheme
 from flower_ota.config.apps import AppProject, nearest_project
-from flower_ota.config.jobs import file_stem
+from flower_ota.config.jobs import file_stem, plan_jobs
 from flower_ota.config.paths import without_places
 from flower_ota.config.schema import REPORT_KEYS, Experiment, Group
 
@@ -77,7 +77,14 @@ def check_same(path: Path, stored: Experiment, wanted: Experiment) -> None:
     groups = {name: _with_rate(each) if name in spelled else each for name, each in wanted.groups.items()}
     wanted = replace(wanted, groups=groups)
     old, new = (_flatten(without_places(asdict(each))) for each in (stored, wanted))
+    if wanted.rounds != stored.rounds and any(job.scheme.epsilon for job in plan_jobs(wanted)):
+        raise InputError(
+            f"rounds: {path} has spread its epsilon over {stored.rounds} rounds. Set it back, or give "
+            "--out a new folder."
+        )
     for key in old | new:
+        if key.startswith("schemes.") and key.endswith(".label"):
+            continue
         before, after = old.get(key), new.get(key)
         if before != after and key not in _MAY_CHANGE and not (key in _MAY_GROW and new[key] > old[key]):
             raise InputError(

@@ -1,6 +1,7 @@
 """The built-in tasks' data, behind one interface."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from flower_ota.channel.arrays import AnyArray, IntArray, Vector
+from flower_ota.tasks import cifar
 from flower_ota.tasks.image_sets import CLASSES, IMAGE_SETS, SIDE
 from flower_ota.tasks.images import load_images
 
@@ -26,15 +28,21 @@ class Samples:
     prepare: Callable[[AnyArray], Vector]
 
 
+def image_shape(task: str) -> tuple[int, int, int]:
+    """Return an image task's colours, rows and columns."""
+    return cifar.SHAPE if task == cifar.CIFAR else (1, SIDE, SIDE)
+
+
 def layer_sizes(task: str) -> tuple[int, int, int]:
     """Return the inputs, hidden neurons and classes of a task's network."""
-    features, classes = _SMALL_SHAPES.get(task, (SIDE * SIDE, CLASSES))
+    features, classes = _SMALL_SHAPES.get(task, (math.prod(image_shape(task)), CLASSES))
     return features, HIDDEN, classes
 
 
 def describe_tasks() -> dict[str, str]:
     """Return each built-in task's network and the source of its data."""
     sources = {name: f"{each.name}, a download of {each.megabytes} MB" for name, each in IMAGE_SETS.items()}
+    sources[cifar.CIFAR] = f"CIFAR-10, a download of {cifar.MEGABYTES} MB"
     sources |= dict.fromkeys(_SMALL_SHAPES, "data that ships in scikit-learn")
     networks = {
         name: f"{'-'.join(map(str, layer_sizes(name)))} tanh network on {text}"
@@ -45,6 +53,8 @@ def describe_tasks() -> dict[str, str]:
 
 def load_samples(task: str, folder: Path, train: bool) -> Samples:
     """Return a task's training or test samples."""
+    if task == cifar.CIFAR:
+        return Samples(*cifar.load_cifar(folder, train), cifar.standardise)
     if task in IMAGE_SETS:
         return Samples(*load_images(task, folder, train), IMAGE_SETS[task].standardise)
     return _small_samples(task)[0 if train else 1]

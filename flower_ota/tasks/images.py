@@ -9,6 +9,7 @@ import platformdirs
 
 from flower_ota.channel.arrays import AnyArray, IntArray
 from flower_ota.channel.checks import InputError, choice
+from flower_ota.tasks import cifar
 from flower_ota.tasks.idx import read_idx
 from flower_ota.tasks.image_sets import CLASSES, IMAGE_SETS, SIDE, find_file
 
@@ -20,7 +21,13 @@ def data_folder(data_dir: str | None) -> Path:
 
 
 def image_data(name: str, train: bool = True) -> tuple[AnyArray, IntArray]:
-    """Return a built-in image set for a task of your own: bytes (count, 28, 28), and labels from 0 to 9."""
+    """Return a built-in image set for a task of your own: its bytes, and labels from 0 to 9.
+
+    The images are (count, 28, 28), or for CIFAR-10 (count, 3, 32, 32).
+    """
+    if choice("image_data", name, (*IMAGE_SETS, cifar.CIFAR)) == cifar.CIFAR:
+        rows, labels = cifar.load_cifar(data_folder(None), train)
+        return rows.reshape(-1, *cifar.SHAPE).copy(), labels.copy()
     rows, labels = load_images(choice("image_data", name, IMAGE_SETS), data_folder(None), train)
     return rows.reshape(-1, SIDE, SIDE).copy(), labels.copy()
 

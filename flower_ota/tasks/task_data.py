@@ -42,26 +42,6 @@ def load_task(reference: str, function: Function) -> Task:
     return task
 
 
-@functools.lru_cache(maxsize=3)
-def builtin_task(name: str, folder: Path) -> Task:
-    """Return a built-in task as PyTorch objects."""
-    inputs, hidden, classes = layer_sizes(name)
-
-    def model() -> nn.Module:
-        layers = {
-            "hidden": nn.Linear(inputs, hidden),
-            "tanh": nn.Tanh(),
-            "output": nn.Linear(hidden, classes),
-        }
-        return nn.Sequential(OrderedDict(layers))
-
-    parts = (load_samples(name, folder, train) for train in (True, False))
-    train, test = (
-        TensorDataset(torch.tensor(part.prepare(part.rows)), torch.tensor(part.labels)) for part in parts
-    )
-    return Task(model, train, test)
-
-
 def _are_equal(first: Batch, second: Batch) -> bool:
     return all(
         one.shape == other.shape and bool(torch.isclose(one, other, 0, 0, equal_nan=True).all())
@@ -75,15 +55,21 @@ class TaskData:
 
     def __init__(self, task: Task, place: GroupPlace, hardware: str) -> None:
         self.task, self.place, self.hardware = task, place, hardware
+        self.precision = torch.float32
         self._local: dict[int, Batch | list[Any] | None] = {}
         self._test: list[tuple[Batch, Generators]] = []
 
     def placed(self, batch: Batch) -> Batch:
-        """Return a batch on the hardware."""
+        """Return a batch on the hardware, with NumPy's float64 in the precision of the model."""
+        if any(getattr(leaf, "dtype", None) == torch.float64 for leaf in leaves(batch)):
+            batch = each_leaf(self._in_precision, batch)
         if self.hardware == "cpu":
             return batch
         moved: Batch = each_leaf(lambda leaf: leaf.to(self.hardware) if hasattr(leaf, "to") else leaf, batch)
         return moved
+
+    def _in_precision(self, leaf: Any) -> Any:
+        return leaf.to(self.precision) if getattr(leaf, "dtype", None) == torch.float64 else leaf
 
     def source(self, device: int) -> Any:
         """Return the data set into which a device's share points."""

@@ -38,6 +38,8 @@ class TorchLearner:
             self._state = ModelState(self._model)
         self.initial = self._state.initial
         self._trained = [each for each in self._model.parameters() if each.requires_grad]
+        if any(each.dtype == torch.float64 for each in self._trained):
+            data.precision = torch.float64
         self._is_training = False
         self.layout = layout_of(self._model, self.initial)
 

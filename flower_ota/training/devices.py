@@ -1,9 +1,12 @@
 """The device function, and the interface through which a server reaches its devices."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Protocol
 
 from flower_ota.channel.arrays import Memory
+from flower_ota.channel.broadcast import with_downlink_noise
+from flower_ota.strategies.encodings.codec import Downlink
 from flower_ota.config.jobs import Job
 from flower_ota.tasks.calls import Call, Reply
 from flower_ota.training.setup import Setup
@@ -51,8 +54,21 @@ class LocalDevices:
         own_number = device - self.setup.places[group].first_device
         if call.downlink is None:
             return self.setup.clients(group).answer(own_number, call, memory)
-        trained, examples = self.setup.learner(group).train(own_number, call.downlink.model, server_round)
-        return Reply(self.setup.codec(group).encode(device, trained, examples, call.downlink, memory))
+        learner, downlink = self.setup.learner(group), self._received(group, device, call.downlink)
+        trained, examples = learner.train(own_number, downlink.model, server_round)
+        if own_number < self.setup.places[group].group.attackers:
+            before, rng = downlink.flat(learner.layout), self.setup.job.streams.get("attack", server_round, device)
+            sent = self.setup.attack(group)(learner.layout.flatten(trained) - before, rng)
+            trained = learner.layout.unflatten(before + sent, trained)
+        return Reply(self.setup.codec(group).encode(device, trained, examples, downlink, memory))
+
+    def _received(self, group: int, device: int, downlink: Downlink) -> Downlink:
+        job, layout = self.setup.job, self.setup.learner(group).layout
+        if job.radio.downlink_snr_db is None:
+            return downlink
+        rng = job.streams.get("downlink", downlink.server_round, device)
+        noisy = with_downlink_noise(downlink.flat(layout), job.radio.downlink_snr_db, rng)
+        return replace(downlink, model=layout.unflatten(noisy, downlink.model))
 
     def imported(self) -> CodeRecord:
         """See `Fleet`."""

@@ -4,6 +4,8 @@ import logging
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+import numpy as np
+
 from flower_ota.channel.checks import InputError
 from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays, Layout
@@ -146,12 +148,23 @@ class TaskGroup(GroupServer):
     def uploads(self, round_: Round, uplink: Uplink) -> tuple[list[Upload], Arrays]:
         """See `GroupServer`."""
         uploads, self._uploads = self._uploads, []
+        self._memory = uplink.air.memory
         return uploads, round_.model
 
     def finish(self, round_: Round, recovered: Arrays, diverged: bool) -> tuple[Arrays, dict[str, float]]:
         """See `GroupServer`."""
         if not self._learner.learns:
             return self.initial, {}
+        if self.place.group.server_momentum and recovered is not round_.model:
+            recovered = self._with_momentum(round_.model, recovered)
         scores = self._learner.evaluate(recovered) if round_.evaluating and not diverged else {}
         first = {"initial_loss": self._learner.initial_loss} if round_.number == 1 else {}
         return recovered, first | {f"test_{name}": value for name, value in scores.items()}
+
+    def _with_momentum(self, previous: Arrays, recovered: Arrays) -> Arrays:
+        """Step by m ← β·m + (recovered − previous), as torch.optim.SGD would at the server."""
+        layout, memory = self._learner.layout, self._memory.setdefault(f"momentum {self.place.index}", {})
+        before = layout.flatten(previous)
+        step = layout.flatten(recovered) - before
+        memory["velocity"] = step + np.float32(self.place.group.server_momentum) * memory.get("velocity", np.float32(0))
+        return layout.unflatten(before + memory["velocity"], recovered)

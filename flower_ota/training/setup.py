@@ -11,6 +11,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from flower_ota.channel.models.fading import ChannelModel
 from flower_ota.channel.scenario import Scenario
 from flower_ota.channel.scheme import Scheme
@@ -23,6 +25,8 @@ from flower_ota.tasks.gaussian import GaussianLearner
 from flower_ota.tasks.images import data_folder
 from flower_ota.tasks.mlp import MlpLearner
 from flower_ota.tasks.task import GroupPlace, Learner, Task
+from flower_ota.channel.hooks import Hook
+from flower_ota.training.attacks import ATTACKS, Attack, own_attack
 from flower_ota.training.groups import GroupServer, TaskGroup
 from flower_ota.training.workspace import Workspace, within_group
 from flower_ota.usercode.channels import channel_model
@@ -71,7 +75,7 @@ class Setup:
         """The job's radio, with the user's code in it."""
         radio, cache = with_impairments(self.job.radio, self.code), self.workspace.channels
         scenario = replace(
-            self.job.scenario, radio=radio, scheme=self.scheme, model=self.channel, cache=cache
+            self.job.scenario, radio=radio, scheme=self.scheme, model=self.job.channel.over_rounds(self.channel), cache=cache
         )
         if self.code.loaded:
             self._limit_torch()
@@ -89,6 +93,13 @@ class Setup:
             self._file = file.record
             return file.recording
         return channel_model(self.job.channel, self.code)
+
+    def attack(self, index: int) -> Attack:
+        """Return what a group's attackers make of their updates."""
+        group = self.places[index].group
+        if "attack" not in group.own_code:
+            return ATTACKS[str(group.attack)]
+        return own_attack(Hook(f"groups.{self._names[index]}.attack", self._load(index, "attack")))
 
     def _new_folder(self, index: int) -> AppFolder:
         """An app works in a likeness of its own folder, and a ClientApp alone in one of ours."""
@@ -163,17 +174,22 @@ class Setup:
             return GaussianLearner(place)
         hardware = self.workspace.hardware(self.job.settings.device)
         folder = data_folder(self.job.settings.data_dir)
-        if place.group.own_code:
+        if "task" in place.group.own_code:
             from flower_ota.tasks.task_data import load_task
 
             function = self._load(place.index, "task")
             with function.space:
                 task = load_task(str(function), function.loaded)
             return self._torch_learner(task, place, hardware, function.space)
+        if place.group.architecture != "mlp":
+            from flower_ota.tasks.builtin_torch import builtin_task
+
+            task = builtin_task(str(place.group.task), folder, place.group.architecture)
+            return self._torch_learner(task, place, hardware, contextlib.nullcontext())
         builtin: MlpLearner = self._kept(place.index, lambda: MlpLearner(place, folder))
         if hardware == "cpu":
             return builtin
-        from flower_ota.tasks.task_data import builtin_task
+        from flower_ota.tasks.builtin_torch import builtin_task
 
         task = builtin_task(str(place.group.task), folder)
         learner = self._torch_learner(task, place, hardware, contextlib.nullcontext())
@@ -199,6 +215,7 @@ class Setup:
             learner = self.learner(index)
             with within_group(self._names[index]):
                 total += learner.check_training()
+                self.attack(index)(np.ones(learner.layout.length, np.float32), np.random.default_rng(0))
         return total
 
     def imported(self) -> CodeRecord:

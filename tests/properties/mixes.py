@@ -90,6 +90,7 @@ RADIO_VALUES = {key.name: [key.example] for key in radios.KEYS.values()} | {
     "pilots": ["orthogonal", "greedy", "group"],
     "pilots_per_group": [2],
     "snr_db": [110.0],
+    "downlink_snr_db": [30.0],
     "impairments": [[Softer]],
 }
 # The impairments that the receiver does not know, and so cannot predict.
