@@ -2,10 +2,12 @@
 
 import io
 import sys
+from importlib import metadata
+from typing import Annotated
 
 import typer
 
-from flower_ota.cli import deployment, experiments, tools
+from flower_ota.cli import deployment, experiments, output, tools
 
 app = typer.Typer(
     help="Multi-task over-the-air federated learning in cell-free massive MIMO (arXiv:2501.17874).",
@@ -17,6 +19,8 @@ app = typer.Typer(
 )
 for command in (experiments.run, experiments.reproduce, experiments.report, tools.design, tools.new_task):
     app.command()(command)
+for maker in (output.plot, output.table):
+    app.command(cls=output.ListsCommand)(maker)
 app.command("list")(tools.list_all)
 for service in (
     deployment.deploy,
@@ -26,6 +30,21 @@ for service in (
     deployment.gateway,
 ):
     app.command()(service)
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"flower-ota {metadata.version('flower-ota')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

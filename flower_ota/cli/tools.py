@@ -1,6 +1,8 @@
 """The commands that train nothing."""
 
 import logging
+import shutil
+import textwrap
 from pathlib import Path
 from typing import Annotated
 
@@ -46,8 +48,14 @@ def list_all() -> None:
         name: path.read_text("utf-8").partition("\n")[0].lstrip("# ")
         for name, path in shipped_configs().items()
     }
+    width = max(60, shutil.get_terminal_size().columns)
     for title, entries in (("Tasks", describe_tasks()), ("Schemes", schemes), ("Configs", configs)):
-        print(title, *(f"  {name:<25}{text}" for name, text in entries.items()), "", sep="\n")
+        print(title)
+        indent = 4 + max(map(len, entries))
+        for name, text in entries.items():
+            first = f"  {name}".ljust(indent)
+            print(textwrap.fill(text, width, initial_indent=first, subsequent_indent=" " * indent, break_on_hyphens=False))
+        print()
 
 
 def new_task(name: Annotated[str, typer.Argument(metavar="NAME", help="Such as my_task.")]) -> None:

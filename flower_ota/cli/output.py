@@ -1,0 +1,74 @@
+"""The commands that make a paper's figures and tables from a results folder."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer.core import TyperCommand
+
+from flower_ota.cli.terminal import guarded
+
+_LISTS = ("--schemes", "--groups", "--where")
+
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A results folder, finished or not.")]
+Schemes = Annotated[list[str] | None, typer.Option(metavar="NAME...", help="The schemes to show, in order.")]
+Groups = Annotated[list[str] | None, typer.Option(metavar="NAME...", help="The groups to show.")]
+Where = Annotated[list[str] | None, typer.Option(metavar="KEY=VALUE...", help="The sweep points to show.")]
+
+
+class ListsCommand(TyperCommand):
+    """Lets `--schemes a b` stand for `--schemes a --schemes b`."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Repeat such an option before each of its further values."""
+        words, option = list[str](), ""
+        for word in args:
+            if word.startswith("--"):
+                option = word
+            elif option in _LISTS and words[-1] != option:
+                words.append(option)
+            words.append(word)
+        return super().parse_args(ctx, words)
+
+
+def plot(
+    folder: Folder,
+    y: Annotated[str, typer.Option("--y", metavar="COLUMN", help="A column of metrics.csv.")],
+    out: Annotated[Path, typer.Option("--out", metavar="FILE", help="A .pdf, .png or .svg file.")],
+    x: Annotated[
+        str | None,
+        typer.Option("--x", metavar="COLUMN", help="By default the first swept key, or else the round."),
+    ] = None,
+    schemes: Schemes = None,
+    groups: Groups = None,
+    where: Where = None,
+    column: Annotated[bool, typer.Option("--column", help="As wide as a column, and not a page.")] = False,
+) -> None:
+    """Draw one column against another."""
+    with guarded():
+        from flower_ota.report.plot import write_plot
+        from flower_ota.report.selection import at_points
+        from flower_ota.results.reading import read_results
+
+        results = at_points(read_results(folder), where or [])
+        write_plot(results, out.expanduser(), y, x, schemes or [], groups or [], column)
+        print(f"Wrote {out}")
+
+
+def table(
+    folder: Folder,
+    out: Annotated[Path, typer.Option("--out", metavar="FILE.tex", help="The file to write.")],
+    schemes: Schemes = None,
+    groups: Groups = None,
+    where: Where = None,
+) -> None:
+    """Write the final results as a LaTeX table."""
+    with guarded():
+        from flower_ota.report.latex import latex_table
+        from flower_ota.report.selection import at_points
+        from flower_ota.results.files import write_text
+        from flower_ota.results.reading import read_results
+
+        results = at_points(read_results(folder), where or [])
+        write_text(out.expanduser(), latex_table(results, schemes or [], groups or []))
+        print(f"Wrote {out}")

@@ -1,0 +1,112 @@
+"""`flower-ota plot`: any column against another, as a figure for a paper."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+from flower_ota.channel.checks import InputError, suggestion
+from flower_ota.report.axes import axis_label, is_geometric, spans_decades
+from flower_ota.report.curves import Panel, curve_figure
+from flower_ota.report.selection import names_among
+from flower_ota.report.style import COLUMN_INCHES, PAGE_INCHES, house_style, scheme_styles
+from flower_ota.report.tables import PERCENTAGES
+from flower_ota.results.files import atomic
+from flower_ota.results.reading import Results
+from flower_ota.results.summary import interval, last_evaluations
+
+# On the x axis, these stand for all that has been spent so far. A round lasts until its last group is done.
+_TIMES = ("air_seconds", "channel_uses")
+_COSTS = (*_TIMES, "energy_joules", "side_channel_scalars", "fronthaul_scalars", "downlink_scalars")
+_MOST_PANELS = 12
+
+
+def _check_column(option: str, column: str, frame: pd.DataFrame, swept: Sequence[str] = ()) -> None:
+    numeric = [name for name in frame.select_dtypes("number") if frame[name].notna().any()]
+    if column not in (*numeric, *swept):
+        raise InputError(
+            f"{option}: '{column}' is not a column with numbers. {suggestion(column, [*numeric, *swept])}"
+        )
+
+
+def _trial_rows(results: Results, x: str, y: str) -> pd.DataFrame:
+    """Return `x` and `y` for each trial and `step` along the curve."""
+    frame, job = results.metrics, ["scheme", *results.swept, "trial"]
+    if x in results.swept:
+        is_final = y.startswith(("test_", "train_")) or y == "epsilon"
+        rows = (
+            last_evaluations(results)
+            if is_final
+            else frame.groupby([*job, "group"], sort=False)[y].mean().reset_index()
+        )
+        return rows.assign(x=rows[x], y=rows[y], step=rows[x])
+    values = frame.groupby([*job, "round"])[x].transform("max") if x in _TIMES else frame[x]
+    if x in _COSTS:
+        series = [frame[key] for key in (*job, "group")]
+        values = values.fillna(0).groupby(series).cumsum()
+        values = values.where(values > 0)
+    return frame.assign(x=values, y=frame[y], step=frame["round"])
+
+
+def column_figure(
+    results: Results, y: str, x: str | None, schemes: Sequence[str], groups: Sequence[str], one_column: bool
+) -> Figure:
+    """Return a panel for each group and other point. By default x is the first swept key, or the round."""
+    frame = results.metrics
+    varied = [key for key in results.swept if frame[key].nunique() > 1]
+    x = x or (varied[0] if varied else "round")
+    _check_column("--y", y, frame)
+    _check_column("--x", x, frame, results.swept)
+    names = names_among("--schemes", schemes, frame["scheme"].unique())
+    rows = _trial_rows(results, x, y).dropna(subset=["x", "y"])
+    rows = rows[
+        rows["scheme"].isin(names)
+        & rows["group"].isin(names_among("--groups", groups, frame["group"].unique()))
+    ]
+    if rows.empty:
+        raise InputError(f"--y: these schemes and groups have no {y} against {x}. Choose others.")
+    others, panels = [key for key in varied if key != x], []
+    for (group, *point), own in rows.groupby(["group", *others], sort=False):
+        curves = interval(own, ["scheme", "step"], "y")
+        places = own.groupby(["scheme", "step"])["x"]
+        curves = curves.join(places.first() if x in results.swept else places.mean(), on=["scheme", "step"])
+        curves[["mean", "low", "high"]] *= 100 if y in PERCENTAGES else 1
+        if x in PERCENTAGES:
+            curves["x"] *= 100
+        title = [f"{axis_label(key)}: {value}" for key, value in zip(others, point, strict=True)]
+        panels.append(
+            Panel(", ".join([str(group)] * (frame["group"].nunique() > 1) + title), axis_label(y), curves)
+        )
+    if len(panels) > _MOST_PANELS:
+        raise InputError(
+            f"--groups: {len(panels)} panels are too many for a figure. Choose with --groups or --where."
+        )
+    every = pd.concat([panel.curves for panel in panels])
+    log_x = is_geometric(every["x"]) if x in results.swept else x != "round" and spans_decades(every["x"])
+    log_y = y not in PERCENTAGES and not y.endswith("_db") and spans_decades(every["mean"])
+    if log_y:  # a scheme with no error has no place there
+        panels = [Panel(each.title, each.y_label, each.curves[each.curves["mean"] > 0]) for each in panels]
+    styles = scheme_styles(results.experiment.schemes)
+    width = COLUMN_INCHES if one_column else PAGE_INCHES
+    return curve_figure(panels, axis_label(x), {name: styles[name] for name in names}, log_x, log_y, width)
+
+
+def write_plot(
+    results: Results,
+    out: Path,
+    y: str,
+    x: str | None = None,
+    schemes: Sequence[str] = (),
+    groups: Sequence[str] = (),
+    one_column: bool = False,
+) -> None:
+    """Write `column_figure` in the format that the file's name asks for."""
+    kind = out.suffix.removeprefix(".").lower()
+    if kind not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"--out: {out.name} names no picture format. End it with .pdf, .png or .svg.")
+    with house_style():
+        figure = column_figure(results, y, x, schemes, groups, one_column)
+        with atomic(out) as file:
+            figure.savefig(file, format=kind, dpi=300)

@@ -1,0 +1,39 @@
+"""The schemes, groups and sweep points that a command is asked for."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from flower_ota.channel.checks import InputError, suggestion
+from flower_ota.results.reading import Results
+from flower_ota.results.summary import spelled
+
+
+def names_among(option: str, given: Sequence[str], known: Iterable[str]) -> list[str]:
+    """Return the names that an option lists, one by one or with commas; or all, if it lists none."""
+    names = list(known)
+    chosen = [
+        name for word in given for name in ([word] if word in names else map(str.strip, word.split(",")))
+    ]
+    for name in chosen:
+        if name not in names:
+            raise InputError(f"{option}: '{name}' is not in these results. {suggestion(name, names)}")
+    return list(dict.fromkeys(chosen)) or names
+
+
+def at_points(results: Results, where: Sequence[str]) -> Results:
+    """Return the results at the sweep points that words such as `case=paper` name."""
+    frame = results.metrics
+    for word in where:
+        key, _, value = word.partition("=")
+        if key not in results.swept:
+            known = suggestion(key, results.swept) if results.swept else "Nothing is."
+            raise InputError(f"--where: '{key}' is not swept. {known}")
+        matches = frame[key].map(spelled) == spelled(value)
+        if not matches.any():
+            raise InputError(
+                f"--where: {key} is never {value}. Choose from: {', '.join(map(str, frame[key].unique()))}."
+            )
+        frame = frame[matches]
+    if frame.empty:
+        raise InputError(f"{results.path}: it has no rows yet. Wait for the run's first checkpoint.")
+    return replace(results, metrics=frame)
