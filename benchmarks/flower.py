@@ -13,11 +13,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.rounds import local_round, rounds_of
-from benchmarks.setting import CONFIG, LEVEL3, Row, median_seconds, paper_job, speed_up
+from benchmarks.setting import CONFIG, LEVEL3, Row, duration, median_seconds, paper_job, speed_up
+from flower_ota import load_config
 from flower_ota.config.jobs import Job
 from flower_ota.engines.control import SuperLink
-from benchmarks.setting import duration
-from flower_ota import load_config
 from flower_ota.engines.submission import submit_experiment
 from flower_ota.engines.superlink import own_superlink
 from flower_ota.experiment.resources import usable_cores

@@ -81,7 +81,9 @@ def peaks() -> Iterator[Row]:
 def crowd() -> Iterator[Row]:
     peak, uploads = _apart(_crowd)
     what, ratio = "`level3-crowd` with 3,000 devices: peak above idle, against the uploads", peak / uploads
-    yield Row(what, f"{peak / 1e9:.2f} GB", f"{uploads / 1e9:.2f} GB", f"{ratio:.2f}×", "at most 2×", ratio <= 2)
+    yield Row(
+        what, f"{peak / 1e9:.2f} GB", f"{uploads / 1e9:.2f} GB", f"{ratio:.2f}×", "at most 2×", ratio <= 2
+    )
 
 
 def help_imports() -> Iterator[Row]:

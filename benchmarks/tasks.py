@@ -38,7 +38,9 @@ def task() -> Task:
     return Task(Network, samples(10 * _SAMPLES), samples(10_000))
 
 
-def in_turns_with_pfl(*functions: Callable[[], object], count: int = 30, size: int = _SAMPLES, repeats: int = 60) -> list[float]:
+def in_turns_with_pfl(
+    *functions: Callable[[], object], count: int = 30, size: int = _SAMPLES, repeats: int = 60
+) -> list[float]:
     """Return the median seconds of a round of pfl's FedAvg, and of each function, run between its rounds.
 
     Its data is in tensors already, and it evaluates and reports nothing.
@@ -90,6 +92,8 @@ def own_task() -> Iterator[Row]:
 def crowd() -> Iterator[Row]:
     own, words = "group_overrides.task=benchmarks.tasks:task", ("schemes=error-free", CROWD)
     torch.set_num_threads(1)
-    pfl, builtin, ours = in_turns_with_pfl(local_round(*words), local_round(*words, own), count=3000, size=5, repeats=3)
+    pfl, builtin, ours = in_turns_with_pfl(
+        local_round(*words), local_round(*words, own), count=3000, size=5, repeats=3
+    )
     yield speed_up("An error-free round of 3,000 devices, against pfl-research", builtin, pfl, 3)
     yield speed_up("The same as a PyTorch `Task`", ours, pfl, 1.5)

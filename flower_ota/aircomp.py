@@ -17,7 +17,13 @@ from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scenario import RadioGroup, Scenario
 from flower_ota.channel.scheme import Scheme
-from flower_ota.loaded import AnyChannel, loaded_channel, loaded_network, loaded_radio, loaded_scheme, settings_of
+from flower_ota.loaded import (
+    AnyChannel,
+    loaded_channel,
+    loaded_network,
+    loaded_radio,
+    loaded_scheme,
+)
 from flower_ota.strategies.layout import Layout
 from flower_ota.strategies.uplink import Uplink
 
@@ -85,7 +91,9 @@ class AirComp:
         radio, sizes = loaded_radio(radio), [RadioGroup(int(size)) for size in groups]
         model = loaded_channel(channel, radio)
         self._air = Air(
-            Scenario(loaded_network(network, channel), radio, loaded_scheme(scheme), sizes, Streams(seed), model)
+            Scenario(
+                loaded_network(network, channel), radio, loaded_scheme(scheme), sizes, Streams(seed), model
+            )
         )
         self._uplink: Uplink | None = None
         self._rounds_done = 0

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from flower_ota.channel.checks import Function, InputError
 from flower_ota.channel.models.fading import ChannelModel
+from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.recorded import Recording, remarks
 from flower_ota.channel.models.settings import Channel
 from flower_ota.channel.radio import Radio
@@ -13,7 +14,6 @@ from flower_ota.channel.scheme import UNUSED_OPTION, Scheme
 from flower_ota.config.convert import build
 from flower_ota.config.overrides import as_config
 from flower_ota.config.schemes import preset
-from flower_ota.channel.models.network import Network
 from flower_ota.config.textbook import ONE_ANTENNA, is_textbook
 from flower_ota.usercode.channels import channel_model
 from flower_ota.usercode.loading import with_functions, with_impairments
@@ -45,7 +45,9 @@ def loaded_radio(radio: Radio | Mapping[str, Any] | None) -> Radio:
     """Return a radio with its impairments loaded."""
     settings = settings_of(Radio, radio)
     if settings.downlink_snr_db is not None:
-        raise InputError("radio.downlink_snr_db: only the uplink is simulated here. Use a config with a task.")
+        raise InputError(
+            "radio.downlink_snr_db: only the uplink is simulated here. Use a config with a task."
+        )
     return with_impairments(settings)
 
 
@@ -57,7 +59,9 @@ def loaded_network(network: Network | Mapping[str, Any] | None, channel: AnyChan
 
 
 def _channel(channel: AnyChannel) -> Channel:
-    return settings_of(Channel, channel if isinstance(channel, Channel | Mapping) else {"model": channel or "rayleigh"})
+    return settings_of(
+        Channel, channel if isinstance(channel, Channel | Mapping) else {"model": channel or "rayleigh"}
+    )
 
 
 def loaded_channel(channel: AnyChannel, radio: Radio) -> ChannelModel:

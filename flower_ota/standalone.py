@@ -7,7 +7,13 @@ from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.scheme import Scheme
 from flower_ota.config.schemes import preset
-from flower_ota.loaded import AnyChannel, loaded_channel, loaded_network, loaded_radio, loaded_scheme, settings_of
+from flower_ota.loaded import (
+    AnyChannel,
+    loaded_channel,
+    loaded_network,
+    loaded_radio,
+    loaded_scheme,
+)
 from flower_ota.strategies.plan import Plan
 from flower_ota.strategies.rules import Rules, Selection
 from flower_ota.strategies.strategy import OtAStrategy as PlainStrategy

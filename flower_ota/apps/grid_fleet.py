@@ -107,7 +107,9 @@ class GridFleet:
         contents, self._asked = {}, {}
         for node, hosted in self._nodes.assignment(len(self._group)).items():
             if asked := [device for device in hosted if device in calls]:
-                content = Request(self._job_json, self._nodes.sources, server_round, self._scratch).to_content()
+                content = Request(
+                    self._job_json, self._nodes.sources, server_round, self._scratch
+                ).to_content()
                 put_calls(content, {device: calls[device] for device in asked})
                 put_memory(content, memory, asked)
                 contents[node], self._asked[node] = content, asked
@@ -125,7 +127,9 @@ class GridFleet:
             if answers is None:
                 answers = exchange(self._nodes, self.requests(server_round, calls, memory), self.timeout)
         except NodeError as error:
-            raise RuntimeError(f"the node of devices {spell(self._asked[error.node])} failed: {error}") from None
+            raise RuntimeError(
+                f"the node of devices {spell(self._asked[error.node])} failed: {error}"
+            ) from None
         replies: dict[int, Reply] = {}
         for node, content in answers.items():
             replies |= self._read(content, self._asked[node], memory)

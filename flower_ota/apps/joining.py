@@ -15,7 +15,9 @@ def joined(parts: Mapping[str, RecordDict]) -> RecordDict:
         for key, config in part.config_records.items():
             content[f"{name}/{key}"] = config
         for key, record in part.array_records.items():
-            arrays = [[own, each.dtype, each.shape, each.stype, len(each.data)] for own, each in record.items()]
+            arrays = [
+                [own, each.dtype, each.shape, each.stype, len(each.data)] for own, each in record.items()
+            ]
             index.append([name, key, arrays])
             chunks += [each.data for each in record.values()]
     data = b"".join(chunks)

@@ -62,7 +62,9 @@ def _check_here(job: Job, sources: bytes, groups: Collection[int]) -> tuple[list
     return warnings, imported_libraries()
 
 
-def answer(job: Job, request: Request, calls: dict[int, Call], memory: dict[int, Memory], slot: str = "") -> Answered:
+def answer(
+    job: Job, request: Request, calls: dict[int, Call], memory: dict[int, Memory], slot: str = ""
+) -> Answered:
     """Run the device function for each call, and return the replies with the devices' new memories."""
     key = job, request.scratch, request.sources
     if slot in _current and _current[slot][0] != key:

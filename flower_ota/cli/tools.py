@@ -54,7 +54,11 @@ def list_all() -> None:
         indent = 4 + max(map(len, entries))
         for name, text in entries.items():
             first = f"  {name}".ljust(indent)
-            print(textwrap.fill(text, width, initial_indent=first, subsequent_indent=" " * indent, break_on_hyphens=False))
+            print(
+                textwrap.fill(
+                    text, width, initial_indent=first, subsequent_indent=" " * indent, break_on_hyphens=False
+                )
+            )
         print()
 
 

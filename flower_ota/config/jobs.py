@@ -63,7 +63,13 @@ class Job:
             for each in self.settings.groups.values()
         ]
         return Scenario(
-            self.settings.network, self.radio, self.scheme, groups, self.streams, rounds=self.settings.rounds, privacy_delta=self.settings.privacy_delta
+            self.settings.network,
+            self.radio,
+            self.scheme,
+            groups,
+            self.streams,
+            rounds=self.settings.rounds,
+            privacy_delta=self.settings.privacy_delta,
         )
 
     @property

@@ -17,8 +17,8 @@ from flower_ota.config.paths import anchor_paths, follow_move
 from flower_ota.config.reader import read_file
 from flower_ota.config.schema import DEFAULT_SCHEMES, Experiment, Group
 from flower_ota.config.schemes import applies, build_schemes
-from flower_ota.config.textbook import with_default_sizes
 from flower_ota.config.shipped import find_config, shipped_configs
+from flower_ota.config.textbook import with_default_sizes
 
 logger = logging.getLogger("flower_ota")
 

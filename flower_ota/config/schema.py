@@ -170,7 +170,9 @@ class Group:
         training += ["learning_rate_decay", "server_momentum"]
         idle: Idle = {}
         if self.task is None:
-            idle |= because("an app loads and trains on its own", "samples_per_device", "attackers", "attack", *training)
+            idle |= because(
+                "an app loads and trains on its own", "samples_per_device", "attackers", "attack", *training
+            )
         else:
             idle |= because(
                 "it is for an app", "app_config", "replies", "weights", "buffers", "frozen", "on_air"

@@ -136,7 +136,11 @@ class Driver:
 
 
 def run_in_slots(
-    folder: ResultsFolder, slots: Sequence[Slot], engine: str, on_progress: OnProgress | None, send: Callable[[], None] | None = None
+    folder: ResultsFolder,
+    slots: Sequence[Slot],
+    engine: str,
+    on_progress: OnProgress | None,
+    send: Callable[[], None] | None = None,
 ) -> None:
     """Fill a folder that is held for writing, under any engine."""
     driver = Driver(folder, engine, on_progress)

@@ -124,7 +124,11 @@ def _try_round(setup: Setup) -> None:
 
 def _without_encodings(scheme: Scheme) -> dict[str, Any]:
     plain = {"encoding": None, "keep": 1.0}
-    return plain if scheme.has_radio else plain | {"payload": "model", "step_size": Scheme.step_size, "rotate": False, "clip": None}
+    return (
+        plain
+        if scheme.has_radio
+        else plain | {"payload": "model", "step_size": Scheme.step_size, "rotate": False, "clip": None}
+    )
 
 
 def _try_encodings(setup: Setup) -> None:

@@ -19,7 +19,11 @@ def network(task: str, architecture: str) -> nn.Module:
     if architecture == "linear":
         layers = {"output": nn.Linear(inputs, classes)}
     elif architecture == "mlp":
-        layers = {"hidden": nn.Linear(inputs, hidden), "tanh": nn.Tanh(), "output": nn.Linear(hidden, classes)}
+        layers = {
+            "hidden": nn.Linear(inputs, hidden),
+            "tanh": nn.Tanh(),
+            "output": nn.Linear(hidden, classes),
+        }
     else:
         channels, side, _ = image_shape(task)
         layers = {
@@ -41,7 +45,9 @@ def _convolution(inputs: int, outputs: int) -> nn.Module:
 @functools.lru_cache(maxsize=3)
 def _data(task: str, folder: Path) -> list[TensorDataset]:
     parts = (load_samples(task, folder, train) for train in (True, False))
-    return [TensorDataset(torch.from_numpy(part.prepare(part.rows)), torch.tensor(part.labels)) for part in parts]
+    return [
+        TensorDataset(torch.from_numpy(part.prepare(part.rows)), torch.tensor(part.labels)) for part in parts
+    ]
 
 
 def builtin_task(name: str, folder: Path, architecture: str = "mlp") -> Task:

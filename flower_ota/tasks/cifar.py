@@ -55,12 +55,26 @@ def _from_batches(folder: Path, train: bool) -> tuple[AnyArray, IntArray]:
     for file in (folder / (f"{name}.bin" if folder.name == _BINARY else name) for name in names):
         try:
             rows, labels = _batch(file)
-            if rows.shape != (len(labels), _PIXELS) or rows.dtype != np.uint8 or not 0 <= labels.max() < _CLASSES:
+            if (
+                rows.shape != (len(labels), _PIXELS)
+                or rows.dtype != np.uint8
+                or not 0 <= labels.max() < _CLASSES
+            ):
                 raise ValueError("its images or labels are others")
-        except (OSError, ValueError, EOFError, KeyError, TypeError, AttributeError, pickle.UnpicklingError) as error:
+        except (
+            OSError,
+            ValueError,
+            EOFError,
+            KeyError,
+            TypeError,
+            AttributeError,
+            pickle.UnpicklingError,
+        ) as error:
             raise InputError(f"{file}: it is not a batch of CIFAR-10 ({error}). Replace it.") from None
         parts.append((rows, labels))
-    return np.concatenate([rows for rows, _ in parts]), np.concatenate([labels for _, labels in parts]).astype(np.int64)
+    return np.concatenate([rows for rows, _ in parts]), np.concatenate(
+        [labels for _, labels in parts]
+    ).astype(np.int64)
 
 
 def _from_pictures(folder: Path) -> tuple[AnyArray, IntArray]:
@@ -70,7 +84,9 @@ def _from_pictures(folder: Path) -> tuple[AnyArray, IntArray]:
     classes = sorted(each for each in folder.glob("*") if each.is_dir())
     files = [(file, label) for label, each in enumerate(classes) for file in sorted(each.glob("*.png"))]
     if len(classes) != _CLASSES or not files:
-        raise InputError(f"{folder}: it has {len(classes)} folders and {len(files)} PNG files. Give ten classes.")
+        raise InputError(
+            f"{folder}: it has {len(classes)} folders and {len(files)} PNG files. Give ten classes."
+        )
     rows = np.empty((len(files), _PIXELS), np.uint8)
     for row, (file, _) in zip(rows, files, strict=True):
         try:
@@ -89,7 +105,10 @@ def _download(folder: Path) -> None:
     try:
         socket.setdefaulttimeout(_SILENCE_SECONDS)
         folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(folder / ".cifar.lock"), tempfile.TemporaryDirectory(prefix=".download-", dir=folder) as scratch:
+        with (
+            FileLock(folder / ".cifar.lock"),
+            tempfile.TemporaryDirectory(prefix=".download-", dir=folder) as scratch,
+        ):
             if not (folder / _PYTHON).is_dir():
                 logger.warning("Downloading CIFAR-10 (%d MB) to %s", MEGABYTES, folder)
                 CIFAR10(scratch, download=True)

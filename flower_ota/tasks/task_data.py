@@ -1,19 +1,16 @@
 """A `Task`, and the samples of it that each device holds."""
 
 import functools
-from collections import OrderedDict
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils.data import TensorDataset
 
 from flower_ota.channel.arrays import IntArray
 from flower_ota.channel.checks import Function, InputError
-from flower_ota.tasks.builtin import layer_sizes, load_samples
 from flower_ota.tasks.partition import own_shares, partition
 from flower_ota.tasks.samples import (
     Batch,

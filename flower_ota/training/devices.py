@@ -6,8 +6,8 @@ from typing import Protocol
 
 from flower_ota.channel.arrays import Memory
 from flower_ota.channel.broadcast import with_downlink_noise
-from flower_ota.strategies.encodings.codec import Downlink
 from flower_ota.config.jobs import Job
+from flower_ota.strategies.encodings.codec import Downlink
 from flower_ota.tasks.calls import Call, Reply
 from flower_ota.training.setup import Setup
 from flower_ota.usercode.calling import seeded
@@ -57,7 +57,10 @@ class LocalDevices:
         learner, downlink = self.setup.learner(group), self._received(group, device, call.downlink)
         trained, examples = learner.train(own_number, downlink.model, server_round)
         if own_number < self.setup.places[group].group.attackers:
-            before, rng = downlink.flat(learner.layout), self.setup.job.streams.get("attack", server_round, device)
+            before, rng = (
+                downlink.flat(learner.layout),
+                self.setup.job.streams.get("attack", server_round, device),
+            )
             sent = self.setup.attack(group)(learner.layout.flatten(trained) - before, rng)
             trained = learner.layout.unflatten(before + sent, trained)
         return Reply(self.setup.codec(group).encode(device, trained, examples, downlink, memory))

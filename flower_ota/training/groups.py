@@ -166,5 +166,7 @@ class TaskGroup(GroupServer):
         layout, memory = self._learner.layout, self._memory.setdefault(f"momentum {self.place.index}", {})
         before = layout.flatten(previous)
         step = layout.flatten(recovered) - before
-        memory["velocity"] = step + np.float32(self.place.group.server_momentum) * memory.get("velocity", np.float32(0))
+        memory["velocity"] = step + np.float32(self.place.group.server_momentum) * memory.get(
+            "velocity", np.float32(0)
+        )
         return layout.unflatten(before + memory["velocity"], recovered)

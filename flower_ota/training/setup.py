@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from flower_ota.channel.hooks import Hook
 from flower_ota.channel.models.fading import ChannelModel
 from flower_ota.channel.scenario import Scenario
 from flower_ota.channel.scheme import Scheme
@@ -25,7 +26,6 @@ from flower_ota.tasks.gaussian import GaussianLearner
 from flower_ota.tasks.images import data_folder
 from flower_ota.tasks.mlp import MlpLearner
 from flower_ota.tasks.task import GroupPlace, Learner, Task
-from flower_ota.channel.hooks import Hook
 from flower_ota.training.attacks import ATTACKS, Attack, own_attack
 from flower_ota.training.groups import GroupServer, TaskGroup
 from flower_ota.training.workspace import Workspace, within_group
@@ -75,7 +75,11 @@ class Setup:
         """The job's radio, with the user's code in it."""
         radio, cache = with_impairments(self.job.radio, self.code), self.workspace.channels
         scenario = replace(
-            self.job.scenario, radio=radio, scheme=self.scheme, model=self.job.channel.over_rounds(self.channel), cache=cache
+            self.job.scenario,
+            radio=radio,
+            scheme=self.scheme,
+            model=self.job.channel.over_rounds(self.channel),
+            cache=cache,
         )
         if self.code.loaded:
             self._limit_torch()

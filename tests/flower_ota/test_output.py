@@ -111,5 +111,7 @@ def test_a_wide_table_fits_80_columns_with_every_cell_whole(capsys, monkeypatch)
 def test_the_list_fits_80_columns_and_the_version_is_the_projects(cli, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     lines = cli("list").stdout.splitlines()
-    assert max(map(len, lines)) <= 80 and any(line.startswith("  studies/balanced-cellular  ") for line in lines)
+    assert max(map(len, lines)) <= 80 and any(
+        line.startswith("  studies/balanced-cellular  ") for line in lines
+    )
     assert f'version = "{cli("--version").stdout.split()[1]}"' in (ROOT / "pyproject.toml").read_text()

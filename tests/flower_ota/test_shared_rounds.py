@@ -42,7 +42,10 @@ def run_shared(out, grid, experiment, count):
 
 @pytest.mark.parametrize(("count", "batches"), [(6, 1), (4, 2)])
 def test_shared_rounds_give_the_local_metrics_with_one_message_a_node(tmp_path, count, batches):
-    experiment, grid = small(SCHEMES, *PATIENT, "trials=2", "groups.wine.dropout=0.3"), CountingGrid("0-3", "4-8")
+    experiment, grid = (
+        small(SCHEMES, *PATIENT, "trials=2", "groups.wine.dropout=0.3"),
+        CountingGrid("0-3", "4-8"),
+    )
     found = run_shared(tmp_path / "shared", grid, experiment, count)
     assert_same_metrics(found, read_metrics(run_experiment(experiment, tmp_path / "local", workers=1)))
     assert grid.sent == 2 * 4 * batches

@@ -41,7 +41,11 @@ def test_a_textbook_channel_has_one_antenna_unless_more_are_given():
 
 
 def test_the_average_of_models_has_a_kth_of_the_downlinks_noise():
-    words = ["schemes=level3", "radio={snr_db: 150, downlink_snr_db: 10}", "groups.digits.learning_rate=1e-12"]
+    words = [
+        "schemes=level3",
+        "radio={snr_db: 150, downlink_snr_db: 10}",
+        "groups.digits.learning_rate=1e-12",
+    ]
     [learner] = learners_of(textbook(*words))
     variance = learner.layout.flatten(learner.initial).var()
     assert np.mean(step_of(textbook(*words)) ** 2) == pytest.approx(variance / 10 / 10, rel=0.07)
@@ -108,7 +112,9 @@ def write_cifar(folder, form):
     if form == "pictures":
         for number, (row, label) in enumerate(zip(ROWS, LABELS, strict=True)):
             for part in ("train", "test"):
-                (file := folder / f"cifar10/{part}/class{label}/{number:02}.png").parent.mkdir(parents=True, exist_ok=True)
+                (file := folder / f"cifar10/{part}/class{label}/{number:02}.png").parent.mkdir(
+                    parents=True, exist_ok=True
+                )
                 Image.fromarray(row.reshape(3, 32, 32).transpose(1, 2, 0)).save(file)
         return
     (batches := folder / f"cifar-10-batches-{form}").mkdir()
@@ -117,7 +123,9 @@ def write_cifar(folder, form):
         if form == "bin":
             np.c_[LABELS[rows], ROWS[rows]].astype("u1").tofile(batches / f"{name}.bin")
         else:
-            (batches / name).write_bytes(pickle.dumps({"data": ROWS[rows], "labels": LABELS[rows].tolist()}, 4))
+            (batches / name).write_bytes(
+                pickle.dumps({"data": ROWS[rows], "labels": LABELS[rows].tolist()}, 4)
+            )
 
 
 @pytest.mark.parametrize("form", ["py", "bin", "pictures"])
@@ -134,7 +142,9 @@ def test_a_cifar_batch_that_would_run_code_is_refused(tmp_path):
         load_cifar(tmp_path, False)
 
 
-@pytest.mark.parametrize(("architecture", "entries"), [("linear", 30_730), ("mlp", 184_990), ("cnn", 136_874)])
+@pytest.mark.parametrize(
+    ("architecture", "entries"), [("linear", 30_730), ("mlp", 184_990), ("cnn", 136_874)]
+)
 def test_each_architecture_learns_cifar_samples_by_heart(tmp_path, architecture, entries):
     write_cifar(tmp_path, "bin")
     sizes = "devices: 2, samples_per_device: 10, learning_rate: 0.1"
@@ -148,7 +158,9 @@ def test_data_in_float64_trains(tmp_path, precision):
     def task():
         inputs = np.random.default_rng(0).normal(size=(60, 4))
         samples = list(zip(inputs, inputs.sum(axis=1, keepdims=True), strict=True))
-        return Task(lambda: torch.nn.Linear(4, 1).to(precision), samples, samples, torch.nn.functional.mse_loss)
+        return Task(
+            lambda: torch.nn.Linear(4, 1).to(precision), samples, samples, torch.nn.functional.mse_loss
+        )
 
     config = {"rounds": 30, "schemes": ["error-free"], "groups": {"g": {"task": task, "learning_rate": 0.2}}}
     assert read_metrics(run_experiment(config, tmp_path))["test_loss"].iloc[-1] < 1e-4
