@@ -10,10 +10,11 @@ from flower_ota.channel.randomness import Streams
 from flower_ota.config.effects import Effects
 from flower_ota.config.jobs import plan_jobs
 from flower_ota.config.schema import Group
+from flower_ota.tasks.builtin_torch import builtin_task
 from flower_ota.tasks.mlp import MlpLearner
 from flower_ota.tasks.partition import batches
 from flower_ota.tasks.task import GroupPlace
-from flower_ota.tasks.task_data import TaskData, builtin_task
+from flower_ota.tasks.task_data import TaskData
 from flower_ota.tasks.torch_learner import TorchLearner
 from tests.own_code import config
 

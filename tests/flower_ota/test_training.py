@@ -8,8 +8,9 @@ import torch
 from flower_ota import InputError, convergence_bound, load_config
 from flower_ota.config.jobs import plan_jobs
 from flower_ota.reproduce.first_round import first_round
+from flower_ota.tasks.builtin_torch import builtin_task
 from flower_ota.tasks.task import GroupPlace
-from flower_ota.tasks.task_data import TaskData, builtin_task
+from flower_ota.tasks.task_data import TaskData
 from flower_ota.tasks.torch_learner import TorchLearner
 from flower_ota.training.setup import Setup
 from flower_ota.training.workspace import Workspace
