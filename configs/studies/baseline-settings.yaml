@@ -1,4 +1,4 @@
-# Each baseline at several of its own settings, on another seed than studies/leaderboard.
+# Each baseline at several of its own settings, with whole updates in one block.
 seed: 1
 rounds: 200
 final_evaluations: 5
