@@ -48,6 +48,8 @@ class Plan:
         self._ways: dict[tuple[str, tuple[int, ...]], str] = {}
         self._by_replies: dict[_Key, str] = {}
         self._by_server: dict[_Key, str] = {}
+        self._from_zero: set[_Key] = set()  # arrays that the server has sent as 0 until the last exchange
+        self._doubtful: set[str] = set()
         self._last: tuple[int, Arrays, Arrays] = (0, {}, {})
         self._first_layout: Layout | None = None
         self._warned: set[str] = set()
@@ -129,12 +131,15 @@ class Plan:
             return dict.fromkeys(layout.air, MODEL if self.rules.replies == "auto" else self.rules.replies)
         pairs = {name: (_mean(name, replies), before[name]) for name in layout.air if name in before}
         own: dict[str, str] = {}
+        self._doubtful = set()
         for name, (mean, sent) in pairs.items():
             key = self.exchange, name, mean.shape
             shown = evidence.kind_of_reply([(mean, sent)]) if mean.size >= _TELLING_ENTRIES else None
             if shown == CHANGE and evidence.is_far_smaller(mean, sent):
                 self._by_server.pop(key, None)
-            if kind := self._by_server.get(key) or shown:
+            if shown == MODEL and key in self._from_zero:  # a second change may just resemble the first
+                self._doubtful.add(name)
+            elif kind := self._by_server.get(key) or shown:
                 own[name] = kind
         nearest = next(iter(own.values()), None) or evidence.kind_of_reply(pairs.values())
         kinds: dict[str, str | None] = {}
@@ -144,6 +149,11 @@ class Plan:
             kinds[name] = own.get(name) or self._by_replies.get(key) or nearest
             if name not in before:  # nothing was sent from which it could differ
                 kinds[name] = CHANGE
+            elif key in self._from_zero and name not in own:
+                if not own and kinds[name] != CHANGE:
+                    self._doubtful.add(name)
+                elif kinds[name] == MODEL:  # its neighbours agree
+                    self._doubtful.discard(name)
             elif (kind := kinds[name]) and before[name].any():
                 self._by_replies[key] = kind
         return kinds
@@ -165,6 +175,7 @@ class Plan:
         """Keep what the server gets, to see what it makes of it. A lost round must have a known base."""
         before = evidence.counterparts(average, sent)
         unclear = [name for name, kind in self.kinds.items() if kind is None and before[name].any()]
+        unclear += sorted(self._doubtful.intersection(self.kinds).difference(unclear))
         if is_lost and unclear:
             raise InputError(
                 f"replies: nothing of this round has arrived, and it is not clear whether {_listed(unclear)} "
@@ -181,8 +192,12 @@ class Plan:
         after = evidence.counterparts(average, sent)
         names = [name for name in self.kinds if name in before and name in after]
         for name in names:
+            key = exchange, name, average[name].shape
+            self._from_zero.discard(key)
+            if not before[name].any():
+                self._from_zero.add(key)
             if kind := evidence.kind_by_server(before[name], average[name], after[name]):
-                self._by_server[exchange, name, average[name].shape] = kind
+                self._by_server[key] = kind
         is_whole = len(after) == len(average) == len(sent) and bool(names)
         return is_whole and all(evidence.is_adopted(before[k], average[k], after[k]) for k in names)
 

@@ -78,6 +78,18 @@ def test_a_round_that_is_lost_before_anything_is_known_asks_for_the_key():
     assert "Set replies to model or change" in failure(ONES, "FIRST, LOST = [np.ones(4, 'f')], 1")
 
 
+def test_a_second_change_that_resembles_the_first_is_not_taken_for_a_model_in_a_lost_round():
+    lines = """
+    def train(message, context):
+        return answer(message, [np.ones(20, "f")], int(message.content["config"]["server-round"] != 2))
+    def main(grid, rounds):
+        w = np.zeros(20, "f")
+        for number in range(1, rounds + 1):
+            w = w + average(grid, [w], **{"server-round": number})[0]
+    """
+    assert "Set replies to model or change" in failure(lines, group={"weights": "examples"})
+
+
 def test_flowers_own_fedavg_keeps_its_model_through_a_lost_first_round():
     lines = "FIRST = [np.ones(4, 'f')]\nstep = lambda w, k, number: [w[0] + (np.nan if number == 1 else 1)]"
     assert run_app(lines)["test_first"].tolist() == [1, 2, 3]
