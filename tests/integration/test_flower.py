@@ -56,7 +56,8 @@ def test_the_flower_engine_equals_the_local_one_and_leaves_no_process(shell, tmp
 
 def test_plain_processes_return_the_true_status_and_keep_the_other_job(shell, tmp_path):
     (shell.folder / "rule.py").write_text(
-        "def rule(p):\n    assert p.target[0] == 0.01\n    return p.max_power ** 0.5\n"
+        f"import os\ndef rule(p):\n    assert not os.path.exists('{shell.folder}/out')\n"
+        "    return p.max_power ** 0.5\n"
     )
     words = ["trials=1", "rounds=1", "schemes=[level1, {name: broken, solver: 'rule.py:rule'}]"]
     output = shell.run("flower-ota", "deploy", "quickstart", *words, "--nodes", 1, "--out", "out", status=1)
