@@ -39,6 +39,13 @@ cases:
     group_overrides: {devices: 100, samples_per_device: 50}
     schemes.level3-crowd: {keep: 1/200, participants: 100, pilots: group, packing: complex, rotate: false, max_power_dbm: 20, pilot_power_dbm: 20}
     schemes.digital-rotated: {keep: 1/40, participants: 20, bits: 1, pilots: orthogonal, rotate: false, max_power_dbm: 20, pilot_power_dbm: 20}
+    schemes.level3-balanced: {keep: 1/70, participants: 50, pilots: shared, packing: complex, rotate: true, max_power_dbm: 0, pilot_power_dbm: 0, real_part: false}
+    schemes.zero-forcing: {keep: 1/70, participants: 50, pilots: shared, packing: complex, rotate: false, max_power_dbm: 20, pilot_power_dbm: 20}
+    schemes.uniform-forcing: {keep: 1/125, participants: 50, pilots: group, packing: complex, rotate: true, max_power_dbm: 20, pilot_power_dbm: 20}
+    schemes.level3: {keep: 1/70, participants: 50, pilots: shared, packing: complex, rotate: true, max_power_dbm: 0, pilot_power_dbm: 0}
+    schemes.truncated-inversion: {keep: 1/70, participants: 50, cutoff: 0.2, pilots: group, packing: complex, rotate: true, max_power_dbm: 20, pilot_power_dbm: 20}
+    schemes.blind: {keep: 1/70, participants: 50, pilots: group, packing: complex, rotate: true, max_power_dbm: 20, pilot_power_dbm: 20}
+    schemes.one-bit: {keep: 1/10, participants: 50, step_size: 0.003, cutoff: 0.2, pilots: group, packing: complex, rotate: true, max_power_dbm: 20, pilot_power_dbm: 20}
   3,000 devices:
     group_overrides: {devices: 1000, samples_per_device: 5}
     schemes.level3-crowd: {keep: 1/200, participants: 1000, pilots: group, packing: complex, rotate: true, max_power_dbm: 0, pilot_power_dbm: 0}
@@ -50,6 +57,3 @@ cases:
     schemes.truncated-inversion: {keep: 1/20, participants: 50, cutoff: 0.01, pilots: group, packing: complex, rotate: true, max_power_dbm: 20, pilot_power_dbm: 20}
     schemes.blind: {keep: 1/20, participants: 50, pilots: group, packing: complex, rotate: false, max_power_dbm: 0, pilot_power_dbm: 0}
     schemes.one-bit: {keep: 1/5, participants: 50, step_size: 0.003, cutoff: 0.2, pilots: group, packing: complex, rotate: true, max_power_dbm: 0, pilot_power_dbm: 0}
-  30 in one cell:
-    group_overrides: {devices: 10, samples_per_device: 500}
-    network: {aps: 1, ap_antennas: 64}

@@ -35,8 +35,8 @@ def test_the_page_is_self_contained_and_names_stay_text(finished):
     assert {path.name for path in (finished / "figures").iterdir()} == names
     assert "Partial" not in page
     order = [
-        "Final results",
         "Learning curves",
+        "Final results",
         "Gain and relative",
         "Side channel",
         "The network in trial 0",

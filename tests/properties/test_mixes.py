@@ -156,7 +156,8 @@ def assert_predicted(mix):
     factor = 20 * mix.scheme.parts * (2 if mix.scheme.packing == "complex" else 1)
     mix = replace(mix, lengths=tuple(factor * length for length in mix.lengths), model=_white)
     shared = 0.8 if mix.scheme.symbols == "correlated" else 0
-    rounds = [mix.updates(number, shared) for number in range(1, 6)]
+    # A round's ratio scatters by up to a fifth, so a mix of fewer groups gets more rounds.
+    rounds = [mix.updates(number, shared) for number in range(1, 1 + 18 // len(mix.sizes))]
     rows = [measures for each in play(mix, rounds) for _, measures in each if measures.get("mse_predicted")]
     # One block in a deep fade can fill a whole round's error, and is a single draw. The median leaves it out.
     ratio = np.median([row["mse_measured"] / row["mse_predicted"] for row in rows])
