@@ -23,7 +23,7 @@ from flower_ota.channel.arrays import AnyArray, BoolArray, ComplexArray, FloatAr
 from flower_ota.channel.design.problem import DesignProblem
 
 # With more devices than this, and more than antennas, the antennas' system is solved.
-CROWD = 256
+CROWD = 400
 # Beyond this signal-to-noise ratio, single precision would lose the noise in the system's rounding.
 SINGLE_PRECISION_SNR = 1e5
 
