@@ -23,7 +23,7 @@ from flower_ota.channel.radio import Radio
 from flower_ota.channel.receive.antennas import transmit_per_antenna
 from flower_ota.channel.receive.fronthaul import Fronthaul
 from flower_ota.channel.scheme import Scheme
-from flower_ota.channel.transmit.burst import Burst, transmit_fast
+from flower_ota.channel.transmit.transmission import Transmission, transmit_fast
 from flower_ota.config.jobs import Job
 from flower_ota.training.server import Server
 from flower_ota.training.setup import Setup
@@ -32,10 +32,12 @@ from flower_ota.training.setup import Setup
 def transmission() -> Iterator[Row]:
     problem, rng = paper_problem("level3", 0), np.random.default_rng(0)
     chosen, symbols = design(problem, Scheme()), list(rng.standard_normal((30, LENGTH), np.float32))
-    burst = Burst(problem.h_hat[None], chosen.b[None], chosen.v[None], symbols, problem.noise_power)
+    transmission = Transmission(
+        problem.h_hat[None], chosen.b[None], chosen.v[None], symbols, problem.noise_power
+    )
     fast, slow = median_seconds(
-        lambda: transmit_fast(burst, rng),
-        lambda: transmit_per_antenna(burst, rng, Fronthaul()),
+        lambda: transmit_fast(transmission, rng),
+        lambda: transmit_per_antenna(transmission, rng, Fronthaul()),
         repeats=9,
     )
     yield speed_up("One round's transmission, against per-antenna", fast, slow, 100)

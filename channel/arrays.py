@@ -62,7 +62,7 @@ def from_db(decibels: float | FloatArray) -> FloatArray:
     return np.asarray(10 ** (np.asarray(decibels) / 10), dtype=np.float64)
 
 
-def settle(memory: Memory, owner: str, called: str) -> None:
+def make_storable(memory: Memory, owner: str, called: str) -> None:
     """Leave a memory that a user's code has filled as a checkpoint would give it back."""
     for name, value in memory.items():
         try:

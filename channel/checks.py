@@ -36,7 +36,7 @@ def choice(key: str, value: str, options: Iterable[str]) -> str:
     return spelled
 
 
-def settle_choice(settings: object, key: str, options: Iterable[str]) -> None:
+def normalise_choice(settings: object, key: str, options: Iterable[str]) -> None:
     """Replace a frozen dataclass's field by the option that it spells."""
     object.__setattr__(settings, key, choice(key, getattr(settings, key), options))
 

@@ -4,10 +4,9 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from flower_ota.channel.arrays import from_db
-from flower_ota.channel.checks import settle_choice, within
+from flower_ota.channel.checks import normalise_choice, within
 from flower_ota.channel.impairments import IMPAIRMENTS
 from flower_ota.channel.impairments.own import as_entries
-from flower_ota.channel.keys import DECLARED, with_keys
 from flower_ota.channel.sound.pilots import ASSIGNMENTS
 
 # The impairments' own keys.
@@ -15,7 +14,6 @@ KEYS = {key.name: key for kind in IMPAIRMENTS for key in kind.keys}
 
 
 @dataclass(frozen=True)
-@with_keys(KEYS.values())
 class Radio:
     """Powers, impairments, and how the transmission is computed. The defaults are the paper's.
 
@@ -31,29 +29,32 @@ class Radio:
     max_power_dbm: float = 20.0
     pilot_power_dbm: float = 20.0
     noise_dbm: float = -96.0
-    phase_error_deg: float = DECLARED
+    phase_error_deg: float = 0.0
     transmission: str = "fast"
     block_symbols: int | None = None
     bandwidth_mhz: float = 20.0
-    carrier_ghz: float = DECLARED
+    carrier_ghz: float = 2.0
     pilots: str = "shared"
-    speed_kmh: float = DECLARED
-    csi_age_ms: float = DECLARED
-    timing_error_ns: float = DECLARED
-    fronthaul_bits: int | None = DECLARED
+    speed_kmh: float = 0.0
+    csi_age_ms: float = 1.0
+    timing_error_ns: float = 0.0
+    fronthaul_bits: int | None = None
     _: KW_ONLY
     impairments: list[Any] = field(default_factory=list, hash=False)
     pilots_per_group: int = 1
     snr_db: float | None = None
     downlink_snr_db: float | None = None
+    amplifier_backoff_db: float | None = None
+    frequency_error_hz: float = 0.0
+    jammer_dbm: float | None = None
 
     def __post_init__(self) -> None:
         within("max_power_dbm", self.max_power_dbm, -150, 100)
         within("pilot_power_dbm", self.pilot_power_dbm, -150, 100)
         within("noise_dbm", self.noise_dbm, -200, 100)
         within("bandwidth_mhz", self.bandwidth_mhz, 1e-6, 1e5)
-        settle_choice(self, "transmission", ("fast", "per-antenna"))
-        settle_choice(self, "pilots", ASSIGNMENTS)
+        normalise_choice(self, "transmission", ("fast", "per-antenna"))
+        normalise_choice(self, "pilots", ASSIGNMENTS)
         within("pilots_per_group", self.pilots_per_group, 1, 1e5)
         for ratio in ("snr_db", "downlink_snr_db"):
             if getattr(self, ratio) is not None:

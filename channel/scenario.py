@@ -205,7 +205,7 @@ class Scenario:
 
     def check_channels(self) -> None:
         """Require that the scheme can use the trial's channels."""
-        if self.scheme.power_limit == "average" and not self.fading.is_gaussian:
+        if self.scheme.power_limit == "average" and not (self.fading.is_gaussian or self.fading.is_known):
             raise InputError(
                 "power_limit: the average power is worked out for Rayleigh fading, which this channel is "
                 "not. Use peak."

@@ -4,12 +4,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
-from flower_ota.channel.checks import Function, InputError, is_own_code, settle_choice, within
+from flower_ota.channel.checks import Function, InputError, is_own_code, normalise_choice, within
 from flower_ota.channel.design.pieces import COMBINERS, OPTIMISERS, SOLVERS
 from flower_ota.channel.design.published import BASELINES
 from flower_ota.channel.design.published.base import Baseline
 from flower_ota.channel.hooks import Hook
-from flower_ota.channel.keys import DECLARED, Idle, Key, Piece, because, with_keys
+from flower_ota.channel.keys import Idle, Key, Piece, because
 from flower_ota.channel.link.access import ACCESSES, BITS, OWN_PILOTS
 from flower_ota.channel.link.quantisers import EXACT_BITS, QUANTISERS
 from flower_ota.channel.receive.detector import DETECTOR
@@ -44,7 +44,6 @@ _ENCODING_KEYS = ("payload", "keep", "step_size", "encoding", "rotate", "clip")
 
 
 @dataclass(frozen=True)
-@with_keys(KEYS.values())
 class Scheme:
     """The defaults are the paper's Level 3. docs/configuration.md describes every key."""
 
@@ -53,25 +52,25 @@ class Scheme:
     combiner: str | Function = "mmse"
     cluster_size: int | None = None
     csi: str = "estimated"
-    max_iterations: int = DECLARED
-    tolerance: float | None = DECLARED
+    max_iterations: int = 500
+    tolerance: float | None = None
     payload: str = "model"
     symbols: str = "independent"
     real_part: bool = False
-    sketch_size: int = DECLARED
+    sketch_size: int = 128
     max_power_dbm: float | None = None
     unbiased: bool = False
     gain_feedback: float = 0.0
     objective: str = "absolute"
     keep: float = 1.0
     packing: str = "real"
-    step_size: float = DECLARED
+    step_size: float = 1e-3
     encoding: str | Function | None = None
     sharing: str = "together"
-    cutoff: float = DECLARED
-    mse_target_db: float | None = DECLARED
+    cutoff: float = 0.2
+    mse_target_db: float | None = None
     access: str | None = None
-    bits: int = DECLARED
+    bits: int = 8
     _: KW_ONLY
     scheduler: str | Function | None = None
     participants: int | float | list[int | float] | None = None
@@ -81,8 +80,8 @@ class Scheme:
     pilots: str | None = None
     pilot_power_dbm: float | None = None
     quantiser: str = "range"
-    at_once: int | None = DECLARED
-    power_limit: str = DECLARED
+    at_once: int | None = None
+    power_limit: str = "peak"
     clip: float | None = None
     epsilon: float | None = None
     subgroups: int = 1
@@ -93,17 +92,17 @@ class Scheme:
         for key, table in CHOICES.items():
             is_unset = getattr(self, key) is None and getattr(Scheme, key) is None
             if not is_unset and key not in self.own_code:
-                settle_choice(self, key, ("auto", *table) if key == "solver" else table)
+                normalise_choice(self, key, ("auto", *table) if key == "solver" else table)
         for declared in KEYS.values():
             declared.check(self)
         self._check_values()
         self._check_combination()
 
     def _check_values(self) -> None:
-        settle_choice(self, "csi", ("estimated", "perfect"))
-        settle_choice(self, "objective", ("absolute", "relative"))
-        settle_choice(self, "packing", ("real", "complex"))
-        settle_choice(self, "sharing", ("together", "turns"))
+        normalise_choice(self, "csi", ("estimated", "perfect"))
+        normalise_choice(self, "objective", ("absolute", "relative"))
+        normalise_choice(self, "packing", ("real", "complex"))
+        normalise_choice(self, "sharing", ("together", "turns"))
         within("gain_feedback", self.gain_feedback, 0, 1)
         if self.cluster_size is not None:
             within("cluster_size", self.cluster_size, 1)
@@ -111,8 +110,8 @@ class Scheme:
             if getattr(self, key) is not None:
                 within(key, getattr(self, key), -150, 100)
         if self.pilots is not None:
-            settle_choice(self, "pilots", ASSIGNMENTS)
-        settle_choice(self, "quantiser", QUANTISERS)
+            normalise_choice(self, "pilots", ASSIGNMENTS)
+        normalise_choice(self, "quantiser", QUANTISERS)
         if self.quantiser == "rotated" and MOST_BITS < self.bits < EXACT_BITS:
             raise InputError(
                 f"bits: the rotated quantiser has up to {MOST_BITS}. Give fewer, or 32 for exact."
@@ -121,7 +120,7 @@ class Scheme:
             if getattr(self, key) is not None:
                 within(key, getattr(self, key), 1e-9, 1e9)
         within("subgroups", self.subgroups, 1, 1e5)
-        settle_choice(self, "robust", ("median", "geometric-median"))
+        normalise_choice(self, "robust", ("median", "geometric-median"))
         within("keep", self.keep, 1e-9, 1)
         if abs(self.keep * self.parts - 1) > 0.01:
             raise InputError(f"keep: {self.keep:g} is not one part in a whole number. Give 1/{self.parts}.")

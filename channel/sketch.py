@@ -14,26 +14,26 @@ from flower_ota.channel.rotation import random_signs
 _LOADING = 1e-9
 
 
-def stretches(lengths: Sequence[int]) -> list[slice]:
+def sections(lengths: Sequence[int]) -> list[slice]:
     """Return the runs of slots in which the same groups send, from the groups' model lengths."""
     return [slice(start, stop) for start, stop in itertools.pairwise([0, *sorted(set(lengths))])]
 
 
 @functools.lru_cache(maxsize=8)
-def _signs(streams: Streams, server_round: int, stretch: int, count: int) -> Vector:
-    return random_signs(streams.get("sketch", server_round, stretch), count)
+def _signs(streams: Streams, server_round: int, section: int, count: int) -> Vector:
+    return random_signs(streams.get("sketch", server_round, section), count)
 
 
 def sketch(
     symbols: Vector, lengths: Sequence[int], size: int, streams: Streams, server_round: int
 ) -> FloatArray:
-    """Return a count sketch of each stretch that `symbols` reaches, with shape (stretches, size).
+    """Return a count sketch of each section that `symbols` reaches, with shape (sections, size).
 
     All devices flip the same random signs and add slot d to bucket d mod `size`, which keeps inner
-    products on average. Each sketch is scaled so that its norm is the stretch's exact RMS.
+    products on average. Each sketch is scaled so that its norm is the section's exact RMS.
     """
     rows = []
-    for index, slots in enumerate(part for part in stretches(lengths) if part.stop <= len(symbols)):
+    for index, slots in enumerate(part for part in sections(lengths) if part.stop <= len(symbols)):
         flipped = symbols[slots] * _signs(streams, server_round, index, slots.stop - slots.start)
         whole = len(flipped) // size * size
         buckets = flipped[:whole].reshape(-1, size).sum(axis=0).astype(float)
@@ -44,7 +44,7 @@ def sketch(
 
 
 def estimate_correlation(sketches: FloatArray, group: IntArray) -> tuple[FloatArray, FloatArray]:
-    """Return S (K, K) and each device's RMS from one stretch's sketches (K, size).
+    """Return S (K, K) and each device's RMS from one section's sketches (K, size).
 
     Different groups train different models and are taken as uncorrelated: estimating those entries
     would add more noise than it removes.

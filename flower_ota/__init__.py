@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from flower_ota.results.reading import read_metrics as read_metrics
     from flower_ota.standalone import OtAStrategy as OtAStrategy
     from flower_ota.standalone import over_the_air as over_the_air
-    from flower_ota.strategies.mod import ota_mod as ota_mod
+    from flower_ota.strategies.apps.mod import ota_mod as ota_mod
     from flower_ota.tasks.images import image_data as image_data
     from flower_ota.tasks.task import Task as Task
     from flower_ota.theory import convergence_bound as convergence_bound
@@ -57,7 +57,7 @@ _HOMES = {
     "convergence_bound": "flower_ota.theory",
     "image_data": "flower_ota.tasks.images",
     "load_config": "flower_ota.config.loader",
-    "ota_mod": "flower_ota.strategies.mod",
+    "ota_mod": "flower_ota.strategies.apps.mod",
     "over_the_air": "flower_ota.standalone",
     "preset": "flower_ota.config.schemes",
     "read_metrics": "flower_ota.results.reading",

@@ -14,10 +14,10 @@ from flower_ota.loaded import (
     loaded_radio,
     loaded_scheme,
 )
-from flower_ota.strategies.plan import Plan
-from flower_ota.strategies.rules import Rules, Selection
+from flower_ota.strategies.apps.plan import Plan
+from flower_ota.strategies.apps.rules import Rules, Selection
+from flower_ota.strategies.apps.wrapper import AnyStrategy, wrap
 from flower_ota.strategies.strategy import OtAStrategy as PlainStrategy
-from flower_ota.strategies.wrapper import AnyStrategy, wrap
 
 
 class OtAStrategy(PlainStrategy):

@@ -9,8 +9,8 @@ from flwr.app import Array, ArrayRecord, RecordDict
 
 from flower_ota.channel.checks import InputError
 from flower_ota.strategies import flower_private as private
+from flower_ota.strategies.apps.evidence import counterparts
 from flower_ota.strategies.encodings.upload import Upload
-from flower_ota.strategies.evidence import counterparts
 from flower_ota.strategies.layout import Arrays
 
 _SIDE = "side/"

@@ -19,14 +19,14 @@ from flower_ota.channel.scenario import RadioGroup, Scenario
 from flower_ota.channel.scheme import Scheme
 from flower_ota.strategies import flower_private as private
 from flower_ota.strategies import records
+from flower_ota.strategies.apps.mod import DEVICE
+from flower_ota.strategies.apps.plan import Plan
+from flower_ota.strategies.apps.refusals import check_callers, check_strategy
+from flower_ota.strategies.apps.replies import NO_ARRAYS, Replies
+from flower_ota.strategies.apps.rules import Rules, Selection
+from flower_ota.strategies.apps.summand import Weights
 from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays, Layout
-from flower_ota.strategies.mod import DEVICE
-from flower_ota.strategies.plan import Plan
-from flower_ota.strategies.refusals import check_callers, check_strategy
-from flower_ota.strategies.replies import NO_ARRAYS, Replies
-from flower_ota.strategies.rules import Rules, Selection
-from flower_ota.strategies.summand import Weights
 from flower_ota.strategies.uplink import Uplink
 
 _WRAP_INSTEAD = (

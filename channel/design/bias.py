@@ -28,7 +28,7 @@ def _inner(problem: DesignProblem, others: FloatArray) -> FloatArray:
     return inner
 
 
-def aimed(problem: DesignProblem, emphasis: FloatArray | None, relative: bool) -> DesignProblem:
+def problem_to_solve(problem: DesignProblem, emphasis: FloatArray | None, relative: bool) -> DesignProblem:
     """Return the problem to design for: with its targets times `emphasis`, and maybe relative weights."""
     if emphasis is not None:
         problem = replace(problem, target=problem.target * emphasis)

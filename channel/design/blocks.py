@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from flower_ota.channel.arrays import AnyArray, BoolArray, FloatArray, adjoint, apply
-from flower_ota.channel.design.bias import aimed, bias, device_gains
+from flower_ota.channel.design.bias import bias, device_gains, problem_to_solve
 from flower_ota.channel.design.choose import design, first_coefficients, predicted_mse, serving_sites
 from flower_ota.channel.design.mmse import CROWD, SINGLE_PRECISION_SNR, antenna_side
 from flower_ota.channel.design.mse import closed_form_mse, effective_gains
@@ -20,7 +20,7 @@ from flower_ota.channel.scheme import Scheme
 
 
 @dataclass(frozen=True)
-class Plan:
+class BlockDesigns:
     """For each block: `b` (B, K), `v` (B, G, L, N), the `gains` a/t (B, K) and the predicted `mse` (B, G).
 
     Blocks that were designed one by one also have their `designs`.
@@ -37,7 +37,9 @@ def designs_at_once(scheme: Scheme, impairments: Sequence[Impairment]) -> bool:
     """Tell whether all blocks share b and the errors' covariance, and so can be designed in batches."""
     is_fixed = scheme.power_control in ("full-power", "statistical")
     is_simple = is_fixed and scheme.combiner == "mmse" and scheme.level.is_central
-    changes_errors = scheme.level.has_fronthaul and any(each.has("foreseen") for each in impairments)
+    changes_errors = scheme.level.has_fronthaul and any(
+        each.has("with_known_impairments") for each in impairments
+    )
     return is_simple and not changes_errors
 
 
@@ -48,7 +50,7 @@ def design_blocks(
     h: AnyArray,
     emphasis: FloatArray | None,
     impairments: Sequence[Impairment] = (),
-) -> Plan:
+) -> BlockDesigns:
     """Design for each block's `h_hat`. Only Level 1's predicted MSE reads the true `h`."""
     if (len(h_hat) > 1 or len(problem.group) > CROWD) and designs_at_once(scheme, impairments):
         plan = _all_at_once(problem, scheme, h_hat, emphasis)
@@ -64,10 +66,12 @@ def design_blocks(
     return replace(plan, mse=plan.mse + further / (1 + scheme.real_part))
 
 
-def foreseen(problem: DesignProblem, scheme: Scheme, impairments: Sequence[Impairment]) -> DesignProblem:
+def with_known_impairments(
+    problem: DesignProblem, scheme: Scheme, impairments: Sequence[Impairment]
+) -> DesignProblem:
     """Return a block's problem with what the receiver knows of the impairments in it."""
     for impairment in impairments:
-        problem = impairment.foreseen(problem, scheme.level)
+        problem = impairment.with_known_impairments(problem, scheme.level)
     return problem
 
 
@@ -78,22 +82,24 @@ def _one_by_one(
     h: AnyArray,
     emphasis: FloatArray | None,
     impairments: Sequence[Impairment],
-) -> Plan:
+) -> BlockDesigns:
     designs, gains, errors = [], [], []
     for estimate, true in zip(h_hat, h, strict=True):
         plain = replace(problem, h_hat=np.ascontiguousarray(estimate, complex))
-        block = foreseen(plain, scheme, impairments)
+        block = with_known_impairments(plain, scheme, impairments)
         chosen = design(block, scheme, emphasis)
         designs.append(chosen)
         wanted = block.among_senders(chosen.b) if scheme.averages_senders else block
         gains.append(device_gains(wanted, effective_gains(block.h_hat, chosen.b, chosen.v)))
         if not scheme.level.is_central and block is not plain:
             truth = replace(problem, h_hat=true.astype(complex), errors=problem.errors.of_known_channels())
-            errors.append(closed_form_mse(foreseen(truth, scheme, impairments), chosen.b, chosen.v))
+            errors.append(
+                closed_form_mse(with_known_impairments(truth, scheme, impairments), chosen.b, chosen.v)
+            )
         else:
             errors.append(predicted_mse(block, chosen, scheme, true))
     b, v = np.array([each.b for each in designs]), np.array([each.v for each in designs])
-    return Plan(b, v, np.array(gains), np.array(errors), designs)
+    return BlockDesigns(b, v, np.array(gains), np.array(errors), designs)
 
 
 def _combine(white: AnyArray, wanted: FloatArray, mixing: FloatArray | None, real_part: bool) -> AnyArray:
@@ -144,8 +150,8 @@ def _whitened(whiteners: AnyArray, b: AnyArray, h_hat: AnyArray) -> AnyArray:
 
 def _all_at_once(
     problem: DesignProblem, scheme: Scheme, h_hat: AnyArray, emphasis: FloatArray | None
-) -> Plan:
-    b = first_coefficients(aimed(problem, emphasis, False), scheme, serving_sites(problem, scheme))
+) -> BlockDesigns:
+    b = first_coefficients(problem_to_solve(problem, emphasis, False), scheme, serving_sites(problem, scheme))
     blocks, whiteners = len(h_hat), np.linalg.inv(np.linalg.cholesky(problem.disturbance(b)))
     white = _whitened(whiteners, b, h_hat)
     combined = _whitened_combiners(
@@ -160,4 +166,4 @@ def _all_at_once(
     mse = np.vecdot(error, mixed).real + spread / (1 + scheme.real_part)
     v = apply(adjoint(whiteners), np.moveaxis(np.ascontiguousarray(np.moveaxis(combined, 0, -1)), -1, 0))
     v = np.ascontiguousarray(v) * scale[..., None, None].astype(v.real.dtype)
-    return Plan(np.tile(b, (blocks, 1)), v, device_gains(problem, arriving), mse)
+    return BlockDesigns(np.tile(b, (blocks, 1)), v, device_gains(problem, arriving), mse)

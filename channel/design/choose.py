@@ -6,7 +6,7 @@ import numpy as np
 
 from flower_ota.channel.arrays import BoolArray, ComplexArray, FloatArray
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.design.bias import aimed, without_bias
+from flower_ota.channel.design.bias import problem_to_solve, without_bias
 from flower_ota.channel.design.custom import custom_coefficients, custom_combiners
 from flower_ota.channel.design.level1 import local_combiners
 from flower_ota.channel.design.mmse import JointCombiner
@@ -37,7 +37,7 @@ def design(problem: DesignProblem, scheme: Scheme, emphasis: FloatArray | None =
         raise InputError("scheme: error-free has no radio to design. Choose another, such as level3.")
     if scheme.access:
         raise InputError("scheme: a digital uplink has no b and v to design. Choose another, such as level3.")
-    chosen = _solve(aimed(problem, emphasis, scheme.objective == "relative"), scheme)
+    chosen = _solve(problem_to_solve(problem, emphasis, scheme.objective == "relative"), scheme)
     if not scheme.unbiased:
         return chosen
     return replace(chosen, v=without_bias(problem.among_senders(chosen.b), chosen.b, chosen.v))

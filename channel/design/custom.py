@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flower_ota.channel.arrays import BoolArray, ComplexArray, settle
+from flower_ota.channel.arrays import BoolArray, ComplexArray, make_storable
 from flower_ota.channel.design.problem import DesignProblem
 from flower_ota.channel.hooks import Hook
 
@@ -10,7 +10,7 @@ from flower_ota.channel.hooks import Hook
 def custom_coefficients(hook: Hook, problem: DesignProblem) -> ComplexArray:
     """Call `solver(problem)` for b, and hold it to the power limits."""
     b = hook.array(hook(problem.read_only()), problem.max_power.shape, "(K,)").astype(complex)
-    settle(problem.memory, hook.name, "problem.memory")
+    make_storable(problem.memory, hook.name, "problem.memory")
     for k in np.flatnonzero(np.abs(b) ** 2 > problem.max_power * (1 + 1e-9)):
         raise hook.fault(
             f"gives device {k} the power {abs(b[k]) ** 2:.6g}, above its limit of {problem.max_power[k]:.6g}",
@@ -23,7 +23,7 @@ def custom_combiners(hook: Hook, problem: DesignProblem, b: ComplexArray, serves
     """Call `combiner(problem, b)` for v, which must be zero at the sites that a group may not use."""
     shape = (*serves.shape, problem.h_hat.shape[2])
     v = hook.array(hook(problem.read_only(), b.copy()), shape, "(G, L, N)").astype(complex)
-    settle(problem.memory, hook.name, "problem.memory")
+    make_storable(problem.memory, hook.name, "problem.memory")
     for group, site in np.argwhere(v.any(axis=2) & ~serves):
         raise hook.fault(
             f"lets group {group} listen at site {site}, which does not serve it", "Return zeros there."

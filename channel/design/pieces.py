@@ -3,8 +3,8 @@
 from flower_ota.channel.design.published import BASELINES
 from flower_ota.channel.keys import Key, Piece, because
 
-MAX_ITERATIONS = Key("max_iterations", int, 500, (0, 1e7), 20, "nothing is optimised")
-TOLERANCE = Key("tolerance", float | None, None, (0, 1), 1e-4, "nothing is optimised")
+MAX_ITERATIONS = Key("max_iterations", (0, 1e7), 20, "nothing is optimised")
+TOLERANCE = Key("tolerance", (0, 1), 1e-4, "nothing is optimised")
 
 OPTIMISERS = dict.fromkeys(("alternating", "quasi-newton"), Piece(keys=(MAX_ITERATIONS, TOLERANCE)))
 SOLVERS: dict[str, Piece] = {

@@ -10,7 +10,6 @@ from flower_ota.channel.arrays import BoolArray, ComplexArray, FloatArray, IntAr
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.covariance import ErrorCovariance
 from flower_ota.channel.hooks import read_only
-from flower_ota.channel.schedule.senders import weight_factor
 from flower_ota.channel.sound.estimation import ChannelStatistics
 
 
@@ -34,6 +33,7 @@ class DesignProblem:
         memory: Arrays that a design keeps from round to round, by name.
         share: Each device's weight γ in its group, (K). None stands for equal weights.
         devices: The numbers of these K devices, which are the scheduled ones, in the trial, (K).
+        hardware_power: The limits in mW before a privacy budget lowered them, (K). None without a budget.
     """
 
     h_hat: ComplexArray
@@ -48,6 +48,7 @@ class DesignProblem:
     memory: Memory = field(default_factory=dict)
     share: FloatArray | None = None
     devices: IntArray | None = None
+    hardware_power: FloatArray | None = None
 
     @property
     def error_cov(self) -> ComplexArray:
@@ -72,7 +73,9 @@ class DesignProblem:
     def factor(self, b: ComplexArray) -> FloatArray:
         """Return, for each group, what makes the sum of those who send with this b their average, (G)."""
         share = (self.target > 0).astype(float) if self.share is None else self.share
-        return weight_factor(share, self.members, self.silent(b))
+        whole = self.members @ share
+        left = self.members @ (share * ~self.silent(b))
+        return np.asarray(np.where(left > 0, whole, 1) / np.where(left > 0, left, 1))
 
     def among_senders(self, b: ComplexArray) -> "DesignProblem":
         """Return the problem in which the devices that b silences have left their weight to the others."""

@@ -25,5 +25,8 @@ def amplitudes(problem: DesignProblem) -> FloatArray:
     shares = problem.known_statistics("statistical").pilot_shares
     senders = np.bincount(problem.group, problem.target > 0).clip(min=1)
     rms = np.sqrt(np.bincount(problem.group, problem.target**2) / senders)[problem.group]
-    wanted = np.sqrt(shares) * problem.target / np.where(rms > 0, rms, 1)
-    return np.asarray(np.sqrt(problem.max_power) * np.minimum(1, wanted))
+    # A privacy budget's limits already fall with the path gain, so p is applied to the hardware's limits.
+    limit = problem.max_power if problem.hardware_power is None else problem.hardware_power
+    controlled = np.minimum(limit * shares, problem.max_power)
+    wanted = np.sqrt(controlled) * problem.target / np.where(rms > 0, rms, 1)
+    return np.asarray(np.minimum(np.sqrt(problem.max_power), wanted))

@@ -21,9 +21,9 @@ class Ageing(Impairment):
     """The data sees ρh + √(1 − ρ²)·g, with g ~ CN(0, R) and ρ = J₀(2π·f_D·age)."""
 
     keys = (
-        Key("speed_kmh", float, 0.0, (0, 1e6), 30),
-        Key("csi_age_ms", float, 1.0, (0, 1e6), 2),
-        Key("carrier_ghz", float, 2.0, (1e-3, 1e3), 1),
+        Key("speed_kmh", (0, 1e6), 30),
+        Key("csi_age_ms", (0, 1e6), 2),
+        Key("carrier_ghz", (1e-3, 1e3), 1),
     )
     stream = "ageing"
 

@@ -10,7 +10,7 @@ from flower_ota.channel.keys import Key
 class Amplifier(Impairment):
     """A limiter on |x|, whose power is this far above the device's limit. Nobody designs for it."""
 
-    keys = (Key("amplifier_backoff_db", float | None, None, (-60, 60), 3),)
+    keys = (Key("amplifier_backoff_db", (-60, 60), 3),)
     is_analogue = True
 
     def transmit(self, x: AnyArray, context: ImpairmentContext) -> AnyArray:

@@ -12,7 +12,7 @@ from flower_ota.channel.design.problem import DesignProblem
 from flower_ota.channel.keys import Idle, Key
 from flower_ota.channel.receive.receivers import Receiver
 from flower_ota.channel.sound.estimation import ChannelStatistics
-from flower_ota.channel.transmit.burst import Burst
+from flower_ota.channel.transmit.transmission import Transmission
 
 if TYPE_CHECKING:
     from flower_ota.channel.radio import Radio
@@ -68,7 +68,7 @@ class Impairment:
     @property
     def is_on(self) -> bool:
         """Whether that is not the default."""
-        return bool(self.value != self.keys[0].default)
+        return bool(self.value != getattr(type(self.radio), self.name))
 
     def has(self, method: str) -> bool:
         """Tell whether it overrides a method."""
@@ -77,6 +77,9 @@ class Impairment:
     def idle_keys(self) -> Idle:
         """Return why any of its keys has no effect in this radio."""
         return {}
+
+    def prepare(self, scenario: "Scenario") -> None:
+        """Draw whatever lasts for the whole trial, or refuse a scenario in which that cannot be done."""
 
     def statistics(
         self, statistics: ChannelStatistics, scenario: "Scenario", sites: slice
@@ -88,27 +91,29 @@ class Impairment:
         """Return the channels (B, K, L, N) that the data sees, from those that the pilots saw."""
         return h
 
-    def foreseen(self, problem: DesignProblem, level: Receiver) -> DesignProblem:
+    def with_known_impairments(self, problem: DesignProblem, level: Receiver) -> DesignProblem:
         """Return a block's problem with what the receiver knows of this impairment in it."""
         return problem
 
     def further_error(
         self, problem: DesignProblem, b: ComplexArray, v: ComplexArray, level: Receiver
     ) -> FloatArray | float:
-        """Return each group's predicted error, as a complex power, that `foreseen` has no place for."""
+        """Return each group's predicted error, as a complex power, that the design does not model."""
         return 0.0
 
     def transmit(self, x: AnyArray, context: ImpairmentContext) -> AnyArray:
         """Return what is really radiated, from x = b·s: complex (senders, slots), in √mW."""
         return x
 
-    def distort(self, burst: Burst, normal: AnyArray) -> Burst:
-        """Return the burst as it arrives, with the same energy. `normal` is each sender's draw."""
-        return burst
+    def distort(self, transmission: Transmission, normal: AnyArray) -> Transmission:
+        """Return the transmission as it arrives, with the same energy. `normal` is each sender's draw."""
+        return transmission
 
-    def interfere(self, burst: Burst, statistics: ChannelStatistics, rng: np.random.Generator) -> Burst:
-        """Return the burst with senders from outside the network in it."""
-        return burst
+    def interfere(
+        self, transmission: Transmission, statistics: ChannelStatistics, rng: np.random.Generator
+    ) -> Transmission:
+        """Return the transmission with senders from outside the network in it."""
+        return transmission
 
     def receive(self, y: AnyArray, context: ImpairmentContext) -> AnyArray:
         """Return what the antennas pass on, from their signals: complex (L, N, slots), in √mW."""

@@ -19,19 +19,19 @@ from flower_ota.channel.impairments.base import Impairment
 from flower_ota.channel.keys import Key
 from flower_ota.channel.receive.quantiser import MOST_BITS, Quantiser, lloyd_max
 from flower_ota.channel.receive.receivers import Receiver
-from flower_ota.channel.transmit.burst import Burst
+from flower_ota.channel.transmit.transmission import Transmission
 
 
 class FewBits(Impairment):
     """Level 3 quantises each antenna's signal, and Levels 1 and 2 each local estimate."""
 
-    keys = (Key("fronthaul_bits", int | None, None, (1, MOST_BITS), 2),)
+    keys = (Key("fronthaul_bits", (1, MOST_BITS), 2),)
 
     @property
     def _quantiser(self) -> Quantiser:
         return lloyd_max(self.value)
 
-    def foreseen(self, problem: DesignProblem, level: Receiver) -> DesignProblem:
+    def with_known_impairments(self, problem: DesignProblem, level: Receiver) -> DesignProblem:
         """See `Impairment`."""
         if not level.has_fronthaul:
             return problem
@@ -57,6 +57,10 @@ class FewBits(Impairment):
         power = coherent.sum(axis=1) if level.combines_at_aps else np.tensordot(np.abs(v) ** 2, coherent)
         return np.asarray(self._quantiser.excess * power)
 
-    def distort(self, burst: Burst, normal: AnyArray) -> Burst:
+    def distort(self, transmission: Transmission, normal: AnyArray) -> Transmission:
         """See `Impairment`."""
-        return replace(burst, quantiser=self._quantiser) if burst.level.has_fronthaul else burst
+        return (
+            replace(transmission, quantiser=self._quantiser)
+            if transmission.level.has_fronthaul
+            else transmission
+        )

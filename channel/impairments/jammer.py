@@ -12,7 +12,7 @@ from flower_ota.channel.keys import Key
 from flower_ota.channel.models.fading import Scene
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.sound.estimation import ChannelStatistics
-from flower_ota.channel.transmit.burst import Burst
+from flower_ota.channel.transmit.transmission import Transmission
 
 if TYPE_CHECKING:
     from flower_ota.channel.scenario import Scenario
@@ -42,25 +42,34 @@ def _correlation(scenario: "Scenario") -> ComplexArray:
 class Jammer(Impairment):
     """It stands at a random place in each trial, and has Rayleigh fading with the R of a device there."""
 
-    keys = (Key("jammer_dbm", float | None, None, (-150, 100), 0),)
+    keys = (Key("jammer_dbm", (-150, 100), 0),)
     _drawn: list[ComplexArray] = field(default_factory=list)
+
+    def prepare(self, scenario: "Scenario") -> None:
+        """See `Impairment`."""
+        if not self._drawn:
+            self._drawn.append(_correlation(scenario))
 
     def statistics(
         self, statistics: ChannelStatistics, scenario: "Scenario", sites: slice
     ) -> ChannelStatistics:
         """See `Impairment`."""
-        if not self._drawn:
-            self._drawn.append(_correlation(scenario))
+        self.prepare(scenario)
         return replace(statistics, interference=from_db(self.value) * self._drawn[0][sites])
 
-    def interfere(self, burst: Burst, statistics: ChannelStatistics, rng: np.random.Generator) -> Burst:
+    def interfere(
+        self, transmission: Transmission, statistics: ChannelStatistics, rng: np.random.Generator
+    ) -> Transmission:
         """See `Impairment`."""
         assert statistics.interference is not None
-        blocks, root = len(burst.h), psd_root(statistics.interference)
-        h = apply(root, white_blocks(rng, blocks, root.shape[:2])).astype(burst.h.dtype)
+        blocks, root = len(transmission.h), psd_root(statistics.interference)
+        h = apply(root, white_blocks(rng, blocks, root.shape[:2])).astype(transmission.h.dtype)
         return replace(
-            burst,
-            h=np.concatenate([h[:, None], burst.h], axis=1),
-            b=np.concatenate([np.ones((blocks, 1)), burst.b], axis=1),
-            symbols=[complex_normal(rng, (len(burst.symbols[0]),), single=True), *burst.symbols],
+            transmission,
+            h=np.concatenate([h[:, None], transmission.h], axis=1),
+            b=np.concatenate([np.ones((blocks, 1)), transmission.b], axis=1),
+            symbols=[
+                complex_normal(rng, (len(transmission.symbols[0]),), single=True),
+                *transmission.symbols,
+            ],
         )

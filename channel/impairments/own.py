@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from flower_ota.channel.arrays import AnyArray, settle
+from flower_ota.channel.arrays import AnyArray, make_storable
 from flower_ota.channel.checks import InputError, is_own_code
 from flower_ota.channel.hooks import Hook, attributes_of
 from flower_ota.channel.impairments.base import Impairment, ImpairmentContext
@@ -76,5 +76,5 @@ class OwnImpairment(Impairment):
         if has_changed:
             mend = "Remember in context.memory, and draw from context.rng."
             raise hook.fault("keeps state in itself, so a run could not be resumed", mend, method)
-        settle(context.memory, hook.name, "context.memory")
+        make_storable(context.memory, hook.name, "context.memory")
         return hook.array(result, signal.shape, _SHAPES[method], method).astype(signal.dtype, copy=False)

@@ -2,8 +2,8 @@
 
 from flower_ota.channel.keys import Key, Piece, because
 
-BITS = Key("bits", int, 8, (1, 32), 4, "only a digital uplink, which has an access, sends bits")
-AT_ONCE = Key("at_once", int | None, None, (1, 1e5), 3)
+BITS = Key("bits", (1, 32), 4, "only a digital uplink, which has an access, sends bits")
+AT_ONCE = Key("at_once", (1, 1e5), 3)
 
 OWN_PILOTS = because(
     "the devices that are served together have orthogonal pilots",

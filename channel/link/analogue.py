@@ -8,7 +8,7 @@ import numpy as np
 
 from flower_ota.channel.arrays import AnyArray, FloatArray, Vector
 from flower_ota.channel.design.bias import GainFeedback
-from flower_ota.channel.design.blocks import Plan, design_blocks, foreseen
+from flower_ota.channel.design.blocks import BlockDesigns, design_blocks, with_known_impairments
 from flower_ota.channel.design.problem import DesignProblem
 from flower_ota.channel.impairments.base import ImpairmentContext
 from flower_ota.channel.link.base import BlockDesign, Link
@@ -16,7 +16,7 @@ from flower_ota.channel.link.runs import Run, blocks_for, runs
 from flower_ota.channel.receive.antennas import ReceiveHooks, transmit_per_antenna
 from flower_ota.channel.receive.detector import detect
 from flower_ota.channel.sketch import estimate_correlation
-from flower_ota.channel.transmit.burst import Burst, transmit_fast
+from flower_ota.channel.transmit.transmission import Transmission, transmit_fast
 
 
 def _packed(entries: Vector) -> AnyArray:
@@ -25,7 +25,7 @@ def _packed(entries: Vector) -> AnyArray:
 
 
 class AnalogueLink(Link):
-    """All devices send at once. Each block of each stretch is designed for those that send in it."""
+    """All devices send at once. Each block of each section is designed for those that send in it."""
 
     def send(self) -> FloatArray:
         """See `Link`."""
@@ -86,17 +86,17 @@ class AnalogueLink(Link):
                 raise ValueError(
                     f"device {self.devices[place]} sent no sketch, which correlated symbols need"
                 )
-            sketches[place] = sketch[run.stretch]
+            sketches[place] = sketch[run.section]
         correlation, rms = estimate_correlation(sketches, self.scenario.group[self.devices])
         problem = self.problem(run.h_hat[0], run.statistics, target * rms)
         problem = replace(problem, max_power=problem.max_power * rms**2, symbol_correlation=correlation)
         return problem, np.where(rms > 0, rms, 1)
 
-    def _carry(self, run: Run, problem: DesignProblem, plan: Plan, rms: FloatArray) -> FloatArray:
+    def _carry(self, run: Run, problem: DesignProblem, plan: BlockDesigns, rms: FloatArray) -> FloatArray:
         """Send a run, add its sums and costs to the reception, and return each block's number of slots."""
         places, reception = np.flatnonzero(run.sending), self.reception
         listeners = np.unique(problem.group[places])
-        burst = Burst(
+        transmission = Transmission(
             h=run.h if run.sending.all() else run.h[:, places],
             b=(plan.b / rms)[:, places],
             v=plan.v[:, listeners],
@@ -107,9 +107,9 @@ class AnalogueLink(Link):
             first_slot=run.slots.start,
             width=self._width,
         )
-        self.senders.sent[self.devices[places]] |= burst.b.any(axis=0)
-        received = self._receive(self._radiate(burst, places), run, problem, plan)
-        counts = np.diff(burst.edges)
+        self.senders.sent[self.devices[places]] |= transmission.b.any(axis=0)
+        received = self._receive(self._radiate(transmission, places), run, problem, plan)
+        counts = np.diff(transmission.edges)
         for listener, row in zip(listeners, received, strict=True):
             group = self.sounding.groups[listener]
             shift = self._mean_shift(group, problem, plan)
@@ -125,7 +125,7 @@ class AnalogueLink(Link):
         reception.fronthaul_scalars += load.signals + len(counts) * load.combiners
         return counts.astype(float)
 
-    def _mean_shift(self, group: int, problem: DesignProblem, plan: Plan) -> FloatArray:
+    def _mean_shift(self, group: int, problem: DesignProblem, plan: BlockDesigns) -> FloatArray:
         """Return, for each block, what takes the means of the devices that it silences out of the average."""
         silenced = problem.silent(plan.b)
         if not self.scheme.averages_senders or not silenced.any():
@@ -152,40 +152,42 @@ class AnalogueLink(Link):
                 signal = getattr(each, method)(signal, context)
         return signal
 
-    def _radiate(self, burst: Burst, places: AnyArray) -> Burst:
-        """Return the burst after the senders' impairments, and charge them for what they really radiate."""
-        edges, devices = burst.edges, self.devices[places]
+    def _radiate(self, transmission: Transmission, places: AnyArray) -> Transmission:
+        """Return the transmission after the senders' impairments, and charge them for what they radiate."""
+        edges, devices = transmission.edges, self.devices[places]
         if any(each.has("transmit") for each in self.scenario.impairments):
-            x = np.repeat(burst.b.T.astype(np.complex64), np.diff(edges), axis=1)
-            x *= np.array(burst.symbols)
-            x = self._impaired("transmit", places, x, burst.first_slot)
-            burst = replace(burst, b=np.ones(burst.b.shape, complex), symbols=list(x))
+            x = np.repeat(transmission.b.T.astype(np.complex64), np.diff(edges), axis=1)
+            x *= np.array(transmission.symbols)
+            x = self._impaired("transmit", places, x, transmission.first_slot)
+            transmission = replace(transmission, b=np.ones(transmission.b.shape, complex), symbols=list(x))
         starts = np.array(edges[:-1])
-        energies = np.zeros(burst.b.shape[::-1])
-        for row, own in zip(energies, burst.symbols, strict=True):
+        energies = np.zeros(transmission.b.shape[::-1])
+        for row, own in zip(energies, transmission.symbols, strict=True):
             row[:] = np.vdot(own, own).real if len(row) == 1 else np.add.reduceat(abs(own) ** 2, starts)
-        energies *= np.abs(burst.b.T) ** 2
+        energies *= np.abs(transmission.b.T) ** 2
         self.senders.charge(devices, energies.sum(axis=1))
-        first = burst.first_slot // self._width
-        self._energies[places, first : first + len(burst.b)] += energies
+        first = transmission.first_slot // self._width
+        self._energies[places, first : first + len(transmission.b)] += energies
         members = self.sounding.members
         for each in self.scenario.impairments:
             if each.has("distort"):
                 normal = self.sounding.rng(each.stream, self.server_round).standard_normal(len(members))
-                burst = each.distort(burst, normal[devices - members[0]])
-        return burst
+                transmission = each.distort(transmission, normal[devices - members[0]])
+        return transmission
 
-    def _receive(self, burst: Burst, run: Run, problem: DesignProblem, plan: Plan) -> AnyArray:
+    def _receive(
+        self, transmission: Transmission, run: Run, problem: DesignProblem, plan: BlockDesigns
+    ) -> AnyArray:
         """Return the estimates of the groups that send, by the fast path unless the antennas are needed."""
         places, noise = np.flatnonzero(run.sending), self._stream("noise", run.stream)
 
         for each in self.scenario.impairments:
             if each.has("interfere"):
-                burst = each.interfere(burst, run.statistics, self._stream(each.name, 0))
+                transmission = each.interfere(transmission, run.statistics, self._stream(each.name, 0))
 
         def detected(y: AnyArray, block: int) -> AnyArray:
             own = replace(problem, h_hat=run.h_hat[block].astype(complex))
-            own = foreseen(own, self.scheme, self.scenario.impairments)
+            own = with_known_impairments(own, self.scheme, self.scenario.impairments)
             estimates = detect(self.scheme.hook("detector"), own, plan.b[block], y)
             return estimates[np.unique(problem.group[places])]
 
@@ -195,8 +197,8 @@ class AnalogueLink(Link):
             detect=detected if self.scheme.detector else None,
         )
         if self.radio.transmission == "fast" and hooks == ReceiveHooks():
-            return transmit_fast(burst, noise)
-        return transmit_per_antenna(burst, noise, self.fronthaul, hooks)
+            return transmit_fast(transmission, noise)
+        return transmit_per_antenna(transmission, noise, self.fronthaul, hooks)
 
     def _add_pilots(self) -> FloatArray:
         """Charge each device for the pilots of the blocks in which it sends."""

@@ -36,7 +36,7 @@ class Reception:
         mse: Their predicted errors, (G).
         channel_uses: The symbols until each group is done, pilots included, (G).
         fronthaul_scalars: All groups' pilots, signals and combiners.
-        designs: Those of the first block, one for each stretch, if it was designed by itself.
+        designs: Those of the first block, one for each section, if it was designed by itself.
         first_block: The first of all designs, on an analogue link.
     """
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from flower_ota.channel.arrays import BoolArray, FloatArray, Vector
-from flower_ota.channel.design.blocks import foreseen
+from flower_ota.channel.design.blocks import with_known_impairments
 from flower_ota.channel.design.choose import serving_sites
 from flower_ota.channel.design.problem import DesignProblem
 from flower_ota.channel.link.base import Link
@@ -72,7 +72,9 @@ class DigitalLink(Link):
     def _block_problem(self, block: int, statistics: ChannelStatistics) -> tuple[DesignProblem, BoolArray]:
         h_hat = self._block(block).estimate(statistics)[0]
         problem = self.problem(h_hat, statistics, self.senders.target[self.devices])
-        return foreseen(problem, self.scheme, self.scenario.impairments), serving_sites(problem, self.scheme)
+        return with_known_impairments(problem, self.scheme, self.scenario.impairments), serving_sites(
+            problem, self.scheme
+        )
 
     def _rates(self, block: int, sending: BoolArray, piloted: BoolArray) -> FloatArray:
         problem, serves = self._problem(block, self.sounding.statistics.among(piloted))

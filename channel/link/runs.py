@@ -5,18 +5,18 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from flower_ota.channel.arrays import AnyArray, BoolArray, IntArray
-from flower_ota.channel.sketch import stretches
+from flower_ota.channel.sketch import sections
 from flower_ota.channel.sound.estimation import ChannelStatistics
 from flower_ota.channel.sound.sounding import Blocks, Sounding
 
 
 class Run(NamedTuple):
-    """Some slots of one stretch, with the channels and estimates (B, K, L, N) of the blocks that they touch.
+    """Some slots of one section, with the channels and estimates (B, K, L, N) of the blocks that they touch.
 
     Runs with the same `stream` number draw their noise from one stream.
     """
 
-    stretch: int
+    section: int
     stream: int
     slots: slice
     sending: BoolArray
@@ -37,7 +37,7 @@ def runs(
     Each device sends in its first `slots` (K), and sends a pilot in each block that those touch. `lengths`
     are the groups' slots, and `width` those of a block.
     """
-    parts, end, batch = stretches(lengths), int(slots.max()), sounding.batch
+    parts, end, batch = sections(lengths), int(slots.max()), sounding.batch
 
     def statistics_at(slot: int) -> ChannelStatistics:
         return sounding.statistics.among(slots > slot // width * width)
@@ -48,7 +48,7 @@ def runs(
             edges = [max(part.start, first), min(part.stop, first + batch * width, end)]
             if edges[0] >= edges[1]:
                 continue
-            # A group that ended inside the stretch's first block has sent its pilots in that block alone.
+            # A group that ended inside the section's first block has sent its pilots in that block alone.
             next_block = blocks_for(edges[0], width) * width
             if next_block < edges[1] and statistics_at(next_block) is not statistics_at(edges[0]):
                 edges.insert(1, next_block)
@@ -56,7 +56,7 @@ def runs(
                 touched = blocks.part(slice((start - first) // width, blocks_for(stop - first, width)))
                 statistics = statistics_at(start)
                 yield Run(
-                    stretch=index,
+                    section=index,
                     stream=number * len(parts) + index,
                     slots=slice(start, stop),
                     sending=slots >= part.stop,

@@ -30,12 +30,12 @@ class Drifting:
 class Drift:
     """One trial's channels by round. They follow from the seed alone, so a resume goes through them again."""
 
-    def __init__(self, fading: Fading, streams: Streams) -> None:
-        self._fading, self._streams = fading, streams
+    def __init__(self, fading: Fading, streams: Streams, purpose: str = "fading") -> None:
+        self._fading, self._streams, self._purpose = fading, streams, purpose
         self._round, self._h = 1, self._fresh(1)
 
     def _fresh(self, server_round: int) -> AnyArray:
-        h: AnyArray = self._fading.draw(self._streams.get("fading", server_round), 1)[0]
+        h: AnyArray = self._fading.draw(self._streams.get(self._purpose, server_round), 1)[0]
         return h
 
     def at(self, server_round: int) -> AnyArray:

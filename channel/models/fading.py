@@ -15,12 +15,17 @@ from flower_ota.channel.randomness import Streams
 
 @dataclass(frozen=True)
 class Scene:
-    """One trial's devices, and its sites: the APs, or the base stations that serve a group."""
+    """One trial's devices, and its sites: the APs, or the base stations that serve a group.
+
+    With `idle_stations`, the sites are the other base stations instead. Those serve no group, but the
+    observer of the privacy account listens at them too.
+    """
 
     network: Network
     sizes: tuple[int, ...]
     streams: Streams
     cellular: bool = False
+    idle_stations: bool = False
 
     @cached_property
     def drop(self) -> Drop:
@@ -28,9 +33,15 @@ class Scene:
         return draw_drop(self.network, self.sizes, self.streams)
 
     @property
+    def stations(self) -> slice:
+        """The base stations that are this scene's sites, if it is cellular. Station g serves group g."""
+        groups = len(self.sizes)
+        return slice(groups, None) if self.idle_stations else slice(groups)
+
+    @property
     def site_positions(self) -> FloatArray:
         """In metres, (L, 2)."""
-        return self.drop.stations[: len(self.sizes)] if self.cellular else self.drop.aps
+        return self.drop.stations[self.stations] if self.cellular else self.drop.aps
 
     @property
     def device_positions(self) -> FloatArray:
@@ -64,7 +75,8 @@ class Scene:
 
     def rng(self, purpose: str) -> np.random.Generator:
         """Return the trial's stream for something that is drawn once for these sites."""
-        return self.streams.get(f"{'bs' if self.cellular else 'ap'} {purpose}")
+        sites = "idle bs" if self.idle_stations else "bs" if self.cellular else "ap"
+        return self.streams.get(f"{sites} {purpose}")
 
 
 @dataclass(frozen=True)
@@ -78,6 +90,7 @@ class Fading:
         is_gaussian: Whether h ~ CN(0, R), so that some devices can be drawn without the others.
         is_known: Whether h never changes, so that the receiver knows it exactly.
         round_correlation: That of h with the last round's. Above 0, all of a round's blocks share h.
+        is_recorded: Whether the channels come from a file, which then also gives the number of sites.
     """
 
     correlation: ComplexArray
@@ -86,6 +99,7 @@ class Fading:
     is_gaussian: bool = False
     is_known: bool = False
     round_correlation: float = 0.0
+    is_recorded: bool = False
 
     @cached_property
     def overview(self) -> dict[str, FloatArray]:

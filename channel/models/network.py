@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from flower_ota.channel.arrays import FloatArray, IntArray
-from flower_ota.channel.checks import InputError, positive, settle_choice, within
+from flower_ota.channel.checks import InputError, normalise_choice, positive, within
 from flower_ota.channel.keys import Idle, because
 from flower_ota.channel.models.geometry import (
     grid_positions,
@@ -66,7 +66,7 @@ class Network:
         self._check_positions("device_positions", self.device_positions or [])
 
     def _check_sites(self, kind: str, count_key: str, count: int, listed: Positions | None) -> None:
-        settle_choice(self, f"{kind}_layout", ("auto", "grid", "random"))
+        normalise_choice(self, f"{kind}_layout", ("auto", "grid", "random"))
         if listed is not None:
             self._check_positions(f"{kind}_positions", listed)
             if len(listed) != count:

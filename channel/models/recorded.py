@@ -55,12 +55,12 @@ class Recording:
 
     def __call__(self, scene: Scene) -> Fading:
         """Return the trial's channels. With more positions than devices, it draws its own."""
-        chosen, sites = self._chosen(scene), slice(len(scene.sizes) if scene.cellular else None)
+        chosen, sites = self._chosen(scene), scene.stations if scene.cellular else slice(None)
         values, (antennas, count) = self.values[chosen, sites].astype(complex), self.values.shape[2:]
         cuts: dict[str, IntArray | slice] = {"device_positions": chosen, "ap_positions": sites}
         positions = {name: each[cuts[name]] for name, each in self.positions.items()}
         if self.is_correlation:
-            return replace(Fading.gaussian(values), positions=positions)
+            return replace(Fading.gaussian(values), positions=positions, is_recorded=True)
         if count >= _SNAPSHOTS_AN_ANTENNA * antennas:
             correlation = values @ adjoint(values) / count
         else:
@@ -70,7 +70,7 @@ class Recording:
             h = values.take(rng.integers(count, size=blocks), axis=-1)
             return np.moveaxis(h.astype(np.complex64) if blocks > 1 else h, -1, 0)
 
-        return Fading(correlation, draw, positions)
+        return Fading(correlation, draw, positions, is_recorded=True)
 
 
 def remarks(gain: FloatArray, radio: Radio) -> Iterator[str]:

@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
-from flower_ota.channel.checks import Function, InputError, is_own_code, settle_choice, within
+from flower_ota.channel.checks import Function, InputError, is_own_code, normalise_choice, within
 from flower_ota.channel.keys import Idle, because
 from flower_ota.channel.models.drift import Drifting
 from flower_ota.channel.models.fading import ChannelModel
@@ -39,7 +39,7 @@ class Channel:
 
     def __post_init__(self) -> None:
         if not self.own_code:
-            settle_choice(self, "model", (*MODELS, "file"))
+            normalise_choice(self, "model", (*MODELS, "file"))
         within("gain_db", self.gain_db, -400, 400)
         within("round_correlation", self.round_correlation, 0, 1)
         if self.holds is not None:

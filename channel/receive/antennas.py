@@ -8,7 +8,7 @@ import numpy as np
 
 from flower_ota.channel.arrays import AnyArray, complex_normal
 from flower_ota.channel.receive.fronthaul import Fronthaul
-from flower_ota.channel.transmit.burst import Burst, short_runs
+from flower_ota.channel.transmit.transmission import Transmission, short_runs
 
 # A hook gets a block's slots in runs of this many, or a multiple, and of about this many entries.
 _HOOK_SLOTS, _HOOK_ENTRIES = 1024, 1 << 22
@@ -23,36 +23,44 @@ class ReceiveHooks:
 
 
 def transmit_per_antenna(
-    burst: Burst, rng: np.random.Generator, fronthaul: Fronthaul, hooks: ReceiveHooks | None = None
+    transmission: Transmission,
+    rng: np.random.Generator,
+    fronthaul: Fronthaul,
+    hooks: ReceiveHooks | None = None,
 ) -> AnyArray:
     """Return each group's estimate (G, D), with the same distribution as `transmit_fast`."""
-    groups, sites, antennas = burst.v.shape[1:]
-    level, hooks = burst.level, hooks or ReceiveHooks()
-    received = np.empty((groups, len(burst.symbols[0])), np.complex64 if burst.is_complex else np.float32)
+    groups, sites, antennas = transmission.v.shape[1:]
+    level, hooks = transmission.level, hooks or ReceiveHooks()
+    received = np.empty(
+        (groups, len(transmission.symbols[0])), np.complex64 if transmission.is_complex else np.float32
+    )
     hook_slots = _HOOK_SLOTS * max(1, _HOOK_ENTRIES // (_HOOK_SLOTS * sites * antennas))
     step = hook_slots if hooks.impair or hooks.detect else None
 
     def to_cpu(streams: AnyArray) -> AnyArray:
         if not level.has_fronthaul:
             return streams
-        return fronthaul.carry("signals", burst.quantiser.carry(streams, rng) if burst.quantiser else streams)
+        return fronthaul.transfer(
+            "signals",
+            transmission.quantiser.quantise_streams(streams, rng) if transmission.quantiser else streams,
+        )
 
-    for block, (start, stop) in enumerate(itertools.pairwise(burst.edges)):
-        arriving = burst.h[block].reshape(burst.h.shape[1], -1).T * burst.b[block]
-        v = burst.v[block]
+    for block, (start, stop) in enumerate(itertools.pairwise(transmission.edges)):
+        arriving = transmission.h[block].reshape(transmission.h.shape[1], -1).T * transmission.b[block]
+        v = transmission.v[block]
         if level.is_central and level.combines_at_aps:
-            fronthaul.carry("combiners", v)
+            fronthaul.transfer("combiners", v)
         for slots in short_runs(start, stop, sites * antennas, step):
-            symbols = np.array([device[slots] for device in burst.symbols])
-            noise = np.sqrt(burst.noise_power) * complex_normal(rng, (len(arriving), symbols.shape[1]))
+            symbols = np.array([device[slots] for device in transmission.symbols])
+            noise = np.sqrt(transmission.noise_power) * complex_normal(rng, (len(arriving), symbols.shape[1]))
             y = (arriving @ symbols + noise).reshape(sites, antennas, -1)
             if hooks.impair:
-                y = hooks.impair(y, burst.first_slot + slots.start)
+                y = hooks.impair(y, transmission.first_slot + slots.start)
             if hooks.detect:
                 estimate = hooks.detect(to_cpu(y), block)
             elif level.combines_at_aps:
                 estimate = to_cpu(v.conj().transpose(1, 0, 2) @ y).sum(axis=0)
             else:
                 estimate = v.reshape(groups, -1).conj() @ to_cpu(y).reshape(sites * antennas, -1)
-            received[:, slots] = estimate if burst.is_complex else estimate.real
+            received[:, slots] = estimate if transmission.is_complex else estimate.real
     return received

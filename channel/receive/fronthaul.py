@@ -43,14 +43,14 @@ class Fronthaul:
     def __init__(self) -> None:
         self._counts: Counter[str] = Counter()
 
-    def carry(self, kind: str, values: AnyArray) -> AnyArray:
+    def transfer(self, kind: str, values: AnyArray) -> AnyArray:
         """Pass `values` across. `kind` is a field of `FronthaulLoad`; two reals make a complex scalar."""
         self._counts[kind] += values.size * (2 if np.iscomplexobj(values) else 1)
         return values
 
-    def carry_hermitian(self, kind: str, matrices: ComplexArray) -> ComplexArray:
+    def transfer_hermitian(self, kind: str, matrices: ComplexArray) -> ComplexArray:
         """Pass Hermitian matrices as N² reals each: real parts below the diagonal, imaginary ones above."""
-        packed = self.carry(kind, np.tril(matrices.real) + np.triu(matrices.imag, 1))
+        packed = self.transfer(kind, np.tril(matrices.real) + np.triu(matrices.imag, 1))
         half = np.tril(packed, -1) + 1j * np.triu(packed, 1)
         rebuilt: ComplexArray = half + adjoint(half) + packed * np.eye(packed.shape[-1])
         return rebuilt

@@ -32,7 +32,7 @@ class Quantiser:
         """Return the level that is nearest to each real value."""
         return self.levels[np.searchsorted((self.levels[1:] + self.levels[:-1]) / 2, values)]
 
-    def carry(self, streams: AnyArray, rng: np.random.Generator) -> AnyArray:
+    def quantise_streams(self, streams: AnyArray, rng: np.random.Generator) -> AnyArray:
         """Return what the CPU makes of complex streams (..., slots), each scaled by its own RMS."""
         turn = np.exp(2j * np.pi * rng.random(streams.shape))
         parts = np.ascontiguousarray(np.fft.fft(streams * turn, norm="ortho")).view(float)

@@ -6,7 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from flower_ota.channel.arrays import AnyArray, BoolArray, ComplexArray, FloatArray, IntArray, Memory, settle
+from flower_ota.channel.arrays import (
+    AnyArray,
+    BoolArray,
+    ComplexArray,
+    FloatArray,
+    IntArray,
+    Memory,
+    make_storable,
+)
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.hooks import Hook
 from flower_ota.channel.scenario import Scenario
@@ -120,7 +128,7 @@ class Chooser:
         if self._hook is None:
             return SCHEDULERS[str(self._scheme.scheduler or "random")].choose(context)
         result = self._hook(context)
-        settle(context.memory, self._hook.name, "context.memory")
+        make_storable(context.memory, self._hook.name, "context.memory")
         return _checked(self._hook, result, context)
 
 

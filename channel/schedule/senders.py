@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from flower_ota.channel.arrays import AnyArray, BoolArray, FloatArray, IntArray, Vector
-from flower_ota.channel.transmit.burst import superpose
+from flower_ota.channel.transmit.transmission import superpose
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,7 @@ class Sounding:
         self._sites = slice(turn, turn + 1) if turn is not None and scenario.scene.cellular else slice(None)
         self.statistics = scenario.statistics(devices, self._sites, radio)
         if fronthaul:
-            carried = fronthaul.carry_hermitian("statistics", self.statistics.correlation)
+            carried = fronthaul.transfer_hermitian("statistics", self.statistics.correlation)
             self.statistics = replace(self.statistics, correlation=carried)
         is_everyone = len(devices) == len(self.members)
         self._draws_alone = scenario.fading.is_gaussian and not (
@@ -90,7 +90,7 @@ class Sounding:
             h[0] = first[self.devices, self._sites]
         noise = self.statistics.pilot_noise(self.rng("pilot noise", server_round, batch), count)
         if self._fronthaul:
-            self._fronthaul.carry("pilots", noise)
+            self._fronthaul.transfer("pilots", noise)
         aged = h
         for each in self.scenario.impairments:
             if each.has("fade"):

@@ -2,8 +2,8 @@
 
 from flower_ota.channel.keys import Key, Piece
 
-STEP_SIZE = Key("step_size", float, 1e-3, (1e-30, 1e30), 0.01, "it is for the payload sign")
-SKETCH_SIZE = Key("sketch_size", int, 128, (2, 1e6), 256, "symbols is independent")
+STEP_SIZE = Key("step_size", (1e-30, 1e30), 0.01, "it is for the payload sign")
+SKETCH_SIZE = Key("sketch_size", (2, 1e6), 256, "symbols is independent")
 
 PAYLOADS = {
     "model": Piece(ignores={"keep": "a part of a model cannot stand for the whole, so send updates"}),

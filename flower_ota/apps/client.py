@@ -48,14 +48,14 @@ def train(message: Message, context: Context) -> Message:
     """Run the device function for each device that the server asks for."""
     if not is_joined(message.content):
         return Message(_answer(message.content, context), reply_to=message)
-    answers = {slot: _answer(part, context, slot) for slot, part in parts_of(message.content).items()}
+    answers = {runner: _answer(part, context, runner) for runner, part in parts_of(message.content).items()}
     return Message(joined(answers), reply_to=message)
 
 
-def _answer(asked: RecordDict, context: Context, slot: str = "") -> RecordDict:
+def _answer(asked: RecordDict, context: Context, runner: str = "") -> RecordDict:
     request, calls = Request.of(asked), calls_of(asked)
     job, memory = _job(request, context), memory_of(asked, calls)
-    replies, memory, answer = node_jobs.answer(job, request, calls, memory, slot)
+    replies, memory, answer = node_jobs.answer(job, request, calls, memory, runner)
     content = answer.to_content()
     put_memory(content, memory, calls)
     put_replies(content, replies)

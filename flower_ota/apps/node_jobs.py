@@ -26,7 +26,7 @@ from flower_ota.usercode.sources import Sources
 
 Answered = tuple[dict[int, Reply], dict[int, Memory], Answer]
 
-# For each of the server's slots: its job, that job's folder and code, and its devices or their process.
+# For each of the server's runners: its job, that job's folder and code, and its devices or their process.
 _current: dict[str, tuple[tuple[Job, str, bytes], LocalDevices | JobProcess]] = {}
 
 
@@ -63,16 +63,16 @@ def _check_here(job: Job, sources: bytes, groups: Collection[int]) -> tuple[list
 
 
 def answer(
-    job: Job, request: Request, calls: dict[int, Call], memory: dict[int, Memory], slot: str = ""
+    job: Job, request: Request, calls: dict[int, Call], memory: dict[int, Memory], runner: str = ""
 ) -> Answered:
     """Run the device function for each call, and return the replies with the devices' new memories."""
     key = job, request.scratch, request.sources
-    if slot in _current and _current[slot][0] != key:
-        last = _current.pop(slot)[1]
+    if runner in _current and _current[runner][0] != key:
+        last = _current.pop(runner)[1]
         last.end() if isinstance(last, JobProcess) else last.setup.close()
-    if slot not in _current:
-        _current[slot] = key, _own_process(job, request.sources) or _devices(job, request)
-    devices = _current[slot][1]
+    if runner not in _current:
+        _current[runner] = key, _own_process(job, request.sources) or _devices(job, request)
+    devices = _current[runner][1]
     if isinstance(devices, JobProcess):
         return devices.call(answer, job, request, calls, memory)
     with kept_warnings() as warnings, threadpool_limits(job.settings.threads):

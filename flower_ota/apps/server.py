@@ -23,10 +23,10 @@ from flower_ota.config.overrides import parse_overrides, split_words
 from flower_ota.config.reader import read_mapping
 from flower_ota.config.schema import Experiment
 from flower_ota.errors import RunError
-from flower_ota.experiment.driver import run_in_slots
+from flower_ota.experiment.driver import run_jobs
 from flower_ota.experiment.event_files import require_tensorboard
 from flower_ota.experiment.preflight import check_run
-from flower_ota.experiment.slots import InlineSlot
+from flower_ota.experiment.runners import InlineRunner
 from flower_ota.experiment.stored_jobs import folder_for_this_code
 from flower_ota.report.console import show_results
 from flower_ota.results.folder import ResultsFolder, new_folder_name
@@ -89,10 +89,10 @@ def _run(grid: Grid, run_config: Mapping[str, object], pause: Callable[[float], 
         print(f"Writing to {folder.path}", flush=True)
         if (count := sharing_jobs(folder.distinct_jobs, workspace, checked.job_bytes)) > 1:
             shared = SharedRounds(nodes, workspace, count)
-            run_in_slots(folder, shared.slots, "flower", print_progress, shared.run, tensorboard=tensorboard)
+            run_jobs(folder, shared.runners, "flower", print_progress, shared.run, tensorboard=tensorboard)
         else:
-            slot = InlineSlot(workspace, functools.partial(GridFleet, nodes))
-            run_in_slots(folder, [slot], "flower", print_progress, tensorboard=tensorboard)
+            runner = InlineRunner(workspace, functools.partial(GridFleet, nodes))
+            run_jobs(folder, [runner], "flower", print_progress, tensorboard=tensorboard)
     show_results(folder.path)
 
 

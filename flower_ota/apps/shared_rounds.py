@@ -29,7 +29,7 @@ def sharing_jobs(jobs: Sequence[Job], workspace: Workspace, job_bytes: float) ->
     return max(1, min(len(jobs), MOST_SHARING, int(room)))
 
 
-class SharedSlot:
+class SharedRunner:
     """Holds a job's next round back until `SharedRounds.run` sends it with the others."""
 
     def __init__(self, nodes: Nodes, workspace: Workspace) -> None:
@@ -41,7 +41,7 @@ class SharedSlot:
         return self.fleet
 
     def submit(self, job: Job, state: JobState, seconds: float) -> Future[Segment]:
-        """See `Slot`."""
+        """See `JobRunner`."""
         self.waiting = job, state, Future()
         return self.waiting[2]
 
@@ -61,32 +61,32 @@ class SharedSlot:
         future.set_result(self._worker.advance(job, state, 0))
 
     def close(self) -> None:
-        """See `Slot`."""
+        """See `JobRunner`."""
         self._worker.close()
 
 
 class SharedRounds:
-    """Slots whose jobs take each round together, with one message a node."""
+    """Runners whose jobs take each round together, with one message a node."""
 
     def __init__(self, nodes: Nodes, workspace: Workspace, count: int) -> None:
         self._nodes = nodes
-        self.slots = [SharedSlot(nodes, workspace) for _ in range(count)]
+        self.runners = [SharedRunner(nodes, workspace) for _ in range(count)]
 
     def run(self) -> None:
         """Take every job that is waiting through one round."""
-        slots = {str(number): slot for number, slot in enumerate(self.slots) if slot.waiting}
-        requests = {name: own for name, slot in slots.items() if (own := slot.requests())}
+        runners = {str(number): runner for number, runner in enumerate(self.runners) if runner.waiting}
+        requests = {name: own for name, runner in runners.items() if (own := runner.requests())}
         by_node: dict[int, dict[str, RecordDict]] = {}
         for name, own in requests.items():
             for node, content in own.items():
                 by_node.setdefault(node, {})[name] = content
-        timeout = sum(slots[name].fleet.timeout for name in requests)
+        timeout = sum(runners[name].fleet.timeout for name in requests)
         answers = None
         with contextlib.suppress(NodeError):  # each job then asks alone, and only the one at fault fails
             replies = exchange(self._nodes, {node: joined(parts) for node, parts in by_node.items()}, timeout)
             answers = {node: parts_of(content) for node, content in replies.items()}
-        for name, slot in slots.items():
+        for name, runner in runners.items():
             if answers is None or name not in requests:
-                slot.finish(None)
+                runner.finish(None)
             else:
-                slot.finish({node: parts[name] for node, parts in answers.items() if name in parts})
+                runner.finish({node: parts[name] for node, parts in answers.items() if name in parts})

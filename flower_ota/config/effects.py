@@ -18,29 +18,29 @@ from flower_ota.config.schema import IMAGE_TASKS, Experiment, Group
 from flower_ota.config.schemes import applies, nearest_preset
 
 # A setting's place in one job, such as ("groups", "wine", "devices") or ("scheme", "solver").
-Key = tuple[str, ...]
+KeyPath = tuple[str, ...]
 
 _NO_RADIO = "error-free has no radio"
 _TIMEOUTS = ("round_timeout_seconds", "node_timeout_seconds")
 
 
-def _leaves(value: Any, key: Key = ()) -> dict[Key, Any]:
+def _leaves(value: Any, key: KeyPath = ()) -> dict[KeyPath, Any]:
     if not isinstance(value, dict):
         return {key: value}
     return {leaf: item for name in value for leaf, item in _leaves(value[name], (*key, name)).items()}
 
 
-def _settings(job: Job) -> dict[Key, Any]:
+def _settings(job: Job) -> dict[KeyPath, Any]:
     return _leaves(asdict(job.settings) | {"schemes": {}, "scheme": asdict(job.scheme)})
 
 
-def _under(section: Key, idle: Idle) -> dict[Key, str]:
+def _under(section: KeyPath, idle: Idle) -> dict[KeyPath, str]:
     return {(*section, *key.split(".")): reason for key, reason in idle.items()}
 
 
-def _overruled(job: Job) -> dict[Key, str]:
+def _overruled(job: Job) -> dict[KeyPath, str]:
     """Return the keys of a job with a radio that other sections leave nothing to do."""
-    scheme, settings, idle = job.scheme, job.settings, dict[Key, str]()
+    scheme, settings, idle = job.scheme, job.settings, dict[KeyPath, str]()
     if scheme.max_power_dbm is not None:
         idle["radio", "max_power_dbm"] = f"schemes.{job.scheme_name}.max_power_dbm wins over it"
     if all(group.max_power_dbm is not None for group in settings.groups.values()):
@@ -53,9 +53,9 @@ def _overruled(job: Job) -> dict[Key, str]:
     return idle
 
 
-def _idle(job: Job, has_radio: bool) -> dict[Key, str]:
+def _idle(job: Job, has_radio: bool) -> dict[KeyPath, str]:
     """Return why each idle setting of a job is idle. `has_radio` is whether any scheme has one."""
-    scheme, settings, idle = job.scheme, job.settings, dict[Key, str]()
+    scheme, settings, idle = job.scheme, job.settings, dict[KeyPath, str]()
     for name, group in settings.groups.items():
         idle |= _under(("groups", name), group.idle_keys(name, settings.rounds))
     if all(group.app for group in settings.groups.values()):
@@ -114,7 +114,7 @@ class Effects:
             for name, changes in experiment.cases.items()
         }
 
-    def _leaves_at(self, key: str, value: Any) -> dict[Key, Any]:
+    def _leaves_at(self, key: str, value: Any) -> dict[KeyPath, Any]:
         names = self._experiment.schemes if key.startswith("schemes.") else self._experiment.groups
         return _leaves(value, tuple(key_parts(key, names)))
 
@@ -134,7 +134,7 @@ class Effects:
                     "another key."
                 )
 
-    def _reason(self, key: Key, case: str | None = None) -> str | None:
+    def _reason(self, key: KeyPath, case: str | None = None) -> str | None:
         """Return why a key of the config has no effect in any job, or None if it has one."""
         experiment, places = self._experiment, [key]
         cases = [job.point.get("case", experiment.case) for job in self._jobs]

@@ -1,14 +1,14 @@
 """The keys of a config. docs/configuration.md gives each one's meaning and unit."""
 
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from flower_ota.channel.checks import (
     Function,
     InputError,
     is_own_code,
+    normalise_choice,
     positive,
-    settle_choice,
     suggestion,
     within,
 )
@@ -17,7 +17,9 @@ from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.settings import Channel
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.scheme import HOOKS, Scheme
-from flower_ota.strategies.rules import REPLIES, WEIGHTS, Rules
+
+if TYPE_CHECKING:
+    from flower_ota.strategies.apps.rules import Rules
 
 IMAGE_TASKS = ("fashion-mnist", "mnist", "emnist-letters", "cifar10")
 ATTACKS = ("sign-flip", "noise")
@@ -70,13 +72,13 @@ class Group:
     attack: str | Function = "sign-flip"
 
     def __post_init__(self) -> None:
-        settle_choice(self, "replies", REPLIES)
-        settle_choice(self, "weights", WEIGHTS)
-        settle_choice(self, "architecture", ("linear", "mlp", "cnn"))
+        normalise_choice(self, "replies", ("auto", "model", "change"))
+        normalise_choice(self, "weights", ("auto", "examples", "equal"))
+        normalise_choice(self, "architecture", ("linear", "mlp", "cnn"))
         if not is_own_code(self.attack):
-            settle_choice(self, "attack", ATTACKS)
+            normalise_choice(self, "attack", ATTACKS)
         self._check_source()
-        settle_choice(self, "partition", ("iid", "dirichlet", "shards"))
+        normalise_choice(self, "partition", ("iid", "dirichlet", "shards"))
         within("devices", self.devices, 1, 1e5)
         if self.task is not None:  # an app has a rate of its own
             object.__setattr__(self, "learning_rate", self.rate)
@@ -113,8 +115,10 @@ class Group:
         return PAPERS_RATE if self.learning_rate is None else self.learning_rate
 
     @property
-    def rules(self) -> Rules:
+    def rules(self) -> "Rules":
         """What the user says of an app's replies."""
+        from flower_ota.strategies.apps.rules import Rules  # a run of tasks imports nothing of the apps'
+
         return Rules(self.replies, self.weights, self.buffers, self.frozen, self.on_air)
 
     def rate_in(self, server_round: int) -> float:
@@ -159,7 +163,7 @@ class Group:
         if isinstance(self.task, str) and not is_own_code(self.task):
             if self.task.endswith(".py"):
                 raise InputError(f"task: '{self.task}' names no function. Write {self.task}:task.")
-            settle_choice(self, "task", (*IMAGE_TASKS, *SMALL_TASKS, GAUSSIAN))
+            normalise_choice(self, "task", (*IMAGE_TASKS, *SMALL_TASKS, GAUSSIAN))
         if not isinstance(self.task, str | None) and not callable(self.task):
             raise InputError(
                 f"task: it is a {type(self.task).__name__}. Give a function that returns the Task."
@@ -229,6 +233,7 @@ class Experiment:
     target_share: float = 0.95
     privacy_delta: float = 1e-5
     resolved: list[Resolved] = field(default_factory=list)
+    record_devices: bool = False
 
     def __post_init__(self) -> None:
         within("seed", self.seed, 0, 2**63)
@@ -239,7 +244,7 @@ class Experiment:
         within("checkpoint_seconds", self.checkpoint_seconds, 0)
         positive("round_timeout_seconds", self.round_timeout_seconds)
         positive("node_timeout_seconds", self.node_timeout_seconds)
-        settle_choice(self, "device", ("cpu", "cuda", "auto"))
+        normalise_choice(self, "device", ("cpu", "cuda", "auto"))
         within("final_evaluations", self.final_evaluations, 1)
         if self.target_accuracy is not None:
             within("target_accuracy", self.target_accuracy, 0, 1)

@@ -9,12 +9,12 @@ from typing import Any
 from flower_ota.channel.checks import InputError, within
 from flower_ota.config.loader import load_config
 from flower_ota.config.schema import Experiment
-from flower_ota.experiment.driver import OnProgress, run_in_slots
+from flower_ota.experiment.driver import OnProgress, run_jobs
 from flower_ota.experiment.event_files import require_tensorboard
 from flower_ota.experiment.preflight import check_run
 from flower_ota.experiment.resources import usable_bytes, usable_cores
 from flower_ota.experiment.row_feed import OnRows
-from flower_ota.experiment.slots import InlineSlot, ParallelSlot, Slot
+from flower_ota.experiment.runners import InlineRunner, JobRunner, ParallelRunner
 from flower_ota.experiment.stored_jobs import adopt
 from flower_ota.results.folder import ResultsFolder
 from flower_ota.training.workspace import Workspace
@@ -72,32 +72,35 @@ def run_experiment(
         ResultsFolder.open(Path(each)) for each in ([reuse] if isinstance(reuse, str | Path) else reuse)
     ]
     checked = check_run(folder, resume, workspace, "local")
-    with _slots(folder, workspace, workers, ray_address, checked.job_bytes) as slots, folder.writing(resume):
+    with (
+        _runners(folder, workspace, workers, ray_address, checked.job_bytes) as runners,
+        folder.writing(resume),
+    ):
         folder.announce(checked.plans)
         for other in others:
             adopt(folder, other, workspace)
-        run_in_slots(folder, slots, "local", on_progress, on_rows=on_rows, tensorboard=tensorboard)
+        run_jobs(folder, runners, "local", on_progress, on_rows=on_rows, tensorboard=tensorboard)
     return folder.path
 
 
 @contextlib.contextmanager
-def _slots(
+def _runners(
     folder: ResultsFolder,
     workspace: Workspace,
     workers: int | None,
     ray_address: str | None,
     job_bytes: float,
-) -> Iterator[list[Slot]]:
+) -> Iterator[list[JobRunner]]:
     sources, threads = workspace.sources, max(job.settings.threads for job in folder.jobs)
     most = min(len(folder.distinct_jobs), workers or len(folder.jobs))
     stuck = [name for name, function in sources.functions.items() if not function.is_copied]
     if ray_address is not None:
-        from flower_ota.engines.ray_cluster import ray_slots
+        from flower_ota.engines.ray_cluster import ray_runners
 
         if stuck:
             raise InputError(f"--ray-address: {stuck[0]} cannot be copied to a cluster. Move it to a file.")
-        with ray_slots(ray_address, folder.jobs, most, sources) as slots:
-            yield slots
+        with ray_runners(ray_address, folder.jobs, most, sources) as runners:
+            yield runners
         return
     if threads > usable_cores():
         raise InputError(f"threads: {threads} are more than this machine's {usable_cores()} cores. Lower it.")
@@ -105,4 +108,4 @@ def _slots(
     if workers is not None and room < most:
         logger.warning("Using %d workers, not %d: there are cores and memory for no more.", room, workers)
     count = 1 if stuck else min(room, most)
-    yield [ParallelSlot(workspace) for _ in range(count)] if count > 1 else [InlineSlot(workspace)]
+    yield [ParallelRunner(workspace) for _ in range(count)] if count > 1 else [InlineRunner(workspace)]

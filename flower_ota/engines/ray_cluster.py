@@ -14,7 +14,7 @@ from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job
 from flower_ota.experiment.kept_warnings import kept_warnings
 from flower_ota.experiment.resources import gpu_share
-from flower_ota.experiment.slots import InlineSlot, Slot
+from flower_ota.experiment.runners import InlineRunner, JobRunner
 from flower_ota.experiment.worker import Segment
 from flower_ota.training.state import JobState
 from flower_ota.training.workspace import Workspace
@@ -22,20 +22,20 @@ from flower_ota.usercode.sources import Sources
 
 
 class _Actor:
-    """A slot on a node of the cluster, whose warnings travel back with its segments."""
+    """A runner on a node of the cluster, whose warnings travel back with its segments."""
 
     def __init__(self, sources: Sources) -> None:
-        self._slot = InlineSlot(Workspace(sources))
+        self._runner = InlineRunner(Workspace(sources))
 
     def advance(self, job: Job, state: JobState, seconds: float) -> Segment:
         with kept_warnings() as warnings:
-            segment = self._slot.advance(job, state, seconds)
+            segment = self._runner.advance(job, state, seconds)
         if segment.state is None or segment.state.rounds_done == job.settings.rounds:
-            self._slot.close()
+            self._runner.close()
         return replace(segment, warnings=[*warnings, *segment.warnings])
 
 
-class RaySlot:
+class RayRunner:
     """One actor, which reserves `resources`."""
 
     def __init__(self, sources: Sources, resources: dict[str, Any]) -> None:
@@ -43,14 +43,14 @@ class RaySlot:
         self._actor: Any = None
 
     def submit(self, job: Job, state: JobState, seconds: float) -> Future[Segment]:
-        """See `Slot`."""
+        """See `JobRunner`."""
         if self._actor is None:
             self._actor = ray.remote(**self._resources)(_Actor).remote(self._sources)
         future: Future[Segment] = self._actor.advance.remote(job, state, seconds).future()
         return future
 
     def close(self) -> None:
-        """See `Slot`."""
+        """See `JobRunner`."""
         if self._actor is not None:
             ray.kill(self._actor)
         self._actor = None
@@ -63,19 +63,19 @@ def share_out(nodes: list[dict[str, float]], jobs: Sequence[Job], most: int) -> 
     """
     threads, devices = max(job.settings.threads for job in jobs), {job.settings.device for job in jobs}
     room = [(int(node.get("CPU", 0)) // threads, int(node.get("GPU", 0))) for node in nodes]
-    if not any(slots for slots, _ in room):
+    if not any(runners for runners, _ in room):
         raise InputError(
             f"--ray-address: no node has {threads} CPU for a job. Add a worker, or lower threads."
         )
-    with_gpus = [(slots, gpus) for slots, gpus in room if slots and gpus]
+    with_gpus = [(runners, gpus) for runners, gpus in room if runners and gpus]
     if "cuda" in devices and not with_gpus:
         raise InputError(
             "device: no node of the Ray cluster has a GPU. Start one with --num-gpus, or use auto."
         )
     if devices == {"cpu"} or not with_gpus:
-        return min(most, sum(slots for slots, _ in room)), {"num_cpus": threads}
-    most, each = min(most, sum(slots for slots, _ in with_gpus)), 1
-    while sum(min(slots, gpus * each) for slots, gpus in with_gpus) < most:
+        return min(most, sum(runners for runners, _ in room)), {"num_cpus": threads}
+    most, each = min(most, sum(runners for runners, _ in with_gpus)), 1
+    while sum(min(runners, gpus * each) for runners, gpus in with_gpus) < most:
         each += 1
     return most, {"num_cpus": threads, "num_gpus": gpu_share(each)}
 
@@ -112,9 +112,9 @@ def _connected(address: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def ray_slots(address: str, jobs: Sequence[Job], most: int, sources: Sources) -> Iterator[list[Slot]]:
-    """Yield as many slots as a cluster's nodes have cores for, up to `most`."""
+def ray_runners(address: str, jobs: Sequence[Job], most: int, sources: Sources) -> Iterator[list[JobRunner]]:
+    """Yield as many runners as a cluster's nodes have cores for, up to `most`."""
     with _connected(address):
         nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]  # type: ignore[no-untyped-call]
         count, resources = share_out(nodes, jobs, most)
-        yield [RaySlot(sources, resources) for _ in range(count)]
+        yield [RayRunner(sources, resources) for _ in range(count)]

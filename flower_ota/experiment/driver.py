@@ -1,4 +1,4 @@
-"""Feeding jobs to slots, and storing what comes back. Only the driver writes the results folder."""
+"""Feeding jobs to runners, and storing what comes back. Only the driver writes the results folder."""
 
 import contextlib
 import logging
@@ -13,7 +13,7 @@ from flower_ota.config.jobs import Job
 from flower_ota.errors import JobsFailedError, RunError
 from flower_ota.experiment.event_files import EventFiles
 from flower_ota.experiment.row_feed import OnRows, RowFeed
-from flower_ota.experiment.slots import Slot
+from flower_ota.experiment.runners import JobRunner
 from flower_ota.experiment.worker import Segment
 from flower_ota.results.folder import ResultsFolder, package_versions, read_status
 from flower_ota.training.state import JobState
@@ -30,7 +30,7 @@ class _Running:
     """A job under way. Its state holds the rows that are not stored yet."""
 
     job: Job
-    slot: Slot
+    runner: JobRunner
     state: JobState
     saved_at: float = field(default_factory=time.monotonic)
 
@@ -53,22 +53,22 @@ class Driver:
         self._waiting = deque(
             job for job in folder.distinct_jobs if self._done[job.name] < job.settings.rounds
         )
-        self._running: dict[Slot, _Running] = {}
-        self._futures: dict[Future[Segment], Slot] = {}
+        self._running: dict[JobRunner, _Running] = {}
+        self._futures: dict[Future[Segment], JobRunner] = {}
         earlier, self._began = read_status(folder.path), time.monotonic()
         self._reported_at, self._earlier_seconds = self._began, earlier.get("seconds", 0)
         started = earlier.get("started", datetime.now(UTC).isoformat(timespec="seconds"))
         self._facts = {"engine": engine, "started": started, "versions": package_versions()}
 
-    def run(self, slots: Sequence[Slot], send: Callable[[], None] | None = None) -> None:
+    def run(self, runners: Sequence[JobRunner], send: Callable[[], None] | None = None) -> None:
         """Run to the end. Whatever stops it, the rounds that have come back are kept if the disk allows.
 
-        Slots that hold their jobs back have `send` called once all have been given theirs.
+        Runners that hold their jobs back have `send` called once all have been given theirs.
         """
         try:
             self._write_status("running")
-            for slot in slots:
-                self._start_next(slot)
+            for runner in runners:
+                self._start_next(runner)
             while self._futures:
                 if send:
                     send()
@@ -82,31 +82,31 @@ class Driver:
                 self._write_status("interrupted")
             raise
         finally:
-            for slot in slots:
-                slot.close()
+            for runner in runners:
+                runner.close()
         self._folder.write_metrics()
         self._write_status("failed" if self.failures else "complete")
 
-    def _start_next(self, slot: Slot) -> None:
-        self._running.pop(slot, None)
+    def _start_next(self, runner: JobRunner) -> None:
+        self._running.pop(runner, None)
         if self._waiting:
             job = self._waiting.popleft()
-            self._running[slot] = _Running(job, slot, self._folder.load(job))
-            self._done[job.name] = self._running[slot].state.rounds_done
+            self._running[runner] = _Running(job, runner, self._folder.load(job))
+            self._done[job.name] = self._running[runner].state.rounds_done
             self._feed.begin(job, self._done[job.name])
-            self._submit(self._running[slot])
+            self._submit(self._running[runner])
         else:
-            slot.close()
+            runner.close()
 
     def _submit(self, running: _Running) -> None:
         job, state = running.job, running.state
         seconds = min(_SEGMENT_SECONDS, job.settings.checkpoint_seconds)
-        self._futures[running.slot.submit(job, replace(state, rows=[]), seconds)] = running.slot
+        self._futures[running.runner.submit(job, replace(state, rows=[]), seconds)] = running.runner
 
     def _receive(self, running: _Running, future: Future[Segment]) -> None:
         job = running.job
         if error := future.exception():
-            running.slot.close()
+            running.runner.close()
             segment = Segment(failure=f"Its worker died: {error}")
         else:
             segment = future.result()
@@ -130,7 +130,7 @@ class Driver:
             self._write_status("running")
         if ended:
             self._feed.end(job)
-            self._start_next(running.slot)
+            self._start_next(running.runner)
         else:
             self._submit(running)
 
@@ -147,9 +147,9 @@ class Driver:
         self._folder.write_status({"status": status, **self._facts, **progress, "failed_jobs": self.failures})
 
 
-def run_in_slots(
+def run_jobs(
     folder: ResultsFolder,
-    slots: Sequence[Slot],
+    runners: Sequence[JobRunner],
     engine: str,
     on_progress: OnProgress | None,
     send: Callable[[], None] | None = None,
@@ -165,7 +165,7 @@ def run_in_slots(
     if on_rows is not None:
         listeners.append(on_rows)
     driver = Driver(folder, engine, on_progress, listeners)
-    driver.run(slots, send)
+    driver.run(runners, send)
     from flower_ota.report.page import write_report  # Matplotlib is slow to import, and workers never need it
 
     write_report([folder.path], folder.path)

@@ -171,7 +171,7 @@ class _Forker:
     def fork(self, connection: Connection, libraries: Collection[str]) -> int:
         """Return the id of a new process that serves this connection."""
         try:
-            return self._exchange({"flower_ota.experiment.slots", *libraries}, [connection.fileno(), 1, 2])
+            return self._exchange({"flower_ota.experiment.runners", *libraries}, [connection.fileno(), 1, 2])
         except (EOFError, ConnectionError):
             raise RunError("The process that starts the jobs has ended. Its error stands above.") from None
 

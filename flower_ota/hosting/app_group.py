@@ -11,16 +11,16 @@ from flwr.app import Error, RecordDict
 from flower_ota.channel.checks import InputError
 from flower_ota.hosting.clients import node_id
 from flower_ota.hosting.folder import AppFolder
-from flower_ota.hosting.rounds import Batch, RoundCount
+from flower_ota.hosting.rounds import MessageBatch, RoundCount
 from flower_ota.hosting.server import AppServer
+from flower_ota.strategies.apps.mod import DEVICE
+from flower_ota.strategies.apps.plan import Plan
+from flower_ota.strategies.apps.replies import NO_ARRAYS, Replies
+from flower_ota.strategies.apps.summand import Weights
 from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.flower_private import ErrorCode
 from flower_ota.strategies.layout import Arrays, Layout
-from flower_ota.strategies.mod import DEVICE
-from flower_ota.strategies.plan import Plan
 from flower_ota.strategies.records import news_in
-from flower_ota.strategies.replies import NO_ARRAYS, Replies
-from flower_ota.strategies.summand import Weights
 from flower_ota.strategies.uplink import Uplink
 from flower_ota.tasks.calls import Ask, Call, Reply
 from flower_ota.tasks.task import GroupPlace
@@ -46,7 +46,7 @@ class AppGroup(GroupServer):
         self._server, self._folder, self._takes_rounds = server, folder, takes_rounds
         self._device_of = {node_id(k): k for k in range(place.group.devices)}
         self._plan, self._count = Plan(place.group.rules, f"groups.{name}."), RoundCount()
-        self._next: Batch | None = None  # what the app waits to send, in the row `_next_row`
+        self._next: MessageBatch | None = None  # what the app waits to send, in the row `_next_row`
         self._next_row = 0
         self._last_row: int | None = None  # known once the app has ended
         self._adopts: list[bool] = []  # whether each round has begun with the last one's average
@@ -70,7 +70,7 @@ class AppGroup(GroupServer):
         self._answered: dict[str, list[Reply]] = {"train": [], "evaluate": []}
         self._exchanges: list[Replies] = []
 
-    def _begin_exchange(self, batch: Batch | None) -> None:
+    def _begin_exchange(self, batch: MessageBatch | None) -> None:
         self._training, self._asked, self._weights = batch, set[int](), Weights()
         self._replies: dict[int, Reply] = {}
         self._evaluated: Arrays = {}
@@ -85,7 +85,7 @@ class AppGroup(GroupServer):
             self._has_guessed |= bool(self._exchanges) and batch.number is None
             self._exchanges.append(self._held)
 
-    def _calls(self, batch: Batch, server_round: int) -> dict[int, Call]:
+    def _calls(self, batch: MessageBatch, server_round: int) -> dict[int, Call]:
         self._count.enter(batch)
         calls = {}
         for message in batch.messages:
@@ -104,7 +104,7 @@ class AppGroup(GroupServer):
             self._asked |= {device} if calls[device].is_training else set()
         return calls
 
-    def _hold(self, round_: Round, batch: Batch, replies: dict[int, Reply]) -> None:
+    def _hold(self, round_: Round, batch: MessageBatch, replies: dict[int, Reply]) -> None:
         """Keep the arrays of training replies, and count what the others carry past the air."""
         self.note_errors(round_, replies, batch.kind)
         self._answered.get(batch.kind, []).extend(replies.values())
@@ -121,7 +121,7 @@ class AppGroup(GroupServer):
                 self._plan.note_exact(scalars, on_air, f"a reply to '{batch.kind}'")
 
     def _answers(
-        self, batch: Batch, replies: dict[int, Reply], average: Arrays | None = None
+        self, batch: MessageBatch, replies: dict[int, Reply], average: Arrays | None = None
     ) -> list[RecordDict | Error]:
         """Return what the app gets back: in training, with the average or stand-ins for the arrays."""
         answers: list[RecordDict | Error] = []
@@ -139,7 +139,7 @@ class AppGroup(GroupServer):
                 answers.append(reply.content)
         return answers
 
-    def _serve(self, round_: Round, batch: Batch) -> list[RecordDict | Error]:
+    def _serve(self, round_: Round, batch: MessageBatch) -> list[RecordDict | Error]:
         if batch.kind == "evaluate":
             self._evaluated = batch.arrays
         replies = round_.ask(self._calls(batch, round_.number))
@@ -153,7 +153,7 @@ class AppGroup(GroupServer):
                 request = self._server.resume(answer)
             if request is None:
                 return self._end()
-            if not isinstance(request, Batch):
+            if not isinstance(request, MessageBatch):
                 self._weights = request
                 return None
             is_same = self._is_same_exchange(request)
@@ -163,7 +163,7 @@ class AppGroup(GroupServer):
                 return None
             answer = self._serve(round_, request)
 
-    def _is_same_exchange(self, batch: Batch) -> bool:
+    def _is_same_exchange(self, batch: MessageBatch) -> bool:
         """A server may send an exchange's training messages a few at a time."""
         devices = {self._device_of.get(message.metadata.dst_node_id) for message in batch.messages}
         is_open = self._training is not None and not self._weights and self._plan.rules.weights == "auto"
@@ -211,7 +211,7 @@ class AppGroup(GroupServer):
         self._begin_exchange(batch)
         return self._calls(batch, round_.number)
 
-    def _take_next(self) -> Batch | None:
+    def _take_next(self) -> MessageBatch | None:
         batch = self._next if self.has_another_exchange else None
         self._next = None if batch else self._next
         return batch

@@ -9,14 +9,14 @@ from flwr.app import ArrayRecord, ConfigRecord, RecordDict
 from flower_ota.channel.checks import InputError
 from flower_ota.hosting.folder import AppFolder
 from flower_ota.hosting.metrics import mean_columns
-from flower_ota.strategies import evidence
 from flower_ota.strategies import flower_private as private
+from flower_ota.strategies.apps import evidence
+from flower_ota.strategies.apps.plan import Plan, entries
+from flower_ota.strategies.apps.replies import check_arrays
+from flower_ota.strategies.apps.rules import CHANGE, MODEL
 from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays, Layout
-from flower_ota.strategies.plan import Plan, entries
 from flower_ota.strategies.records import arrays_in, from_record, metrics_in, scalars_in, to_record
-from flower_ota.strategies.replies import check_arrays
-from flower_ota.strategies.rules import CHANGE, MODEL
 from flower_ota.strategies.uplink import Uplink
 from flower_ota.tasks.calls import Ask, Call, Reply
 from flower_ota.tasks.task import GroupPlace

@@ -12,7 +12,7 @@ from flower_ota.strategies.records import arrays_in
 
 
 @dataclass(frozen=True)
-class Batch:
+class MessageBatch:
     """Messages that a server sends at once, and the loop of Flower's in which it does so."""
 
     messages: list[Message]
@@ -49,28 +49,28 @@ class RoundCount:
         self.row = 0
         self.number: int | None = None
         self._loop = Loop()
-        self._first: Batch | None = None  # the row's first training
+        self._first: MessageBatch | None = None  # the row's first training
 
     @property
     def in_flowers_loop(self) -> bool:
         """Whether `number` is also that of Flower's own accounts."""
         return self._loop.server_round is not None
 
-    def advance(self, waiting: Batch | None, its_row: int) -> None:
+    def advance(self, waiting: MessageBatch | None, its_row: int) -> None:
         """Go to the next row, which the app skips if the batch that is `waiting` has a later one."""
         self.row, self._first = self.row + 1, None
         self.number = None if self.number is None else self.number + 1
         if waiting and (number := (waiting.loop.server_round or 0) - (its_row - self.row)) >= 1:
             self.number, self._loop = number, waiting.loop
 
-    def enter(self, batch: Batch) -> None:
+    def enter(self, batch: MessageBatch) -> None:
         """Take a batch into the current row."""
         if batch.kind == "train":
             self._first = self._first or batch
         if batch.kind == "train" or (batch.kind == "evaluate" and batch.loop.server_round):
             self.number, self._loop = batch.number, batch.loop
 
-    def row_of(self, batch: Batch, is_same_exchange: bool, has_news: bool) -> int:
+    def row_of(self, batch: MessageBatch, is_same_exchange: bool, has_news: bool) -> int:
         """Return a batch's row. `has_news` says that the last exchange has brought the server something.
 
         Where an app numbers nothing, a round lasts for as long as the server sends the same model.

@@ -20,11 +20,11 @@ from flwr.serverapp import Grid, ServerApp
 from flower_ota.channel.checks import InputError
 from flower_ota.hosting.clients import node_id
 from flower_ota.hosting.metrics import Ledger
-from flower_ota.hosting.rounds import Batch
+from flower_ota.hosting.rounds import MessageBatch
 from flower_ota.strategies import flower_private as private
+from flower_ota.strategies.apps.refusals import check_callers, check_message
+from flower_ota.strategies.apps.sealed import unsealed_record
 from flower_ota.strategies.records import copy_of
-from flower_ota.strategies.refusals import check_callers, check_message
-from flower_ota.strategies.sealed import unsealed_record
 from flower_ota.tasks.task import GroupPlace
 from flower_ota.usercode.calling import Generators, seeded
 from flower_ota.usercode.loading import Loaded
@@ -116,7 +116,7 @@ def too_few(devices: int, wanted: str) -> InputError:
 
 
 class _Grid(Grid):
-    """The app's view of its group. A request is a `Batch` of messages, and its answer their replies."""
+    """The app's view of its group. A request is a `MessageBatch`, and its answer their replies."""
 
     takes_batches = True
 
@@ -176,7 +176,7 @@ class _Grid(Grid):
                     facts.dst_node_id, facts.message_type, contents[id(message.content)], facts.group_id
                 )
             )
-        batch = Batch(sent, loop)
+        batch = MessageBatch(sent, loop)
         if not sent or batch.kind != "train":
             self._server.before_use()
         if not sent:

@@ -10,7 +10,7 @@ from flower_ota.channel.arrays import FloatArray, Memory, Vector
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
-from flower_ota.channel.sketch import sketch, stretches
+from flower_ota.channel.sketch import sections, sketch
 from flower_ota.strategies.encodings.base import Context
 from flower_ota.strategies.encodings.built_in import encodings_of
 from flower_ota.strategies.encodings.upload import Upload, energy, normalise
@@ -73,7 +73,7 @@ class Codec:
 
     def sketch_shape(self, lengths: Sequence[int]) -> tuple[int, ...] | None:
         """Return the shape of a sketch, beside groups of these lengths."""
-        count = sum(slots.stop <= self.length for slots in stretches(lengths))
+        count = sum(slots.stop <= self.length for slots in sections(lengths))
         return (count, self._sketch_size) if self._sketch_size else None
 
     def _context(self, stage: int, downlink: Downlink, memory: Memory, device: int | None) -> Context:

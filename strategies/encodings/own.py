@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from flower_ota.channel.arrays import Memory, Vector, settle
+from flower_ota.channel.arrays import Memory, Vector, make_storable
 from flower_ota.channel.hooks import Hook, attributes_of
 from flower_ota.strategies.encodings.base import Context, Shapes
 
@@ -88,6 +88,6 @@ class OwnEncoding:
         return values.astype(np.float32), own
 
     def _keep(self, filled: Memory, kept: Memory, called: str) -> None:
-        settle(filled, self._hook.name, called)
+        make_storable(filled, self._hook.name, called)
         kept.clear()
         kept.update(filled)

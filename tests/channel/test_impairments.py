@@ -115,7 +115,7 @@ def test_the_quantiser_is_lloyd_and_maxs_and_acts_so_on_any_signal(bits, r):
     assert lloyd_max(bits).distortion == pytest.approx(r, rel=3e-3)
     rng = np.random.default_rng(0)
     spiky = gaussian(rng, 4, 20_000) ** 3
-    error = lloyd_max(bits).carry(spiky, rng) - spiky
+    error = lloyd_max(bits).quantise_streams(spiky, rng) - spiky
     assert np.sum(abs(error) ** 2) / np.sum(abs(spiky) ** 2) == pytest.approx(r / (1 - r), rel=0.05)
 
 

@@ -88,7 +88,7 @@ def test_a_stretchs_rms_does_not_lift_the_power_limit():
     groups = [Group(2, 500), Group(2, 2000)]
     signals = signals_for(groups, uneven=True)
     reception = Link(NETWORK, Radio(max_power_dbm=-30), PLUS, groups, Streams()).send(1, signals)
-    # A design's b is for symbols of unit RMS, so |b|² is the power sent in that stretch.
+    # A design's b is for symbols of unit RMS, so |b|² is the power sent in that section.
     average = np.abs(reception.designs[0].b[2:]) ** 2 / 4 + np.abs(reception.designs[1].b[2:]) ** 2 * 3 / 4
     assert 0.5e-3 < average.max() <= 1.00001e-3
 

@@ -7,7 +7,7 @@ from flower_ota.channel.design.choose import design
 from flower_ota.channel.receive.antennas import transmit_per_antenna
 from flower_ota.channel.receive.fronthaul import Fronthaul, level2_is_cheaper
 from flower_ota.channel.scheme import Scheme
-from flower_ota.channel.transmit.burst import Burst, transmit_fast
+from flower_ota.channel.transmit.transmission import Transmission, transmit_fast
 from tests.channel.problems import gaussian, problems
 
 RECEIVERS = st.sampled_from(["level1", "level2", "level3", "cellular"])
@@ -16,7 +16,7 @@ RECEIVERS = st.sampled_from(["level1", "level2", "level3", "cellular"])
 def send(problem, receiver, slots, noise_power):
     chosen = design(problem, Scheme(receiver, max_iterations=3))
     symbols = np.random.default_rng(0).standard_normal((len(chosen.b), slots), np.float32)
-    burst = Burst(
+    transmission = Transmission(
         problem.h_hat[None],
         chosen.b[None],
         chosen.v[None],
@@ -24,8 +24,8 @@ def send(problem, receiver, slots, noise_power):
         noise_power,
         Scheme(receiver).level,
     )
-    fast = transmit_fast(burst, np.random.default_rng(1))
-    slow = transmit_per_antenna(burst, np.random.default_rng(2), Fronthaul())
+    fast = transmit_fast(transmission, np.random.default_rng(1))
+    slow = transmit_per_antenna(transmission, np.random.default_rng(2), Fronthaul())
     clean = np.einsum("gln,kln,k->gk", chosen.v.conj(), problem.h_hat, chosen.b).real @ symbols
     return fast - clean, slow - clean, chosen.v.reshape(len(clean), -1)
 
@@ -59,7 +59,7 @@ def test_level2s_sum_of_local_estimates_is_level3s_estimate(problem):
 def test_hermitian_statistics_cross_whole_as_half_their_entries():
     root, fronthaul = gaussian(np.random.default_rng(0), 5, 3, 3), Fronthaul()
     matrices = root @ root.conj().swapaxes(1, 2)
-    np.testing.assert_allclose(fronthaul.carry_hermitian("statistics", matrices), matrices, atol=1e-12)
+    np.testing.assert_allclose(fronthaul.transfer_hermitian("statistics", matrices), matrices, atol=1e-12)
     assert fronthaul.load.statistics == 5 * 9 / 2
 
 

@@ -6,7 +6,7 @@ from flower_ota import JobsFailedError, read_metrics, run_experiment
 from flower_ota.apps.nodes import Nodes
 from flower_ota.apps.shared_rounds import SharedRounds, sharing_jobs
 from flower_ota.config.jobs import plan_jobs
-from flower_ota.experiment.driver import run_in_slots
+from flower_ota.experiment.driver import run_jobs
 from flower_ota.results.folder import ResultsFolder
 from flower_ota.tasks.mlp import MlpLearner
 from flower_ota.training.workspace import Workspace
@@ -36,7 +36,7 @@ def run_shared(out, grid, experiment, count):
     nodes.wait_for_all()
     shared = SharedRounds(nodes, workspace, count)
     with folder.writing(resume=False):
-        run_in_slots(folder, shared.slots, "flower", None, shared.run)
+        run_jobs(folder, shared.runners, "flower", None, shared.run)
     return read_metrics(out)
 
 

@@ -61,4 +61,4 @@ def uniform_forcing(
     return inverted(problem, beam.reshape(problem.h_hat.shape[1:]), sending, 1.0)
 
 
-BASELINE = Baseline(uniform_forcing, keys=(Key("mse_target_db", float | None, None, (-300, 300), -10),))
+BASELINE = Baseline(uniform_forcing, keys=(Key("mse_target_db", (-300, 300), -10),))

@@ -41,7 +41,8 @@ def truncated_inversion(
     combiner[:, 0], floor = np.sqrt(weights), cutoff * gain @ weights
     sending = able & (np.abs(problem.h_hat[..., 0] @ combiner[:, 0]) ** 2 >= floor)
     arriving = floor[able]
-    if power_limit == "average":  # it is the estimate that is inverted, so its variance counts
+    # Without fading, the average power is the peak power. With it, the estimate's variance sets the average.
+    if power_limit == "average" and not statistics.is_fixed:
         variance = ((gain - statistics.error_covariance.matrices[..., 0, 0].real) @ weights)[able].clip(
             min=1e-300
         )
@@ -53,7 +54,7 @@ def truncated_inversion(
 BASELINE = Baseline(
     truncated_inversion,
     keys=(
-        Key("cutoff", float, 0.2, (1e-9, 100), 0.5),
-        Key("power_limit", str, "peak", ("peak", "average"), "peak"),
+        Key("cutoff", (1e-9, 100), 0.5),
+        Key("power_limit", ("peak", "average"), "peak"),
     ),
 )

@@ -9,9 +9,9 @@ import numpy as np
 from flower_ota.channel.arrays import AnyArray
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.scheme import Scheme
-from flower_ota.strategies import evidence
+from flower_ota.strategies.apps import evidence
+from flower_ota.strategies.apps.rules import AIR, CHANGE, FROZEN, MODEL, SIDE, Rules
 from flower_ota.strategies.layout import Arrays, Layout
-from flower_ota.strategies.rules import AIR, CHANGE, FROZEN, MODEL, SIDE, Rules
 
 logger = logging.getLogger("flower_ota")
 

@@ -1,6 +1,6 @@
 """Superposition, noise and combining: what arrives when all devices send their symbols at once.
 
-The result is each group's combiner output, (G, D). That is its real part, unless the burst `is_complex`.
+The result is each group's combiner output, (G, D). That is its real part, unless it `is_complex`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,7 +17,7 @@ _RUN_ENTRIES = 1 << 17
 
 
 @dataclass(frozen=True)
-class Burst:
+class Transmission:
     """A run of slots through B coherence blocks.
 
     Attributes:
@@ -68,48 +68,58 @@ def _root(covariance: AnyArray) -> Vector:
     return np.asarray(norm * psd_root(covariance / safe / adjoint(safe)), np.float32)
 
 
-def _quantisation_noise(burst: Burst, v: AnyArray, symbols: AnyArray) -> AnyArray:
+def _quantisation_noise(transmission: Transmission, v: AnyArray, symbols: AnyArray) -> AnyArray:
     """Return the covariance (B, rows, rows) of what the fronthaul adds, over the quantiser's excess."""
-    gram = symbols @ adjoint(symbols) / np.diff(burst.edges)[:, None, None]
-    arriving = burst.h * burst.b[..., None, None]
-    if not burst.level.combines_at_aps:
-        streams, noise = arriving, np.array(burst.noise_power)
+    gram = symbols @ adjoint(symbols) / np.diff(transmission.edges)[:, None, None]
+    arriving = transmission.h * transmission.b[..., None, None]
+    if not transmission.level.combines_at_aps:
+        streams, noise = arriving, np.array(transmission.noise_power)
     else:
         streams = np.einsum("bgln,bkln->bkgl", v.conj(), arriving)
-        noise = burst.noise_power * (np.abs(v) ** 2).sum(axis=3)
-    flat = streams.reshape(*burst.b.shape, -1)
+        noise = transmission.noise_power * (np.abs(v) ** 2).sum(axis=3)
+    flat = streams.reshape(*transmission.b.shape, -1)
     power = ((gram.swapaxes(1, 2) @ flat) * flat.conj()).real.sum(axis=1).reshape(streams[:, 0].shape) + noise
-    if burst.level.combines_at_aps:
+    if transmission.level.combines_at_aps:
         return np.asarray(power.sum(axis=2)[..., None] * np.eye(v.shape[1]) / 2)
     weighted = (v * np.sqrt(power)[:, None]).reshape(*v.shape[:2], -1)
     return np.asarray((weighted @ adjoint(weighted)).real / 2)
 
 
-def transmit_fast(burst: Burst, rng: np.random.Generator) -> AnyArray:
+def transmit_fast(transmission: Transmission, rng: np.random.Generator) -> AnyArray:
     """Return Re(VᴴH·diag(b)·s) plus noise of covariance δ²·Re(VᴴV)/2, with no antenna signals.
 
     An imaginary part is the real part for the combiner j·v.
     """
-    blocks, length = len(burst.h), len(burst.symbols[0])
-    v = np.concatenate([burst.v, 1j * burst.v], axis=1) if burst.is_complex else burst.v
+    blocks, length = len(transmission.h), len(transmission.symbols[0])
+    v = (
+        np.concatenate([transmission.v, 1j * transmission.v], axis=1)
+        if transmission.is_complex
+        else transmission.v
+    )
     flat = v.reshape(*v.shape[:2], -1)
-    gains = flat.conj() @ burst.h.reshape(*burst.b.shape, -1).swapaxes(1, 2) * burst.b[:, None]
-    covariance = burst.noise_power / 2 * (flat @ adjoint(flat)).real.astype(float)
-    kind = np.result_type(burst.symbols[0], np.float32)
-    if blocks == 1 and kind.kind == "f" and not burst.quantiser:  # this needs no copy of the symbols
-        received, colour = superpose(gains[0].real, burst.symbols), _root(covariance)[0]
-        for slots in short_runs(0, length, len(burst.symbols)):
+    gains = (
+        flat.conj()
+        @ transmission.h.reshape(*transmission.b.shape, -1).swapaxes(1, 2)
+        * transmission.b[:, None]
+    )
+    covariance = transmission.noise_power / 2 * (flat @ adjoint(flat)).real.astype(float)
+    kind = np.result_type(transmission.symbols[0], np.float32)
+    if blocks == 1 and kind.kind == "f" and not transmission.quantiser:  # this needs no copy of the symbols
+        received, colour = superpose(gains[0].real, transmission.symbols), _root(covariance)[0]
+        for slots in short_runs(0, length, len(transmission.symbols)):
             received[:, slots] += colour @ rng.standard_normal(received[:, slots].shape, np.float32)
     else:
-        width, start = (burst.width, burst.first_slot % burst.width) if blocks > 1 else (length, 0)
-        padded = np.zeros((len(burst.symbols), blocks * width), kind)
-        for row, own in zip(padded, burst.symbols, strict=True):
+        width, start = (
+            (transmission.width, transmission.first_slot % transmission.width) if blocks > 1 else (length, 0)
+        )
+        padded = np.zeros((len(transmission.symbols), blocks * width), kind)
+        for row, own in zip(padded, transmission.symbols, strict=True):
             row[start : start + length] = own
         symbols = padded.reshape(-1, blocks, width).swapaxes(0, 1)
-        if burst.quantiser:
-            covariance += burst.quantiser.excess * _quantisation_noise(burst, v, symbols)
+        if transmission.quantiser:
+            covariance += transmission.quantiser.excess * _quantisation_noise(transmission, v, symbols)
         total = ((gains if kind.kind == "c" else gains.real).astype(kind) @ symbols).real
         total += _root(covariance) @ rng.standard_normal(total.shape, np.float32)
         received = total.swapaxes(0, 1).reshape(v.shape[1], -1)[:, start : start + length]
-    groups = burst.v.shape[1]
-    return received[:groups] + 1j * received[groups:] if burst.is_complex else received
+    groups = transmission.v.shape[1]
+    return received[:groups] + 1j * received[groups:] if transmission.is_complex else received

@@ -7,7 +7,7 @@ import numpy as np
 from flwr.app import Array, ArrayRecord
 
 from flower_ota.strategies import flower_private as private
-from flower_ota.strategies.summand import Summand
+from flower_ota.strategies.apps.summand import Summand
 
 
 class SealedBytes:

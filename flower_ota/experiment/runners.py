@@ -25,14 +25,14 @@ FleetFor = Callable[[Job, Path | None], Fleet]
 _worker: Worker | None = None
 
 
-class Slot(Protocol):
+class JobRunner(Protocol):
     """A place where one job runs at a time."""
 
     def submit(self, job: Job, state: JobState, seconds: float) -> Future[Segment]:
         """Start `Worker.advance`."""
 
     def close(self) -> None:
-        """End the slot's process, if it has one. A later `submit` starts another."""
+        """End the runner's process, if it has one. A later `submit` starts another."""
 
 
 class _ParentsFleet:
@@ -82,7 +82,7 @@ class _WorkerProcess:
         return self.process.call(_advance, job, state, seconds, serve=serve)
 
 
-class InlineSlot:
+class InlineRunner:
     """Runs jobs one by one while the caller waits. Those without users' code run in the calling process."""
 
     def __init__(self, workspace: Workspace, fleet_for: FleetFor | None = None) -> None:
@@ -102,7 +102,7 @@ class InlineSlot:
         return self._own.advance(job, state, seconds)
 
     def submit(self, job: Job, state: JobState, seconds: float) -> Future[Segment]:
-        """See `Slot`."""
+        """See `JobRunner`."""
         future: Future[Segment] = Future()
         try:
             future.set_result(self.advance(job, state, seconds))
@@ -111,29 +111,29 @@ class InlineSlot:
         return future
 
     def close(self) -> None:
-        """See `Slot`."""
+        """See `JobRunner`."""
         self._worker.close()
         if self._own:
             self._own.process.end()
         self._own = None
 
 
-class ParallelSlot:
-    """Runs every job in another process, beside other slots. A crash takes only its own job along."""
+class ParallelRunner:
+    """Runs every job in another process, beside other runners. A crash takes only its own job along."""
 
     def __init__(self, workspace: Workspace) -> None:
         self._workspace, self._waiter = workspace, ThreadPoolExecutor(1)
         self._own: _WorkerProcess | None = None
 
     def submit(self, job: Job, state: JobState, seconds: float) -> Future[Segment]:
-        """See `Slot`."""
+        """See `JobRunner`."""
         if self._own and not self._own.takes(job, self._workspace):
             self.close()
         self._own = self._own or _WorkerProcess(job, self._workspace, None)
         return self._waiter.submit(self._own.advance, job, state, seconds)
 
     def close(self) -> None:
-        """See `Slot`."""
+        """See `JobRunner`."""
         if self._own:
             self._own.process.end()
         self._own = None

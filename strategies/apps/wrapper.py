@@ -12,13 +12,13 @@ from flwr.serverapp import Grid
 
 from flower_ota.channel.checks import InputError
 from flower_ota.strategies import flower_private as private
+from flower_ota.strategies.apps.refusals import check_callers, check_strategy
+from flower_ota.strategies.apps.replies import NO_ARRAYS, Replies
+from flower_ota.strategies.apps.sealed import unsealed_record
+from flower_ota.strategies.apps.summand import Weights
 from flower_ota.strategies.layout import Arrays
 from flower_ota.strategies.records import arrays_in, scalars_of
-from flower_ota.strategies.refusals import check_callers, check_strategy
-from flower_ota.strategies.replies import NO_ARRAYS, Replies
-from flower_ota.strategies.sealed import unsealed_record
 from flower_ota.strategies.strategy import OtAStrategy
-from flower_ota.strategies.summand import Weights
 
 logger = logging.getLogger("flower_ota")
 

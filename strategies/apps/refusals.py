@@ -4,7 +4,7 @@ from flwr.app import RecordDict
 
 from flower_ota.channel.checks import InputError
 from flower_ota.strategies import flower_private as private
-from flower_ota.strategies.summand import NEEDS_EACH_UPLOAD
+from flower_ota.strategies.apps.summand import NEEDS_EACH_UPLOAD
 
 _ONE_BY_ONE = {
     *("FedMedian", "FedTrimmedAvg", "Krum", "MultiKrum", "Bulyan", "QFedAvg"),

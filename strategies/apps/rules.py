@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from flower_ota.channel.checks import InputError, settle_choice, suggestion
+from flower_ota.channel.checks import InputError, normalise_choice, suggestion
 
 MODEL, CHANGE = "model", "change"
 REPLIES, WEIGHTS = ("auto", MODEL, CHANGE), ("auto", "examples", "equal")
@@ -29,7 +29,7 @@ class Rules:
     def __post_init__(self) -> None:
         for key, options in (("replies", REPLIES), ("weights", WEIGHTS)):
             object.__setattr__(self, key, str(getattr(self, key)))
-            settle_choice(self, key, options)
+            normalise_choice(self, key, options)
 
     def ways(self, names: Sequence[str], others: Sequence[str] = ()) -> dict[str, str]:
         """Return the way of each of a reply's arrays that a key selects.

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from flower_ota.channel.arrays import AnyArray
+from flower_ota.strategies.apps.rules import CHANGE, MODEL
 from flower_ota.strategies.layout import Arrays
-from flower_ota.strategies.rules import CHANGE, MODEL
 
 _STATISTICS = ("running_mean", "running_var", "moving_mean", "moving_variance")
 _KERAS_VECTORS, _FEW_WEIGHTS = 4, 16

@@ -8,13 +8,13 @@ import numpy as np
 from flwr.app import Array, RecordDict
 
 from flower_ota.channel.checks import InputError
+from flower_ota.strategies.apps.evidence import counterparts
+from flower_ota.strategies.apps.plan import Plan, entries
+from flower_ota.strategies.apps.sealed import SealedBytes, sealed_array
+from flower_ota.strategies.apps.summand import STATE_THE_WEIGHTS, Summand, Superposition, Weights
 from flower_ota.strategies.encodings.upload import Upload
-from flower_ota.strategies.evidence import counterparts
 from flower_ota.strategies.layout import Arrays, Layout
-from flower_ota.strategies.plan import Plan, entries
 from flower_ota.strategies.records import array_name, arrays_in, copy_of, metrics_in, scalars_in
-from flower_ota.strategies.sealed import SealedBytes, sealed_array
-from flower_ota.strategies.summand import STATE_THE_WEIGHTS, Summand, Superposition, Weights
 from flower_ota.strategies.uplink import Uplink
 
 NO_ARRAYS = (
