@@ -32,12 +32,10 @@ from flower_ota.training.setup import Setup
 def transmission() -> Iterator[Row]:
     problem, rng = paper_problem("level3", 0), np.random.default_rng(0)
     chosen, symbols = design(problem, Scheme()), list(rng.standard_normal((30, LENGTH), np.float32))
-    transmission = Transmission(
-        problem.h_hat[None], chosen.b[None], chosen.v[None], symbols, problem.noise_power
-    )
+    x = Transmission(problem.h_hat[None], chosen.b[None], chosen.v[None], symbols, problem.noise_power)
     fast, slow = median_seconds(
-        lambda: transmit_fast(transmission, rng),
-        lambda: transmit_per_antenna(transmission, rng, Fronthaul()),
+        lambda: transmit_fast(x, rng),
+        lambda: transmit_per_antenna(x, rng, Fronthaul()),
         repeats=9,
     )
     yield speed_up("One round's transmission, against per-antenna", fast, slow, 100)

@@ -5,20 +5,22 @@ import statistics
 import struct
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from flower_ota import load_config
-from flower_ota.channel.air import Air
 from flower_ota.channel.design.problem import DesignProblem
+from flower_ota.channel.exchange import Exchange, Reports, Upload
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
+from flower_ota.channel.receive.fronthaul import Fronthaul
 from flower_ota.channel.scenario import RadioGroup, Scenario
-from flower_ota.channel.schedule.senders import Signal
 from flower_ota.channel.scheme import Scheme
+from flower_ota.channel.sound.sounding import Sounding
+from flower_ota.channel.uplink import Uplink
 from flower_ota.config.jobs import Job, plan_jobs
 from flower_ota.tasks.image_sets import IMAGE_SETS
 
@@ -81,17 +83,32 @@ def paper_job(*overrides: str) -> Job:
     return plan_jobs(load_config(CONFIG, [*LEVEL3, *overrides]))[0]
 
 
+def _exchange(uplink: Uplink, server_round: int, uploads: list[Upload], memory: dict) -> Exchange:
+    """Return a round's exchange, for three groups whose symbols are equally long."""
+    schedule = uplink.schedule(server_round, server_round, memory)
+    reports = Reports.of(uploads, uplink.scenario.group)
+    symbols = {upload.device: upload.symbols for upload in uploads}
+    lengths = (len(uploads[0].symbols),) * 3
+    return Exchange(server_round, 0, server_round, schedule, reports, symbols, lengths, np.array(lengths))
+
+
 def paper_problem(receiver: str, drop: int) -> DesignProblem:
     """Return a first round's problem in mode 2, where ν is about 0.023."""
-    air = Air(Scenario(Network(), Radio(), Scheme(receiver), [RadioGroup(10)] * 3, Streams(0, drop)))
-    return replace(air.estimate(1)[1], target=np.full(30, 0.1 * 0.023))
+    scenario = Scenario(Network(), Radio(), Scheme(receiver), [RadioGroup(10)] * 3, Streams(0, drop))
+    uploads = [Upload(device, np.zeros(1, np.float32), 0, 0.023, 1) for device in range(30)]
+    exchange = _exchange(Uplink(scenario), 1, uploads, {})
+    sounding = Sounding(scenario, np.arange(30), Fronthaul())
+    h_hat = sounding.draw(exchange, 0, 1).estimate(sounding.statistics)[0]
+    return sounding.problem(h_hat, sounding.statistics, exchange.reports, np.ones(30, bool), {})
 
 
 def sender(
     network: Network, radio: Radio, scheme: Scheme, devices: int, length: int, std: float
 ) -> Callable[[], object]:
     """Return a function that sends the next round of three groups, with no training."""
-    air = Air(Scenario(network, radio, scheme, [RadioGroup(devices // 3)] * 3))
+    uplink = Uplink(Scenario(network, radio, scheme, [RadioGroup(devices // 3)] * 3))
     symbols = np.random.default_rng(0).standard_normal((devices, length), np.float32)
-    signals, numbers = [Signal(k, row, 0, std, 1) for k, row in enumerate(symbols)], itertools.count(1)
-    return lambda: air.send(next(numbers), signals, [length] * 3)
+    uploads = [Upload(device, row, 0, std, 1) for device, row in enumerate(symbols)]
+    rounds = itertools.count(1)
+    memory = {}
+    return lambda: uplink.receive(_exchange(uplink, next(rounds), uploads, memory), memory)

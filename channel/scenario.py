@@ -1,25 +1,22 @@
 """All that is fixed for one trial's radio: its settings, its groups, and where its channels come from."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from flower_ota.channel.arrays import AnyArray, FloatArray, IntArray, from_db
-from flower_ota.channel.checks import InputError
-from flower_ota.channel.design.published.base import ONE_TASK
+from flower_ota.channel.arrays import BoolArray, FloatArray, IntArray, from_db
 from flower_ota.channel.design.statistical import power_shares
 from flower_ota.channel.impairments import IMPAIRMENTS
 from flower_ota.channel.impairments.base import Impairment
 from flower_ota.channel.impairments.own import OwnImpairment
-from flower_ota.channel.keys import Idle, because
-from flower_ota.channel.models.drift import Drift
 from flower_ota.channel.models.fading import ChannelModel, Fading, Scene
 from flower_ota.channel.models.network import Network
+from flower_ota.channel.models.process import FadingProcess
 from flower_ota.channel.models.rayleigh import rayleigh
-from flower_ota.channel.privacy import check_privacy
+from flower_ota.channel.observer import Observer
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.schedule.schedulers import participants_of
@@ -27,12 +24,19 @@ from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.sound.estimation import ChannelStatistics, mean_gain
 from flower_ota.channel.sound.pilots import ASSIGNMENTS
 
-_DIGITAL = "a digital uplink decodes each device by itself"
+# The solvers with which a group's devices arrive equally strong in each block, whatever their fading.
+_INVERTING_SOLVERS = ("truncated-inversion", "uniform-forcing", "channel-inversion")
 
 
 @dataclass(frozen=True)
 class RadioGroup:
-    """One group as the radio sees it. `weight` is ω, and `max_power_dbm` may list one limit a device."""
+    """One group as the radio sees it.
+
+    Attributes:
+        devices: Its number of devices.
+        weight: Its priority ω in the weighted sum of the groups' errors.
+        max_power_dbm: Its own power limit, or one limit for each device, in place of the radio's.
+    """
 
     devices: int
     weight: float = 1.0
@@ -41,7 +45,10 @@ class RadioGroup:
 
 @dataclass
 class ChannelCache:
-    """Keeps the last channels and statistics of each architecture, since a trial's jobs follow each other."""
+    """The latest channels and statistics, each with the settings that gave them.
+
+    A trial's jobs follow each other, and so can reuse them. The key tells whether they are cellular.
+    """
 
     fading: dict[bool, tuple[object, Fading]] = field(default_factory=dict)
     statistics: dict[bool, tuple[object, ChannelStatistics]] = field(default_factory=dict)
@@ -49,9 +56,18 @@ class ChannelCache:
 
 @dataclass(frozen=True)
 class Scenario:
-    """One trial of one scheme. Its K devices are numbered group by group, from 0.
+    """One trial of one scheme. Its K devices are numbered from 0, group by group.
 
-    `rounds` is the length of the run, where that is known.
+    Attributes:
+        network: Where the sites and the devices stand.
+        radio: The powers and the impairments.
+        scheme: How the devices send, and how the receiver combines.
+        groups: The groups.
+        streams: The trial's random streams.
+        model: The channel model.
+        cache: Channels that an earlier job of the same trial may have drawn.
+        rounds: The length of the run, where that is known. A privacy budget is spread over it.
+        privacy_delta: The probability δ at which ε is stated.
     """
 
     network: Network
@@ -71,8 +87,14 @@ class Scenario:
 
     @cached_property
     def group(self) -> IntArray:
-        """Each device's group, (K)."""
+        """Each device's group, (K,)."""
         return np.repeat(np.arange(len(self.groups)), self.sizes)
+
+    def members_of(self, groups: Collection[int]) -> BoolArray:
+        """Mark the devices of these groups, (K,)."""
+        is_listed = np.zeros(len(self.groups), bool)
+        is_listed[list(groups)] = True
+        return is_listed[self.group]
 
     @cached_property
     def participants(self) -> list[int]:
@@ -81,22 +103,30 @@ class Scenario:
 
     @cached_property
     def max_power(self) -> FloatArray:
-        """Each device's limit in mW, (K)."""
+        """Each device's power limit P in mW, (K,). A group's limit wins, then the scheme's, then the radio's."""
         common = self.radio.max_power_dbm if self.scheme.max_power_dbm is None else self.scheme.max_power_dbm
-        limits = [common if each.max_power_dbm is None else each.max_power_dbm for each in self.groups]
-        return from_db(np.concatenate([*map(np.broadcast_to, limits, self.sizes)]))
+        limits = []
+        for group in self.groups:
+            limit_dbm = common if group.max_power_dbm is None else group.max_power_dbm
+            limits.append(np.broadcast_to(limit_dbm, group.devices))
+        return from_db(np.concatenate(limits))
 
     @cached_property
     def pilot_radio(self) -> Radio:
-        """The radio with the scheme's own pilots and pilot power in it."""
-        own = {key: getattr(self.scheme, key) for key in ("pilots", "pilot_power_dbm")}
-        return replace(self.radio, **{key: value for key, value in own.items() if value is not None})
+        """The radio's settings, with the scheme's own `pilots` and `pilot_power_dbm` where it has any."""
+        radio = self.radio
+        if self.scheme.pilots is not None:
+            radio = replace(radio, pilots=self.scheme.pilots)
+        if self.scheme.pilot_power_dbm is not None:
+            radio = replace(radio, pilot_power_dbm=self.scheme.pilot_power_dbm)
+        return radio
 
     @property
     def pilot_length(self) -> int:
-        """The most pilot symbols that a block can have."""
-        counts = [-(-count // self.scheme.subgroups) for count in self.participants]
-        counts = [max(counts)] if self.takes_turns else counts
+        """The most pilot symbols τp that a coherence block can have."""
+        counts = [math.ceil(count / self.scheme.subgroups) for count in self.participants]
+        if self.takes_turns:
+            counts = [max(counts)]
         if self.scheme.set_size:
             return min(self.scheme.set_size, sum(counts))
         return ASSIGNMENTS[self.pilot_radio.pilots].length(counts, self.radio.pilots_per_group)
@@ -106,133 +136,108 @@ class Scenario:
         """Whether several groups send one after another."""
         return self.scheme.sharing == "turns" and len(self.groups) > 1
 
+    @property
+    def has_privacy(self) -> bool:
+        """Whether updates are clipped and go through the noise, so that there is an ε."""
+        return self.scheme.clip is not None and self.scheme.has_radio and not self.scheme.access
+
     @cached_property
     def impairments(self) -> list[Impairment]:
-        """The user's own, and then the built-in ones that are switched on."""
-        own = [OwnImpairment(self.radio, number) for number in range(len(self.radio.impairments))]
+        """The user's own impairments, followed by the built-in ones that are switched on."""
+        users = [OwnImpairment(self.radio, number) for number in range(len(self.radio.impairments))]
         built_in = [kind(self.radio) for kind in IMPAIRMENTS]
-        return [*own, *(each for each in built_in if each.is_on)]
+        return [*users, *(impairment for impairment in built_in if impairment.is_on)]
 
     @cached_property
     def scene(self) -> Scene:
-        """The places of the devices, and of the sites that this scheme uses."""
+        """The positions of the devices, and of the sites that this scheme uses."""
         return Scene(self.network, self.sizes, self.streams, self.scheme.level.is_cellular)
 
     @cached_property
     def fading(self) -> Fading:
-        """The trial's channels."""
-        kept, cellular, key = self.cache.fading, self.scene.cellular, (self.scene, self.model)
-        if cellular not in kept or kept[cellular][0] != key:
-            kept.pop(cellular, None)  # so that two sets are never in memory
+        """The distribution of the trial's channels."""
+        cellular = self.scene.cellular
+        settings = self.scene, self.model
+        if cellular not in self.cache.fading or self.cache.fading[cellular][0] != settings:
+            # The old ones go first, so that two sets are never in memory together.
+            self.cache.fading.pop(cellular, None)
             self.cache.statistics.pop(cellular, None)
-            kept[cellular] = key, self.model(self.scene)
-        return kept[cellular][1]
+            self.cache.fading[cellular] = settings, self.model(self.scene)
+        return self.cache.fading[cellular][1]
 
     @cached_property
-    def _drift(self) -> Drift:
-        return Drift(self.fading, self.streams)
+    def channels(self) -> FadingProcess:
+        """The true channels of each exchange."""
+        return FadingProcess(self.fading, self.streams)
 
-    def draw(self, server_round: int, batch: int, count: int) -> AnyArray:
-        """Return all devices' true channels in a batch of a round's blocks, (B, K, L, N)."""
-        if self.fading.round_correlation:
-            return np.repeat(self._drift.at(server_round)[None], count, axis=0)
-        return self.fading.draw(self.streams.get("fading", server_round, batch), count)
+    @cached_property
+    def idle_station_channels(self) -> FadingProcess | None:
+        """The channels to base stations that serve no group, if a privacy account must count any."""
+        if not (self.has_privacy and self.scene.cellular):
+            return None
+        if not self.fading.is_recorded and self.network.cells <= len(self.groups):
+            return None
+        fading = self.model(replace(self.scene, idle_stations=True))
+        # A file's snapshot holds all sites at once, so the idle ones must take the same as the others.
+        has_snapshots = fading.is_recorded and not fading.is_gaussian
+        return FadingProcess(fading, self.streams, "fading" if has_snapshots else "idle fading")
+
+    @cached_property
+    def observer(self) -> Observer:
+        """The observer of the privacy account."""
+        processes = [process for process in (self.channels, self.idle_station_channels) if process]
+        return Observer(processes, self.group, self.scheme.solver in _INVERTING_SOLVERS, self.streams)
 
     @cached_property
     def gain(self) -> FloatArray:
-        """β at the sites that may serve each device, and 0 at the others, (K, L)."""
+        """The large-scale fading β at the sites that may serve each device, and 0 at the others, (K, L)."""
         gain = mean_gain(self.fading.correlation)
         return gain * np.eye(gain.shape[1])[self.group] if self.scene.cellular else gain
 
+    @cached_property
+    def has_link(self) -> BoolArray:
+        """Whether any site that may serve a device can hear it at all, (K,)."""
+        if not self.scheme.has_radio:
+            return np.ones(len(self.group), bool)
+        return np.asarray(self.gain.any(axis=1))
+
     def statistics(self, devices: IntArray, sites: slice, radio: Radio) -> ChannelStatistics:
-        """Return what the receiver knows of the channels of some devices, whose pilots follow `radio`."""
-        correlation, kept, cellular = self.fading.correlation, self.cache.statistics, self.scene.cellular
-        is_perfect, is_whole = (
-            self.scheme.csi == "perfect" or self.fading.is_known,
-            len(devices) == len(correlation),
-        )
-        is_controlled = self.scheme.solver == "statistical"
-        key = (
+        """Return what the receiver knows of some devices' channels to some sites, with `radio`'s pilots."""
+        cellular = self.scene.cellular
+        is_perfect = self.scheme.csi == "perfect" or self.fading.is_known
+        controls_pilot_power = self.scheme.solver == "statistical"
+        is_everyone = len(devices) == len(self.group)
+
+        # The statistics of all devices do not depend on the data power, so a sweep over that reuses them.
+        without_data_power = replace(radio, max_power_dbm=0, impairments=[])
+        settings = (
             self.scene,
             self.model,
-            replace(radio, max_power_dbm=0, impairments=[]),
+            without_data_power,
             radio.noise_power,
             is_perfect,
-            is_controlled,
+            controls_pilot_power,
         )
-        if is_whole and cellular in kept and kept[cellular][0] == key:
-            return kept[cellular][1]
-        correlation = correlation[:, sites] if is_whole else correlation[devices, sites]
+        if (
+            is_everyone
+            and cellular in self.cache.statistics
+            and self.cache.statistics[cellular][0] == settings
+        ):
+            return self.cache.statistics[cellular][1]
+
+        correlation = self.fading.correlation[slice(None) if is_everyone else devices, sites]
         sizes = np.bincount(self.group[devices]).tolist()
-        pilot = ASSIGNMENTS[radio.pilots].assign(sizes, radio.pilots_per_group, mean_gain(correlation))
-        powers = float(from_db(radio.pilot_power_dbm)), radio.noise_power
-        shares = power_shares(self.gain[devices].sum(axis=1)) if is_controlled else None
         statistics = ChannelStatistics(
             correlation,
-            pilot,
-            *powers,
+            pilot=ASSIGNMENTS[radio.pilots].assign(sizes, radio.pilots_per_group, mean_gain(correlation)),
+            pilot_power=float(from_db(radio.pilot_power_dbm)),
+            noise_power=radio.noise_power,
             is_perfect=is_perfect,
-            power_control=shares,
+            power_control=power_shares(self.gain[devices].sum(axis=1)) if controls_pilot_power else None,
             is_fixed=self.fading.is_known,
         )
         for impairment in self.impairments:
             statistics = impairment.statistics(statistics, self, sites)
-        if is_whole and not self.takes_turns:
-            kept[cellular] = key, statistics
+        if is_everyone and not self.takes_turns:
+            self.cache.statistics[cellular] = settings, statistics
         return statistics
-
-    def check(self) -> None:
-        """Require that these groups can use this radio and scheme."""
-        scheme, counts = self.scheme, self.participants
-        if scheme.symbols == "correlated" and scheme.sketch_size <= max(counts):
-            raise InputError(
-                f"sketch_size: {scheme.sketch_size} numbers cannot give the correlation of {max(counts)} "
-                f"devices. Give more than {max(counts)}; ten times as many keep the predicted MSE close."
-            )
-        if scheme.subgroups > min(counts):
-            raise InputError(
-                f"subgroups: {scheme.subgroups} parts are more than the {min(counts)} devices that a group "
-                "has in a round. Give fewer."
-            )
-        check_privacy(self)
-        if scheme.baseline and len(counts) > 1 and not self.takes_turns:
-            raise InputError(f"sharing: {scheme.solver} {ONE_TASK} Set sharing to turns.")
-        if scheme.has_radio and (self.radio.block_symbols or math.inf) <= self.pilot_length:
-            raise InputError(
-                f"radio.block_symbols: {self.radio.block_symbols} symbols leave no room for data beside "
-                f"{self.pilot_length} pilots. Give more, or fewer participants, or set pilots to group."
-            )
-
-    def check_channels(self) -> None:
-        """Require that the scheme can use the trial's channels."""
-        if self.scheme.power_limit == "average" and not (self.fading.is_gaussian or self.fading.is_known):
-            raise InputError(
-                "power_limit: the average power is worked out for Rayleigh fading, which this channel is "
-                "not. Use peak."
-            )
-
-    def idle_keys(self) -> Idle:
-        """Return why each key of the radio that has no effect has none."""
-        idle: Idle = {}
-        if self.radio.snr_db is not None:
-            idle["noise_dbm"] = "radio.snr_db wins over it"
-        if self.pilot_radio.pilots != "group":
-            idle["pilots_per_group"] = "pilots is not group"
-            if len(self.groups) == 1 or self.takes_turns:
-                idle["pilots"] = "no two groups share a pilot"
-        if self.scheme.csi == "perfect" and not self.scheme.has_own_design:
-            idle["pilot_power_dbm"] = "csi is perfect"
-        for kind in IMPAIRMENTS:
-            idle |= kind(self.radio).idle_keys()
-            if kind.is_analogue and self.scheme.access:
-                idle |= because(_DIGITAL, *(key.name for key in kind.keys))
-        return idle
-
-    def ignored_impairments(self) -> Iterator[str]:
-        """Yield a warning for each impairment that analogue schemes suffer, and this digital one does not."""
-        for impairment in self.impairments if self.scheme.access else ():
-            if impairment.is_analogue:
-                yield (
-                    f"radio.{impairment.name}: it does not reach this scheme, since {_DIGITAL}. "
-                    "A comparison with analogue schemes favours it."
-                )

@@ -1,17 +1,19 @@
 """The radio by itself, for a script or a notebook. It imports neither PyTorch nor Flower."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flower_ota.channel.air import Air
 from flower_ota.channel.arrays import AnyArray, ComplexArray, FloatArray, IntArray
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.design.problem import DesignProblem
+from flower_ota.channel.exchange import Exchange
+from flower_ota.channel.ledger import Status
+from flower_ota.channel.memory import JobMemory
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
@@ -19,13 +21,17 @@ from flower_ota.channel.scenario import RadioGroup, Scenario
 from flower_ota.channel.scheme import Scheme
 from flower_ota.loaded import (
     AnyChannel,
-    loaded_channel,
+    checked_uplink,
+    loaded_channel_settings,
     loaded_network,
     loaded_radio,
     loaded_scheme,
 )
 from flower_ota.strategies.layout import Layout
-from flower_ota.strategies.uplink import Uplink
+from flower_ota.strategies.measures import exchange_columns
+from flower_ota.strategies.multi_task import MultiTaskStrategy
+from flower_ota.strategies.strategy import Aggregate
+from flower_ota.usercode.channels import channel_model
 
 _LARGEST = 1e15
 
@@ -39,8 +45,12 @@ class AirCompResult:
     Attributes:
         estimates: Each group's estimate of its weighted average, (entries).
         exact: That average, over the devices that were scheduled and have a link, (entries).
-        mse_predicted: The closed form of the error in one entry that is sent, (G).
-        mse_measured: The mean of that error's square, (G).
+        mse_predicted: The closed form of `mse_measured`, (G).
+        mse_measured: The channel's own error, (G). It is the mean squared error of an entry that is sent,
+            against what the same scheme would deliver with no channel. So it leaves out the effect of
+            `clip`, `keep`, signs, an encoding, and the median over `subgroups`.
+        mse_total: The whole error, with all those effects: the mean squared difference of `estimates` and
+            `exact`, (G).
         channel_uses: The pilot and data symbols until each group is done, (G).
         energy_joules: What each group's devices have radiated, in joules, (G).
         devices: For each group, the numbers within it of the devices that sent.
@@ -59,6 +69,7 @@ class AirCompResult:
     b: ComplexArray | None = None
     v: ComplexArray | None = None
     problem: DesignProblem | None = None
+    mse_total: FloatArray = field(default_factory=lambda: np.zeros(0), kw_only=True)
 
 
 class AirComp:
@@ -90,14 +101,19 @@ class AirComp:
             raise InputError(
                 f"groups: {groups!r:.60} is not valid. List each group's devices, as in [10, 10]."
             )
-        radio, sizes = loaded_radio(radio), [RadioGroup(int(size)) for size in groups]
-        model = loaded_channel(channel, radio)
-        self._air = Air(
-            Scenario(
-                loaded_network(network, channel), radio, loaded_scheme(scheme), sizes, Streams(seed), model
-            )
+        channel_settings = loaded_channel_settings(channel)
+        model = channel_model(channel_settings)
+        scenario = Scenario(
+            network=loaded_network(network, channel),
+            radio=loaded_radio(radio),
+            scheme=loaded_scheme(scheme),
+            groups=[RadioGroup(int(size)) for size in groups],
+            streams=Streams(seed),
+            model=channel_settings.over_rounds(model),
         )
-        self._uplink: Uplink | None = None
+        self._uplink = checked_uplink(scenario, channel_settings, model)
+        self._memory: JobMemory = {}
+        self._strategies: MultiTaskStrategy | None = None
         self._rounds_done = 0
 
     def average(
@@ -112,44 +128,68 @@ class AirComp:
         Returns:
             Each group's estimate of Σγ·vector, where γ is the weights over their sum; its error and its cost.
         """
-        sizes = self._air.scenario.sizes
-        rows = _checked("vectors", vectors, sizes, 2)
-        shares = _checked(
-            "weights", [np.ones(size) for size in sizes] if weights is None else weights, sizes, 1
-        )
-        if any((own < 0).any() or not own.any() for own in shares):
+        scenario = self._uplink.scenario
+        rows = _checked("vectors", vectors, scenario.sizes, 2)
+        if weights is None:
+            weights = [np.ones(size) for size in scenario.sizes]
+        amounts = _checked("weights", weights, scenario.sizes, 1)
+        if any((amount < 0).any() or not amount.any() for amount in amounts):
             raise InputError("weights: some are negative, or all of a group's are 0. Give numbers above 0.")
-        zeros = [{"entries": np.zeros(own.shape[1], np.float32)} for own in rows]
-        layouts = [Layout.of(each) for each in zeros]
-        if self._uplink is None or self._uplink.layouts != layouts:
-            self._uplink = Uplink(self._air, layouts)
-        uplink, number = self._uplink, self._rounds_done + 1
-        self._rounds_done = number
-        present, uploads = self._air.schedule(number).present, []
-        for group, first in enumerate(np.cumsum([0, *sizes[:-1]]).tolist()):
-            downlink = uplink.downlink(group, number, zeros[group])
-            for device, (row, share) in enumerate(zip(rows[group], shares[group], strict=True), first):
-                if present[device] and share > 0:
-                    uploads.append(uplink.encode(device, {"entries": row}, float(share), downlink))
-        uplink.load(number, uploads)
-        return self._result(uplink, rows, [uplink.recover(group, each) for group, each in enumerate(zeros)])
 
-    def _result(self, uplink: Uplink, rows: list[AnyArray], recovered: list[Any]) -> AirCompResult:
-        reception, group = uplink.reception, self._air.scenario.group
-        columns = {
-            name: np.array([measures.get(name, np.nan) for _, measures in recovered], float)
-            for name in ("mse_predicted", "mse_measured", "channel_uses", "energy_joules")
-        }
-        problem, b, v = reception.first_block or (None, None, None)
-        return AirCompResult(
-            estimates=[model["entries"].astype(float) for model, _ in recovered],
-            exact=[reception.senders.share[group == g] @ own for g, own in enumerate(rows)],
-            devices=[np.flatnonzero(reception.senders.sent[group == g]) for g in range(len(rows))],
-            b=b,
-            v=v,
-            problem=problem,
-            **columns,
-        )
+        # Each vector is an update to a model of zeros, so the recovered model is the estimate.
+        zeros = [{"entries": np.zeros(group_rows.shape[1], np.float32)} for group_rows in rows]
+        layouts = [Layout.of(model) for model in zeros]
+        if self._strategies is None or self._strategies.layouts != layouts:
+            self._strategies = MultiTaskStrategy(self._uplink, layouts, self._memory)
+        strategies = self._strategies
+
+        self._rounds_done += 1
+        server_round = self._rounds_done
+        schedule = self._uplink.schedule(server_round, server_round, self._memory)
+        uploads = []
+        for group, model in enumerate(zeros):
+            downlink = strategies.downlink(group, server_round, model)
+            devices = np.flatnonzero(scenario.group == group).tolist()
+            for device, row, amount in zip(devices, rows[group], amounts[group], strict=True):
+                if schedule.present[device] and amount > 0:
+                    uploads.append(strategies.encode(device, {"entries": row}, float(amount), downlink))
+        exchange = strategies.exchange(server_round, schedule, uploads)
+        aggregates = [
+            strategy.aggregate_fit(exchange, model)
+            for strategy, model in zip(strategies.strategies, zeros, strict=True)
+        ]
+        return _result(scenario, exchange, aggregates, rows)
+
+
+def _result(
+    scenario: Scenario, exchange: Exchange, aggregates: list[Aggregate], rows: list[AnyArray]
+) -> AirCompResult:
+    reception = aggregates[0].reception
+    members = [scenario.group == group for group in range(len(rows))]
+    estimates = [aggregate.model["entries"].astype(float) for aggregate in aggregates]
+    exact = [
+        exchange.reports.weight[mask] @ group_rows for mask, group_rows in zip(members, rows, strict=True)
+    ]
+    errors = [np.mean((estimate - average) ** 2) for estimate, average in zip(estimates, exact, strict=True)]
+    measures = [exchange_columns(aggregate, scenario, group) for group, aggregate in enumerate(aggregates)]
+
+    def column(name: str) -> FloatArray:
+        return np.array([group_measures.get(name, np.nan) for group_measures in measures], float)
+
+    problem, b, v = reception.first_block or (None, None, None)
+    return AirCompResult(
+        estimates=estimates,
+        exact=exact,
+        mse_predicted=column("mse_predicted"),
+        mse_measured=column("mse_measured"),
+        channel_uses=column("channel_uses"),
+        energy_joules=column("energy_joules"),
+        devices=[np.flatnonzero(reception.ledger.status[mask] == Status.SENT) for mask in members],
+        b=b,
+        v=v,
+        problem=problem,
+        mse_total=np.array(errors),
+    )
 
 
 def _checked(key: str, given: Sequence[ArrayLike], sizes: Sequence[int], axes: int) -> list[AnyArray]:

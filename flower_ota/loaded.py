@@ -7,15 +7,20 @@ from typing import Any, TypeVar
 from flower_ota.channel.checks import Function, InputError
 from flower_ota.channel.models.fading import ChannelModel
 from flower_ota.channel.models.network import Network
-from flower_ota.channel.models.recorded import Recording, remarks
+from flower_ota.channel.models.recorded import Recording
 from flower_ota.channel.models.settings import Channel
 from flower_ota.channel.radio import Radio
+from flower_ota.channel.scenario import Scenario
 from flower_ota.channel.scheme import UNUSED_OPTION, Scheme
+from flower_ota.channel.uplink import Uplink
 from flower_ota.config.convert import build
+from flower_ota.config.effects import idle_setting_warnings
+from flower_ota.config.jobs import check_radio_settings
 from flower_ota.config.python_values import as_config
 from flower_ota.config.schemes import preset
 from flower_ota.config.textbook import ONE_ANTENNA, is_textbook
-from flower_ota.usercode.channels import channel_model
+from flower_ota.experiment.radio_checks import channel_warnings
+from flower_ota.experiment.resources import RADIO_SIZES, radio_bytes, require_memory
 from flower_ota.usercode.loading import with_functions, with_impairments
 
 logger = logging.getLogger("flower_ota")
@@ -53,21 +58,29 @@ def loaded_radio(radio: Radio | Mapping[str, Any] | None) -> Radio:
 
 def loaded_network(network: Network | Mapping[str, Any] | None, channel: AnyChannel) -> Network:
     """Return a network. That of a textbook channel has one antenna, unless more are given."""
-    if isinstance(network, Network) or not is_textbook(_channel(channel).model):
+    if isinstance(network, Network) or not is_textbook(loaded_channel_settings(channel).model):
         return settings_of(Network, network)
     return settings_of(Network, ONE_ANTENNA | dict(network or {}))
 
 
-def _channel(channel: AnyChannel) -> Channel:
+def loaded_channel_settings(channel: AnyChannel) -> Channel:
+    """Return the settings of a channel that is given as such, as their keys, or as its model."""
     return settings_of(
         Channel, channel if isinstance(channel, Channel | Mapping) else {"model": channel or "rayleigh"}
     )
 
 
-def loaded_channel(channel: AnyChannel, radio: Radio) -> ChannelModel:
-    """Return the model for a `Channel`, its keys or its model, and warn of what is odd in a file."""
-    settings = _channel(channel)
-    model = channel_model(settings)
-    for remark in (*model.doubts, *remarks(model.gain, radio)) if isinstance(model, Recording) else ():
-        logger.warning("%s", remark)
-    return settings.over_rounds(model)
+def checked_uplink(scenario: Scenario, channel: Channel, model: ChannelModel) -> Uplink:
+    """Return a script's uplink, after the same checks and with the same warnings as before a run.
+
+    Args:
+        scenario: The radio.
+        channel: The settings of its channel.
+        model: The channel model that was loaded for those settings.
+    """
+    check_radio_settings(scenario, channel)
+    recording = model if isinstance(model, Recording) else None
+    require_memory({RADIO_SIZES: radio_bytes(scenario, channel, recording)})
+    for warning in (*channel_warnings(scenario, model), *idle_setting_warnings(scenario, channel)):
+        logger.warning("%s", warning)
+    return Uplink(scenario)

@@ -6,21 +6,24 @@ from flower_ota.channel.checks import within
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.scheme import Scheme
+from flower_ota.channel.uplink import Uplink
 from flower_ota.config.schemes import preset
 from flower_ota.loaded import (
     AnyChannel,
-    loaded_channel,
+    checked_uplink,
+    loaded_channel_settings,
     loaded_network,
     loaded_radio,
     loaded_scheme,
 )
+from flower_ota.strategies.apps.fedavg import OtAFedAvg
 from flower_ota.strategies.apps.plan import Plan
 from flower_ota.strategies.apps.rules import Rules, Selection
 from flower_ota.strategies.apps.wrapper import AnyStrategy, wrap
-from flower_ota.strategies.strategy import OtAStrategy as PlainStrategy
+from flower_ota.usercode.channels import channel_model
 
 
-class OtAStrategy(PlainStrategy):
+class OtAStrategy(OtAFedAvg):
     """FedAvg with its average taken over the air, for an app whose ClientApp has `ota_mod`.
 
     Args:
@@ -42,9 +45,15 @@ class OtAStrategy(PlainStrategy):
         **options: Any,
     ) -> None:
         scheme = loaded_scheme(scheme) if isinstance(scheme, Scheme) else scheme
-        radio = loaded_radio(radio)
-        model = loaded_channel(channel, radio)
-        super().__init__(scheme, loaded_network(network, channel), radio, channel=model, **options)
+        self._channel_settings = loaded_channel_settings(channel)
+        self._loaded_model = channel_model(self._channel_settings)
+        model = self._channel_settings.over_rounds(self._loaded_model)
+        super().__init__(
+            scheme, loaded_network(network, channel), loaded_radio(radio), channel=model, **options
+        )
+
+    def _new_uplink(self, devices: int) -> Uplink:
+        return checked_uplink(self._scenario(devices), self._channel_settings, self._loaded_model)
 
 
 def over_the_air(

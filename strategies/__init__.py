@@ -1,8 +1,10 @@
-"""Over-the-air aggregation for Flower: uploads, the shared uplink, the strategy and the client mod."""
+"""The strategies: from the devices' models to uploads, and from the uplink's sums back to each group's model.
+
+Start with `OtAStrategy.aggregate_fit` in strategy.py.
+"""
 
 import pkgutil
 
-if (
-    __name__ == "strategies"
-):  # an editable install shows the checkout's top, which must not hide a user's folder
+# An editable install puts the top of the checkout on the path. This folder must not hide a user's own.
+if __name__ == "strategies":
     __path__ = pkgutil.extend_path([], __name__)

@@ -1,61 +1,90 @@
-"""A group's columns of a round: what it has cost, and how far its result lies from the desired one."""
+"""A group's columns of metrics.csv and devices.csv. Every cost in them is read from the round's ledger."""
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
-from flower_ota.channel.arrays import Vector
-from flower_ota.channel.link.base import Reception
+import numpy as np
+
+from flower_ota.channel.ledger import Ledger, Status
+from flower_ota.channel.privacy import epsilon_of
 from flower_ota.channel.scenario import Scenario
-from flower_ota.strategies.encodings.codec import Downlink
-from flower_ota.strategies.encodings.upload import Upload, energy, inner
-from flower_ota.strategies.layout import Layout
+from flower_ota.strategies.columns import COLUMNS, DEVICE_COLUMNS
+from flower_ota.strategies.strategy import Aggregate
 
 
-def cost_measures(
-    reception: Reception,
-    scenario: Scenario,
-    group: int,
-    uploads: Sequence[Upload],
-    layout: Layout,
-    downlink: Downlink,
+def round_columns(
+    aggregates: Sequence[Aggregate], ledger: Ledger, scenario: Scenario, group: int
 ) -> dict[str, float]:
-    """Return who sent, and what that took. `uploads` are those of the group's devices that are present."""
-    members = scenario.group == group
-    measures: dict[str, float] = {"devices": int(reception.senders.sent[members].sum())}
-    if not uploads and not reception.schedule.probed[members].any():
-        return measures
-    model = layout.length + sum(math.prod(shape) for shape in layout.side.values())
-    measures |= {
-        "side_channel_scalars": sum(each.side_channel_scalars for each in uploads),
-        "fronthaul_scalars": int(reception.fronthaul_scalars),
-        "downlink_scalars": model
-        + sum(each.nbytes // each.real.itemsize for each in downlink.broadcast.values()),
-    }
-    if scenario.scheme.has_radio:
-        uses, hertz = float(reception.channel_uses[group]), 1e6 * scenario.radio.bandwidth_mhz
-        measures["channel_uses"] = round(uses)
-        measures["air_seconds"] = uses / hertz
-        measures["energy_joules"] = float(reception.senders.radiated[group]) / 1000 / hertz
-        if (peak := reception.senders.peak[members].max()) > 0:
-            measures["peak_block_power_db"] = 10 * math.log10(peak)
-    return measures
+    """Return a group's radio columns for a round, from what its exchanges gave it and the round's ledger.
 
-
-def error_measures(
-    reception: Reception, group: int, exact: Vector, received: Vector, step: Vector, error: Vector
-) -> dict[str, float]:
-    """Return the errors. `step` is desired − previous, and `error` recovered − desired model.
-
-    A ratio is left out where its denominator is 0, and so is a prediction that a detector does not make.
+    A column that has no value in this round is left out.
     """
-    senders = reception.senders
-    devices = senders.of_group(group)
-    power = float(senders.share[devices] ** 2 @ senders.std[devices] ** 2)
-    measures = {"mse_measured": energy(exact - received) / len(exact), "signal_power": power}
-    if not math.isnan(reception.mse[group]):
-        measures["mse_predicted"] = float(reception.mse[group])
-    if (desired := energy(exact)) > 0:
-        measures["gain"] = inner(received, exact) / desired
-    if (stepped := energy(step)) > 0:
-        measures["relative_error"] = energy(error) / stepped
-    return measures
+    costs = _cost_columns(ledger, scenario, group)
+    columns = {}
+    for name, column in COLUMNS.items():
+        errors = [aggregate.errors[name] for aggregate in aggregates if name in aggregate.errors]
+        if column.over_exchanges == "ledger" and name in costs:
+            columns[name] = costs[name]
+        elif column.over_exchanges == "mean" and errors:
+            columns[name] = sum(errors) / len(errors)
+    return columns
+
+
+def exchange_columns(aggregate: Aggregate, scenario: Scenario, group: int) -> dict[str, float]:
+    """Return `round_columns` for a round of one exchange, with `diverged` as 0 or 1."""
+    ledger = aggregate.reception.ledger
+    return {"diverged": int(aggregate.has_diverged), **round_columns([aggregate], ledger, scenario, group)}
+
+
+def _cost_columns(ledger: Ledger, scenario: Scenario, group: int) -> dict[str, float]:
+    members = ledger.group == group
+    side_channel_scalars = int(ledger.reported_scalars[members].sum() + ledger.app_scalars[group])
+    columns: dict[str, float] = {"devices": int((ledger.status[members] == Status.SENT).sum())}
+    if scenario.has_privacy:
+        columns["epsilon"] = _epsilon(ledger.privacy_loss[members].max(), scenario)
+    has_used_the_air = ledger.downlink_scalars[group] > 0
+    if has_used_the_air or side_channel_scalars:
+        columns["side_channel_scalars"] = side_channel_scalars
+    if not has_used_the_air:
+        return columns
+
+    columns["fronthaul_scalars"] = int(ledger.fronthaul_scalars)
+    columns["downlink_scalars"] = int(ledger.downlink_scalars[group])
+    if scenario.scheme.has_radio:
+        symbols = float(ledger.channel_uses[group])
+        columns["channel_uses"] = round(symbols)
+        columns["air_seconds"] = symbols / _symbols_per_second(scenario)
+        columns["energy_joules"] = _joules(ledger.energy[members].sum(), scenario)
+        if (peak := ledger.peak_power[members].max()) > 0:
+            columns["peak_block_power_db"] = 10 * math.log10(peak)
+    return columns
+
+
+def device_columns(ledger: Ledger, scenario: Scenario, group: int, has_ended: bool) -> dict[str, list[Any]]:
+    """Return the columns of devices.csv, each with one entry for each of the group's devices, or None."""
+    columns: dict[str, list[Any]] = {name: [] for name in DEVICE_COLUMNS}
+    for device in np.flatnonzero(ledger.group == group).tolist():
+        status = Status(ledger.status[device]).name.lower().replace("_", "-")
+        symbols = ledger.data_symbols[device]
+        energy = ledger.data_energy[device] + ledger.pilot_energy[device]
+        columns["status"].append("ended" if has_ended else status)
+        columns["weight"].append(float(ledger.weight[device]))
+        columns["power_mw"].append(float(ledger.data_energy[device] / symbols) if symbols else None)
+        columns["energy_joules"].append(_joules(energy, scenario) if scenario.scheme.has_radio else None)
+        columns["epsilon"].append(
+            _epsilon(ledger.privacy_loss[device], scenario) if scenario.has_privacy else None
+        )
+    return columns
+
+
+def _symbols_per_second(scenario: Scenario) -> float:
+    return 1e6 * scenario.radio.bandwidth_mhz
+
+
+def _joules(milliwatt_symbols: float, scenario: Scenario) -> float:
+    return float(milliwatt_symbols) / 1000 / _symbols_per_second(scenario)
+
+
+def _epsilon(privacy_loss: float, scenario: Scenario) -> float:
+    return epsilon_of(math.sqrt(privacy_loss), scenario.privacy_delta)

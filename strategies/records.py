@@ -1,20 +1,13 @@
-"""Models and uploads as Flower records, in both of Flower's APIs."""
-
-import copy
-import math
-from typing import Any
+"""Models and uploads as Flower records, in which they travel between the server and its nodes."""
 
 import numpy as np
-from flwr.app import Array, ArrayRecord, RecordDict
+from flwr.app import Array, ArrayRecord
 
-from flower_ota.channel.checks import InputError
-from flower_ota.strategies import flower_private as private
-from flower_ota.strategies.apps.evidence import counterparts
-from flower_ota.strategies.encodings.upload import Upload
+from flower_ota.channel.exchange import Upload
 from flower_ota.strategies.layout import Arrays
 
-_SIDE = "side/"
-_WEIGHT_KEYS = ("num-examples", "num_examples")
+_BUFFER = "side/"
+_REFERENCE = "reference/"
 
 
 def to_record(arrays: Arrays) -> ArrayRecord:
@@ -29,83 +22,42 @@ def from_record(record: ArrayRecord) -> Arrays:
 
 def upload_to_record(upload: Upload) -> ArrayRecord:
     """Return an upload as one record."""
-    report = np.array([upload.device, upload.mean, upload.std, upload.examples], dtype=float)
-    arrays: Arrays = {"symbols": upload.symbols, "report": report}
-    if upload.sketch is not None:
-        arrays["sketch"] = upload.sketch
-    return to_record(arrays | {_SIDE + name: array for name, array in upload.side.items()})
+    return to_record(_upload_arrays(upload))
 
 
 def upload_from_record(record: ArrayRecord) -> Upload:
-    """Undo `upload_to_record`."""
-    arrays = from_record(record)
-    device, mean, std, examples = arrays["report"].tolist()
-    side = {name.removeprefix(_SIDE): array for name, array in arrays.items() if name.startswith(_SIDE)}
-    return Upload(int(device), arrays["symbols"], mean, std, examples, side, sketch=arrays.get("sketch"))
+    """Return the upload that `upload_to_record` has put into a record."""
+    return _upload_of(from_record(record))
 
 
-def array_name(content: RecordDict, record: str, name: str) -> str:
-    """Return an array's name among all those of a message."""
-    return name if len(content.array_records) == 1 else f"{record}/{name}"
-
-
-def arrays_in(content: RecordDict) -> Arrays:
-    """Return all of a message's arrays."""
-    arrays = {}
-    for key, record in content.array_records.items():
-        for name, array in record.items():
-            if array.stype != "numpy.ndarray" and name != private.NO_ARRAYS:
-                raise InputError(f"model: '{name}' is stored as {array.stype}. Only arrays go over the air.")
-            if name != private.NO_ARRAYS:
-                arrays[array_name(content, key, name)] = array.numpy()
+def _upload_arrays(upload: Upload) -> Arrays:
+    report = np.array([upload.device, upload.mean, upload.std, upload.examples], dtype=float)
+    arrays: Arrays = {"symbols": upload.symbols, "report": report}
+    arrays |= {_BUFFER + name: array for name, array in upload.buffers.items()}
+    if upload.sketch is not None:
+        arrays["sketch"] = upload.sketch
+    if upload.not_finite:
+        arrays["not finite"] = np.array(upload.not_finite)
+    if upload.reference:
+        arrays |= {_REFERENCE + name: array for name, array in _upload_arrays(upload.reference).items()}
     return arrays
 
 
-def copy_of(content: RecordDict) -> RecordDict:
-    """Return a content with records, lists and arrays of its own, as if it had been sent."""
-    copied = RecordDict()
-    for key, record in content.items():
-        own: dict[str, Any] = {name: copy.copy(value) for name, value in record.items()}
-        copied[key] = type(record)(own)
-    return copied
+def _upload_of(arrays: Arrays) -> Upload:
+    device, mean, std, examples = arrays["report"].tolist()
+    reference = _under(_REFERENCE, arrays)
+    return Upload(
+        int(device),
+        arrays["symbols"],
+        mean,
+        std,
+        examples,
+        buffers=_under(_BUFFER, arrays),
+        sketch=arrays.get("sketch"),
+        not_finite=str(arrays.get("not finite", "")),
+        reference=_upload_of(reference) if reference else None,
+    )
 
 
-def scalars_of(value: object) -> int:
-    """Return the numbers that a record's value holds. Four bytes, or four letters, count as one."""
-    if isinstance(value, list):
-        return sum(map(scalars_of, value))
-    return math.ceil(len(value) / 4) if isinstance(value, bytes | str) else 1
-
-
-def _values_in(content: RecordDict) -> list[Any]:
-    records: dict[str, Any] = {**content.config_records, **content.metric_records}
-    own = (record for key, record in records.items() if not key.endswith(private.OLDER_STATUS))
-    return [value for record in own for value in record.values()]
-
-
-def scalars_in(content: RecordDict) -> int:
-    """Return the numbers in a training reply beside its arrays and its examples, which an upload counts."""
-    return sum(map(scalars_of, _values_in(content))) - (metrics_in(content)[1] is not None)
-
-
-def news_in(reply: RecordDict, message: RecordDict) -> int:
-    """Return the numbers in any other reply, but for single scores and arrays that come back as they went."""
-    total = sum(scalars_of(value) for value in _values_in(reply) if not isinstance(value, int | float))
-    stored = [each for record in reply.array_records.values() for each in record.values()]
-    if any(each.stype != "numpy.ndarray" for each in stored):
-        return total + sum(scalars_of(each.data) for each in stored)
-    arrays = arrays_in(reply)
-    sent = counterparts(arrays, arrays_in(message)) if arrays else {}
-    for name, array in arrays.items():
-        is_echo = name in sent and np.array_equal(array, sent[name].astype(array.dtype))
-        total += 0 if is_echo else array.size
-    return total
-
-
-def metrics_in(content: RecordDict) -> tuple[dict[str, Any], float | None]:
-    """Return a reply's own metrics, and its number of examples if it gives one."""
-    older = [record for key, record in content.config_records.items() if key.endswith(private.OLDER_METRICS)]
-    records: list[Any] = [*older, *content.metric_records.values()]
-    metrics = {key: value for record in records for key, value in record.items()}
-    counts = [metrics.pop(key) for key in _WEIGHT_KEYS if key in metrics]
-    return metrics, float(counts[0]) if counts and isinstance(counts[0], int | float) else None
+def _under(prefix: str, arrays: Arrays) -> Arrays:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}

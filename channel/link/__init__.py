@@ -1,1 +1,1 @@
-"""The links, which take a round through the stages from `sound` to `receive`."""
+"""The links. Each is a function that takes an exchange through the channel, and returns its reception."""

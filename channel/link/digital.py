@@ -1,6 +1,7 @@
-"""A digital uplink: each device sends bits, which are decoded without error at the Shannon rate.
+"""The digital link: each device sends bits, which are decoded without error at the Shannon rate.
 
-Devices send at full power: all at once, or in sets one after another, each set with orthogonal pilots.
+The devices send at full power. They send all at once, or in sets that follow each other, and then each set
+has orthogonal pilots. The server averages the devices that get through.
 """
 
 import functools
@@ -10,122 +11,146 @@ from dataclasses import replace
 
 import numpy as np
 
-from flower_ota.channel.arrays import BoolArray, FloatArray, Vector
+from flower_ota.channel.arrays import BoolArray, FloatArray, Vector, from_db
 from flower_ota.channel.design.blocks import with_known_impairments
 from flower_ota.channel.design.choose import serving_sites
 from flower_ota.channel.design.problem import DesignProblem
-from flower_ota.channel.link.base import Link
+from flower_ota.channel.exchange import Exchange, Reception, shares
+from flower_ota.channel.ledger import Ledger, Status
 from flower_ota.channel.link.quantisers import EXACT_BITS, QUANTISERS
 from flower_ota.channel.link.rates import NO_LINK, finishing_slots, mmse_rates
-from flower_ota.channel.radio import Radio
-from flower_ota.channel.scenario import Scenario
-from flower_ota.channel.schedule.senders import weight_factor
+from flower_ota.channel.memory import JobMemory
 from flower_ota.channel.sound.estimation import ChannelStatistics
-from flower_ota.channel.sound.sounding import Blocks
+from flower_ota.channel.sound.sounding import Sounding
 
+# The rates of this many coherence blocks are computed. Later blocks are taken to have their mean.
 _SAMPLED_BLOCKS = 16
 
 
-def pilot_radio(scenario: Scenario, devices: int) -> Radio:
-    """Return the radio as it is for the pilots of so many devices."""
-    radio, size = scenario.pilot_radio, scenario.scheme.set_size
-    if size is None:
-        return radio
-    # K orthogonal pilots at n/K of the power give the estimates of n pilots for each set.
-    power = max(-150, radio.pilot_power_dbm - 10 * math.log10(devices / min(size, devices)))
-    return replace(radio, pilots="orthogonal", pilot_power_dbm=power)
+def digital_link(exchange: Exchange, sounding: Sounding, memory: JobMemory) -> Reception:
+    """Let the scheduled devices send their quantised symbols as bits, and return each group's Σγν·s."""
+    rates = _Rates(exchange, sounding, memory)
+    ledger = Ledger.total(
+        [_send_bits(served, exchange, sounding, rates) for served in _sets(exchange, sounding)]
+    )
+    sums = Reception.silence(exchange).sums
+    predicted_mse = np.zeros(len(sums))
+    for group in sounding.groups:
+        sums[group], predicted_mse[group] = _decode(group, exchange, sounding, ledger.status == Status.SENT)
+    return Reception(sums, predicted_mse, ledger)
 
 
-class DigitalLink(Link):
-    """The server averages the devices that get through."""
+class _Rates:
+    """The scheduled devices' rates in the coherence blocks of one exchange.
 
-    def send(self) -> FloatArray:
-        """See `Link`."""
-        symbols = self.radio.block_symbols
-        self._pilots = min(self.scheme.set_size or len(self.devices), self.sounding.statistics.pilot_length)
-        self._width = math.inf if symbols is None else symbols - self._pilots
-        self._samples = 1 if symbols is None else _SAMPLED_BLOCKS
-        self._block = functools.cache(self._draw_block)
-        self._problem = functools.lru_cache(self._samples)(self._block_problem)
-        done, clock = np.zeros(len(self.devices)), 0.0
-        for served in self._sets():
-            taken = self._serve(served)
-            done += np.where(taken > 0, clock + taken, 0)
-            clock += taken.max()
-        for group in self.sounding.groups:
-            self._decode(group)
-        return done
+    Attributes:
+        pilot_length: The pilot symbols at the start of a block.
+        block_slots: The data slots that follow them.
+        sampled_blocks: How many blocks are drawn.
+    """
 
-    def _sets(self) -> Iterator[BoolArray]:
-        """Mark the devices that are served together. A set waits for its slowest, so like goes with like."""
-        waiting = np.flatnonzero(self.senders.length[self.devices])
-        if self.scheme.at_once:
-            strength = self.scenario.gain[self.devices[waiting]].sum(axis=1)
-            waiting = waiting[np.argsort(-strength, kind="stable")]
-        size = self.scheme.set_size or len(waiting)
-        for first in range(0, len(waiting), size):
-            yield np.isin(np.arange(len(self.devices)), waiting[first : first + size])
+    def __init__(self, exchange: Exchange, sounding: Sounding, memory: JobMemory) -> None:
+        self._reports = exchange.reports
+        self._sounding = sounding
+        self._memory = memory
+        set_size = sounding.scenario.scheme.set_size or len(sounding.devices)
+        block_symbols = sounding.scenario.radio.block_symbols
+        self.pilot_length = min(set_size, sounding.statistics.pilot_length)
+        self.block_slots = math.inf if block_symbols is None else block_symbols - self.pilot_length
+        self.sampled_blocks = 1 if block_symbols is None else _SAMPLED_BLOCKS
+        self._channels = functools.cache(lambda block: sounding.draw(exchange, block, 1))
+        self._problem = functools.lru_cache(self.sampled_blocks)(self._block_problem)
 
-    def _draw_block(self, block: int) -> Blocks:
-        return self.draw(block, 1)
-
-    def _block_problem(self, block: int, statistics: ChannelStatistics) -> tuple[DesignProblem, BoolArray]:
-        h_hat = self._block(block).estimate(statistics)[0]
-        problem = self.problem(h_hat, statistics, self.senders.target[self.devices])
-        return with_known_impairments(problem, self.scheme, self.scenario.impairments), serving_sites(
-            problem, self.scheme
-        )
-
-    def _rates(self, block: int, sending: BoolArray, piloted: BoolArray) -> FloatArray:
-        problem, serves = self._problem(block, self.sounding.statistics.among(piloted))
+    def __call__(self, block: int, sending: BoolArray, sent_pilots: BoolArray) -> FloatArray:
+        """Return each device's bits a symbol in a block, given who sends data and who has sent a pilot."""
+        problem, serves = self._problem(block, self._sounding.statistics.among(sent_pilots))
         return mmse_rates(problem, sending, serves)
 
-    def _serve(self, served: BoolArray) -> FloatArray:
-        """Let some devices send at once, charge them, and return the symbols that each takes."""
-        heard = np.zeros(len(served), bool)
-        for block in range(self._samples):
-            if (served & ~heard).any():
-                heard |= self._rates(block, served, served) > NO_LINK
-        numbers = QUANTISERS[self.scheme.quantiser].numbers if self.scheme.bits < EXACT_BITS else 0
-        bits = (self.scheme.bits * self.senders.length[self.devices] + numbers * EXACT_BITS) * heard
-        slots = finishing_slots(bits.astype(float), self._rates, self._width, self._samples)
-        blocks = np.maximum(np.ceil(slots / self._width), served)
-        pilots = self._pilots * blocks
-        pilot_power = 10 ** (self.scenario.pilot_radio.pilot_power_dbm / 10)
-        self.senders.charge(
-            self.devices, slots * self.scenario.max_power[self.devices] + pilots * pilot_power
-        )
-        self.senders.sent[self.devices] |= heard
-        self.senders.peak[self.devices[heard]] = 1
-        # At Level 2 an AP forwards a stream for each device, for as long as that sends.
-        load = self.fronthaul_load(1, 1, int(pilots.max()))
-        streams = np.sum if self.scheme.level.combines_at_aps else np.max
-        self.reception.fronthaul_scalars += float(
-            load.pilots + load.signals * streams(slots) + load.combiners * streams(blocks)
-        )
-        return np.asarray(slots + pilots)
+    def _block_problem(self, block: int, statistics: ChannelStatistics) -> tuple[DesignProblem, BoolArray]:
+        scenario = self._sounding.scenario
+        h_hat = self._channels(block).estimate(statistics)[0]
+        everyone = np.ones(len(h_hat), bool)
+        problem = self._sounding.problem(h_hat, statistics, self._reports, everyone, self._memory)
+        serves = serving_sites(problem, scenario.scheme)
+        return with_known_impairments(problem, scenario.scheme, scenario.impairments), serves
 
-    def _quantised(self, device: int) -> tuple[Vector, float]:
-        symbols = self.senders.signals[device].symbols
-        if self.scheme.bits >= EXACT_BITS:
-            return symbols, 0.0
-        rng = self.sounding.rng("quantising", self.server_round, device - int(self.sounding.members[0]))
-        return QUANTISERS[self.scheme.quantiser].apply(symbols, self.scheme.bits, rng)
 
-    def _decode(self, group: int) -> None:
-        senders, reception = self.senders, self.reception
-        silent = ~senders.sent & (senders.share > 0)
-        factor = weight_factor(senders.share, (senders.group == group)[None], silent)[0]
-        for device in senders.of_group(group).tolist():
-            target = float(senders.target[device])
-            if silent[device]:
-                reception.mse[group] += target**2
-            elif target > 0:
-                symbols, variance = self._quantised(device)
-                gain = float(factor * target)
-                reception.sums[group] += gain * symbols
-                reception.mse[group] += gain**2 * variance + (gain - target) ** 2
-        if silent[senders.group == group].any():
-            shift = float(senders.mean_shift(group, silent))
-            reception.sums[group] += shift
-            reception.mse[group] += shift**2
+def _sets(exchange: Exchange, sounding: Sounding) -> Iterator[BoolArray]:
+    """Yield a mask over the scheduled devices for each set that is served together."""
+    scheme = sounding.scenario.scheme
+    waiting = np.flatnonzero(exchange.entries[sounding.devices])
+    if scheme.at_once:
+        # A set waits for its slowest device, so devices of similar strength go together.
+        strength = sounding.scenario.gain[sounding.devices[waiting]].sum(axis=1)
+        waiting = waiting[np.argsort(-strength, kind="stable")]
+    size = scheme.set_size or len(waiting)
+    for first in range(0, len(waiting), size):
+        yield np.isin(np.arange(len(sounding.devices)), waiting[first : first + size])
+
+
+def _send_bits(served: BoolArray, exchange: Exchange, sounding: Sounding, rates: _Rates) -> Ledger:
+    """Let one set of devices send at once until each is done, and return what that costs."""
+    scenario = sounding.scenario
+    scheme = scenario.scheme
+
+    # A device that has no rate in any block would never be done, and so sends only its first pilot.
+    gets_through = np.zeros(len(served), bool)
+    for block in range(rates.sampled_blocks):
+        if (served & ~gets_through).any():
+            gets_through |= rates(block, served, served) > NO_LINK
+
+    scale_numbers = QUANTISERS[scheme.quantiser].numbers if scheme.bits < EXACT_BITS else 0
+    bits = (scheme.bits * exchange.entries[sounding.devices] + scale_numbers * EXACT_BITS) * gets_through
+    slots = finishing_slots(bits.astype(float), rates, rates.block_slots, rates.sampled_blocks)
+    blocks = np.maximum(np.ceil(slots / rates.block_slots), served)
+    pilot_symbols = rates.pilot_length * blocks
+
+    # At Level 2 an AP forwards one stream for each device, for as long as that device sends.
+    load = sounding.fronthaul_load(1, slots=1, pilots=int(pilot_symbols.max()))
+    over_devices = np.sum if scheme.level.combines_at_aps else np.max
+    fronthaul_scalars = (
+        load.pilots + load.signals * over_devices(slots) + load.combiners * over_devices(blocks)
+    )
+
+    return replace(
+        Ledger.empty(scenario.group),
+        status=sounding.for_all_devices(np.where(gets_through, Status.SENT, 0)),
+        data_symbols=sounding.for_all_devices(slots),
+        data_energy=sounding.for_all_devices(slots) * scenario.max_power,
+        pilot_energy=sounding.for_all_devices(pilot_symbols * from_db(scenario.pilot_radio.pilot_power_dbm)),
+        peak_power=sounding.for_all_devices(gets_through.astype(float)),
+        channel_uses=sounding.latest_of_each_group(slots + pilot_symbols),
+        fronthaul_scalars=float(fronthaul_scalars),
+    )
+
+
+def _decode(group: int, exchange: Exchange, sounding: Sounding, has_sent: BoolArray) -> tuple[Vector, float]:
+    """Return the weighted sum of the group's devices that got through, and its predicted MSE."""
+    reports = exchange.reports
+    is_lost = ~has_sent & (reports.target > 0)
+    # The lost devices leave their weight to the others.
+    gains = shares(reports.weight * ~is_lost, reports.group) * reports.std
+    total = np.zeros(exchange.lengths[group], np.float32)
+    mse = 0.0
+    for device in reports.devices_of(group).tolist():
+        gain = float(gains[device])
+        mse += (gain - reports.target[device]) ** 2
+        if gain > 0:
+            symbols, rounding_variance = _quantised(device, exchange, sounding)
+            total += gain * symbols
+            mse += gain**2 * rounding_variance
+    if is_lost[reports.group == group].any():
+        shift = float(reports.mean_shift(group, is_lost))
+        total += shift
+        mse += shift**2
+    return total, mse
+
+
+def _quantised(device: int, exchange: Exchange, sounding: Sounding) -> tuple[Vector, float]:
+    """Return a device's symbols as the server decodes them, and the variance of their rounding error."""
+    scheme = sounding.scenario.scheme
+    symbols = exchange.symbols[device]
+    if scheme.bits >= EXACT_BITS:
+        return symbols, 0.0
+    rng = sounding.rng("quantising", exchange.stream_counter, device - int(sounding.members[0]))
+    return QUANTISERS[scheme.quantiser].apply(symbols, scheme.bits, rng)

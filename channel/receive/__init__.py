@@ -1,1 +1,1 @@
-"""The stage `receive`: from the antennas' signals to each group's sum."""
+"""Reception: from the antennas' signals, over the fronthaul, to each group's sum."""

@@ -1,4 +1,8 @@
-"""The transmission with every antenna's signal formed, and each receiver's own path from there."""
+"""The transmission as the paper writes it, with the signal of every antenna formed.
+
+It is far slower than `transmit_fast`. It serves `transmission: per-antenna`, users' detectors, and
+impairments of the receiver.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -8,59 +12,67 @@ import numpy as np
 
 from flower_ota.channel.arrays import AnyArray, complex_normal
 from flower_ota.channel.receive.fronthaul import Fronthaul
-from flower_ota.channel.transmit.transmission import Transmission, short_runs
+from flower_ota.channel.transmit.transmission import Transmission, cached_ranges
 
-# A hook gets a block's slots in runs of this many, or a multiple, and of about this many entries.
-_HOOK_SLOTS, _HOOK_ENTRIES = 1024, 1 << 22
+# A hook gets a block's slots in ranges of a multiple of this many slots, with about this many entries.
+_HOOK_SLOTS = 1024
+_HOOK_ENTRIES = 1 << 22
 
 
 @dataclass(frozen=True)
 class ReceiveHooks:
-    """`impair(y, first slot)` returns another y (L, N, slots), and `detect(y, block)` the estimates."""
+    """Functions that need the antennas' signals y, (L, N, slots).
+
+    Attributes:
+        impair: `impair(y, first_slot)` returns what the antennas really pass on.
+        detect: `detect(y, block)` returns the groups' estimates, in place of the combiners.
+    """
 
     impair: Callable[[AnyArray, int], AnyArray] | None = None
     detect: Callable[[AnyArray, int], AnyArray] | None = None
 
 
 def transmit_per_antenna(
-    transmission: Transmission,
-    rng: np.random.Generator,
-    fronthaul: Fronthaul,
-    hooks: ReceiveHooks | None = None,
+    x: Transmission, rng: np.random.Generator, fronthaul: Fronthaul, hooks: ReceiveHooks | None = None
 ) -> AnyArray:
-    """Return each group's estimate (G, D), with the same distribution as `transmit_fast`."""
-    groups, sites, antennas = transmission.v.shape[1:]
-    level, hooks = transmission.level, hooks or ReceiveHooks()
-    received = np.empty(
-        (groups, len(transmission.symbols[0])), np.complex64 if transmission.is_complex else np.float32
-    )
-    hook_slots = _HOOK_SLOTS * max(1, _HOOK_ENTRIES // (_HOOK_SLOTS * sites * antennas))
-    step = hook_slots if hooks.impair or hooks.detect else None
+    """Return each group's estimate (G, slots), with the same distribution as `transmit_fast` gives."""
+    hooks = hooks or ReceiveHooks()
+    groups, sites, antennas = x.v.shape[1:]
+    output = np.empty((groups, len(x.symbols[0])), np.complex64 if x.is_complex else np.float32)
+    step = None
+    if hooks.impair or hooks.detect:
+        step = _HOOK_SLOTS * max(1, _HOOK_ENTRIES // (_HOOK_SLOTS * sites * antennas))
 
     def to_cpu(streams: AnyArray) -> AnyArray:
-        if not level.has_fronthaul:
+        if not x.level.has_fronthaul:
             return streams
-        return fronthaul.transfer(
-            "signals",
-            transmission.quantiser.quantise_streams(streams, rng) if transmission.quantiser else streams,
-        )
+        if x.quantiser:
+            streams = x.quantiser.quantise_streams(streams, rng)
+        return fronthaul.transfer("signals", streams)
 
-    for block, (start, stop) in enumerate(itertools.pairwise(transmission.edges)):
-        arriving = transmission.h[block].reshape(transmission.h.shape[1], -1).T * transmission.b[block]
-        v = transmission.v[block]
-        if level.is_central and level.combines_at_aps:
+    for block, (start, stop) in enumerate(itertools.pairwise(x.edges)):
+        v = x.v[block]
+        if x.level.is_central and x.level.combines_at_aps:
             fronthaul.transfer("combiners", v)
-        for slots in short_runs(start, stop, sites * antennas, step):
-            symbols = np.array([device[slots] for device in transmission.symbols])
-            noise = np.sqrt(transmission.noise_power) * complex_normal(rng, (len(arriving), symbols.shape[1]))
-            y = (arriving @ symbols + noise).reshape(sites, antennas, -1)
+        for slots in cached_ranges(start, stop, sites * antennas, step):
+            y = _propagate(x, block, slots, rng)
             if hooks.impair:
-                y = hooks.impair(y, transmission.first_slot + slots.start)
+                y = hooks.impair(y, x.first_slot + slots.start)
             if hooks.detect:
                 estimate = hooks.detect(to_cpu(y), block)
-            elif level.combines_at_aps:
+            elif x.level.combines_at_aps:
+                # At Levels 1 and 2, each AP combines its own antennas, and the CPU adds the results up.
                 estimate = to_cpu(v.conj().transpose(1, 0, 2) @ y).sum(axis=0)
             else:
                 estimate = v.reshape(groups, -1).conj() @ to_cpu(y).reshape(sites * antennas, -1)
-            received[:, slots] = estimate if transmission.is_complex else estimate.real
-    return received
+            output[:, slots] = estimate if x.is_complex else estimate.real
+    return output
+
+
+def _propagate(x: Transmission, block: int, slots: slice, rng: np.random.Generator) -> AnyArray:
+    """Return y_l = Σ_k h_kl·b_k·s_k + n_l for some slots of one block, (L, N, slots)."""
+    devices, sites, antennas = x.h.shape[1:]
+    effective_channels = x.h[block].reshape(devices, -1).T * x.b[block]
+    symbols = np.array([s[slots] for s in x.symbols])
+    noise = np.sqrt(x.noise_power) * complex_normal(rng, (sites * antennas, symbols.shape[1]))
+    return np.asarray((effective_channels @ symbols + noise).reshape(sites, antennas, -1))

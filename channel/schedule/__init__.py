@@ -1,1 +1,1 @@
-"""The stage `schedule`: who trains and sends, and with what weight."""
+"""Scheduling: which devices train and send in a round."""

@@ -1,1 +1,1 @@
-"""The stage `sound`: pilots, and what the receiver learns of the channels from them."""
+"""Channel sounding: the pilots, and what the receiver learns of the channels from them."""

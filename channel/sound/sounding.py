@@ -1,112 +1,213 @@
-"""Each block's true channels, and what the receiver learns of them from the pilots."""
+"""The scheduled devices' true channels, and what the receiver learns of them from the pilots."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from flower_ota.channel.arrays import AnyArray, IntArray
+from flower_ota.channel.arrays import AnyArray, BoolArray, FloatArray, IntArray
 from flower_ota.channel.design.problem import DesignProblem
+from flower_ota.channel.exchange import Exchange, Reports
+from flower_ota.channel.memory import JobMemory
 from flower_ota.channel.radio import Radio
-from flower_ota.channel.receive.fronthaul import Fronthaul
+from flower_ota.channel.receive.fronthaul import Fronthaul, FronthaulLoad, fronthaul_load
 from flower_ota.channel.scenario import Scenario
 from flower_ota.channel.sound.estimation import ChannelStatistics
 
-# Blocks are drawn in batches of about this many channel entries, so memory does not grow with their number.
-BATCH_ENTRIES = 330_000
-# Group pilots are for crowds, whose many small products are slow unless each serves several blocks.
-_CROWD_BATCH = 13
+# One draw holds about this many channel entries, so that memory does not grow with the number of blocks.
+_ENTRIES_PER_DRAW = 330_000
+# Group pilots are for thousands of devices, whose many small products are slow unless each serves this many
+# blocks.
+_CROWD_BLOCKS_PER_DRAW = 13
 
 
-class Blocks(NamedTuple):
-    """The channels (B, K, L, N) that some blocks' data sees, those that their pilots see, and the noise."""
+class BlockChannels(NamedTuple):
+    """The true channels of K scheduled devices in B coherence blocks.
+
+    Attributes:
+        h: The channels that the data sees, (B, K, L, N).
+        h_at_pilots: The channels that the pilots see. They differ from `h` only where channels age.
+        pilot_noise: The noise on the pilots, (B, τp, L, N).
+        idle_station_gain: ‖h‖² at the base stations that serve no group, (B, K). It is drawn only for the
+            privacy account, and is 0 otherwise.
+    """
 
     h: AnyArray
-    at_pilots: AnyArray
+    h_at_pilots: AnyArray
     pilot_noise: AnyArray
+    idle_station_gain: FloatArray
 
-    def part(self, blocks: slice) -> "Blocks":
-        """Return some of the blocks."""
-        return Blocks(*(array[blocks] for array in self))
+    def of_blocks(self, blocks: slice) -> "BlockChannels":
+        """Return the channels of some of the blocks."""
+        return BlockChannels(*(array[blocks] for array in self))
 
     def estimate(self, statistics: ChannelStatistics) -> AnyArray:
-        """Return ĥ (B, K, L, N), from the pilots of those who send in these `statistics`."""
+        """Return the MMSE estimates ĥ = √(pτp)·R·Ξ⁻¹·y_pilot (Section II-C of the paper), (B, K, L, N)."""
         if statistics.is_perfect:
-            return statistics.persistence * self.at_pilots
-        return statistics.estimate_blocks(statistics.observe_blocks(self.at_pilots, self.pilot_noise))
+            return statistics.persistence * self.h_at_pilots
+        received_pilots = statistics.observe_blocks(self.h_at_pilots, self.pilot_noise)
+        return statistics.estimate_blocks(received_pilots)
 
 
 class Sounding:
-    """The channels of the `devices` that are scheduled together: of all groups, or of one in its `turn`.
+    """The devices that are scheduled to send together, with their pilots and channel statistics.
 
-    The pilots are dealt among just these. `members` are all the devices of its `groups`.
-    `fronthaul` counts the statistics and pilots that reach the CPU.
+    Attributes:
+        scenario: The trial's radio.
+        devices: The numbers of these K devices. The links' arrays have one entry for each of them.
+        groups: The groups that send together: all, or the one whose `turn` it is.
+        group: Each device's group, as a position in `groups`, (K,).
+        members: The numbers of all devices of those groups, whether they are scheduled or not.
+        among_members: Each scheduled device's position in `members`, (K,).
+        statistics: What the receiver knows of the channels before any pilot.
+        blocks_per_draw: How many coherence blocks `draw` should be asked for at a time.
+        fronthaul: The meter of what passes between the APs and the CPU.
     """
 
     def __init__(
         self,
         scenario: Scenario,
         devices: IntArray,
-        radio: Radio,
+        fronthaul: Fronthaul,
         turn: int | None = None,
-        fronthaul: Fronthaul | None = None,
-        part: int = 0,
+        subgroup: int = 0,
     ) -> None:
-        self.scenario, self.devices = scenario, devices
-        self._turn, self._fronthaul, self._part = turn, fronthaul, part
+        self.scenario = scenario
+        self.devices = devices
+        self.fronthaul = fronthaul
+        self._turn = turn
+        self._subgroup = subgroup
         self.groups = list(range(len(scenario.groups))) if turn is None else [turn]
-        self.members = np.flatnonzero(np.isin(scenario.group, self.groups))
+        self.group = scenario.group[devices] - self.groups[0]
+        self.members = np.flatnonzero(scenario.members_of(self.groups))
+        self.among_members = devices - self.members[0]
+
+        # In its turn, a cellular group is heard at its own base station alone.
         self._sites = slice(turn, turn + 1) if turn is not None and scenario.scene.cellular else slice(None)
+        radio = _pilot_radio(scenario, len(devices))
         self.statistics = scenario.statistics(devices, self._sites, radio)
-        if fronthaul:
-            carried = fronthaul.transfer_hermitian("statistics", self.statistics.correlation)
-            self.statistics = replace(self.statistics, correlation=carried)
-        is_everyone = len(devices) == len(self.members)
-        self._draws_alone = scenario.fading.is_gaussian and not (
-            is_everyone or scenario.fading.round_correlation
-        )
-        drawn = self.statistics.correlation if self._draws_alone else scenario.fading.correlation
-        self.batch = max(
-            _CROWD_BATCH if radio.pilots == "group" else 1, BATCH_ENTRIES // int(np.prod(drawn.shape[:3]))
-        )
 
-    def owned(self, name: str) -> str:
-        """Return the name of a stream or memory, which is another in each group's turn."""
-        return name if self._turn is None else f"{name} {self._turn}"
+        level = scenario.scheme.level
+        self._is_metered = radio.transmission == "per-antenna" and level.has_fronthaul and level.is_central
+        if self._is_metered:
+            at_cpu = fronthaul.transfer_hermitian("statistics", self.statistics.correlation)
+            self.statistics = replace(self.statistics, correlation=at_cpu)
 
-    def rng(self, purpose: str, server_round: int, index: int = 0) -> np.random.Generator:
-        """Return a stream of this turn, and of this part of the subgroups."""
-        purpose = f"{purpose}, part {self._part}" if self._part else purpose
-        return self.scenario.streams.get(self.owned(purpose), server_round, index)
+        # Rayleigh fading with no memory can be drawn for the scheduled devices alone, which saves time.
+        fading = scenario.fading
+        is_subset = len(devices) < len(self.members)
+        self._draws_only_scheduled = is_subset and fading.is_gaussian and not fading.round_correlation
+        drawn = self.statistics.correlation if self._draws_only_scheduled else fading.correlation
+        fewest_blocks = _CROWD_BLOCKS_PER_DRAW if radio.pilots == "group" else 1
+        self.blocks_per_draw = max(fewest_blocks, _ENTRIES_PER_DRAW // math.prod(drawn.shape[:3]))
 
-    def draw(self, server_round: int, batch: int, count: int, first: AnyArray | None = None) -> Blocks:
-        """Draw a batch of blocks. `first` holds all devices' channels in the first, if those are known."""
-        if self._draws_alone:
-            h = self.statistics.draw_blocks(self.rng("scheduled fading", server_round, batch), count)
+    def draw(self, exchange: Exchange, number: int, blocks: int) -> BlockChannels:
+        """Draw the true channels and the pilots' noise of some blocks. An exchange's draws count from 0."""
+        scenario = self.scenario
+        counter = exchange.stream_counter
+        if self._draws_only_scheduled:
+            h_at_pilots = self.statistics.draw_blocks(self.rng("scheduled fading", counter, number), blocks)
         else:
-            h = self.scenario.draw(server_round, batch, count)
-            h = h if len(self.devices) == h.shape[1] else h[:, self.devices, self._sites]
-        if first is not None:
-            h[0] = first[self.devices, self._sites]
-        noise = self.statistics.pilot_noise(self.rng("pilot noise", server_round, batch), count)
-        if self._fronthaul:
-            self._fronthaul.transfer("pilots", noise)
-        aged = h
-        for each in self.scenario.impairments:
-            if each.has("fade"):
-                aged = each.fade(aged, self.statistics, self.rng(each.stream, server_round, batch))
-        return Blocks(np.ascontiguousarray(aged), h, noise)
+            h_at_pilots = scenario.channels.draw(counter, number, blocks)
+            if len(self.devices) < h_at_pilots.shape[1]:
+                h_at_pilots = h_at_pilots[:, self.devices, self._sites]
+        if number == 0 and exchange.schedule.first_block is not None:
+            h_at_pilots[0] = exchange.schedule.first_block[self.devices, self._sites]
 
-    def problem(self, h_hat: AnyArray, statistics: ChannelStatistics) -> DesignProblem:
-        """Return what the receiver knows of a block before any device has reported."""
+        pilot_noise = self.statistics.pilot_noise(self.rng("pilot noise", counter, number), blocks)
+        if self._is_metered:
+            self.fronthaul.transfer("pilots", pilot_noise)  # The received pilots have the noise's size.
+        h = self._aged(h_at_pilots, self.statistics, "", counter, number)
+
+        idle_station_gain = np.zeros(h.shape[:2])
+        if idle := scenario.idle_station_channels:
+            at_idle = idle.draw(counter, number, blocks)
+            at_idle = self._aged(at_idle, idle.statistics, "idle ", counter, number)
+            idle_station_gain = (np.abs(at_idle[:, self.devices]) ** 2).sum(axis=(2, 3), dtype=float)
+        return BlockChannels(np.ascontiguousarray(h), h_at_pilots, pilot_noise, idle_station_gain)
+
+    def _aged(
+        self, h: AnyArray, statistics: ChannelStatistics, prefix: str, counter: int, number: int
+    ) -> AnyArray:
+        """Return the channels that the data sees, from those that the pilots saw."""
+        for impairment in self.scenario.impairments:
+            if impairment.has("fade"):
+                h = impairment.fade(h, statistics, self.rng(prefix + impairment.stream, counter, number))
+        return h
+
+    def problem(
+        self,
+        h_hat: AnyArray,
+        statistics: ChannelStatistics,
+        reports: Reports,
+        is_sending: BoolArray,
+        memory: JobMemory,
+    ) -> DesignProblem:
+        """Return all that the receiver knows of one block, with the estimates `h_hat`, (K, L, N)."""
+        target = reports.target[self.devices] * is_sending
         return DesignProblem(
             h_hat=h_hat,
             errors=statistics.error_covariance,
-            group=self.scenario.group[self.devices] - self.groups[0],
-            target=np.zeros(len(self.devices)),
-            max_power=self.scenario.max_power[self.devices],
+            group=self.group,
+            target=target,
+            max_power=self.scenario.max_power[self.devices] * (target > 0),
             weight=np.array([float(self.scenario.groups[group].weight) for group in self.groups]),
             noise_power=statistics.noise_power,
             statistics=statistics,
+            memory=memory.setdefault(self.name_in_turn("design"), {}),
+            share=reports.weight[self.devices],
             devices=self.devices,
         )
+
+    def name_in_turn(self, name: str) -> str:
+        """Return the name of a random stream or a memory. Each group's turn has its own."""
+        return name if self._turn is None else f"{name} {self._turn}"
+
+    def rng(self, purpose: str, stream_counter: int, index: int = 0) -> np.random.Generator:
+        """Return a random stream that belongs to this turn and this subgroup alone."""
+        purpose = f"{purpose}, part {self._subgroup}" if self._subgroup else purpose
+        return self.scenario.streams.get(self.name_in_turn(purpose), stream_counter, index)
+
+    def for_all_devices(self, values: AnyArray) -> AnyArray:
+        """Widen an array whose last axis covers the scheduled devices to all devices, with zeros."""
+        widened = np.zeros((*values.shape[:-1], len(self.scenario.group)), values.dtype)
+        widened[..., self.devices] = values
+        return widened
+
+    def latest_of_each_group(self, finishing_times: AnyArray) -> FloatArray:
+        """Return when each of the trial's groups is done, from when each scheduled device is."""
+        latest = np.zeros(len(self.scenario.groups))
+        np.maximum.at(latest, self.scenario.group[self.devices], finishing_times)
+        return latest
+
+    def fronthaul_load(self, streams: int, slots: int = 0, pilots: int = 0) -> FronthaulLoad:
+        """Return what the fronthaul carries for so many combined streams, data slots and pilot symbols."""
+        scheme = self.scenario.scheme
+        devices, aps, antennas = self.statistics.correlation.shape[:3]
+        load = fronthaul_load(
+            scheme.level,
+            devices=devices,
+            groups=streams,
+            aps=aps,
+            antennas=antennas,
+            pilot_length=pilots,
+            slots=slots,
+        )
+        if scheme.level.is_central:
+            return load
+        # Level 1's CPU knows no channel. To remove a bias it needs each AP's part of the gains, which is real.
+        gains = devices if scheme.gain_feedback else streams if scheme.unbiased else 0
+        return replace(load, combiners=aps * gains / 2)
+
+
+def _pilot_radio(scenario: Scenario, devices: int) -> Radio:
+    """Return the radio's settings as they are for the pilots of so many devices."""
+    radio = scenario.pilot_radio
+    set_size = scenario.scheme.set_size
+    if set_size is None:
+        return radio
+    # A digital link gives each set of n devices n orthogonal pilots. K orthogonal pilots at n/K of the power
+    # give the same estimates.
+    power_dbm = radio.pilot_power_dbm - 10 * math.log10(devices / min(set_size, devices))
+    return replace(radio, pilots="orthogonal", pilot_power_dbm=max(-150, power_dbm))

@@ -1,1 +1,1 @@
-"""The stage `transmit`: x = b·s, through the channel and into the noise."""
+"""Transmission: the signals x = b·s, and what the combiners make of them after the channel and the noise."""

@@ -1,6 +1,12 @@
-"""Superposition, noise and combining: what arrives when all devices send their symbols at once.
+"""What arrives when all devices send at once: superposition, noise and combining in one step.
 
-The result is each group's combiner output, (G, D). That is its real part, unless it `is_complex`.
+Site l receives y_l = Σ_k h_kl·b_k·s_k + n_l with n_l ~ CN(0, δ²I), and group g's estimate is Σ_l v_glᴴ·y_l
+(Section III of arXiv:2501.17874). Both steps are linear, so for all groups together
+
+    Vᴴy = (VᴴH·diag(b))·s + Vᴴn,    where Vᴴn ~ CN(0, δ²·VᴴV).
+
+`transmit_fast` computes the right-hand side. It has the same distribution, and needs G rows in place of the
+L·N rows of y. `receive/antennas.py` computes the left-hand side, for what must see the antennas' signals.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,20 +19,25 @@ from flower_ota.channel.arrays import AnyArray, FloatArray, Vector, adjoint, psd
 from flower_ota.channel.receive.quantiser import Quantiser
 from flower_ota.channel.receive.receivers import RECEIVERS, Receiver
 
-_RUN_ENTRIES = 1 << 17
+# About this many numbers stay in the processor's cache.
+_CACHED_ENTRIES = 1 << 17
 
 
 @dataclass(frozen=True)
 class Transmission:
-    """A run of slots through B coherence blocks.
+    """The signals x = b·s of K senders in B consecutive coherence blocks, and all that they will meet.
 
     Attributes:
         h: The senders' true channels, (B, K, L, N).
-        b: Their coefficients, (B, K).
-        v: The listeners' combiners, (B, G, L, N).
-        symbols: Each sender's symbols.
-        first_slot: The number of the first, in the round.
-        width: The data slots of a block, where there are several.
+        b: Their transmit coefficients in √mW, (B, K).
+        v: The combiners of the G groups that send, (B, G, L, N).
+        symbols: Each sender's symbols s, one for each slot.
+        noise_power: The noise power δ² at one antenna, in mW.
+        level: The receiver's level of cooperation.
+        is_complex: Whether the imaginary part of a combiner's output is wanted too.
+        quantiser: The fronthaul's quantiser, if it has few bits.
+        first_slot: The number of the first of these slots in the exchange.
+        width: The data slots of one block, where there are several blocks.
     """
 
     h: AnyArray
@@ -42,84 +53,107 @@ class Transmission:
 
     @property
     def edges(self) -> list[int]:
-        """Where each block begins among the symbols, and where the last ends."""
-        later = np.arange(1, len(self.h)) * self.width - self.first_slot % self.width
-        return [0, *later.tolist(), len(self.symbols[0])]
+        """The slot at which each block begins, followed by the slot at which the last one ends."""
+        later_starts = np.arange(1, len(self.h)) * self.width - self.first_slot % self.width
+        return [0, *later_starts.tolist(), len(self.symbols[0])]
+
+    def block_energies(self) -> FloatArray:
+        """Return the energy Σ|x|² that each sender radiates in each block, in mW times symbols, (K, B)."""
+        starts = np.array(self.edges[:-1])
+        energies = np.zeros(self.b.T.shape)
+        for row, s in zip(energies, self.symbols, strict=True):
+            row[:] = np.vdot(s, s).real if len(starts) == 1 else np.add.reduceat(abs(s) ** 2, starts)
+        return np.asarray(energies * np.abs(self.b.T) ** 2)
+
+
+def transmit_fast(x: Transmission, rng: np.random.Generator) -> AnyArray:
+    """Return each group's combiner output, (G, slots): its real part, unless `x.is_complex`."""
+    # The imaginary part of vᴴy is the real part of (jv)ᴴy, so only real parts need to be simulated.
+    v = np.concatenate([x.v, 1j * x.v], axis=1) if x.is_complex else x.v
+    combiners = v.reshape(*v.shape[:2], -1)  # The antennas of all sites are stacked: (B, G, LN).
+    channels = x.h.reshape(*x.b.shape, -1)
+
+    gains = combiners.conj() @ channels.swapaxes(1, 2) * x.b[:, None]  # vᴴh·b, (B, G, K)
+    noise_covariance = x.noise_power / 2 * (combiners @ adjoint(combiners)).real.astype(float)  # (B, G, G)
+
+    if len(x.h) == 1 and not np.iscomplexobj(x.symbols[0]) and not x.quantiser:
+        # This is the paper's case, of one block and real symbols. It needs no copy of the symbols.
+        output = superpose(gains[0].real, x.symbols)
+        noise_root = _covariance_root(noise_covariance)[0]
+        for slots in cached_ranges(0, output.shape[1], len(x.symbols)):
+            output[:, slots] += noise_root @ rng.standard_normal(output[:, slots].shape, np.float32)
+    else:
+        output = _through_blocks(x, v, gains, noise_covariance, rng)
+
+    groups = x.v.shape[1]
+    return output[:groups] + 1j * output[groups:] if x.is_complex else output
+
+
+def _through_blocks(
+    x: Transmission, v: AnyArray, gains: AnyArray, noise_covariance: AnyArray, rng: np.random.Generator
+) -> AnyArray:
+    """Return Re(gains·s) plus noise, with one batched product for all blocks."""
+    blocks = len(x.h)
+    length = len(x.symbols[0])
+    width = x.width if blocks > 1 else length
+    start = x.first_slot % x.width if blocks > 1 else 0
+
+    # The first and the last block may be partial, and are padded with zeros.
+    symbol_type = np.result_type(x.symbols[0], np.float32)
+    padded = np.zeros((len(x.symbols), blocks * width), symbol_type)
+    for row, s in zip(padded, x.symbols, strict=True):
+        row[start : start + length] = s
+    symbols = padded.reshape(-1, blocks, width).swapaxes(0, 1)  # (B, K, width)
+
+    if x.quantiser:
+        noise_covariance = noise_covariance + x.quantiser.excess * _quantisation_noise(x, v, symbols)
+    if symbol_type.kind != "c":
+        gains = gains.real
+    output = (gains.astype(symbol_type) @ symbols).real
+    output += _covariance_root(noise_covariance) @ rng.standard_normal(output.shape, np.float32)
+    return np.asarray(output.swapaxes(0, 1).reshape(v.shape[1], -1)[:, start : start + length])
 
 
 def superpose(gains: FloatArray, symbols: Sequence[Vector]) -> Vector:
-    """Return gains·s, (G, D), adding one device at a time. `gains` is (G, K)."""
+    """Return the matrix product of `gains` (G, K) and the K rows of `symbols`, without stacking them."""
     total = np.zeros((len(symbols[0]), len(gains)), np.float32, order="F")
-    for column, device in zip(gains.T.astype(np.float32, order="C"), symbols, strict=True):
-        total = sger(1.0, device, column, a=total, overwrite_a=1)
+    for device_gains, s in zip(gains.T.astype(np.float32, order="C"), symbols, strict=True):
+        total = sger(1.0, s, device_gains, a=total, overwrite_a=1)  # total += outer(s, device_gains)
     return total.T
 
 
-def short_runs(start: int, stop: int, rows: int, step: int | None = None) -> Iterator[slice]:
-    """Cut slots into runs so short that `rows` rows of one stay in cache, or else of `step`."""
-    step = step or max(256, _RUN_ENTRIES // rows)
+def cached_ranges(start: int, stop: int, rows: int, step: int | None = None) -> Iterator[slice]:
+    """Cut slots into ranges of `step`, or else into ranges so short that `rows` rows of one stay in cache."""
+    step = step or max(256, _CACHED_ENTRIES // rows)
     return (slice(first, min(first + step, stop)) for first in range(start, stop, step))
 
 
-def _root(covariance: AnyArray) -> Vector:
-    """Rooting the correlation, not the covariance, keeps groups of very different scales accurate."""
-    norm = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))[..., None]
-    safe = np.where(norm > 0, norm, 1)
-    return np.asarray(norm * psd_root(covariance / safe / adjoint(safe)), np.float32)
+def _covariance_root(covariance: AnyArray) -> Vector:
+    """Return A with AAᵀ = covariance. Going by the correlation keeps groups of unlike scales accurate."""
+    deviation = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))[..., None]
+    divisor = np.where(deviation > 0, deviation, 1)
+    correlation = covariance / divisor / adjoint(divisor)
+    return np.asarray(deviation * psd_root(correlation), np.float32)
 
 
-def _quantisation_noise(transmission: Transmission, v: AnyArray, symbols: AnyArray) -> AnyArray:
-    """Return the covariance (B, rows, rows) of what the fronthaul adds, over the quantiser's excess."""
-    gram = symbols @ adjoint(symbols) / np.diff(transmission.edges)[:, None, None]
-    arriving = transmission.h * transmission.b[..., None, None]
-    if not transmission.level.combines_at_aps:
-        streams, noise = arriving, np.array(transmission.noise_power)
-    else:
+def _quantisation_noise(x: Transmission, v: AnyArray, symbols: AnyArray) -> AnyArray:
+    """Return the covariance (B, G, G) that a quantising fronthaul adds, over the quantiser's `excess`.
+
+    The noise in each forwarded stream is proportional to that stream's power. Level 3 forwards one stream
+    for each antenna, and Levels 1 and 2 one for each group and site.
+    """
+    symbol_covariance = symbols @ adjoint(symbols) / np.diff(x.edges)[:, None, None]
+    arriving = x.h * x.b[..., None, None]
+    if x.level.combines_at_aps:
         streams = np.einsum("bgln,bkln->bkgl", v.conj(), arriving)
-        noise = transmission.noise_power * (np.abs(v) ** 2).sum(axis=3)
-    flat = streams.reshape(*transmission.b.shape, -1)
-    power = ((gram.swapaxes(1, 2) @ flat) * flat.conj()).real.sum(axis=1).reshape(streams[:, 0].shape) + noise
-    if transmission.level.combines_at_aps:
+        noise_power = x.noise_power * (np.abs(v) ** 2).sum(axis=3)
+    else:
+        streams = arriving
+        noise_power = np.array(x.noise_power)
+    flat = streams.reshape(*x.b.shape, -1)
+    signal_power = ((symbol_covariance.swapaxes(1, 2) @ flat) * flat.conj()).real.sum(axis=1)
+    power = signal_power.reshape(streams[:, 0].shape) + noise_power
+    if x.level.combines_at_aps:
         return np.asarray(power.sum(axis=2)[..., None] * np.eye(v.shape[1]) / 2)
     weighted = (v * np.sqrt(power)[:, None]).reshape(*v.shape[:2], -1)
     return np.asarray((weighted @ adjoint(weighted)).real / 2)
-
-
-def transmit_fast(transmission: Transmission, rng: np.random.Generator) -> AnyArray:
-    """Return Re(VᴴH·diag(b)·s) plus noise of covariance δ²·Re(VᴴV)/2, with no antenna signals.
-
-    An imaginary part is the real part for the combiner j·v.
-    """
-    blocks, length = len(transmission.h), len(transmission.symbols[0])
-    v = (
-        np.concatenate([transmission.v, 1j * transmission.v], axis=1)
-        if transmission.is_complex
-        else transmission.v
-    )
-    flat = v.reshape(*v.shape[:2], -1)
-    gains = (
-        flat.conj()
-        @ transmission.h.reshape(*transmission.b.shape, -1).swapaxes(1, 2)
-        * transmission.b[:, None]
-    )
-    covariance = transmission.noise_power / 2 * (flat @ adjoint(flat)).real.astype(float)
-    kind = np.result_type(transmission.symbols[0], np.float32)
-    if blocks == 1 and kind.kind == "f" and not transmission.quantiser:  # this needs no copy of the symbols
-        received, colour = superpose(gains[0].real, transmission.symbols), _root(covariance)[0]
-        for slots in short_runs(0, length, len(transmission.symbols)):
-            received[:, slots] += colour @ rng.standard_normal(received[:, slots].shape, np.float32)
-    else:
-        width, start = (
-            (transmission.width, transmission.first_slot % transmission.width) if blocks > 1 else (length, 0)
-        )
-        padded = np.zeros((len(transmission.symbols), blocks * width), kind)
-        for row, own in zip(padded, transmission.symbols, strict=True):
-            row[start : start + length] = own
-        symbols = padded.reshape(-1, blocks, width).swapaxes(0, 1)
-        if transmission.quantiser:
-            covariance += transmission.quantiser.excess * _quantisation_noise(transmission, v, symbols)
-        total = ((gains if kind.kind == "c" else gains.real).astype(kind) @ symbols).real
-        total += _root(covariance) @ rng.standard_normal(total.shape, np.float32)
-        received = total.swapaxes(0, 1).reshape(v.shape[1], -1)[:, start : start + length]
-    groups = transmission.v.shape[1]
-    return received[:groups] + 1j * received[groups:] if transmission.is_complex else received

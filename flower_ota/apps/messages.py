@@ -93,7 +93,9 @@ def put_calls(content: RecordDict, calls: Mapping[int, Call]) -> None:
 
 
 def _downlink_records(downlink: Downlink) -> RecordDict:
-    facts = ConfigRecord({"json": json.dumps([downlink.server_round, downlink.lengths])})
+    facts = ConfigRecord(
+        {"json": json.dumps([downlink.server_round, downlink.stream_counter, downlink.lengths])}
+    )
     return RecordDict(
         {"model": to_record(downlink.model), "broadcast": to_record(downlink.broadcast), "facts": facts}
     )
@@ -107,8 +109,10 @@ def calls_of(content: RecordDict) -> dict[int, Call]:
         model, broadcast = (
             from_record(content.array_records[f"call-{number}/{key}"]) for key in ("model", "broadcast")
         )
-        server_round, lengths = json.loads(str(content.config_records[f"call-{number}/facts"]["json"]))
-        return Downlink(server_round, model, tuple(lengths), broadcast)
+        server_round, stream_counter, lengths = json.loads(
+            str(content.config_records[f"call-{number}/facts"]["json"])
+        )
+        return Downlink(server_round, stream_counter, model, tuple(lengths), broadcast)
 
     calls = {}
     for device, fields in json.loads(str(content.config_records["calls"]["json"])).items():

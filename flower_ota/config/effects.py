@@ -1,17 +1,20 @@
 """Settings that change nothing. Sweeping one is refused, since its rows would all hold one result."""
 
+import operator
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, is_dataclass
 from typing import Any
 
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.keys import Idle
 from flower_ota.channel.models.geometry import is_square
 from flower_ota.channel.models.network import Network
-from flower_ota.channel.privacy import has_privacy
+from flower_ota.channel.models.settings import Channel
 from flower_ota.channel.radio import Radio
+from flower_ota.channel.scenario import Scenario
 from flower_ota.channel.scheme import Scheme
+from flower_ota.channel.validation import idle_radio_keys
 from flower_ota.config.jobs import Job
 from flower_ota.config.overrides import key_parts
 from flower_ota.config.schema import IMAGE_TASKS, Experiment, Group
@@ -38,18 +41,57 @@ def _under(section: KeyPath, idle: Idle) -> dict[KeyPath, str]:
     return {(*section, *key.split(".")): reason for key, reason in idle.items()}
 
 
-def _overruled(job: Job) -> dict[KeyPath, str]:
-    """Return the keys of a job with a radio that other sections leave nothing to do."""
-    scheme, settings, idle = job.scheme, job.settings, dict[KeyPath, str]()
-    if scheme.max_power_dbm is not None:
-        idle["radio", "max_power_dbm"] = f"schemes.{job.scheme_name}.max_power_dbm wins over it"
-    if all(group.max_power_dbm is not None for group in settings.groups.values()):
-        winners = ", ".join(f"groups.{name}.max_power_dbm" for name in settings.groups)
-        idle["radio", "max_power_dbm"] = idle["scheme", "max_power_dbm"] = f"{winners} wins over it"
-    if settings.channel.path is None and (scheme.cluster_size or 0) >= settings.network.aps:
+def idle_radio_settings(scenario: Scenario, channel: Channel, scheme_key: str) -> dict[KeyPath, str]:
+    """Return the settings of the network, the radio and the scheme that change no result, with the reasons.
+
+    The scheme must have a radio. `scheme_key` is how a reason is to name the scheme.
+    """
+    scheme = scenario.scheme
+    idle = _under(("network",), channel.idle_network_keys(scenario.network, scheme.level.is_cellular))
+    idle |= _under(("radio",), idle_radio_keys(scenario))
+    idle |= _idle_by_scheme(scheme)
+    # With snr_db, the radio's limit sets the noise, even where another limit wins over it.
+    if scheme.max_power_dbm is not None and scenario.radio.snr_db is None:
+        idle["radio", "max_power_dbm"] = f"{scheme_key}.max_power_dbm wins over it"
+    if channel.path is None and (scheme.cluster_size or 0) >= scenario.network.aps:
         idle["scheme", "cluster_size"] = "it is at least network.aps"
-    if not scheme.weighs_groups:
-        idle |= {("groups", name, "weight"): "no solver weighs the groups" for name in settings.groups}
+    return idle
+
+
+def idle_setting_warnings(scenario: Scenario, channel: Channel) -> Iterator[str]:
+    """Yield a warning for each of a script's settings that is not at its default, and yet has no effect."""
+    if not scenario.scheme.has_radio:
+        return
+    sections = {
+        "network": (scenario.network, Network()),
+        "radio": (scenario.radio, Radio()),
+        "scheme": (scenario.scheme, nearest_preset(scenario.scheme)),
+    }
+    for (section, *path), reason in idle_radio_settings(scenario, channel, "scheme").items():
+        value, default = map(operator.attrgetter(".".join(path)), sections[section])
+        is_left_out = section == "scheme" and value == getattr(Scheme, path[0], None)
+        if value != default and not is_left_out and not is_dataclass(value):
+            yield f"{section}.{'.'.join(path)}: it has no effect, since {reason}."
+
+
+def _idle_by_scheme(scheme: Scheme) -> dict[KeyPath, str]:
+    return {
+        tuple(key.split(".")) if "." in key else ("scheme", key): reason
+        for key, reason in scheme.idle_keys().items()
+    }
+
+
+def _idle_by_groups(job: Job) -> dict[KeyPath, str]:
+    """Return the idle settings of a job with a radio that depend on the groups' own keys."""
+    groups = job.settings.groups
+    idle: dict[KeyPath, str] = {}
+    if all(group.max_power_dbm is not None for group in groups.values()):
+        winners = ", ".join(f"groups.{name}.max_power_dbm" for name in groups)
+        idle["scheme", "max_power_dbm"] = f"{winners} wins over it"
+        if job.radio.snr_db is None:
+            idle["radio", "max_power_dbm"] = f"{winners} wins over it"
+    if not job.scheme.weighs_groups:
+        idle |= {("groups", name, "weight"): "no solver weighs the groups" for name in groups}
     return idle
 
 
@@ -62,21 +104,15 @@ def _idle(job: Job, has_radio: bool) -> dict[KeyPath, str]:
         idle["evaluate_every",] = "an app evaluates when its own server says so"
     if all(group.task is None for group in settings.groups.values()):
         idle["device",] = "an app chooses its own device"
-    if not has_privacy(job.scenario):
+    if not job.scenario.has_privacy:
         idle["privacy_delta",] = "no scheme has a clip and an analogue radio"
-    declared = {
-        tuple(key.split(".")) if "." in key else ("scheme", key): reason
-        for key, reason in scheme.idle_keys().items()
-    }
     if not scheme.has_radio:
         on_air = [key for key in _settings(job) if key[0] in ("network", "radio", "channel")]
-        on_air += [("scheme", "receiver"), *declared]
+        on_air += [("scheme", "receiver"), *_idle_by_scheme(scheme)]
         on_air += [("groups", name, key) for name in settings.groups for key in ("weight", "max_power_dbm")]
         return idle | (dict.fromkeys(on_air, _NO_RADIO) if has_radio else {})
-    idle |= _under(
-        ("network",), settings.channel.idle_network_keys(settings.network, scheme.level.is_cellular)
-    )
-    return idle | _under(("radio",), job.scenario.idle_keys()) | declared | _overruled(job)
+    idle |= idle_radio_settings(job.scenario, settings.channel, f"schemes.{job.scheme_name}")
+    return idle | _idle_by_groups(job)
 
 
 def _essence(job: Job, has_radio: bool, engine: str) -> str:

@@ -9,11 +9,12 @@ from typing import Any
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.settings import Channel
-from flower_ota.channel.privacy import has_privacy
+from flower_ota.channel.privacy import privacy_leak
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scenario import RadioGroup, Scenario
 from flower_ota.channel.scheme import Scheme
+from flower_ota.channel.validation import check_settings
 from flower_ota.config.loader import from_dict, to_dict
 from flower_ota.config.schema import REPORT_KEYS, Experiment
 from flower_ota.config.schemes import with_overrides
@@ -130,22 +131,24 @@ def plan_jobs(experiment: Experiment) -> list[Job]:
     ]
 
 
+def check_radio_settings(scenario: Scenario, channel: Channel) -> None:
+    """Refuse groups that do not fit the network, and a scheme that they cannot use. It draws no channel."""
+    if not channel.path:  # A channel file has its own network.
+        scenario.network.check_groups(scenario.sizes, scenario.scheme.level.is_cellular)
+    check_settings(scenario)
+
+
 def _check(job: Job) -> None:
     settings, scenario = job.settings, job.scenario
-    if not settings.channel.path:
-        settings.network.check_groups(settings.group_sizes, job.scheme.level.is_cellular)
-    scenario.check()
+    check_radio_settings(scenario, settings.channel)
     apps = [name for name, group in settings.groups.items() if group.task is None]
     if apps and job.radio.downlink_snr_db is not None:
         raise InputError(
             f"radio.downlink_snr_db: the app of groups.{apps[0]} sends its own messages, which arrive "
             "exactly. Write it as a task."
         )
-    if apps and has_privacy(scenario):
-        raise InputError(
-            f"clip: its ε would not hold, since the app of groups.{apps[0]} sends metrics past the noise. "
-            "Write it as a task."
-        )
+    if apps and scenario.has_privacy:
+        raise privacy_leak(f"the app of groups.{apps[0]} sends metrics past the noise", "Write it as a task.")
 
 
 def _settings_at(experiment: Experiment, data: dict[str, Any], swept: dict[str, Any]) -> Experiment:

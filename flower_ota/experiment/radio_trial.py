@@ -1,83 +1,96 @@
-"""Trying a job's channel model and hooks once, before any training."""
+"""Trying a job's channels and hooks once, before any training."""
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from flower_ota.channel.air import Air
+from flower_ota.channel.arrays import FloatArray
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.models.recorded import Recording, remarks
+from flower_ota.channel.scenario import Scenario
 from flower_ota.channel.scheme import Scheme
+from flower_ota.channel.uplink import Uplink
+from flower_ota.channel.validation import best_link_snr_db
+from flower_ota.config.jobs import Job
 from flower_ota.experiment.kept_warnings import kept_warnings
+from flower_ota.experiment.radio_checks import channel_warnings
 from flower_ota.strategies.encodings.codec import Downlink
 from flower_ota.strategies.layout import Layout
-from flower_ota.strategies.uplink import Uplink
+from flower_ota.strategies.multi_task import MultiTaskStrategy
 from flower_ota.training.setup import Setup
-from flower_ota.usercode.calling import blamed, seeded
+from flower_ota.usercode.calling import seeded
 
 _TRIED_ENTRIES = 64
 
 
-def try_channel(setup: Setup) -> Iterator[str]:
-    """Draw the first trial's channels, and yield what the user should know of them."""
-    model = setup.channel
-    with blamed("channel.model: its own code"):
-        fading = setup.scenario.fading
-    yield from model.doubts if isinstance(model, Recording) else ()
-    yield from remarks(
-        model.gain if isinstance(model, Recording) else fading.overview["gain"], setup.job.radio
+def try_channel(setup: Setup) -> tuple[list[str], FloatArray]:
+    """Return the warnings about a job's channels, and the SNR in dB of each device's best link.
+
+    Of the user's code it loads only the channel model.
+    """
+    job = setup.job
+    scenario = replace(
+        job.scenario, model=job.channel.over_rounds(setup.channel), cache=setup.workspace.channels
     )
+    with within_scheme(job):
+        return channel_warnings(scenario, setup.channel), best_link_snr_db(scenario)
+
+
+@contextlib.contextmanager
+def within_scheme(job: Job) -> Iterator[None]:
+    """Put the scheme's name before errors about its keys."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).partition(":")[0].partition(".")[0] not in Scheme.__dataclass_fields__:
+            raise
+        raise InputError(f"schemes.{job.scheme_name}.{error}") from error
 
 
 def try_hooks(setup: Setup) -> None:
     """Run users' own scheduler, design, impairments, detector and encoding."""
     scheme = setup.job.scheme
-    try:
-        with seeded(np.random.default_rng(0)):
-            _try_encodings(setup)
-            if scheme.own_code.keys() - {"encoding"} or setup.job.radio.own_code:
-                _try_round(setup)
-    except InputError as error:
-        if str(error).startswith("radio."):
-            raise
-        raise InputError(f"schemes.{setup.job.scheme_name}.{error}") from error
+    with within_scheme(setup.job), seeded(np.random.default_rng(0)):
+        if scheme.encoding:
+            _try_encoding(setup)
+        if scheme.own_code.keys() - {"encoding"} or setup.job.radio.own_code:
+            _try_exchange(setup.scenario)
 
 
-def _try_round(setup: Setup) -> None:
-    """Send short vectors, with no encoding."""
-    scenario, rng = setup.scenario, np.random.default_rng(0)
-    air = Air(replace(scenario, scheme=replace(scenario.scheme, **_without_encodings(scenario.scheme))))
-    zeros = {"x": np.zeros(_TRIED_ENTRIES, np.float32)}
-    with kept_warnings():  # those of the real round come when it runs
-        uplink = Uplink(air, [Layout.of(zeros)] * len(scenario.groups))
-        uploads = [
-            uplink.encode(
-                device, {"x": rng.normal(0, 0.1, _TRIED_ENTRIES)}, 1, uplink.downlink(group, 1, zeros)
-            )
-            for device, group in enumerate(scenario.group.tolist())
-        ]
-        uplink.load(1, uploads)
-        uplink.recover(0, zeros)
-
-
-def _without_encodings(scheme: Scheme) -> dict[str, Any]:
-    plain = {"encoding": None, "keep": 1.0}
-    return (
-        plain
-        if scheme.has_radio
-        else plain | {"payload": "model", "step_size": Scheme.step_size, "rotate": False, "clip": None}
-    )
-
-
-def _try_encodings(setup: Setup) -> None:
+def _try_encoding(setup: Setup) -> None:
     """An app's model is not known yet, so its encoding first runs in round 1."""
-    if not setup.job.scheme.encoding and setup.job.scheme.parts == 1:
-        return
-    for place in (place for place in setup.places if place.group.task is not None):
-        codec, before = setup.codec(place.index), setup.learner(place.index).initial
-        rng, downlink = np.random.default_rng(0), Downlink(1, before)
+    for place in setup.places:
+        if place.group.task is None:
+            continue
+        codec = setup.codec(place.index)
+        before = setup.learner(place.index).initial
+        rng = np.random.default_rng(0)
         after = before | {name: rng.normal(before[name], 0.1) for name in codec.layout.air}
+        downlink = Downlink(server_round=1, stream_counter=1, model=before)
         upload = codec.encode(place.first_device, after, 1, downlink, {})
-        codec.vector(upload.std * upload.symbols + upload.mean, downlink, {})
+        codec.decode(upload.std * upload.symbols + upload.mean, downlink, {})
+
+
+def _try_exchange(scenario: Scenario) -> None:
+    """Send short vectors, with no encoding."""
+    uplink = Uplink(replace(scenario, scheme=_without_encodings(scenario.scheme)))
+    zeros = {"x": np.zeros(_TRIED_ENTRIES, np.float32)}
+    rng = np.random.default_rng(0)
+    with kept_warnings():  # The warnings of the real round come when it runs.
+        strategies = MultiTaskStrategy(uplink, [Layout.of(zeros)] * len(scenario.groups), memory={})
+        uploads = []
+        for device, group in enumerate(scenario.group.tolist()):
+            trained = {"x": rng.normal(0, 0.1, _TRIED_ENTRIES)}
+            uploads.append(strategies.encode(device, trained, 1, strategies.downlink(group, 1, zeros)))
+        schedule = uplink.schedule(1, 1, strategies.memory)
+        uplink.receive(strategies.exchange(1, schedule, uploads), strategies.memory)
+
+
+def _without_encodings(scheme: Scheme) -> Scheme:
+    if scheme.has_radio:
+        return replace(scheme, encoding=None, keep=1.0)
+    # Without a radio, these keys have a meaning only beside an encoding.
+    return replace(
+        scheme, encoding=None, keep=1.0, payload="model", step_size=Scheme.step_size, rotate=False, clip=None
+    )

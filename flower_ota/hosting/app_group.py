@@ -9,22 +9,23 @@ import numpy as np
 from flwr.app import Error, RecordDict
 
 from flower_ota.channel.checks import InputError
+from flower_ota.channel.exchange import Upload
 from flower_ota.hosting.clients import node_id
+from flower_ota.hosting.failures import DeviceFailures, trial_reply
 from flower_ota.hosting.folder import AppFolder
 from flower_ota.hosting.rounds import MessageBatch, RoundCount
 from flower_ota.hosting.server import AppServer
+from flower_ota.strategies.apps.contents import news_in
 from flower_ota.strategies.apps.mod import DEVICE
 from flower_ota.strategies.apps.plan import Plan
 from flower_ota.strategies.apps.replies import NO_ARRAYS, Replies
 from flower_ota.strategies.apps.summand import Weights
-from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.flower_private import ErrorCode
 from flower_ota.strategies.layout import Arrays, Layout
-from flower_ota.strategies.records import news_in
-from flower_ota.strategies.uplink import Uplink
+from flower_ota.strategies.multi_task import MultiTaskStrategy
 from flower_ota.tasks.calls import Ask, Call, Reply
 from flower_ota.tasks.task import GroupPlace
-from flower_ota.training.groups import GroupServer, Round, trial_reply
+from flower_ota.training.groups import GroupResult, GroupServer, Round
 from flower_ota.usercode.calling import blamed
 
 logger = logging.getLogger("flower_ota")
@@ -44,6 +45,7 @@ class AppGroup(GroupServer):
     ) -> None:
         super().__init__(name, place, {})
         self._server, self._folder, self._takes_rounds = server, folder, takes_rounds
+        self._failures = DeviceFailures(name)
         self._device_of = {node_id(k): k for k in range(place.group.devices)}
         self._plan, self._count = Plan(place.group.rules, f"groups.{name}."), RoundCount()
         self._next: MessageBatch | None = None  # what the app waits to send, in the row `_next_row`
@@ -106,7 +108,7 @@ class AppGroup(GroupServer):
 
     def _hold(self, round_: Round, batch: MessageBatch, replies: dict[int, Reply]) -> None:
         """Keep the arrays of training replies, and count what the others carry past the air."""
-        self.note_errors(round_, replies, batch.kind)
+        self._failures.note(round_.number, replies, batch.kind)
         self._answered.get(batch.kind, []).extend(replies.values())
         for message in batch.messages:
             device = self._device_of[message.metadata.dst_node_id]
@@ -195,7 +197,7 @@ class AppGroup(GroupServer):
                 self.finish(round_, self._held.arrays[min(self._weights)] if self._weights else {}, False)
         self._held.close()
 
-    def calls(self, round_: Round, uplink: Uplink | None) -> dict[int, Call]:
+    def calls(self, round_: Round, strategies: MultiTaskStrategy | None) -> dict[int, Call]:
         """See `GroupServer`."""
         if self._count.row == 0:
             self._run_on(replace(round_, number=0), None)
@@ -230,15 +232,19 @@ class AppGroup(GroupServer):
             {name: each.shape for name, each in (sent or _NO_MODEL).items()}, {}, {}
         )
 
-    def uploads(self, round_: Round, uplink: Uplink) -> tuple[list[Upload], Arrays]:
+    def uploads(self, round_: Round, strategies: MultiTaskStrategy) -> tuple[list[Upload], Arrays]:
         """See `GroupServer`."""
         if not self._weights:
             return [], round_.model
         first, group = self.place.first_device, self.place.index
-        uploads = self._held.uploads(self._weights, lambda k: first + k, uplink, group, round_.use)
-        return uploads, self._held.previous()
+        previous = self._held.previous()
+        downlink = strategies.downlink(group, round_.number, previous, round_.stream_counter)
+        uploads = self._held.uploads(
+            self._weights, lambda k: first + k, strategies.strategies[group], downlink
+        )
+        return uploads, previous
 
-    def finish(self, round_: Round, recovered: Arrays, diverged: bool) -> tuple[Arrays, dict[str, float]]:
+    def finish(self, round_: Round, recovered: Arrays, diverged: bool) -> GroupResult:
         """See `GroupServer`."""
         held, ledger = self._held, self._server.ledger
         if self._training and self._weights:
@@ -252,7 +258,7 @@ class AppGroup(GroupServer):
             )
         held.close()
         exact = held.uncounted_scalars + self._beside
-        found: dict[str, float] = {"side_channel_scalars": exact} if exact else {}
+        found: dict[str, float] = {}
         if not self.has_another_exchange:
             if any(each.lack_arrays for each in self._exchanges) and not any(
                 each.arrays for each in self._exchanges
@@ -260,7 +266,7 @@ class AppGroup(GroupServer):
                 raise InputError(f"app: in round {round_.number}, {NO_ARRAYS}")
             number = self._count.number if self._count.in_flowers_loop else None
             found |= ledger.columns(self._answered["train"], self._answered["evaluate"], number)
-        return self._model(round_, recovered), found
+        return GroupResult(self._model(round_, recovered), found, exact)
 
     def _model(self, round_: Round, recovered: Arrays) -> Arrays:
         """Return the server's model, or nothing if its own loop has made one that it never sends."""

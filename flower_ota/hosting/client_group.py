@@ -7,20 +7,22 @@ import numpy as np
 from flwr.app import ArrayRecord, ConfigRecord, RecordDict
 
 from flower_ota.channel.checks import InputError
+from flower_ota.channel.exchange import Upload
+from flower_ota.hosting.failures import DeviceFailures, trial_reply
 from flower_ota.hosting.folder import AppFolder
 from flower_ota.hosting.metrics import mean_columns
 from flower_ota.strategies import flower_private as private
 from flower_ota.strategies.apps import evidence
+from flower_ota.strategies.apps.contents import arrays_in, metrics_in, scalars_in
 from flower_ota.strategies.apps.plan import Plan, entries
 from flower_ota.strategies.apps.replies import check_arrays
 from flower_ota.strategies.apps.rules import CHANGE, MODEL
-from flower_ota.strategies.encodings.upload import Upload
 from flower_ota.strategies.layout import Arrays, Layout
-from flower_ota.strategies.records import arrays_in, from_record, metrics_in, scalars_in, to_record
-from flower_ota.strategies.uplink import Uplink
+from flower_ota.strategies.multi_task import MultiTaskStrategy
+from flower_ota.strategies.records import from_record, to_record
 from flower_ota.tasks.calls import Ask, Call, Reply
 from flower_ota.tasks.task import GroupPlace
-from flower_ota.training.groups import GroupServer, Round, trial_reply
+from flower_ota.training.groups import GroupResult, GroupServer, Round
 from flower_ota.usercode.calling import blamed, seeded
 
 
@@ -68,6 +70,7 @@ class ClientGroup(GroupServer):
         self.layout = self._plan.layout(arrays, arrays, known)
         whole = [name for name in self.layout.air if arrays[name].dtype.kind != "f"]
         super().__init__(name, place, arrays | {name: arrays[name].astype(np.float32) for name in whole})
+        self._failures = DeviceFailures(name)
         self._rate, self._is_older, self._folder = rate, is_older, folder
         self._plan.kinds = dict.fromkeys(self.layout.air, CHANGE if place.group.replies == CHANGE else MODEL)
         self._replies: dict[int, Reply] = {}
@@ -120,35 +123,37 @@ class ClientGroup(GroupServer):
                 "what to do with it. Set replies to change, to have it added, or to model."
             )
 
-    def calls(self, round_: Round, uplink: Uplink | None) -> dict[int, Call]:
+    def calls(self, round_: Round, strategies: MultiTaskStrategy | None) -> dict[int, Call]:
         """See `GroupServer`."""
         return self._calls("train", round_.model, round_.number)
 
     def take(self, round_: Round, replies: dict[int, Reply]) -> None:
         """See `GroupServer`."""
-        self.note_errors(round_, replies, "train")
+        self._failures.note(round_.number, replies, "train")
         self._replies = replies
 
-    def uploads(self, round_: Round, uplink: Uplink) -> tuple[list[Upload], Arrays]:
+    def uploads(self, round_: Round, strategies: MultiTaskStrategy) -> tuple[list[Upload], Arrays]:
         """See `GroupServer`."""
-        uploads, downlink = [], uplink.downlink(self.place.index, round_.use, round_.model)
+        uploads = []
+        downlink = strategies.downlink(self.place.index, round_.number, round_.model, round_.stream_counter)
         for device, reply in self._replies.items():
             if reply.content is not None:
                 trained, examples = self._trained(reply.content, round_.model)
-                uploads.append(uplink.encode(self.place.first_device + device, trained, examples, downlink))
+                uploads.append(
+                    strategies.encode(self.place.first_device + device, trained, examples, downlink)
+                )
         return uploads, round_.model
 
-    def finish(self, round_: Round, recovered: Arrays, diverged: bool) -> tuple[Arrays, dict[str, float]]:
+    def finish(self, round_: Round, recovered: Arrays, diverged: bool) -> GroupResult:
         """See `GroupServer`."""
         replies, self._replies = self._replies, {}
         found = mean_columns(replies.values(), "train")
-        if exact := sum(scalars_in(reply.content) for reply in replies.values() if reply.content):
-            found["side_channel_scalars"] = exact
+        exact = sum(scalars_in(reply.content) for reply in replies.values() if reply.content)
         if round_.evaluating and not diverged:
-            replies = _evaluations(round_.aside)(self._calls("evaluate", recovered, round_.number))
-            self.note_errors(round_, replies, "evaluate")
+            replies = _evaluations(round_.ask_to_evaluate)(self._calls("evaluate", recovered, round_.number))
+            self._failures.note(round_.number, replies, "evaluate")
             found |= mean_columns(replies.values(), "test")
-        return recovered, found
+        return GroupResult(recovered, found, exact)
 
     def close(self) -> dict[str, bytes]:
         """See `GroupServer`."""

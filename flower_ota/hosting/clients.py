@@ -10,7 +10,7 @@ from flwr.clientapp import ClientApp
 from flower_ota.channel.arrays import Memory
 from flower_ota.channel.checks import InputError
 from flower_ota.strategies import flower_private as private
-from flower_ota.strategies.records import copy_of
+from flower_ota.strategies.apps.contents import copy_of
 from flower_ota.tasks.calls import Call, Reply
 from flower_ota.tasks.task import GroupPlace
 from flower_ota.usercode.calling import describe, seeded

@@ -10,9 +10,10 @@ from flwr.common import parameters_to_ndarrays
 from flwr.server import History, LegacyContext, Server
 from flwr.serverapp.strategy import Result
 
+from flower_ota.strategies.apps.contents import metrics_in
 from flower_ota.strategies.flower_private import Loop, callers_variables
 from flower_ota.strategies.layout import Arrays
-from flower_ota.strategies.records import from_record, metrics_in
+from flower_ota.strategies.records import from_record
 from flower_ota.tasks.calls import Reply
 
 _LONGEST_LIST = 20

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from flwr.app import Message
 
+from flower_ota.strategies.apps.contents import arrays_in
 from flower_ota.strategies.flower_private import Loop
 from flower_ota.strategies.layout import Arrays
-from flower_ota.strategies.records import arrays_in
 
 
 @dataclass(frozen=True)

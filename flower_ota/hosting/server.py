@@ -22,9 +22,9 @@ from flower_ota.hosting.clients import node_id
 from flower_ota.hosting.metrics import Ledger
 from flower_ota.hosting.rounds import MessageBatch
 from flower_ota.strategies import flower_private as private
+from flower_ota.strategies.apps.contents import copy_of
 from flower_ota.strategies.apps.refusals import check_callers, check_message
 from flower_ota.strategies.apps.sealed import unsealed_record
-from flower_ota.strategies.records import copy_of
 from flower_ota.tasks.task import GroupPlace
 from flower_ota.usercode.calling import Generators, seeded
 from flower_ota.usercode.loading import Loaded

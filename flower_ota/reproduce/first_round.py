@@ -2,22 +2,21 @@
 
 from threadpoolctl import threadpool_limits
 
-from flower_ota.channel.air import Air
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.link.base import Reception
+from flower_ota.channel.exchange import Reception
+from flower_ota.channel.uplink import Uplink
 from flower_ota.config.jobs import Job
 from flower_ota.training.server import Server
 from flower_ota.training.setup import Setup
 from flower_ota.training.workspace import Workspace
 
 
-def first_round(job: Job, workspace: Workspace) -> tuple[Air, Reception]:
-    """Return the job's radio after one round, and what it delivered."""
+def first_round(job: Job, workspace: Workspace) -> tuple[Uplink, Reception]:
+    """Return the job's uplink after one round, and what it delivered."""
     if not job.scheme.has_radio:
         raise InputError(f"schemes: {job.scheme_name} sends nothing over the air, which this result needs.")
     with threadpool_limits(job.settings.threads):
         server = Server(Setup(job, workspace))
-        server.load_round(server.first_state())
-        reception = server.uplink.reception
+        reception = server.uplink.receive(server.first_exchange(), memory={})
         server.close()
-    return server.uplink.air, reception
+    return server.uplink, reception

@@ -7,7 +7,7 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
-from flower_ota.channel.link.base import Reception
+from flower_ota.channel.exchange import Reception
 from flower_ota.channel.receive.fronthaul import fronthaul_load, level2_is_cheaper
 from flower_ota.channel.receive.receivers import RECEIVERS
 from flower_ota.config.jobs import plan_jobs
@@ -33,7 +33,7 @@ def fronthaul(experiment: Experiment) -> Part:
     """Return the formulas beside the counts of one round, and the cost against rounds per block."""
     rows, receptions, workspace = [], {}, Workspace()
     for job in (job for job in plan_jobs(experiment) if job.trial == 0):
-        air, reception = first_round(job, workspace)
+        uplink, reception = first_round(job, workspace)
         network, devices = job.settings.network, job.settings.group_sizes
         sizes = {
             "devices": sum(devices),
@@ -43,7 +43,7 @@ def fronthaul(experiment: Experiment) -> Part:
             "pilot_length": max(devices),
             "slots": len(reception.sums[0]),
         }
-        formula, counted = asdict(fronthaul_load(job.scheme.level, **sizes)), asdict(air.fronthaul.load)
+        formula, counted = asdict(fronthaul_load(job.scheme.level, **sizes)), asdict(uplink.fronthaul.load)
         rows += [
             {"scheme": job.scheme_name, "kind": key, "formula": formula[key], "counted": counted[key]}
             for key in formula

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from flwr.app import RecordDict
-
+from flower_ota.channel.exchange import Upload
 from flower_ota.strategies.encodings.codec import Downlink
-from flower_ota.strategies.encodings.upload import Upload
+
+if TYPE_CHECKING:
+    from flwr.app import RecordDict
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,7 @@ class Call:
 
     kind: str = "train"
     downlink: Downlink | None = None
-    content: RecordDict | None = None
+    content: "RecordDict | None" = None
     group_id: str = ""
     draw: tuple[str, int] = ("train", 0)
 
@@ -33,7 +35,7 @@ class Reply:
     """A task's upload, an app's content, or its error with Flower's code for it."""
 
     upload: Upload | None = None
-    content: RecordDict | None = None
+    content: "RecordDict | None" = None
     error: str = ""
     error_code: int = 0
 

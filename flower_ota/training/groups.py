@@ -1,126 +1,118 @@
-"""A group's side of the server: what it asks its devices in a round, and what it makes of their sum."""
+"""A group's side of the server: what it asks of its devices in a round, and what it does with the result."""
 
-import logging
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from flower_ota.channel.checks import InputError
-from flower_ota.strategies.encodings.upload import Upload
+from flower_ota.channel.exchange import Upload
+from flower_ota.channel.memory import JobMemory
 from flower_ota.strategies.layout import Arrays, Layout
-from flower_ota.strategies.records import metrics_in
-from flower_ota.strategies.uplink import Uplink
+from flower_ota.strategies.multi_task import MultiTaskStrategy
 from flower_ota.tasks.calls import Ask, Call, Reply
 from flower_ota.tasks.task import GroupPlace, Learner
 from flower_ota.usercode.calling import blamed
 
-logger = logging.getLogger("flower_ota")
-
-_TRIED_DEVICES = 3
-
 
 @dataclass(frozen=True)
 class Round:
-    """A group's round. `aside` is `ask` for an evaluation that the job's length may have called for.
+    """What a group's server is told of the present exchange of a round.
 
-    `use` numbers the uses of the air. It passes `number` once an app has taken two sums in a round.
+    Attributes:
+        number: The round, from 1.
+        model: The group's global model.
+        evaluating: Whether the model is to be evaluated after this round.
+        ask: Calls devices of the group, and returns their replies.
+        ask_to_evaluate: The same for an evaluation. One that is made only because the job ends here leaves
+            the devices' memories as they were, so that a resumed job goes on as a longer one would.
+        stream_counter: The running count of exchanges, by which the random streams are picked.
+        memory: The job's memory.
     """
 
     number: int
     model: Arrays
     evaluating: bool
     ask: Ask
-    aside: Ask
-    use: int = 0
+    ask_to_evaluate: Ask
+    stream_counter: int = 0
+    memory: JobMemory = field(default_factory=dict)
+
+
+class GroupResult(NamedTuple):
+    """How an exchange has ended for a group.
+
+    Attributes:
+        model: The group's next global model.
+        columns: Its own columns of metrics.csv, such as the test accuracy.
+        app_scalars: The real numbers that its Flower app has sent exactly, beside the uploads.
+    """
+
+    model: Arrays
+    columns: dict[str, float]
+    app_scalars: int = 0
 
 
 class GroupServer(ABC):
-    """In each exchange of a round, the server calls `calls`, `take`, `uploads` and `finish`.
+    """The part of the server that knows one group's task or Flower app.
 
-    `layout` and `initial` are not known before an app's first replies.
+    In each exchange, the server calls `calls`, `take`, `uploads` and `finish`, in that order.
+
+    Attributes:
+        name: The group's name in the config.
+        place: Its settings, and where its devices stand among all.
+        initial: Its first model. That of an app is not known, and empty.
+        layout: The arrays that its devices send. Those of an app are not known before its first replies.
+        plans: What an app sends, in words, once it has replied.
     """
 
     layout: Layout | None = None
 
     def __init__(self, name: str, place: GroupPlace, initial: Arrays) -> None:
-        self.name, self.place, self.initial = name, place, initial
-        self.plans: list[str] = []  # an app's, in words, once it has replied
-        self._warned: set[tuple[int, str]] = set()
+        self.name = name
+        self.place = place
+        self.initial = initial
+        self.plans: list[str] = []
 
     @property
     def has_ended(self) -> bool:
-        """Whether it wants no more rounds."""
+        """Whether the group wants no more rounds."""
         return False
 
     @property
     def has_another_exchange(self) -> bool:
-        """Whether its round goes on after `finish`."""
+        """Whether the group's round goes on after `finish`."""
         return False
 
     @abstractmethod
     def check(self, ask: Ask | None) -> None:
-        """Raise `InputError` for what would fail. Without `ask`, no device may be called."""
+        """Raise `InputError` for what would fail in a run. Without `ask`, no device may be called."""
 
     @abstractmethod
-    def calls(self, round_: Round, uplink: Uplink | None) -> dict[int, Call]:
-        """Return the round's training calls, by the device's number in the group.
+    def calls(self, round_: Round, strategies: MultiTaskStrategy | None) -> dict[int, Call]:
+        """Return the calls that make the devices train, by the device's number in the group.
 
-        There is no `uplink` while an app's layout is not known.
+        There are no `strategies` for as long as an app's layout is not known.
         """
 
     @abstractmethod
     def take(self, round_: Round, replies: dict[int, Reply]) -> None:
-        """Take their replies."""
+        """Take the replies to those calls."""
 
     @abstractmethod
-    def uploads(self, round_: Round, uplink: Uplink) -> tuple[list[Upload], Arrays]:
-        """Return what goes over the air, and the arrays that it follows."""
+    def uploads(self, round_: Round, strategies: MultiTaskStrategy) -> tuple[list[Upload], Arrays]:
+        """Return what goes over the air, and the model that the group keeps if nothing of it arrives."""
 
     @abstractmethod
-    def finish(self, round_: Round, recovered: Arrays, diverged: bool) -> tuple[Arrays, dict[str, float]]:
-        """Return the group's next model and columns, with any side_channel_scalars beyond the uploads'."""
+    def finish(self, round_: Round, recovered: Arrays, diverged: bool) -> GroupResult:
+        """Take the model that the group's strategy has recovered, and evaluate it where that is due."""
 
     def stop(self, rounds: int) -> None:  # noqa: B027
-        """Say so if the job's end cuts the group short."""
+        """Warn if the end of the job, after so many rounds, cuts the group short."""
 
     def close(self) -> dict[str, bytes]:
-        """End the job, and return the files that the group's app has written."""
+        """End the job, and return the files that the group's app has written, by path."""
         return {}
-
-    def note_errors(self, round_: Round, replies: dict[int, Reply], doing: str) -> None:
-        """Warn of each device whose app has raised. If none can train, there is no run to go on with."""
-        errors = {device: reply.error for device, reply in replies.items() if reply.error}
-        if doing == "train" and round_.number == 1 and len(errors) == len(replies) > 1:
-            raise RuntimeError(
-                f"groups.{self.name}: every device fails to train: {next(iter(errors.values()))}"
-            )
-        for device, error in errors.items():
-            if (device, error) not in self._warned:
-                self._warned.add((device, error))
-                logger.warning(
-                    "Round %d: device %d of %s does not %s: %s.",
-                    round_.number,
-                    device,
-                    self.name,
-                    doing,
-                    error,
-                )
-
-
-def trial_reply(key: str, calls: dict[int, Call], ask: Ask, doing: str) -> Reply:
-    """Return the first good reply of a few devices, if possible one with examples, or refuse the app."""
-    errors, empty = [], []
-    for device, call in sorted(calls.items())[:_TRIED_DEVICES]:
-        if (reply := ask({device: call})[device]).error:
-            errors.append(reply.error)
-        elif reply.content and metrics_in(reply.content)[1] == 0:
-            empty.append(reply)
-        else:
-            return reply
-    if empty:
-        return empty[0]
-    raise InputError(f"{key}: {doing} fails ({errors[0]})." + " Mend that code." * (", line " in errors[0]))
 
 
 class TaskGroup(GroupServer):
@@ -128,45 +120,50 @@ class TaskGroup(GroupServer):
 
     def __init__(self, name: str, place: GroupPlace, learner: Learner) -> None:
         super().__init__(name, place, learner.initial)
-        self._learner, self.layout, self._uploads = learner, learner.layout, list[Upload]()
+        self.layout = learner.layout
+        self._learner = learner
+        self._uploads: list[Upload] = []
 
     def check(self, ask: Ask | None) -> None:
-        """See `GroupServer`."""
+        """Evaluate the first model once."""
         with blamed("evaluation"):
             self._learner.evaluate(self.initial)
 
-    def calls(self, round_: Round, uplink: Uplink | None) -> dict[int, Call]:
-        """See `GroupServer`."""
-        assert uplink is not None
-        downlink = uplink.downlink(self.place.index, round_.use, round_.model)
+    def calls(self, round_: Round, strategies: MultiTaskStrategy | None) -> dict[int, Call]:
+        """Broadcast the model to all devices."""
+        assert strategies is not None
+        downlink = strategies.downlink(self.place.index, round_.number, round_.model, round_.stream_counter)
         return dict.fromkeys(range(self.place.group.devices), Call(downlink=downlink))
 
     def take(self, round_: Round, replies: dict[int, Reply]) -> None:
-        """See `GroupServer`."""
+        """Keep the devices' uploads until all groups have trained."""
         self._uploads = [reply.upload for reply in replies.values() if reply.upload]
 
-    def uploads(self, round_: Round, uplink: Uplink) -> tuple[list[Upload], Arrays]:
-        """See `GroupServer`."""
-        uploads, self._uploads = self._uploads, []
-        self._memory = uplink.air.memory
+    def uploads(self, round_: Round, strategies: MultiTaskStrategy) -> tuple[list[Upload], Arrays]:
+        """Hand the uploads over, so that their memory is freed with the exchange."""
+        uploads = self._uploads
+        self._uploads = []
         return uploads, round_.model
 
-    def finish(self, round_: Round, recovered: Arrays, diverged: bool) -> tuple[Arrays, dict[str, float]]:
-        """See `GroupServer`."""
+    def finish(self, round_: Round, recovered: Arrays, diverged: bool) -> GroupResult:
+        """Apply the server's momentum, if there is any, and evaluate on the test set."""
         if not self._learner.learns:
-            return self.initial, {}
+            return GroupResult(self.initial, {})
         if self.place.group.server_momentum and recovered is not round_.model:
-            recovered = self._with_momentum(round_.model, recovered)
-        scores = self._learner.evaluate(recovered) if round_.evaluating and not diverged else {}
-        first = {"initial_loss": self._learner.initial_loss} if round_.number == 1 else {}
-        return recovered, first | {f"test_{name}": value for name, value in scores.items()}
+            recovered = self._with_momentum(round_, recovered)
+        columns = {}
+        if round_.number == 1:
+            columns["initial_loss"] = self._learner.initial_loss
+        if round_.evaluating and not diverged:
+            columns |= {f"test_{name}": score for name, score in self._learner.evaluate(recovered).items()}
+        return GroupResult(recovered, columns)
 
-    def _with_momentum(self, previous: Arrays, recovered: Arrays) -> Arrays:
+    def _with_momentum(self, round_: Round, recovered: Arrays) -> Arrays:
         """Step by m ← β·m + (recovered − previous), as torch.optim.SGD would at the server."""
-        layout, memory = self._learner.layout, self._memory.setdefault(f"momentum {self.place.index}", {})
-        before = layout.flatten(previous)
-        step = layout.flatten(recovered) - before
-        memory["velocity"] = step + np.float32(self.place.group.server_momentum) * memory.get(
-            "velocity", np.float32(0)
-        )
-        return layout.unflatten(before + memory["velocity"], recovered)
+        layout = self._learner.layout
+        memory = round_.memory.setdefault(f"momentum {self.place.index}", {})
+        previous = layout.flatten(round_.model)
+        step = layout.flatten(recovered) - previous
+        momentum = np.float32(self.place.group.server_momentum)
+        memory["velocity"] = step + momentum * memory.get("velocity", np.float32(0))
+        return layout.unflatten(previous + memory["velocity"], recovered)

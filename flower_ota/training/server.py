@@ -1,220 +1,239 @@
-"""The multi-task server loop."""
+"""The multi-task server. `Server.run_round` is one round of federated learning, for all groups together."""
 
 import contextlib
 import copy
 import time
+from collections import defaultdict
 from dataclasses import replace
-from functools import partial
 
-from flower_ota.channel.air import Air
+from flower_ota.channel.exchange import Exchange, Schedule
+from flower_ota.channel.ledger import Ledger
 from flower_ota.channel.models.settings import Channel
+from flower_ota.channel.uplink import Uplink
+from flower_ota.strategies.columns import DEVICE_ROWS
 from flower_ota.strategies.layout import Arrays
-from flower_ota.strategies.strategy import OtAStrategy
-from flower_ota.strategies.uplink import Uplink
+from flower_ota.strategies.measures import device_columns, round_columns
+from flower_ota.strategies.multi_task import MultiTaskStrategy
+from flower_ota.strategies.strategy import Aggregate
 from flower_ota.tasks.calls import Call, Reply
+from flower_ota.training.attendance import Attendance
 from flower_ota.training.devices import Fleet, LocalDevices
-from flower_ota.training.groups import Round
+from flower_ota.training.groups import GroupResult, Round
 from flower_ota.training.setup import Setup
 from flower_ota.training.state import CHANNEL, JobState, Row
 from flower_ota.training.workspace import within_group
 from flower_ota.usercode.calling import seeded
 from flower_ota.usercode.record import merged
 
-# Of a round's exchanges these add up, and the other measures are averaged.
-_SUMMED = ("_scalars", "_uses", "_seconds", "_joules")
-
 
 class Server:
-    """One job's server: a server side and a strategy for each group, and the uplink that they share."""
+    """One job's server. Each group has a `GroupServer` for its task, and an `OtAStrategy` for the air.
+
+    Attributes:
+        uplink: The channel that the groups' strategies share.
+    """
 
     def __init__(self, setup: Setup, fleet: Fleet | None = None) -> None:
-        self._setup, self._job, self._fleet = setup, setup.job, fleet or LocalDevices(setup)
-        self._groups = [setup.group_server(index) for index in range(len(setup.places))]
-        self._strategies = [OtAStrategy() for _ in self._groups]
-        self._air = Air(setup.scenario)
-        self._uplinks: list[Uplink] = []
-        self._extra_uses = 0  # of the air, beyond one a round. Jobs with an app always start at round 1.
+        self.uplink = Uplink(setup.scenario)
+        self._setup = setup
+        self._job = setup.job
+        self._fleet = fleet or LocalDevices(setup)
+        self._groups = [setup.group_server(place.index) for place in setup.places]
+        self._multi_task: MultiTaskStrategy | None = None
 
-    @property
-    def uplink(self) -> Uplink:
-        """The uplink for the arrays that the groups now send."""
-        layouts = [own.layout for own in self._groups if own.layout]
-        if not any(each.layouts == layouts for each in self._uplinks):
-            self._uplinks.append(Uplink(self._air, layouts))
-        return next(each for each in self._uplinks if each.layouts == layouts)
+    def run_round(self, state: JobState) -> list[Row]:
+        """Take `state` through its next round, and return one row of results for each group."""
+        groups = [index for index, group in enumerate(self._groups) if not group.has_ended]
+        schedule = self._schedule(state, groups)
+        outcomes: dict[int, list[tuple[Aggregate, GroupResult]]] = defaultdict(list)
+        ledgers: list[Ledger] = []
+
+        # There is one exchange, unless a Flower app asks for another sum in the same round.
+        while groups:
+            attendance = self._attendance(state, schedule)
+            rounds = {group: self._round(state, group, attendance) for group in groups}
+            self._train(state, rounds, attendance)
+            exchange, previous_models = self._exchange(state, rounds, attendance, index=len(ledgers))
+
+            for group in groups:
+                strategy = self._strategies(state).strategies[group]
+                with self._seeded("design", state):
+                    aggregate = strategy.aggregate_fit(exchange, previous_models[group])
+                with within_group(self._groups[group].name):
+                    result = self._groups[group].finish(
+                        rounds[group], aggregate.model, aggregate.has_diverged
+                    )
+                state.models[group] = result.model
+                outcomes[group].append((aggregate, result))
+            ledgers.append(aggregate.reception.ledger)
+            del exchange  # This frees the uploads before the next ones are made.
+
+            groups = [group for group in groups if self._groups[group].has_another_exchange]
+            if groups:
+                state.extra_exchanges += 1
+                schedule = schedule.for_later_exchange().among(self.uplink.scenario.members_of(groups))
+
+        state.rounds_done += 1
+        ledger = Ledger.total(ledgers)
+        return [self._row(state, group, outcomes[group], ledger) for group in range(len(self._groups))]
+
+    def _schedule(self, state: JobState, groups: list[int]) -> Schedule:
+        with self._seeded("scheduler", state):
+            return self.uplink.schedule(state.next_round, state.stream_counter, state.server, groups)
+
+    def _attendance(self, state: JobState, schedule: Schedule) -> Attendance:
+        return Attendance(self._fleet, self._setup.places, schedule, state.next_round, state.stream_counter)
+
+    def _round(self, state: JobState, group: int, attendance: Attendance) -> Round:
+        """Return what a group's server is told of the exchange."""
+
+        def ask(calls: dict[int, Call]) -> dict[int, Reply]:
+            return attendance.collect({group: calls}, state.devices)[group]
+
+        def ask_on_copy(calls: dict[int, Call]) -> dict[int, Reply]:
+            return attendance.collect({group: calls}, state.copy_of_devices())[group]
+
+        settings = self._job.settings
+        is_due = state.next_round % settings.evaluate_every == 0
+        return Round(
+            number=state.next_round,
+            model=state.models[group],
+            evaluating=is_due or state.next_round == settings.rounds,
+            ask=ask,
+            ask_to_evaluate=ask if is_due else ask_on_copy,
+            stream_counter=state.stream_counter,
+            memory=state.server,
+        )
+
+    def _train(self, state: JobState, rounds: dict[int, Round], attendance: Attendance) -> None:
+        """Let the devices of these groups train, and give each group its replies."""
+        # An app's layout shows only in its replies. The strategies need it, and so do other groups' sketches.
+        has_sketches = self._job.scheme.symbols == "correlated"
+        apps = [group for group in rounds if self._groups[group].place.group.app]
+        first = [group for group in apps if has_sketches or self._groups[group].layout is None]
+        for groups in (first, [group for group in rounds if group not in first]):
+            strategies = self._strategies(state) if all(group.layout for group in self._groups) else None
+            calls = {}
+            for group in groups:
+                with within_group(self._groups[group].name):
+                    calls[group] = self._groups[group].calls(rounds[group], strategies)
+            for group, replies in attendance.collect(calls, state.devices).items():
+                with within_group(self._groups[group].name):
+                    self._groups[group].take(rounds[group], replies)
+
+    def _exchange(
+        self, state: JobState, rounds: dict[int, Round], attendance: Attendance, index: int
+    ) -> tuple[Exchange, dict[int, Arrays]]:
+        """Return one exchange with the uploads of all these groups, and the model that each group's follow."""
+        strategies = self._strategies(state)
+        uploads = []
+        previous_models = {}
+        for group, round_ in rounds.items():
+            group_uploads, previous_models[group] = self._groups[group].uploads(round_, strategies)
+            uploads += group_uploads
+        exchange = strategies.exchange(
+            state.next_round, attendance.schedule, uploads, index, state.stream_counter
+        )
+        return exchange, previous_models
+
+    def _strategies(self, state: JobState) -> MultiTaskStrategy:
+        """Return each group's strategy, with the job's scheme and a codec for the arrays that it now sends."""
+        layouts = [group.layout for group in self._groups if group.layout]
+        kept = self._multi_task
+        if kept is None or kept.layouts != layouts or kept.memory is not state.server:
+            kept = self._multi_task = MultiTaskStrategy(self.uplink, layouts, state.server)
+        return kept
+
+    def _seeded(self, purpose: str, state: JobState) -> contextlib.AbstractContextManager[None]:
+        """Seed the global random generators, from which users' hooks may draw."""
+        if not (self._job.scheme.own_code or self._job.radio.own_code):
+            return contextlib.nullcontext()
+        return seeded(self._job.streams.get(purpose, state.stream_counter))
+
+    def _row(
+        self, state: JobState, group: int, outcomes: list[tuple[Aggregate, GroupResult]], ledger: Ledger
+    ) -> Row:
+        """Return a group's row of results, from what each of its exchanges gave and the round's ledger."""
+        scenario = self.uplink.scenario
+        row: Row = {"round": state.rounds_done, "group": self._groups[group].name}
+        if outcomes:
+            aggregates, results = zip(*outcomes, strict=True)
+            ledger = ledger.with_app_scalars(group, sum(result.app_scalars for result in results))
+            row |= round_columns(aggregates, ledger, scenario, group)
+            if any(aggregate.has_diverged for aggregate in aggregates):
+                row["status"] = "diverged"
+            else:
+                row["status"] = "ok" if row["devices"] else "no-uploads"
+            row |= results[-1].columns
+        else:
+            row |= {"status": "ended", "devices": 0}
+        if self._job.settings.record_devices:
+            row[DEVICE_ROWS] = device_columns(ledger, scenario, group, has_ended=not outcomes)
+        return row
 
     def first_state(self) -> JobState:
         """Return the state before the first round."""
-        return JobState(models=[own.initial for own in self._groups])
+        return JobState(models=[group.initial for group in self._groups])
 
     def advance(self, start: JobState, seconds: float) -> JobState:
         """Run at least one round, and go on for `seconds` or to the end. The result has only the new rows.
 
         `start` is left as it is, so that a failure cannot spoil it.
         """
-        state = JobState(
-            rounds_done=start.rounds_done,
-            models=list(start.models or self.first_state().models),
-            server=copy.deepcopy(start.server),
-            devices={device: dict(memory) for device, memory in start.devices.items()},
-        )
-        deadline, rounds = time.monotonic() + seconds, self._job.settings.rounds
+        state = self._copy_of(start)
+        if self._job.trial == 0 and self._job.channel != Channel():
+            state.server.setdefault(CHANNEL, self.uplink.scenario.fading.overview)
+        deadline = time.monotonic() + seconds
+        rounds = self._job.settings.rounds
         while state.rounds_done < rounds:
             state.rows += self.run_round(state)
-            if all(own.has_ended for own in self._groups):
+            if all(group.has_ended for group in self._groups):
                 state.rounds_done = rounds
             if time.monotonic() >= deadline:
                 break
         if state.rounds_done == rounds:
-            for own in self._groups:
-                with within_group(own.name):
-                    own.stop(rounds)
+            for group in self._groups:
+                with within_group(group.name):
+                    group.stop(rounds)
             state.files = self.close()
-        state.plans = [plan for own in self._groups for plan in own.plans]
+        state.plans = [plan for group in self._groups for plan in group.plans]
         state.code = merged(start.code, self._setup.imported(), self._fleet.imported())
         return state
+
+    def next_calls(self, start: JobState) -> dict[int, Call]:
+        """Return the training calls that the next round will make, in a job of built-in pieces alone.
+
+        Jobs that share their messages to Flower's nodes need to know them beforehand.
+        """
+        state = self._copy_of(start)
+        groups = list(range(len(self._groups)))
+        attendance = self._attendance(state, self._schedule(state, groups))
+        calls = {}
+        for group in groups:
+            calls[group] = self._groups[group].calls(
+                self._round(state, group, attendance), self._strategies(state)
+            )
+        return attendance.calls_that_arrive(calls)
+
+    def first_exchange(self) -> Exchange:
+        """Train the first round, and return its exchange without sending it, for a look inside the link."""
+        state = self.first_state()
+        groups = list(range(len(self._groups)))
+        attendance = self._attendance(state, self._schedule(state, groups))
+        rounds = {group: self._round(state, group, attendance) for group in groups}
+        self._train(state, rounds, attendance)
+        return self._exchange(state, rounds, attendance, index=0)[0]
 
     def close(self) -> dict[int, dict[str, bytes]]:
         """End the apps' servers, and return the files that they have written, by group."""
         with contextlib.closing(self._setup):
-            return {group: files for group, own in enumerate(self._groups) if (files := own.close())}
+            return {index: files for index, group in enumerate(self._groups) if (files := group.close())}
 
-    def run_round(self, state: JobState) -> list[Row]:
-        """Take `state` through its next round, and return one row a group."""
-        server_round = state.rounds_done + 1
-        measures: dict[int, list[dict[str, float]]] = {}
-        columns: dict[int, dict[str, float]] = {}
-        groups = None
-        while groups != []:
-            rounds, previous = self.load_round(state, groups)
-            uplink = self.uplink
-            for group, round_ in rounds.items():
-                own, strategy = self._groups[group], self._strategies[group].join(uplink, group)
-                with self._seeded("design", round_.use):
-                    recovered, found = strategy.aggregate_fit(round_.use, previous[group])
-                with within_group(own.name):
-                    state.models[group], columns[group] = own.finish(
-                        round_, recovered, bool(found["diverged"])
-                    )
-                if exact := columns[group].pop("side_channel_scalars", 0):
-                    found["side_channel_scalars"] = found.get("side_channel_scalars", 0) + exact
-                measures.setdefault(group, []).append(found)
-            uplink.load(server_round, [])  # frees the uploads before the next ones are made
-            groups = [group for group in rounds if self._groups[group].has_another_exchange]
-            self._extra_uses += bool(groups)
-        state.rounds_done = server_round
-        return [
-            {"round": server_round, "group": own.name, **_outcome(measures.get(g, [])), **columns.get(g, {})}
-            for g, own in enumerate(self._groups)
-        ]
-
-    def load_round(
-        self, state: JobState, groups: list[int] | None = None
-    ) -> tuple[dict[int, Round], dict[int, Arrays]]:
-        """Train these groups or all, and load the uplink. Return their rounds, and their last arrays."""
-        self._air.memory, use = state.server, self._use(state)
-        with self._seeded("scheduler", use):
-            self._air.schedule(use)
-        groups = groups or [g for g, own in enumerate(self._groups) if not own.has_ended]
-        rounds = {group: self._round(group, state) for group in groups}
-        # An app's layout shows only in its replies, and the other devices' sketches depend on it.
-        has_sketches = self._job.scheme.symbols == "correlated"
-        apps = [group for group in groups if self._groups[group].place.group.app]
-        first = [group for group in apps if has_sketches or self._groups[group].layout is None]
-        self._train(state, rounds, first)
-        self._train(state, rounds, [group for group in groups if group not in first])
-        if self._job.trial == 0 and self._job.channel != Channel():
-            state.server.setdefault(CHANNEL, self._air.scenario.fading.overview)
-        uplink, uploads, previous = self.uplink, [], {}
-        for group, round_ in rounds.items():
-            own, previous[group] = self._groups[group].uploads(round_, uplink)
-            uploads += own
-        uplink.load(use, uploads)
-        return rounds, previous
-
-    def _use(self, state: JobState) -> int:
-        return state.rounds_done + 1 + self._extra_uses
-
-    def _round(self, group: int, state: JobState) -> Round:
-        settings, number = self._job.settings, state.rounds_done + 1
-        is_due, ask = number % settings.evaluate_every == 0, partial(self._ask, state, group)
-
-        def aside(calls: dict[int, Call]) -> dict[int, Reply]:
-            """A longer run would skip an evaluation that is not due, so it must leave no trace."""
-            copied = JobState(state.rounds_done, devices={k: dict(each) for k, each in state.devices.items()})
-            return self._ask(copied, group, calls)
-
-        return Round(
-            number,
-            state.models[group],
-            is_due or number == settings.rounds,
-            ask,
-            ask if is_due else aside,
-            self._use(state),
+    def _copy_of(self, state: JobState) -> JobState:
+        return replace(
+            state,
+            models=list(state.models or self.first_state().models),
+            rows=[],
+            server=copy.deepcopy(state.server),
+            devices=state.copy_of_devices(),
         )
-
-    def _train(self, state: JobState, rounds: dict[int, Round], groups: list[int]) -> None:
-        """Wait once for all the devices of these groups."""
-        uplink = self.uplink if all(own.layout for own in self._groups) else None
-        calls = {}
-        for group in groups:
-            with within_group(self._groups[group].name):
-                calls[group] = self._groups[group].calls(rounds[group], uplink)
-        for group, replies in self._collect(state, calls).items():
-            with within_group(self._groups[group].name):
-                self._groups[group].take(rounds[group], replies)
-
-    def _ask(self, state: JobState, group: int, calls: dict[int, Call]) -> dict[int, Reply]:
-        return self._collect(state, {group: calls})[group]
-
-    def _collect(self, state: JobState, calls: dict[int, dict[int, Call]]) -> dict[int, dict[int, Reply]]:
-        """Call devices by group and number in it, but for those that miss this round's training."""
-        present, firsts = self._present(state, calls), [place.first_device for place in self._setup.places]
-        replies = self._fleet.collect(state.rounds_done + 1, present, state.devices) if present else {}
-        return {
-            group: {k: replies[firsts[group] + k] for k in sorted(own) if firsts[group] + k in replies}
-            for group, own in calls.items()
-        }
-
-    def _present(self, state: JobState, calls: dict[int, dict[int, Call]]) -> dict[int, Call]:
-        firsts = [place.first_device for place in self._setup.places]
-        return {
-            firsts[group] + device: call
-            for group, own in calls.items()
-            for device, call in sorted(own.items())
-            if not (call.is_training and self._is_absent(group, firsts[group] + device, self._use(state)))
-        }
-
-    def next_calls(self, start: JobState) -> dict[int, Call]:
-        """Return the training calls that the next round will make, in a job of built-in pieces alone."""
-        state = replace(start, models=start.models or self.first_state().models)
-        self._air.memory = dict(start.server)
-        calls = {g: own.calls(self._round(g, state), self.uplink) for g, own in enumerate(self._groups)}
-        return self._present(state, calls)
-
-    def _is_absent(self, group: int, device: int, use: int) -> bool:
-        """Tell whether a device is not scheduled, has no link, or drops out."""
-        if not self._air.schedule(use).present[device]:
-            return True
-        chance = self._setup.places[group].group.dropout
-        return chance > 0 and self._job.streams.get("dropout", use, device).random() < chance
-
-    def _seeded(self, purpose: str, server_round: int) -> contextlib.AbstractContextManager[None]:
-        """Users' hooks may draw from the global generators."""
-        has_hooks = self._job.scheme.own_code or self._job.radio.own_code
-        return seeded(self._job.streams.get(purpose, server_round)) if has_hooks else contextlib.nullcontext()
-
-
-def _outcome(exchanges: list[dict[str, float]]) -> Row:
-    """Return a group's status and measures for a round with these exchanges."""
-    if not exchanges:
-        return {"status": "ended", "devices": 0}
-    row: Row = {}
-    for key in dict.fromkeys(key for each in exchanges for key in each):
-        values = [each[key] for each in exchanges if key in each]
-        if key in ("devices", "diverged", "peak_block_power_db", "epsilon"):
-            row[key] = max(values)
-        else:
-            row[key] = sum(values) if key.endswith(_SUMMED) or len(values) == 1 else sum(values) / len(values)
-    status = "diverged" if row.pop("diverged") else "ok" if row["devices"] else "no-uploads"
-    return {"status": status, **row}

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from flower_ota.channel.arrays import Memory
+from flower_ota.channel.memory import JobMemory
 from flower_ota.strategies.layout import Arrays
 from flower_ota.usercode.record import CodeRecord
 
@@ -25,13 +26,30 @@ class JobState:
         code: The users' files that made all this.
         files: At the job's end, what each group's app has written, by path.
         plans: What the apps send, in words.
+        extra_exchanges: How many exchanges there have been beyond one in each round. Only a Flower app causes
+            any, and its job cannot be resumed, so no checkpoint holds this.
     """
 
     rounds_done: int = 0
     models: list[Arrays] = field(default_factory=list)
     rows: list[Row] = field(default_factory=list)
-    server: dict[str, Memory] = field(default_factory=dict)
+    server: JobMemory = field(default_factory=dict)
     devices: dict[int, Memory] = field(default_factory=dict)
     code: CodeRecord = field(default_factory=dict)
     files: dict[int, dict[str, bytes]] = field(default_factory=dict)
     plans: list[str] = field(default_factory=list)
+    extra_exchanges: int = 0
+
+    @property
+    def next_round(self) -> int:
+        """The number of the round that comes next, or is under way."""
+        return self.rounds_done + 1
+
+    @property
+    def stream_counter(self) -> int:
+        """The running count of exchanges, from 1, by which the next one picks its random streams."""
+        return self.next_round + self.extra_exchanges
+
+    def copy_of_devices(self) -> dict[int, Memory]:
+        """Return the devices' memories as a copy to which they may write."""
+        return {device: dict(memory) for device, memory in self.devices.items()}

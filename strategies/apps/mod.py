@@ -3,8 +3,8 @@
 from flwr.app import ConfigRecord, Context, Message
 
 from flower_ota.channel.checks import InputError
+from flower_ota.strategies.apps.contents import copy_of
 from flower_ota.strategies.flower_private import ClientAppCallable
-from flower_ota.strategies.records import copy_of
 
 # The key with which the strategy asks in the round's config, and of the record with which the mod answers.
 DEVICE = "ota-device"

@@ -8,14 +8,15 @@ import numpy as np
 from flwr.app import Array, RecordDict
 
 from flower_ota.channel.checks import InputError
+from flower_ota.channel.exchange import Upload
+from flower_ota.strategies.apps.contents import array_name, arrays_in, copy_of, metrics_in, scalars_in
 from flower_ota.strategies.apps.evidence import counterparts
 from flower_ota.strategies.apps.plan import Plan, entries
 from flower_ota.strategies.apps.sealed import SealedBytes, sealed_array
 from flower_ota.strategies.apps.summand import STATE_THE_WEIGHTS, Summand, Superposition, Weights
-from flower_ota.strategies.encodings.upload import Upload
+from flower_ota.strategies.encodings.codec import Downlink
 from flower_ota.strategies.layout import Arrays, Layout
-from flower_ota.strategies.records import array_name, arrays_in, copy_of, metrics_in, scalars_in
-from flower_ota.strategies.uplink import Uplink
+from flower_ota.strategies.strategy import OtAStrategy
 
 NO_ARRAYS = (
     "its training replies hold no arrays, so nothing goes over the air. Put what is averaged into an "
@@ -116,15 +117,15 @@ class Replies:
         return self._previous
 
     def uploads(
-        self, weights: Weights, device_of: Callable[[int], int], uplink: Uplink, group: int, server_round: int
+        self, weights: Weights, device_of: Callable[[int], int], strategy: OtAStrategy, downlink: Downlink
     ) -> list[Upload]:
-        """Return the uploads of the scheduled senders that have a weight."""
-        downlink = uplink.downlink(group, server_round, self.previous())
-        self.plan.check_scheme(uplink.air.scenario.scheme, uplink.layouts[group])
-        present = uplink.air.schedule(server_round).present
-        senders = [sender for sender in weights if present[device_of(sender)]]
-        self._uploaded = set(senders)
-        return [uplink.encode(device_of(k), self.arrays[k], weights[k], downlink) for k in senders]
+        """Return the uploads of the senders that have a weight. The downlink's model is `previous()`."""
+        self.plan.check_scheme(strategy.scheme, strategy.codec.layout)
+        self._uploaded = set(weights)
+        return [
+            strategy.encode(device_of(sender), self.arrays[sender], weight, downlink)
+            for sender, weight in weights.items()
+        ]
 
     def note_average(self, average: Arrays) -> None:
         """Tell the plan what the uplink has recovered."""

@@ -12,13 +12,13 @@ from flwr.serverapp import Grid
 
 from flower_ota.channel.checks import InputError
 from flower_ota.strategies import flower_private as private
+from flower_ota.strategies.apps.contents import arrays_in, scalars_of
+from flower_ota.strategies.apps.fedavg import OtAFedAvg
 from flower_ota.strategies.apps.refusals import check_callers, check_strategy
 from flower_ota.strategies.apps.replies import NO_ARRAYS, Replies
 from flower_ota.strategies.apps.sealed import unsealed_record
 from flower_ota.strategies.apps.summand import Weights
 from flower_ota.strategies.layout import Arrays
-from flower_ota.strategies.records import arrays_in, scalars_of
-from flower_ota.strategies.strategy import OtAStrategy
 
 logger = logging.getLogger("flower_ota")
 
@@ -28,7 +28,7 @@ AnyStrategy = TypeVar("AnyStrategy")
 class _Channel:
     """A wrapped strategy's channel. A node becomes the next free device when it is first heard."""
 
-    def __init__(self, sender: OtAStrategy, devices: int | None) -> None:
+    def __init__(self, sender: OtAFedAvg, devices: int | None) -> None:
         self._sender, self._devices = sender, devices or 0
         self._device_of: dict[object, int] = {}
         self._sent: Arrays = {}
@@ -60,6 +60,10 @@ class _Channel:
                 "wrapped strategy's aggregate_train or aggregate_fit. Call that method on the object that "
                 "over_the_air returns, or on self. Or take over_the_air out, and use `flower-ota run`."
             )
+
+    def check_client_evaluation(self) -> None:
+        """Refuse an evaluation on the nodes, if their exact scores would undermine an ε."""
+        self._sender.check_exact_replies("its clients' evaluations")
 
     @contextlib.contextmanager
     def exchange(
@@ -94,7 +98,8 @@ class _Channel:
     def _count(self) -> int:
         if self._devices and len(self._device_of) > self._devices:
             logger.warning(
-                "More nodes have come than the %d that the network was made for, so it is drawn anew. "
+                "More nodes have come than the %d that the network was made for, so it is drawn anew, and "
+                "the gain feedback and the memories of your own scheduler, design and impairments start again. "
                 "Give over_the_air(devices=...) to fix its size.",
                 self._devices,
             )
@@ -162,10 +167,13 @@ def _older_methods(base: Any, channel: _Channel) -> dict[str, Any]:
     return {"configure_fit": configure_fit, "aggregate_fit": aggregate_fit}
 
 
-def _after_aggregation(method: Any, channel: _Channel) -> Any:
+def _after_aggregation(name: str, method: Any, channel: _Channel) -> Any:
     def checked(self: Any, *arguments: Any, **options: Any) -> Any:
         channel.check_aggregated()
-        return method(self, *arguments, **options)
+        result = method(self, *arguments, **options)
+        if name == "configure_evaluate" and (result := list(result or ())):
+            channel.check_client_evaluation()
+        return result
 
     return checked
 
@@ -175,17 +183,17 @@ def _wrapped(base: type, channel: _Channel) -> Any:
     methods = (_older_methods if hasattr(base, "configure_fit") else _message_methods)(base, channel)
     for name in ("evaluate", "configure_evaluate"):
         if hasattr(base, name):
-            methods[name] = _after_aggregation(getattr(base, name), channel)
+            methods[name] = _after_aggregation(name, getattr(base, name), channel)
     methods["__reduce_ex__"] = lambda self, protocol: (_wrapped, (base, channel), self.__getstate__())
     return object.__new__(type(base.__name__, (base,), methods | {"__module__": __name__}))
 
 
-def wrap(strategy: AnyStrategy, sender: OtAStrategy, devices: int | None = None) -> AnyStrategy:
+def wrap(strategy: AnyStrategy, sender: OtAFedAvg, devices: int | None = None) -> AnyStrategy:
     """Return the strategy with its average taken through `sender`'s channel.
 
     The result is of a subclass and shares the strategy's attributes, so its own `start` and all else work.
     """
-    if isinstance(strategy, OtAStrategy):
+    if isinstance(strategy, OtAFedAvg):
         raise InputError("strategy: OtAStrategy is over the air already. Wrap Flower's own FedAvg.")
     is_strategy = hasattr(strategy, "configure_fit") or hasattr(strategy, "configure_train")
     if isinstance(strategy, type) or not is_strategy:

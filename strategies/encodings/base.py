@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -26,6 +26,7 @@ class Context:
         group: The group's number, from 0.
         shapes: The shape of each array in the vector, by name and in order.
         broadcast: The server's message. What `decode` leaves in it, the devices read in the next round.
+        stream_counter: The running count of exchanges, by which the random streams are picked.
     """
 
     server_round: int
@@ -36,26 +37,29 @@ class Context:
     group: int = 0
     shapes: Shapes = field(default_factory=dict)
     broadcast: Memory = field(default_factory=dict)
+    _: KW_ONLY
+    stream_counter: int
 
     @functools.cached_property
     def shared_rng(self) -> np.random.Generator:
-        """The round's stream, which is the same on each device and at the server."""
-        return self.streams.get("shared encoding", self.server_round)
+        """The round's random stream, which is the same on each device and at the server."""
+        return self.streams.get("shared encoding", self.stream_counter)
 
     @functools.cached_property
     def rng(self) -> np.random.Generator:
-        """The round's stream of this device, or of the server, alone."""
-        return self.streams.get("encoding", self.server_round, 0 if self.device is None else 1 + self.device)
+        """The round's random stream of this device alone, or of the server alone."""
+        index = 0 if self.device is None else 1 + self.device
+        return self.streams.get("encoding", self.stream_counter, index)
 
 
 class Encoding(Protocol):
-    """An encoding."""
+    """A step between a device's vector and its normalisation, which the server undoes on the average."""
 
     def length(self, entries: int, shapes: Shapes) -> int:
-        """Return how many numbers `encode` makes of so many."""
+        """Return how many numbers `encode` makes of a vector with so many entries."""
 
     def encode(self, vector: Vector, context: Context) -> Vector:
-        """The device's half."""
+        """Return what a device sends in place of its vector."""
 
     def decode(self, average: Vector, context: Context) -> Vector:
-        """The server's half, from its estimate of the weighted average of what `encode` returned."""
+        """Return the average vector, from the estimate of the weighted average of what the devices sent."""

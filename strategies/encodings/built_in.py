@@ -63,7 +63,7 @@ class Rotation:
     """
 
     def _signs(self, context: Context) -> Vector:
-        return _signs(context.streams, context.server_round, context.group, context.entries)
+        return _signs(context.streams, context.stream_counter, context.group, context.entries)
 
     def length(self, entries: int, shapes: Shapes) -> int:
         """See `Encoding`."""

@@ -4,14 +4,15 @@ from collections import Counter, namedtuple
 
 import numpy as np
 
-from flower_ota.channel.air import Air
+from flower_ota.channel.exchange import Exchange, Reports, Upload
 from flower_ota.channel.models.fading import Fading
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.rayleigh import rayleigh
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scenario import ChannelCache, RadioGroup, Scenario
-from flower_ota.channel.schedule.senders import Signal
+from flower_ota.channel.sound.sounding import Sounding
+from flower_ota.channel.uplink import Uplink
 
 NETWORK = Network(aps=4, ap_antennas=2, bs_antennas=8, area_m=100)
 TARGET = 0.1
@@ -20,29 +21,58 @@ Group = namedtuple("Group", ["devices", "length", "weight", "max_power_dbm"], de
 Sent = namedtuple("Sent", ["symbols", "target", "sketch"], defaults=[None])
 
 
-class Link(Air):
+class Link:
     """Groups of fixed lengths, whose devices hold equal data and say with what gain they should arrive."""
 
     def __init__(self, network, radio, scheme, groups, streams=None, cache=None, model=rayleigh):
-        own = [RadioGroup(each.devices, each.weight, each.max_power_dbm) for each in groups]
-        super().__init__(
-            Scenario(network, radio, scheme, own, streams or Streams(), model, cache or ChannelCache())
+        sizes = [RadioGroup(group.devices, group.weight, group.max_power_dbm) for group in groups]
+        self.scenario = Scenario(
+            network, radio, scheme, sizes, streams or Streams(), model, cache or ChannelCache()
         )
-        self.lengths = [each.length for each in groups]
+        self.uplink = Uplink(self.scenario)
+        self.fronthaul = self.uplink.fronthaul
+        self.lengths = tuple(group.length for group in groups)
+        self.memory = {}
 
-    def send(self, server_round, sent):
+    def exchange(self, server_round, sent):
         group = self.scenario.group
         counts = Counter(group[list(sent)])
-        signals = [
-            Signal(k, each.symbols, 0, each.target * counts[group[k]], 1, sketch=each.sketch)
+        schedule = self.uplink.schedule(server_round, server_round, self.memory)
+        uploads = [
+            Upload(k, each.symbols, 0, each.target * counts[group[k]], 1, sketch=each.sketch)
             for k, each in sent.items()
+            if schedule.present[k]
         ]
-        return super().send(server_round, signals, self.lengths)
+        symbols = {upload.device: upload.symbols for upload in uploads}
+        reports = Reports.of(uploads, group)
+        return Exchange(
+            server_round, 0, server_round, schedule, reports, symbols, self.lengths, np.array(self.lengths)
+        )
+
+    def send(self, server_round, sent):
+        return self.uplink.receive(self.exchange(server_round, sent), self.memory)
 
     @property
     def whole(self):
         """The sounding of all devices."""
-        return self.sounding(np.arange(len(self.scenario.group)))
+        return Sounding(self.scenario, np.arange(len(self.scenario.group)), self.fronthaul)
+
+    def draw(self, server_round, blocks):
+        """Return all devices' true channels in a round's first blocks."""
+        return self.whole.draw(self.exchange(server_round, {}), 0, blocks)
+
+    def estimate(self, server_round):
+        """Return a round's first true channels, and what the receiver knows of them if all devices send."""
+        sounding, everyone = self.whole, np.ones(len(self.scenario.group), bool)
+        reports = self.exchange(server_round, dict.fromkeys(range(len(everyone)), Sent(None, TARGET))).reports
+        channels = self.draw(server_round, 1)
+        h_hat = channels.estimate(sounding.statistics)[0]
+        return channels.h[0], sounding.problem(h_hat, sounding.statistics, reports, everyone, {})
+
+
+def radiated(reception):
+    """Return each group's energy, in mW times symbols."""
+    return np.bincount(reception.ledger.group, reception.ledger.energy)
 
 
 def air_for(scheme, sizes=(3, 2), length=600, model=rayleigh, network=NETWORK, **radio):
@@ -70,4 +100,4 @@ def errors(air, rounds, sizes=(3, 2), length=600):
     """Return the measured and the predicted MSE, as means over rounds and groups."""
     sent = [send(air, number, sizes, length) for number in range(1, rounds + 1)]
     measured = np.mean([(np.array(got.sums) - exact) ** 2 for got, exact in sent])
-    return measured, np.mean([got.mse for got, _ in sent])
+    return measured, np.mean([got.predicted_mse for got, _ in sent])

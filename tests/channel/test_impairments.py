@@ -56,7 +56,7 @@ def test_each_block_has_its_own_fading_and_pilots():
     reception = air.send(1, ones)
     gains = reception.sums[0].reshape(10, 100) / 1e6
     assert np.ptp(gains, axis=1).max() < 1e-4 < np.diff(np.sort(gains[:, 0])).min()
-    assert reception.channel_uses.tolist() == [1010]
+    assert reception.ledger.channel_uses.tolist() == [1010]
 
 
 @pytest.mark.parametrize("symbol", [0, 1e6], ids=["noise", "fading"])
@@ -178,4 +178,4 @@ def test_two_entries_a_symbol_halve_the_slots_and_arrive_in_their_places():
     air = air_for(Scheme(solver="full-power", packing="complex"), [3], 601, **CLEAR)
     reception, exact = send(air, 1, [3], 601)
     np.testing.assert_allclose(reception.sums[0], exact[0], atol=1e-3)
-    assert reception.channel_uses.tolist() == [3 + 301]
+    assert reception.ledger.channel_uses.tolist() == [3 + 301]

@@ -40,7 +40,7 @@ def errors_of(link, groups, rounds, **options):
         measured.append(
             [np.mean((got - wanted) ** 2) for got, wanted in zip(reception.sums, exact, strict=True)]
         )
-        predicted.append(reception.mse)
+        predicted.append(reception.predicted_mse)
     return np.mean(measured, axis=0), np.mean(predicted, axis=0)
 
 
@@ -64,7 +64,7 @@ def test_the_per_antenna_path_passes_the_tables_counts(receiver, expected):
         fronthaul_load(RECEIVERS[receiver], devices=6, groups=3, aps=9, antennas=2, pilot_length=3, slots=50)
         == expected
     )
-    assert reception.fronthaul_scalars == expected.pilots + expected.signals + expected.combiners
+    assert reception.ledger.fronthaul_scalars == expected.pilots + expected.signals + expected.combiners
 
 
 def test_the_improved_prediction_holds_for_correlated_symbols_of_unequal_lengths():
@@ -96,7 +96,10 @@ def test_a_stretchs_rms_does_not_lift_the_power_limit():
 def test_groups_interfere():
     groups = [Group(3, 100), Group(3, 100)]
     link, signals = Link(NETWORK, Radio(), Scheme(), groups, Streams()), signals_for(groups)
-    assert link.send(1, signals).mse[0] > 2 * link.send(1, {k: signals[k] for k in range(3)}).mse[0]
+    assert (
+        link.send(1, signals).predicted_mse[0]
+        > 2 * link.send(1, {k: signals[k] for k in range(3)}).predicted_mse[0]
+    )
 
 
 def test_phase_errors_hurt_and_the_design_does_not_know():

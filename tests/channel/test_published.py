@@ -13,7 +13,7 @@ from flower_ota.channel.design.choose import design
 from flower_ota.channel.design.problem import DesignProblem
 from flower_ota.channel.link.quantisers import after_rotation, over_range
 from flower_ota.channel.scheme import Scheme
-from tests.channel.links import TARGET, Sent, air_for, errors, send, white
+from tests.channel.links import TARGET, Sent, air_for, errors, radiated, send, white
 from tests.channel.problems import gaussian
 
 UNIT = {"max_power_dbm": 0, "pilot_power_dbm": 0, "noise_dbm": 0}
@@ -79,7 +79,7 @@ def test_blind_devices_give_the_known_mse_of_the_mean():
     air = air_for(preset("blind", csi="perfect"), [devices], length, white(antennas), block_symbols=6, **UNIT)
     symbols = np.random.default_rng(0).choice(np.float32([-1, 1]), (devices, length))
     reception = air.send(1, {k: Sent(row, 1 / devices) for k, row in enumerate(symbols)})
-    assert reception.mse[0] == pytest.approx((devices + 1) / (devices * antennas), rel=0.03)
+    assert reception.predicted_mse[0] == pytest.approx((devices + 1) / (devices * antennas), rel=0.03)
     assert np.vdot(reception.sums[0], symbols.mean(axis=0)) / (length / devices) == pytest.approx(1, abs=0.03)
 
 
@@ -106,7 +106,7 @@ def test_quantising_has_no_bias_and_the_variance_that_it_reports():
 def test_a_digital_uplink_of_32_bits_is_error_free():
     reception, exact = send(air_for(preset("digital", bits=32)), 1)
     np.testing.assert_allclose(reception.sums, exact, atol=1e-7)
-    assert not reception.mse.any()
+    assert not reception.predicted_mse.any()
 
 
 @pytest.mark.parametrize("access", ["mmse", "tdma"])
@@ -130,8 +130,8 @@ def test_a_digital_round_lasts_as_long_as_shannons_rates_say(access):
     reception, pilots = send(air, 1)[0], 3 if access == "mmse" else 1
     done = slots + pilots
     expected = [max(done[:3]), max(done[3:])] if access == "mmse" else [sum(done[:3]), sum(done)]
-    assert reception.channel_uses.tolist() == expected
-    np.testing.assert_allclose(reception.senders.radiated, [sum(done[:3]), sum(done[3:])])
+    assert reception.ledger.channel_uses.tolist() == expected
+    np.testing.assert_allclose(radiated(reception), [sum(done[:3]), sum(done[3:])])
     if access == "tdma":  # one pilot symbol
         np.testing.assert_allclose(errors[:, 0, 0], np.arange(1, 6) / np.arange(2, 7))
 
@@ -140,7 +140,7 @@ def test_a_digital_server_averages_the_devices_that_have_a_link():
     air = air_for(preset("digital", bits=32), [3], 4, white(2, [1, 0, 1]), **UNIT)
     reception = air.send(1, {k: Sent(np.full(4, 2.0**k, np.float32), 1 / 3) for k in range(3)})
     np.testing.assert_allclose(reception.sums[0], 2.5)
-    assert reception.channel_uses[0] < 1e4
+    assert reception.ledger.channel_uses[0] < 1e4
 
 
 @pytest.mark.parametrize(
@@ -156,17 +156,15 @@ def test_costs_count_every_pilot_and_symbol(sharing, block, uses, pilots):
     reception = send(air_for(scheme, block_symbols=block, max_power_dbm=10, pilot_power_dbm=20), 1)[0]
     symbols = np.random.default_rng(1).standard_normal((5, 600), np.float32)
     data = [10 * np.sum(symbols[:3] ** 2), 10 * np.sum(symbols[3:] ** 2)]
-    assert reception.channel_uses.tolist() == uses
-    np.testing.assert_allclose(
-        reception.senders.radiated, data + 100 * np.multiply([3, 2], pilots), rtol=1e-5
-    )
+    assert reception.ledger.channel_uses.tolist() == uses
+    np.testing.assert_allclose(radiated(reception), data + 100 * np.multiply([3, 2], pilots), rtol=1e-5)
 
 
 def test_a_device_that_lowers_its_power_radiates_less():
     reception = air_for(Scheme(), [3], 4).send(1, dict.fromkeys(range(3), Sent(np.ones(4, "f"), TARGET)))
     power = abs(reception.designs[0].b) ** 2
     assert power.min() < 90
-    assert reception.senders.radiated[0] == pytest.approx(4 * power.sum() + 3 * 3 * 100)
+    assert radiated(reception)[0] == pytest.approx(4 * power.sum() + 3 * 3 * 100)
 
 
 @pytest.mark.parametrize("real_part", [False, True])
@@ -193,7 +191,7 @@ def test_the_rotated_quantiser_has_the_known_error_and_no_bias_on_heavy_tails(bi
 
 def test_sets_of_one_are_tdma_and_one_set_of_all_has_orthogonal_pilots():
     def uses(radio=None, **keys):
-        return send(air_for(preset("digital-rotated", **keys), **radio or {}), 1)[0].channel_uses
+        return send(air_for(preset("digital-rotated", **keys), **radio or {}), 1)[0].ledger.channel_uses
 
     assert uses(at_once=1).max() == uses(access="tdma").max()
     assert uses(at_once=5).tolist() == uses({"pilots": "orthogonal"}).tolist()

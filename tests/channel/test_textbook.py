@@ -11,7 +11,7 @@ from flower_ota.channel.models.drift import Drifting
 from flower_ota.channel.models.rician import rician
 from flower_ota.channel.models.textbook import awgn, iid
 from flower_ota.channel.scheme import Scheme
-from tests.channel.links import Sent, air_for, errors
+from tests.channel.links import Sent, air_for, errors, radiated
 
 ONE = Network(aps=1, ap_antennas=1)
 FULL = Scheme(solver="full-power", packing="complex")
@@ -51,7 +51,7 @@ def test_under_an_average_limit_the_mean_power_is_the_limit(csi):
     radio = {"max_power_dbm": 0, "pilot_power_dbm": -10, "noise_dbm": 0, "block_symbols": 41}
     air = air_for(scheme, [40], 800, iid, ONE, **radio)
     reception = air.send(1, dict.fromkeys(range(40), Sent(np.ones(800, "f"), 1)))
-    assert reception.senders.radiated[0] / 40 / 800 - 40 * 0.1 == pytest.approx(1, rel=0.03)
+    assert radiated(reception)[0] / 40 / 800 - 40 * 0.1 == pytest.approx(1, rel=0.03)
     arriving = abs(reception.first_block.problem.h_hat.ravel() * reception.first_block.b) ** 2
     assert csi != "perfect" or arriving.max() == pytest.approx(1 / exp1(0.3), rel=1e-5)
     with pytest.raises(InputError, match="Rayleigh"):
@@ -65,7 +65,7 @@ def test_the_limiter_has_the_known_gain_and_energy_for_gaussian_symbols(backoff_
     reception = air.send(1, {0: Sent(symbols, 1)})
     gain = reception.sums[0] @ symbols / (symbols @ symbols)
     assert gain == pytest.approx(1 - np.exp(-(y**2)) + np.sqrt(np.pi) / 2 * y * erfc(y), rel=0.01)
-    assert reception.senders.radiated[0] / 100 / 100_000 == pytest.approx(1 - np.exp(-(y**2)), rel=0.01)
+    assert radiated(reception)[0] / 100 / 100_000 == pytest.approx(1 - np.exp(-(y**2)), rel=0.01)
 
 
 def test_a_frequency_error_has_the_known_mean_gain_from_each_blocks_pilots():

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from flower_ota import AirComp, InputError, preset, read_metrics, run_experiment
+from flower_ota.strategies.layout import Layout
+from flower_ota.strategies.multi_task import MultiTaskStrategy
 
 NETWORK = {"aps": 9, "ap_antennas": 2, "area_m": 100}
 VECTORS = [np.random.default_rng(0).normal(1, 2, shape) for shape in ((3, 500), (2, 500))]
@@ -62,12 +64,9 @@ def test_bad_vectors_are_refused(vectors, weights, message):
 
 
 def test_thousands_of_designs_a_round_get_a_warning_with_the_way_out(caplog):
-    from flower_ota.strategies.layout import Layout
-    from flower_ota.strategies.uplink import Uplink
-
     for solver, warnings in (("full-power", 0), ("quasi-newton", 1)):
         air = AirComp(preset("level3", solver=solver), [10], NETWORK, {"block_symbols": 11})
-        Uplink(air._air, [Layout.of({"w": np.zeros(4510)})])
+        MultiTaskStrategy(air._uplink, [Layout.of({"w": np.zeros(4510)})], memory={})
         assert caplog.text.count("4,510 designs") == warnings
     assert "solver to full-power" in caplog.text
 

@@ -8,14 +8,16 @@ import numpy as np
 from flower_ota import InputError, Network, Radio, Scheme, preset
 from flower_ota.channel import radio as radios
 from flower_ota.channel import scheme as schemes
-from flower_ota.channel.air import Air
 from flower_ota.channel.models.rayleigh import rayleigh
 from flower_ota.channel.models.rician import rician
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scenario import RadioGroup, Scenario
+from flower_ota.channel.uplink import Uplink
+from flower_ota.channel.validation import check_settings
 from flower_ota.config.schemes import presets
 from flower_ota.strategies.layout import Layout
-from flower_ota.strategies.uplink import Uplink
+from flower_ota.strategies.measures import exchange_columns
+from flower_ota.strategies.multi_task import MultiTaskStrategy
 
 NETWORK = Network(aps=4, ap_antennas=3, bs_antennas=8, area_m=120)
 
@@ -168,7 +170,7 @@ def draw_mix(seed, scheme=None, radio=None, without=(), accept=lambda mix: True)
                 tuple(np.flatnonzero(rng.random(sum(sizes)) < 0.15).tolist()),
             )
             if chosen.has_radio and accept(mix):
-                scenario_of(mix).check()
+                check_settings(scenario_of(mix))
                 return mix
 
 
@@ -177,18 +179,26 @@ def scenario_of(mix):
     return Scenario(mix.network, mix.radio, mix.scheme, groups, Streams(mix.seed), mix.model, rounds=20)
 
 
-def play(mix, rounds, examples=None):
-    """Send each round's vectors, and return each round's (estimate, measures) of each group."""
+def aggregates_of(mix, rounds, examples=None):
+    """Send each round's vectors, and yield each round's aggregate of each group."""
     zeros = [{"w": np.zeros(length, np.float32)} for length in mix.lengths]
-    uplink, results = Uplink(Air(scenario_of(mix)), [Layout.of(each) for each in zeros]), []
+    uplink = Uplink(scenario_of(mix))
+    strategies = MultiTaskStrategy(uplink, [Layout.of(model) for model in zeros], memory={})
     examples = 1 + np.arange(len(mix.group)) % 3 if examples is None else examples
     for number, vectors in enumerate(rounds, 1):
         uploads = [
-            uplink.encode(k, {"w": vectors[k]}, examples[k], uplink.downlink(g, number, zeros[g]))
+            strategies.encode(k, {"w": vectors[k]}, examples[k], strategies.downlink(g, number, zeros[g]))
             for k, g in enumerate(mix.group.tolist())
             if k not in mix.absent
         ]
-        uplink.load(number, uploads)
-        recovered = [uplink.recover(g, each) for g, each in enumerate(zeros)]
-        results.append([(model["w"], measures) for model, measures in recovered])
-    return results
+        exchange = strategies.exchange(number, uplink.schedule(number, number, strategies.memory), uploads)
+        yield [strategy.aggregate_fit(exchange, zeros[strategy.group]) for strategy in strategies.strategies]
+
+
+def play(mix, rounds, examples=None):
+    """Send each round's vectors, and return each round's (estimate, measures) of each group."""
+    scenario = scenario_of(mix)
+    return [
+        [(each.model["w"], exchange_columns(each, scenario, group)) for group, each in enumerate(aggregates)]
+        for aggregates in aggregates_of(mix, rounds, examples)
+    ]

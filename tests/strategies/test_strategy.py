@@ -6,19 +6,20 @@ from flwr.app import MetricRecord, RecordDict
 from flwr.serverapp.strategy import Strategy
 from flwr.serverapp.strategy.strategy_utils import aggregate_arrayrecords
 
-from flower_ota.channel.air import Air
+from flower_ota import OtAStrategy
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scenario import RadioGroup, Scenario
 from flower_ota.channel.scheme import Scheme
+from flower_ota.channel.uplink import Uplink
 from flower_ota.strategies import records
 from flower_ota.strategies.encodings.codec import Codec, Downlink
-from flower_ota.strategies.encodings.upload import normalise
+from flower_ota.strategies.encodings.normalisation import normalise
 from flower_ota.strategies.layout import Layout
-from flower_ota.strategies.strategy import OtAStrategy
-from flower_ota.strategies.uplink import Uplink
+from flower_ota.strategies.measures import exchange_columns
+from flower_ota.strategies.multi_task import MultiTaskStrategy
 
 NETWORK = Network(aps=9, ap_antennas=2, area_m=100)
 EXAMPLES = [5, 20, 7, 11]
@@ -40,7 +41,7 @@ LAYOUT = Layout.of(START)
 
 def upload(device, scheme=None, trained=None):
     codec = Codec(scheme or Scheme(), LAYOUT, 0, Streams())
-    return codec.encode(device, trained or model(device), EXAMPLES[device], Downlink(1, START), {})
+    return codec.encode(device, trained or model(device), EXAMPLES[device], Downlink(1, 1, START), {})
 
 
 def flower_average(devices):
@@ -55,9 +56,11 @@ def flower_average(devices):
 
 def two_groups(uploads):
     """Return both groups' models and metrics after one shared round."""
-    uplink = Uplink(Air(Scenario(NETWORK, Radio(), Scheme(), [RadioGroup(2)] * 2)), [LAYOUT] * 2)
-    uplink.load(1, uploads)
-    return [OtAStrategy().join(uplink, group).aggregate_fit(1, START) for group in (0, 1)]
+    uplink = Uplink(Scenario(NETWORK, Radio(), Scheme(), [RadioGroup(2)] * 2))
+    strategies = MultiTaskStrategy(uplink, [LAYOUT] * 2, memory={})
+    exchange = strategies.exchange(1, uplink.schedule(1, 1, {}), uploads)
+    aggregates = [strategy.aggregate_fit(exchange, START) for strategy in strategies.strategies]
+    return [(each.model, exchange_columns(each, uplink.scenario, g)) for g, each in enumerate(aggregates)]
 
 
 def test_symbols_have_zero_mean_and_unit_variance():

@@ -15,7 +15,8 @@ from flwr.serverapp import strategy as newer
 from flwr.supercore.task_identity import TaskIdentity
 
 from flower_ota import InputError, Network, OtAStrategy, Radio, ota_mod, over_the_air, preset
-from flower_ota.strategies.records import copy_of, from_record, to_record
+from flower_ota.strategies.apps.contents import copy_of
+from flower_ota.strategies.records import from_record, to_record
 
 NODES, QUIET = 4, {"fraction_evaluate": 0.0}
 START = {"body": np.linspace(-1, 1, 60, dtype="f").reshape(6, 10), "head": np.ones(5), "count": np.array(0)}

@@ -1,0 +1,33 @@
+"""A trial's channels through time: which random draws each exchange sees."""
+
+from functools import cached_property
+
+import numpy as np
+
+from flower_ota.channel.arrays import AnyArray
+from flower_ota.channel.models.drift import Drift
+from flower_ota.channel.models.fading import Fading
+from flower_ota.channel.randomness import Streams
+from flower_ota.channel.sound.estimation import ChannelStatistics
+
+
+class FadingProcess:
+    """Draws the channels that `fading` describes from the random streams of the name `purpose`."""
+
+    def __init__(self, fading: Fading, streams: Streams, purpose: str = "fading") -> None:
+        self.fading = fading
+        self._streams = streams
+        self._purpose = purpose
+        self._drift = Drift(fading, streams, purpose) if fading.round_correlation else None
+
+    def draw(self, stream_counter: int, number: int, blocks: int) -> AnyArray:
+        """Return all devices' true channels in some blocks, (B, K, L, N). An exchange's draws count from 0."""
+        if self._drift:
+            return np.repeat(self._drift.at(stream_counter)[None], blocks, axis=0)
+        return self.fading.draw(self._streams.get(self._purpose, stream_counter, number), blocks)
+
+    @cached_property
+    def statistics(self) -> ChannelStatistics:
+        """The correlations R, for channels on which nobody receives a pilot."""
+        one_pilot = np.zeros(len(self.fading.correlation), np.int64)
+        return ChannelStatistics(self.fading.correlation, one_pilot, 0.0, 1.0)

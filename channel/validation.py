@@ -1,0 +1,152 @@
+"""What a scenario's radio cannot do rightly, what its user should be warned of, and what has no effect."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from flower_ota.channel.arrays import FloatArray, from_db
+from flower_ota.channel.checks import InputError
+from flower_ota.channel.design.blocks import designs_at_once
+from flower_ota.channel.design.published.base import ONE_TASK
+from flower_ota.channel.impairments import IMPAIRMENTS
+from flower_ota.channel.keys import Idle, because
+from flower_ota.channel.privacy import check_privacy
+from flower_ota.channel.scenario import Scenario
+
+_DIGITAL = "a digital uplink decodes each device by itself"
+# From this many designs in a round, or digital senders at once, a round takes very long.
+_MANY_DESIGNS = 1000
+_MANY_DIGITAL_SENDERS = 200
+# If even perfect combining of all devices and antennas stays below this SNR, a group learns nothing.
+_HOPELESS_SNR_DB = -30
+
+
+def check_settings(scenario: Scenario) -> None:
+    """Refuse a scheme that these groups and this radio cannot use. It draws no channel."""
+    scheme = scenario.scheme
+    counts = scenario.participants
+    if scheme.symbols == "correlated" and scheme.sketch_size <= max(counts):
+        raise InputError(
+            f"sketch_size: {scheme.sketch_size} numbers cannot give the correlation of {max(counts)} "
+            f"devices. Give more than {max(counts)}; ten times as many keep the predicted MSE close."
+        )
+    if scheme.subgroups > min(counts):
+        raise InputError(
+            f"subgroups: {scheme.subgroups} parts are more than the {min(counts)} devices that a group "
+            "has in a round. Give fewer."
+        )
+    check_privacy(scenario)
+    if scheme.baseline and len(counts) > 1 and not scenario.takes_turns:
+        raise InputError(f"sharing: {scheme.solver} {ONE_TASK} Set sharing to turns.")
+    if scheme.has_radio and (scenario.radio.block_symbols or math.inf) <= scenario.pilot_length:
+        raise InputError(
+            f"radio.block_symbols: {scenario.radio.block_symbols} symbols leave no room for data beside "
+            f"{scenario.pilot_length} pilots. Give more, or fewer participants, or set pilots to group."
+        )
+
+
+def check_channels(scenario: Scenario) -> None:
+    """Draw all that lasts for the trial, and refuse a scheme that cannot use these channels."""
+    if not scenario.scheme.has_radio:
+        return
+    fading = scenario.fading
+    if scenario.scheme.power_limit == "average" and not (fading.is_gaussian or fading.is_known):
+        raise InputError(
+            "power_limit: the average power is worked out for Rayleigh fading, which this channel is "
+            "not. Use peak."
+        )
+    for impairment in scenario.impairments:
+        impairment.prepare(scenario)
+    if scenario.has_privacy:
+        scenario.observer.expected_gain(1)  # The channel model must also be able to give the idle stations.
+
+
+def best_link_snr_db(scenario: Scenario) -> FloatArray:
+    """Return the mean SNR P·β/δ² at one antenna of the best site, for each device that has a link."""
+    snr = scenario.max_power * scenario.gain.max(axis=1) / scenario.radio.noise_power
+    return np.asarray(10 * np.log10(snr[scenario.has_link]))
+
+
+def snr_warnings(scenario: Scenario) -> Iterator[str]:
+    """Yield a warning if the data arrives hopelessly weak, or if `snr_db` leaves the pilots behind."""
+    radio = scenario.radio
+    antennas = scenario.fading.correlation.shape[2]
+    amplitudes = np.sqrt(scenario.max_power * antennas * scenario.gain.sum(axis=1))
+    best_possible_snr = np.bincount(scenario.group, amplitudes) ** 2 / radio.noise_power
+    if scenario.has_link.any() and best_possible_snr.max() < from_db(_HOPELESS_SNR_DB):
+        snr_db = best_link_snr_db(scenario)
+        if radio.snr_db is None:
+            key, remedy = "max_power_dbm", "Raise the power, lower noise_dbm, or move the sites closer."
+        else:
+            key, remedy = (
+                "snr_db",
+                "It is taken before the path loss: raise it, or use the channel iid or awgn.",
+            )
+        yield (
+            f"radio.{key}: the devices arrive with an SNR of {snr_db.min():.0f} to {snr_db.max():.0f} dB at "
+            f"one antenna of their best site, so almost nothing but noise will be received. {remedy}"
+        )
+
+    pilot_power_dbm = scenario.pilot_radio.pilot_power_dbm
+    is_estimated = scenario.scheme.csi != "perfect" and not scenario.fading.is_known
+    if radio.snr_db is not None and is_estimated and pilot_power_dbm < radio.max_power_dbm:
+        pilot_snr_db = radio.snr_db + pilot_power_dbm - radio.max_power_dbm
+        yield (
+            f"radio.snr_db: it sets the noise {radio.snr_db:g} dB under max_power_dbm, so the pilots, at "
+            f"{pilot_power_dbm:g} dBm, have an SNR of only {pilot_snr_db:g} dB, and more power makes the "
+            "estimates worse. Raise pilot_power_dbm with it, or set noise_dbm in place of snr_db."
+        )
+
+
+def link_warnings(scenario: Scenario, lengths: Sequence[int]) -> Iterator[str]:
+    """Yield what a user should know of the link before groups with these numbers of entries send."""
+    scheme = scenario.scheme
+    if scheme.access:
+        yield from _digital_warnings(scenario)
+        return
+    block_symbols = scenario.radio.block_symbols
+    if not scheme.has_radio or not block_symbols or designs_at_once(scheme, scenario.impairments):
+        return
+    block_slots = block_symbols - scenario.pilot_length
+    entries = sum(lengths) if scenario.takes_turns else max(lengths)
+    designs = entries // (2 if scheme.packing == "complex" else 1) // block_slots
+    if designs >= _MANY_DESIGNS:
+        yield (
+            f"radio.block_symbols: {block_symbols} symbols leave {block_slots} for data, so each round takes "
+            f"{designs:,} designs and will be slow. Give longer blocks, send less with keep, or set "
+            "solver to full-power, whose blocks are designed in batches."
+        )
+
+
+def _digital_warnings(scenario: Scenario) -> Iterator[str]:
+    for impairment in scenario.impairments:
+        if impairment.is_analogue:
+            yield (
+                f"radio.{impairment.name}: it does not reach this scheme, since {_DIGITAL}. "
+                "A comparison with analogue schemes favours it."
+            )
+    scheduled_together = max(scenario.participants) if scenario.takes_turns else sum(scenario.participants)
+    at_once = min(scenario.scheme.set_size or scheduled_together, scheduled_together)
+    if at_once > _MANY_DIGITAL_SENDERS:
+        yield (
+            f"access: {at_once:,} devices send bits at once, and the rates are found anew as each is "
+            "done, which will be slow. Set at_once or participants."
+        )
+
+
+def idle_radio_keys(scenario: Scenario) -> Idle:
+    """Return the keys of the radio that change no result in this scenario, each with the reason."""
+    radio = scenario.radio
+    idle: Idle = {}
+    if radio.snr_db is not None:
+        idle["noise_dbm"] = "radio.snr_db wins over it"
+    if scenario.pilot_radio.pilots != "group":
+        idle["pilots_per_group"] = "pilots is not group"
+        if len(scenario.groups) == 1 or scenario.takes_turns:
+            idle["pilots"] = "no two groups share a pilot"
+    for kind in IMPAIRMENTS:
+        idle |= kind(radio).idle_keys()
+        if kind.is_analogue and scenario.scheme.access:
+            idle |= because(_DIGITAL, *(key.name for key in kind.keys))
+    return idle

@@ -1,0 +1,291 @@
+"""Flower's FedAvg with its average taken over the air, for a ServerApp of the user's own."""
+
+import logging
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
+from flwr.serverapp import Grid
+from flwr.serverapp.strategy import FedAvg
+
+from flower_ota.channel.checks import InputError
+from flower_ota.channel.exchange import Schedule, Upload
+from flower_ota.channel.memory import JobMemory
+from flower_ota.channel.models.fading import ChannelModel
+from flower_ota.channel.models.network import Network
+from flower_ota.channel.models.rayleigh import rayleigh
+from flower_ota.channel.privacy import PRIVACY, privacy_leak
+from flower_ota.channel.radio import Radio
+from flower_ota.channel.randomness import Streams
+from flower_ota.channel.scenario import RadioGroup, Scenario
+from flower_ota.channel.scheme import Scheme
+from flower_ota.channel.uplink import Uplink
+from flower_ota.strategies import flower_private as private
+from flower_ota.strategies import records
+from flower_ota.strategies.apps.mod import DEVICE
+from flower_ota.strategies.apps.plan import Plan
+from flower_ota.strategies.apps.refusals import check_callers, check_strategy
+from flower_ota.strategies.apps.replies import NO_ARRAYS, Replies
+from flower_ota.strategies.apps.rules import Rules, Selection
+from flower_ota.strategies.apps.summand import Weights
+from flower_ota.strategies.layout import Arrays, Layout
+from flower_ota.strategies.measures import exchange_columns
+from flower_ota.strategies.multi_task import MultiTaskStrategy
+
+_WRAP_INSTEAD = (
+    "Wrap Flower's own strategy instead, as in over_the_air(FedAdam(), 'level3'), with no ota_mod."
+)
+
+
+# What belongs to the devices and to the model, and so stays when the network is drawn anew for a new node. The
+# gain feedback, and the memories of users' schedulers, designs and impairments, describe the old network.
+_LASTING_MEMORIES = (PRIVACY, "reports", "encoder", "decoder", "broadcast")
+
+
+class OtAFedAvg(FedAvg):
+    """Takes FedAvg's place in an app that uses `ota_mod`. Users know it as `flower_ota.OtAStrategy`.
+
+    It is a job of one group with an uplink of its own. It turns Flower's messages into uploads, and hands
+    them to that group's `strategies.strategy.OtAStrategy`.
+
+    Args:
+        scheme: How to aggregate; the paper's Level 3 by default.
+        network: Where sites and devices stand; the paper's by default.
+        radio: Powers and impairments; the paper's by default.
+        channel: Where the channels come from; the paper's Rayleigh fading by default.
+        seed: Fixes positions, fading and noise.
+        buffers: Arrays that take the side channel, beside integers and BatchNorm statistics.
+        frozen: Arrays that are not trained, and so not sent.
+        on_air: Arrays that go over the air, whatever they look like.
+        replies: What a training reply holds: `model`, `change`, or `auto` to find out.
+        **options: FedAvg's own arguments, such as `fraction_train`.
+    """
+
+    _skipped: Sequence[type] = ()
+
+    def __init__(
+        self,
+        scheme: Scheme | None = None,
+        network: Network | None = None,
+        radio: Radio | None = None,
+        *,
+        channel: ChannelModel = rayleigh,
+        seed: int = 0,
+        buffers: Selection = (),
+        frozen: Selection = (),
+        on_air: Selection = (),
+        replies: str = "auto",
+        **options: Any,
+    ) -> None:
+        if self._skipped:
+            raise InputError(
+                f"strategy: OtAStrategy would skip the aggregation of {self._skipped[0].__name__}. "
+                + _WRAP_INSTEAD
+            )
+        check_strategy(self)
+        try:
+            super().__init__(**options)
+        except TypeError as error:
+            raise InputError(f"strategy: {error}. {_WRAP_INSTEAD}") from None
+        if not isinstance(scheme, Scheme | None):
+            raise InputError(f"scheme: {scheme!r} is not a Scheme. Pass flower_ota.preset({scheme!r}).")
+        self.scheme = scheme or Scheme()
+        self.network = network or Network()
+        self.radio = radio or Radio()
+        self.plan = Plan(Rules(replies, "auto", buffers, frozen, on_air))
+        self._channel_model = channel
+        self._streams = Streams(seed)
+        self._has_logged_plan = False
+        self._device_of_node: dict[int, int] = {}
+        self._arrays: Arrays = {}
+
+        # The job's state. It outlives the uplink, which is built anew when a node joins.
+        self._memory: JobMemory = {}
+        self._last_round = 0
+        self._last_stream_counter = 0
+        self._connected: MultiTaskStrategy | None = None
+        self._schedule: tuple[int, Schedule] | None = None
+
+    def __init_subclass__(cls) -> None:
+        later = cls.__mro__[cls.__mro__.index(OtAFedAvg) + 1 :]
+        cls._skipped = [
+            each for each in later if "aggregate_train" in vars(each) and each not in FedAvg.__mro__
+        ]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The uplink follows from the seed, so only its layout and its size are stored."""
+        connected = self._connected
+        size = connected and (connected.layouts[0], connected.uplink.scenario.sizes[0])
+        return vars(self) | {"_connected": size}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state | {"_connected": None})
+        if state["_connected"]:
+            self.connect(*state["_connected"])
+
+    def initialize_parameters(self, client_manager: object) -> None:
+        """Only Flower's older API calls this."""
+        raise InputError(f"strategy: OtAStrategy does not work in ServerAppComponents. {_WRAP_INSTEAD}")
+
+    def layout(self, arrays: Arrays) -> Layout:
+        """Return which of a model's arrays go over the air."""
+        return self.plan.layout(arrays, arrays)
+
+    def connect(self, layout: Layout, devices: int) -> MultiTaskStrategy:
+        """Return the group's strategy and uplink, built anew for more devices or for other arrays."""
+        connected = self._connected
+        if connected is None:
+            connected = MultiTaskStrategy(self._new_uplink(devices), [layout], self._memory)
+        elif devices > connected.uplink.scenario.sizes[0]:
+            self._memory = {
+                name: kept for name, kept in self._memory.items() if name.startswith(_LASTING_MEMORIES)
+            }
+            self._schedule = None
+            connected = MultiTaskStrategy(self._new_uplink(devices), [layout], self._memory)
+        elif connected.layouts != [layout]:
+            connected = MultiTaskStrategy(connected.uplink, [layout], self._memory)
+        self._connected = connected
+        return connected
+
+    def _scenario(self, devices: int) -> Scenario:
+        groups = [RadioGroup(devices)]
+        return Scenario(self.network, self.radio, self.scheme, groups, self._streams, self._channel_model)
+
+    def _new_uplink(self, devices: int) -> Uplink:
+        return Uplink(self._scenario(devices))
+
+    def _stream_counter(self, server_round: int) -> int:
+        """Return the count of the next exchange. It goes on, with new noise, if a round's number comes again."""
+        return self._last_stream_counter + max(1, server_round - self._last_round)
+
+    def _next_schedule(self, server_round: int, uplink: Uplink) -> Schedule:
+        """Return the schedule of the next exchange, for which the scheduler runs only once."""
+        counter = self._stream_counter(server_round)
+        if self._schedule is None or self._schedule[0] != counter:
+            self._schedule = counter, uplink.schedule(server_round, counter, self._memory)
+        return self._schedule[1]
+
+    def takes_part(self, server_round: int, device: int | None) -> bool:
+        """Tell whether a device is to train. One that is not known yet must, and may then not send."""
+        if self._connected is None or device is None:
+            return True
+        return bool(self._next_schedule(server_round, self._connected.uplink).present[device])
+
+    def check_exact_replies(self, what: str) -> None:
+        """Refuse to let `what`, which the devices would send exactly, undermine an ε."""
+        if self._scenario(1).has_privacy:
+            raise privacy_leak(
+                f"the app sends {what} past the noise",
+                "Let training replies hold only arrays and num-examples, and evaluate on the server alone, "
+                "with fraction_evaluate=0.",
+            )
+
+    def send(
+        self,
+        server_round: int,
+        replies: Replies,
+        weights: Weights,
+        device_of: Mapping[int, int],
+        devices: int,
+    ) -> tuple[Arrays, dict[str, float]]:
+        """Send an exchange's training replies over the air, and return what `aggregate_fit` does.
+
+        Args:
+            server_round: The round.
+            replies: The replies' arrays, by sender.
+            weights: The weight of each sender in the average.
+            device_of: The device that each sender is.
+            devices: The number of devices in the network.
+        """
+        assert replies.layout is not None
+        if not self._has_logged_plan:
+            self._has_logged_plan = True
+            logging.getLogger("flwr").info("%s", replies.plan_text())
+        connected = self.connect(replies.layout, devices)
+        present = self._next_schedule(server_round, connected.uplink).present
+        scheduled = {sender: weight for sender, weight in weights.items() if present[device_of[sender]]}
+        downlink = connected.downlink(0, server_round, replies.previous(), self._stream_counter(server_round))
+        uploads = replies.uploads(scheduled, device_of.__getitem__, connected.strategies[0], downlink)
+        if replies.uncounted_scalars:
+            self.check_exact_replies("the metrics of its training replies")
+        average, metrics = self.aggregate_fit(server_round, replies.previous(), uploads)
+        replies.note_average(average)
+        if replies.uncounted_scalars:
+            metrics["side_channel_scalars"] = (
+                metrics.get("side_channel_scalars", 0) + replies.uncounted_scalars
+            )
+        return average, metrics
+
+    def configure_evaluate(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        """Ask the nodes to evaluate as FedAvg does, unless their scores would undermine an ε."""
+        messages = list(super().configure_evaluate(server_round, arrays, config, grid))
+        if messages:
+            self.check_exact_replies("its clients' evaluations")
+        return messages
+
+    def configure_train(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
+    ) -> Iterable[Message]:
+        """Broadcast the model as FedAvg does, and ask `ota_mod` for each node's device."""
+        check_callers()
+        self._arrays = records.from_record(arrays)
+        self.plan.expects_models = private.calling_loop().is_flowers_own
+        self.plan.note_next(self._arrays)
+        messages = super().configure_train(server_round, arrays, ConfigRecord({**config, DEVICE: True}), grid)
+        device_of = self._device_of_node.get
+        return [
+            each for each in messages if self.takes_part(server_round, device_of(each.metadata.dst_node_id))
+        ]
+
+    def aggregate_train(
+        self, server_round: int, replies: Iterable[Message]
+    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
+        """Take FedAvg's average through the channel. The clients' own metrics are averaged as usual."""
+        valid, failed = private.checked_replies(self, list(replies))
+        if any(
+            f"{private.OLDER_INSTRUCTIONS['train']}.parameters" in str(reply.error.reason) for reply in failed
+        ):
+            raise InputError(f"ClientApp: OtAStrategy cannot drive a NumPyClient. {_WRAP_INSTEAD}")
+        contents = [reply.content for reply in valid]
+        if not contents:
+            return None, None
+        if any(DEVICE not in content for content in contents):
+            raise InputError("ClientApp: a reply is not an upload. Build it as ClientApp(mods=[ota_mod]).")
+        places: list[Any] = [content.pop(DEVICE) for content in contents]
+        held = Replies(self._arrays, self.plan, lambda weights: {})
+        for sender, content in enumerate(contents):
+            held.hold(sender, content)
+        if not held.arrays:
+            raise InputError(f"ClientApp: {NO_ARRAYS}")
+        weights: dict[int, Any] = {
+            sender: next(iter(content.metric_records.values()))[self.weighted_by_key]
+            for sender, content in enumerate(contents)
+        }
+        if not any(weights.values()):
+            raise InputError(f"ClientApp: every reply has the weight 0 in '{self.weighted_by_key}'.")
+        device_of = {sender: place["device"] for sender, place in enumerate(places)}
+        self._device_of_node |= {valid[sender].metadata.src_node_id: k for sender, k in device_of.items()}
+        arrays, radio_metrics = self.send(server_round, held, weights, device_of, places[0]["count"])
+        metrics = self.train_metrics_aggr_fn(contents, self.weighted_by_key)
+        metrics.update(radio_metrics)
+        return records.to_record(arrays), metrics
+
+    def aggregate_fit(
+        self, server_round: int, arrays: Arrays, uploads: Iterable[Upload]
+    ) -> tuple[Arrays, dict[str, float]]:
+        """Return the recovered global model that follows `arrays`, and the round's radio metrics.
+
+        With no usable upload, or a result that is not finite, the model stays as it was.
+        """
+        uploads = list(uploads)
+        devices = 1 + max((upload.device for upload in uploads), default=0)
+        connected = self._connected or self.connect(self.layout(arrays), devices)
+        schedule = self._next_schedule(server_round, connected.uplink)
+        counter = self._stream_counter(server_round)
+        self._last_round = server_round
+        self._last_stream_counter = counter
+        exchange = connected.exchange(server_round, schedule, uploads, stream_counter=counter)
+        aggregate = connected.strategies[0].aggregate_fit(exchange, arrays)
+        return aggregate.model, exchange_columns(aggregate, connected.uplink.scenario, 0)
