@@ -1,6 +1,8 @@
 """Array types, and the linear algebra that several modules share.
 
-Shapes use the paper's letters: K devices, G groups, L sites, N antennas a site, D slots; and B blocks.
+Shapes are written with the letters of arXiv:2501.17874: K devices in G groups, L sites with N antennas each,
+and D data slots. A site is an access point (AP) or a base station. B is the number of coherence blocks that
+are computed together.
 """
 
 from typing import Any
@@ -16,7 +18,7 @@ IntArray = NDArray[np.int64]
 BoolArray = NDArray[np.bool_]
 Vector = NDArray[np.float32]
 AnyArray = NDArray[Any]
-# What someone remembers from round to round. It is part of a job's state, and so checkpointed.
+# The arrays that a design, scheduler, encoding or impairment keeps from round to round. Checkpoints store it.
 Memory = dict[str, AnyArray]
 
 
@@ -26,10 +28,10 @@ def adjoint(matrices: AnyArray) -> AnyArray:
 
 
 def psd_root(matrices: AnyArray) -> AnyArray:
-    """Return the Hermitian square root of each matrix, with negative eigenvalues clipped to zero.
+    """Return the Hermitian square root of each matrix, (..., N, N), with negative eigenvalues set to zero.
 
-    Cholesky fails on the numerically singular correlation of a large array. The Hermitian root is
-    also unique, so a seed gives the same fading whichever eigenvectors LAPACK picks.
+    A Cholesky factorisation would fail on the numerically singular correlation of a large array. The
+    Hermitian root is also unique, so a seed gives the same fading whichever eigenvectors LAPACK picks.
     """
     values, vectors = np.linalg.eigh(matrices)
     root: AnyArray = (vectors * np.sqrt(values.clip(min=0))[..., None, :]) @ adjoint(vectors)
@@ -37,22 +39,23 @@ def psd_root(matrices: AnyArray) -> AnyArray:
 
 
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...], single: bool = False) -> AnyArray:
-    """Draw independent circular Gaussians of unit variance, in double or `single` precision."""
+    """Draw independent CN(0, 1) entries, in double precision or else in `single` precision."""
     parts: AnyArray = rng.standard_normal((*shape, 2), np.float32 if single else np.float64)
     parts *= 0.5**0.5
     return parts.view(np.complex64 if single else np.complex128)[..., 0]
 
 
 def white_blocks(rng: np.random.Generator, count: int, shape: tuple[int, ...]) -> AnyArray:
-    """Draw `complex_normal` as (count, *shape), with the blocks last in memory, where `apply` wants them.
+    """Draw CN(0, 1) entries for `count` coherence blocks, with the shape (count, *shape).
 
-    One block comes in double precision, and a batch in single.
+    One block comes in double precision, and several come in single precision. The blocks' axis is the last in
+    memory, so that `apply` can multiply all blocks by a matrix in one product.
     """
     return np.moveaxis(complex_normal(rng, (*shape, count), single=count > 1), -1, 0)
 
 
 def apply(matrices: AnyArray, vectors: AnyArray) -> AnyArray:
-    """Return matrices (..., N, N) times each block's vectors (B, ..., N), in the vectors' precision."""
+    """Multiply each block's vectors, (B, ..., N), by the matrices, (..., N, N), in the vectors' precision."""
     columns: AnyArray = matrices.astype(vectors.dtype, copy=False) @ np.moveaxis(vectors, 0, -1)
     return np.moveaxis(columns, -1, 0)
 
@@ -63,7 +66,15 @@ def from_db(decibels: float | FloatArray) -> FloatArray:
 
 
 def make_storable(memory: Memory, owner: str, called: str) -> None:
-    """Leave a memory that a user's code has filled as a checkpoint would give it back."""
+    """Replace each value in a user's memory by an array, and refuse what a checkpoint cannot hold.
+
+    The user's code then sees the same types whether or not the run was resumed.
+
+    Args:
+        memory: The memory that the user's code has filled. It is changed in place.
+        owner: The name of that code, for the error message.
+        called: The name under which that code knows the memory, such as `context.memory`.
+    """
     for name, value in memory.items():
         try:
             memory[name] = np.asarray(value).copy()

@@ -1,4 +1,4 @@
-"""The stage `broadcast`: the model as it reaches one device."""
+"""A noisy downlink. In arXiv:2501.17874, Section II-A, the model is broadcast without error."""
 
 import math
 
@@ -8,6 +8,9 @@ from flower_ota.channel.arrays import Vector, from_db
 
 
 def with_downlink_noise(model: Vector, snr_db: float, rng: np.random.Generator) -> Vector:
-    """Return the model plus white noise, which lies `snr_db` under the model's variance."""
+    """Return the model θ, (D,), as one device receives it.
+
+    That is θ + n, where n is white Gaussian noise of the variance var(θ)/10^(`snr_db`/10).
+    """
     deviation = math.sqrt(model.var(dtype=float) / from_db(snr_db))
     return model + np.float32(deviation) * rng.standard_normal(len(model), np.float32)

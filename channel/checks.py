@@ -10,7 +10,7 @@ Function = Callable[..., Any]
 
 
 class InputError(ValueError):
-    """Bad input. The message names the key or file, the cause and the mend."""
+    """The error for bad input. Its message names the key or file, the cause and the remedy."""
 
 
 def is_own_code(value: object) -> bool:
@@ -28,7 +28,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def choice(key: str, value: str, options: Iterable[str]) -> str:
-    """Return the option that `value` spells, in any letter case."""
+    """Return the option that `value` spells, in any letter case and with `_` or `-`, or refuse the `key`."""
     known = list(options)
     spelled = value.strip().lower().replace("_", "-")
     if spelled not in known:
@@ -48,6 +48,12 @@ def within(key: str, value: float, low: float, high: float = math.inf) -> None:
         raise InputError(f"{key}: {value} is out of range. Give a finite number {allowed}.")
 
 
+def within_if_set(settings: object, key: str, low: float, high: float = math.inf) -> None:
+    """Require that an optional field of `settings` is None, or a finite number from `low` to `high`."""
+    if (value := getattr(settings, key)) is not None:
+        within(key, value, low, high)
+
+
 def positive(key: str, value: float) -> None:
     """Require a finite `value` above zero."""
     if not 0 < value < math.inf:
@@ -55,5 +61,9 @@ def positive(key: str, value: float) -> None:
 
 
 def scope(function: object) -> AbstractContextManager[None]:
-    """Return the context in which whatever a user's function has returned finds its own modules."""
+    """Return the context manager inside which a user's code can import its own modules.
+
+    Code that was loaded from a file has private modules, which its wrapper offers as `space`. The objects
+    that such code returns must run inside it too. Any other function needs no context.
+    """
     return getattr(function, "space", nullcontext())

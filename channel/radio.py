@@ -1,29 +1,45 @@
-"""The radio's settings."""
+"""The settings of the radio, which all schemes of an experiment share."""
 
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from flower_ota.channel.arrays import from_db
-from flower_ota.channel.checks import normalise_choice, within
+from flower_ota.channel.checks import normalise_choice, within, within_if_set
 from flower_ota.channel.impairments import IMPAIRMENTS
 from flower_ota.channel.impairments.own import as_entries
 from flower_ota.channel.sound.pilots import ASSIGNMENTS
 
-# The impairments' own keys.
+# The settings that the impairments read, by name.
 KEYS = {key.name: key for kind in IMPAIRMENTS for key in kind.keys}
 
 
 @dataclass(frozen=True)
 class Radio:
-    """Powers, impairments, and how the transmission is computed. The defaults are the paper's.
+    """The powers, the coherence blocks, the pilots and the impairments of the radio.
+
+    The defaults are those of arXiv:2501.17874, Section V, whose radio has no impairments.
 
     Attributes:
-        max_power_dbm: P, each device's limit for data, in dBm.
-        pilot_power_dbm: The power of a pilot symbol, in dBm.
-        noise_dbm: δ², the noise power at one antenna, in dBm.
-        snr_db: P/δ² in dB, before any path loss. It takes the place of `noise_dbm`.
-        block_symbols: The symbols of a coherence block, pilots included. None makes a round one block.
-        bandwidth_mhz: In MHz. A symbol lasts its inverse.
+        max_power_dbm: Each device's power limit P for data, in dBm.
+        pilot_power_dbm: The power p of a pilot symbol, in dBm.
+        noise_dbm: The noise power δ² at one antenna, in dBm.
+        phase_error_deg: The standard deviation of each device's phase error, in degrees.
+        transmission: `per-antenna` forms every antenna's signal. `fast` skips that, with the same statistics.
+        block_symbols: The symbols in a coherence block, pilots included. None makes each round one block.
+        bandwidth_mhz: The bandwidth in MHz. A symbol lasts 1/bandwidth.
+        carrier_ghz: The carrier frequency in GHz, which sets only the Doppler shift.
+        pilots: How pilots are assigned: `shared` as in the paper, `orthogonal`, `greedy` or `group`.
+        speed_kmh: The speed of the devices in km/h, which ages the channel estimates.
+        csi_age_ms: The time from the pilots to the data, in milliseconds.
+        timing_error_ns: The standard deviation of each device's delay, in nanoseconds.
+        fronthaul_bits: The bits for each real number of a signal on the fronthaul. None is unlimited.
+        impairments: Impairments of your own, each as `{use: file.py:Class, ARGUMENT: VALUE}`.
+        pilots_per_group: The number of pilots that each group has to itself under `pilots: group`.
+        snr_db: The ratio P/δ² in dB, before any path loss. It takes the place of `noise_dbm`.
+        downlink_snr_db: The SNR in dB at which each device receives the model. None is error-free.
+        amplifier_backoff_db: How many dB above P the devices' amplifiers saturate. None is a linear one.
+        frequency_error_hz: The standard deviation of each device's carrier frequency offset, in Hz.
+        jammer_dbm: The transmit power of a jammer, in dBm. None means that there is no jammer.
     """
 
     max_power_dbm: float = 20.0
@@ -56,21 +72,19 @@ class Radio:
         normalise_choice(self, "transmission", ("fast", "per-antenna"))
         normalise_choice(self, "pilots", ASSIGNMENTS)
         within("pilots_per_group", self.pilots_per_group, 1, 1e5)
-        for ratio in ("snr_db", "downlink_snr_db"):
-            if getattr(self, ratio) is not None:
-                within(ratio, getattr(self, ratio), -100, 200)
-        if self.block_symbols is not None:
-            within("block_symbols", self.block_symbols, 2, 1e12)
+        within_if_set(self, "snr_db", -100, 200)
+        within_if_set(self, "downlink_snr_db", -100, 200)
+        within_if_set(self, "block_symbols", 2, 1e12)
         for key in KEYS.values():
             key.check(self)
         object.__setattr__(self, "impairments", as_entries(self.impairments))
 
     @property
     def noise_power(self) -> float:
-        """δ² in mW. `snr_db` is the radio's power limit over it."""
+        """The noise power δ² in mW: `noise_dbm`, or else `snr_db` below `max_power_dbm` if that is set."""
         return float(from_db(self.noise_dbm if self.snr_db is None else self.max_power_dbm - self.snr_db))
 
     @property
     def own_code(self) -> dict[str, Any]:
-        """The user's own impairments, by key."""
+        """The code of the user's impairments, under keys such as `impairments[0]`."""
         return {f"impairments[{number}]": entry["use"] for number, entry in enumerate(self.impairments)}

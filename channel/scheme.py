@@ -4,7 +4,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
-from flower_ota.channel.checks import Function, InputError, is_own_code, normalise_choice, within
+from flower_ota.channel.checks import (
+    Function,
+    InputError,
+    is_own_code,
+    normalise_choice,
+    within,
+    within_if_set,
+)
 from flower_ota.channel.design.pieces import COMBINERS, OPTIMISERS, SOLVERS
 from flower_ota.channel.design.published import BASELINES
 from flower_ota.channel.design.published.base import Baseline
@@ -19,7 +26,7 @@ from flower_ota.channel.schedule.schedulers import SCHEDULERS, check_participant
 from flower_ota.channel.sound.pilots import ASSIGNMENTS
 from flower_ota.channel.transmit.payloads import PAYLOADS, REAL_PART, SYMBOLS
 
-# The pieces among which each of these keys chooses.
+# Each of these keys chooses one piece, such as a solver, from a table. keys.py says what a piece is.
 CHOICES: dict[str, Mapping[str, Piece]] = {
     "receiver": RECEIVERS,
     "combiner": COMBINERS,
@@ -31,21 +38,68 @@ CHOICES: dict[str, Mapping[str, Piece]] = {
 }
 # The keys that can hold a user's code.
 HOOKS = ("solver", "combiner", "encoding", "scheduler", "detector")
-# The pieces' own keys.
+# The settings that only some pieces read, by name.
 KEYS = {key.name: key for table in CHOICES.values() for piece in table.values() for key in piece.keys}
 
 UNUSED_OPTION = "none of the scheme's hooks has an argument of that name. Add one, or leave it out."
 
-# These may stay in a preset whose solver or symbols are replaced.
-_HARMLESS = ("max_iterations", "tolerance", "objective", "sketch_size", "options", "pilots", "robust")
-# These mean something even with no radio: the first always, and the others where an encoding does something.
+# A key with no effect, called idle, is refused unless it has its default. These keys are exempt, so that they
+# can stay in a preset whose solver or symbols are replaced.
+_MAY_BE_IDLE = ("max_iterations", "tolerance", "objective", "sketch_size", "options", "pilots", "robust")
+# An error-free scheme still reads the schedule's keys, and the encoding's keys if that can alter the average.
 _SCHEDULE_KEYS = ("receiver", "scheduler", "participants", "options", "subgroups", "robust", "label")
 _ENCODING_KEYS = ("payload", "keep", "step_size", "encoding", "rotate", "clip")
 
 
 @dataclass(frozen=True)
 class Scheme:
-    """The defaults are the paper's Level 3. docs/configuration.md describes every key."""
+    """One way to aggregate the devices' models: what they send, how it is designed, and how it is received.
+
+    The defaults are Level 3 of arXiv:2501.17874, Section III-A. A combination that makes no sense raises an
+    `InputError`. Code of your own is given as the object itself, or named as `file.py:name`.
+    docs/configuration.md lists the presets and has the details.
+
+    Attributes:
+        receiver: The level of cooperation: `level1`, `level2`, `level3`, `cellular` or `error-free`.
+        solver: What chooses the transmit coefficients b. `auto` is the paper's algorithm where that applies.
+        combiner: What chooses the combiners v: `mmse`, `lsfd`, `maximum-ratio`, `zero-forcing` or your own.
+        cluster_size: How many of each device's strongest APs its group uses. None uses all APs.
+        csi: Whether the receiver's channel knowledge is `estimated` from pilots or `perfect`.
+        max_iterations: The largest number of iterations that the solver may take.
+        tolerance: The decrease of the objective at which the solver stops. None takes the solver's default.
+        payload: Whether a device sends its `model`, its `update`, or the update's `sign`.
+        symbols: Whether the design takes the devices' symbols to be `independent` or `correlated`.
+        real_part: Whether the design minimises the error of only the real part of the combiner's output.
+        sketch_size: The numbers in each sketch from which the symbols' correlation is estimated.
+        max_power_dbm: The power limit P for data in dBm, in place of the radio's.
+        unbiased: Whether the combiner is rescaled so that the group's sum arrives with the gain 1.
+        gain_feedback: The rate, from 0 to 1, at which each device's gain is steered to 1 over the rounds.
+        objective: Whether each group's MSE counts as it is, `absolute`, or `relative` to its signal's power.
+        keep: The share 1/n of an update's entries that is sent in each round.
+        packing: Whether a symbol is `real` and carries one entry, or `complex` and carries two.
+        step_size: The size of the server's step under `payload: sign`.
+        encoding: A class of your own that encodes at the devices and decodes at the server.
+        sharing: Whether the groups send `together`, or one after another in `turns`.
+        cutoff: The threshold on |h|²/β below which truncated channel inversion silences a device.
+        mse_target_db: Uniform forcing drops devices until its MSE over Σ(γν)² is below this, in dB.
+        access: The multiple access of a digital uplink, `mmse` or `tdma`. None is the analogue uplink.
+        bits: The bits for each entry on a digital uplink.
+        scheduler: What chooses the participants: `random`, `round-robin`, `best-channel` or your own.
+        participants: The devices of each group in a round: a count, a fraction, or a list. None is all.
+        detector: A function of your own that takes the combiner's place on the antennas' signals.
+        options: Keyword arguments for your own code. Each goes to the hooks that take it.
+        rotate: Whether a seeded random rotation spreads the entries evenly over the symbols.
+        pilots: The assignment of pilots, in place of the radio's.
+        pilot_power_dbm: The pilot power in dBm, in place of the radio's.
+        quantiser: Whether a digital uplink quantises over the entries' `range`, or once they are `rotated`.
+        at_once: How many devices a digital uplink serves at a time. None serves all of them together.
+        power_limit: Whether truncated channel inversion limits the `peak` or the `average` power.
+        clip: The bound to which the norm of each device's update is clipped.
+        epsilon: The differential privacy budget ε of the whole run. It needs `clip`.
+        subgroups: The number of parts into which each group is split. They send one after another.
+        robust: Whether the server takes the `median` or the `geometric-median` of the subgroups' averages.
+        label: The name that figures and LaTeX tables show for the scheme.
+    """
 
     receiver: str = "level3"
     solver: str | Function = "auto"
@@ -99,16 +153,15 @@ class Scheme:
         self._check_combination()
 
     def _check_values(self) -> None:
+        """Refuse a value that is outside its range, and bring each choice into its standard spelling."""
         normalise_choice(self, "csi", ("estimated", "perfect"))
         normalise_choice(self, "objective", ("absolute", "relative"))
         normalise_choice(self, "packing", ("real", "complex"))
         normalise_choice(self, "sharing", ("together", "turns"))
         within("gain_feedback", self.gain_feedback, 0, 1)
-        if self.cluster_size is not None:
-            within("cluster_size", self.cluster_size, 1)
-        for key in ("max_power_dbm", "pilot_power_dbm"):
-            if getattr(self, key) is not None:
-                within(key, getattr(self, key), -150, 100)
+        within_if_set(self, "cluster_size", 1)
+        within_if_set(self, "max_power_dbm", -150, 100)
+        within_if_set(self, "pilot_power_dbm", -150, 100)
         if self.pilots is not None:
             normalise_choice(self, "pilots", ASSIGNMENTS)
         normalise_choice(self, "quantiser", QUANTISERS)
@@ -116,9 +169,8 @@ class Scheme:
             raise InputError(
                 f"bits: the rotated quantiser has up to {MOST_BITS}. Give fewer, or 32 for exact."
             )
-        for key in ("clip", "epsilon"):
-            if getattr(self, key) is not None:
-                within(key, getattr(self, key), 1e-9, 1e9)
+        within_if_set(self, "clip", 1e-9, 1e9)
+        within_if_set(self, "epsilon", 1e-9, 1e9)
         within("subgroups", self.subgroups, 1, 1e5)
         normalise_choice(self, "robust", ("median", "geometric-median"))
         within("keep", self.keep, 1e-9, 1)
@@ -130,23 +182,28 @@ class Scheme:
         check_participants(self.scheduler, self.participants, self.has_radio)
 
     def _check_combination(self) -> None:
+        """Refuse a setting that the scheme would ignore, and a solver or receiver with the wrong combiner."""
         idle = self.idle_keys()
-        for key in (each.name for each in fields(self) if each.name in idle and each.name not in _HARMLESS):
-            value, default = getattr(self, key), getattr(Scheme, key)
-            if value != default and (key, value) != ("solver", "full-power"):
-                mend = "Leave it out" if default is None else f"Leave it at {str(default).lower()}"
-                raise InputError(f"{key}: {value} makes no sense here: {idle[key]}. {mend}.")
+        for key in (setting.name for setting in fields(self) if setting.name in idle):
+            value = getattr(self, key)
+            # Where no solver applies, the devices do send at full power, so a scheme may say so.
+            if key in _MAY_BE_IDLE or (key, value) == ("solver", "full-power"):
+                continue
+            default = getattr(Scheme, key)
+            if value != default:
+                remedy = "Leave it out" if default is None else f"Leave it at {str(default).lower()}"
+                raise InputError(f"{key}: {value} makes no sense here: {idle[key]}. {remedy}.")
         if self.solver in OPTIMISERS and self.combiner != "mmse":
             raise InputError(
                 f"solver: {self.solver} optimises for the mmse combiner, not for {self.combiner}. "
                 "Use full-power, channel-inversion or your own function."
             )
-        is_local = self.has_radio and not self.level.is_central
-        if is_local and self.combiner not in ("mmse", "lsfd"):
+        is_level1 = self.has_radio and not self.level.is_central
+        if is_level1 and self.combiner not in ("mmse", "lsfd"):
             raise InputError(
                 f"combiner: Level 1 has mmse and lsfd, not {self.combiner}. Use level2 or level3."
             )
-        if self.combiner == "lsfd" and not is_local:
+        if self.combiner == "lsfd" and not is_level1:
             raise InputError("combiner: lsfd weighs Level 1's local estimates. Set receiver to level1.")
 
     def _pieces(self) -> list[Piece]:
@@ -160,10 +217,16 @@ class Scheme:
         return pieces
 
     def idle_keys(self) -> Idle:
-        """Return why each key that has no meaning for this scheme has none."""
+        """Return the keys that have no effect in this scheme, each with the reason.
+
+        Keys of the radio are dotted, as in `radio.pilots`. Where several reasons apply, the last one wins.
+        """
+        # Some keys belong to pieces that the scheme has not chosen.
         pieces = self._pieces()
-        read = {key for piece in pieces for key in piece.keys}
-        idle = {key.name: key.unused or _owners(key) for key in KEYS.values() if key not in read}
+        keys_read = {key for piece in pieces for key in piece.keys}
+        idle = {key.name: key.unused or _readers_of(key) for key in KEYS.values() if key not in keys_read}
+
+        # Some keys depend on another key.
         if not self.weighs_groups:
             idle["objective"] = "no solver weighs the groups"
         if not self.access:
@@ -181,14 +244,16 @@ class Scheme:
                 idle[f"radio.{key}"] = f"the scheme's own {key} wins over it"
         if not self.own_code:
             idle["options"] = "the scheme has no code of yours"
+
+        # Some keys are ruled out by a chosen piece. The receiver comes last, so that its reason wins.
         for piece in reversed(pieces):
             idle |= piece.ignores
         if not self.has_radio:
             is_coded = (
                 self.keep < 1 or self.payload == "sign" or self.encoding is not None or self.clip is not None
             )
-            meant = (*_SCHEDULE_KEYS, *_ENCODING_KEYS) if is_coded else _SCHEDULE_KEYS
-            radio_keys = (each.name for each in fields(self) if each.name not in meant)
+            effective = (*_SCHEDULE_KEYS, *_ENCODING_KEYS) if is_coded else _SCHEDULE_KEYS
+            radio_keys = (setting.name for setting in fields(self) if setting.name not in effective)
             idle |= because("the error-free scheme has no radio", *radio_keys)
         return idle
 
@@ -197,12 +262,12 @@ class Scheme:
         return Hook(key, getattr(self, key), self.options)
 
     def values_of(self, keys: Iterable[Key]) -> dict[str, Any]:
-        """Return a piece's own settings, by name."""
+        """Return the scheme's values for some keys, such as those that one piece reads, by name."""
         return {key.name: getattr(self, key.name) for key in keys}
 
     @property
     def unused_options(self) -> list[str]:
-        """The options that none of its hooks takes. The hooks must be loaded."""
+        """The names of the options that none of the scheme's hooks takes. The hooks must be loaded."""
         taken = {name for key in self.own_code for name in self.hook(key).arguments}
         return [name for name in self.options if name not in taken]
 
@@ -213,54 +278,62 @@ class Scheme:
 
     @property
     def has_radio(self) -> bool:
-        """Whether it is not error-free."""
+        """Whether the uploads go through a channel, as they do with every receiver but `error-free`."""
         return self.level.has_radio
 
     @property
     def own_code(self) -> dict[str, str | Function]:
-        """The user's own hooks, by key."""
+        """The user's code in this scheme, under the keys that hold it."""
         return {key: getattr(self, key) for key in HOOKS if is_own_code(getattr(self, key))}
 
     @property
     def has_own_design(self) -> bool:
-        """Whether code of the user's is given the design problem."""
-        return any(is_own_code(each) for each in (self.solver, self.combiner, self.detector))
+        """Whether a user's solver, combiner or detector is given the design problem."""
+        return any(map(is_own_code, (self.solver, self.combiner, self.detector)))
 
     @property
     def weighs_groups(self) -> bool:
-        """Whether the groups' priorities can reach the design."""
+        """Whether the groups' priorities ω in the weighted sum-MSE can affect the design."""
         return self.has_own_design or self.power_control in OPTIMISERS
 
     @property
     def baseline(self) -> Baseline | None:
-        """The published design that the solver names, if it does."""
+        """The published baseline that the solver names, or None for any other solver."""
         return BASELINES.get(self.solver) if isinstance(self.solver, str) else None
 
     @property
     def averages_senders(self) -> bool:
-        """Whether a device that its design silences leaves its weight to those that send."""
+        """Whether the weights γ are renormalised over the senders when the design silences some devices."""
         return self.unbiased or self.baseline is not None or self.access is not None
 
     @property
     def set_size(self) -> int | None:
-        """The most devices that a digital link serves at a time, if it does not serve all."""
+        """The largest number of devices that a digital uplink serves at a time, or None if it serves all."""
         return 1 if self.access == "tdma" else self.at_once
 
     @property
     def parts(self) -> int:
-        """The n of `keep: 1/n`."""
+        """The number n of parts into which `keep: 1/n` splits an update."""
         return round(1 / self.keep)
 
     @property
     def power_control(self) -> str | Function:
-        """The solver, with `auto` settled: the paper's algorithm wherever it applies."""
+        """The solver, with `auto` resolved to the paper's algorithm where that applies, or to full power."""
         if self.solver != "auto":
             return self.solver
         is_joint = self.level.is_central and self.combiner == "mmse"
         return "alternating" if is_joint and not self.access and not self.detector else "full-power"
 
     def stopping_threshold(self, few_antennas: bool = False) -> float:
-        """Return the tolerance: absolute for the paper's algorithm, a fraction an iteration otherwise."""
+        """Return the solver's `tolerance`, or the default for this solver and receiver.
+
+        For the paper's alternating optimisation, it is an absolute decrease of the weighted sum-MSE. For the
+        quasi-Newton solver, it is the fraction by which the objective falls in an iteration.
+
+        Args:
+            few_antennas: Whether the network has one AP, or under 64 antennas that are fewer than the
+                senders. Such a problem needs a finer search.
+        """
         if self.tolerance is not None:
             return self.tolerance
         if self.power_control == "alternating":
@@ -271,8 +344,8 @@ class Scheme:
         return 1e-3 if self.real_part or self.symbols == "correlated" else 1e-5
 
 
-def _owners(key: Key) -> str:
-    """Say which pieces read a key."""
-    choice = next(name for name, table in CHOICES.items() if any(key in each.keys for each in table.values()))
-    owners = [name for name, piece in CHOICES[choice].items() if key in piece.keys]
-    return f"it is for the {choice} {' or '.join(owners)}"
+def _readers_of(key: Key) -> str:
+    """Return the reason why a key has no effect, by naming the pieces that do read it."""
+    choice = next(name for name in CHOICES if any(key in piece.keys for piece in CHOICES[name].values()))
+    readers = [name for name, piece in CHOICES[choice].items() if key in piece.keys]
+    return f"it is for the {choice} {' or '.join(readers)}"

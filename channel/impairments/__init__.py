@@ -1,4 +1,7 @@
-"""What stands between the paper's radio and a real one. Each is one small class, with its own keys."""
+"""The impairments of a real radio that arXiv:2501.17874 leaves out.
+
+Each impairment is a subclass of `Impairment` in base.py, and a setting of `Radio` switches it on.
+"""
 
 from flower_ota.channel.impairments.ageing import Ageing
 from flower_ota.channel.impairments.amplifier import Amplifier

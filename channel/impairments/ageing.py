@@ -1,4 +1,4 @@
-"""Channel ageing in Jakes' model. The receiver knows ρ, and designs for ρĥ and R − ρ²B."""
+"""Channel ageing in Jakes' model: the channel changes between the pilots and the data."""
 
 import math
 from dataclasses import replace
@@ -18,7 +18,11 @@ if TYPE_CHECKING:
 
 
 class Ageing(Impairment):
-    """The data sees ρh + √(1 − ρ²)·g, with g ~ CN(0, R) and ρ = J₀(2π·f_D·age)."""
+    """The data sees the channel ρh + √(1 − ρ²)·g, where h is what the pilots saw and g ~ CN(0, R).
+
+    The receiver knows ρ. So it designs for the estimate ρĥ and the error covariance R − ρ²B, where B is the
+    covariance of ĥ (arXiv:2501.17874, Section II-C).
+    """
 
     keys = (
         Key("speed_kmh", (0, 1e6), 30),
@@ -28,7 +32,7 @@ class Ageing(Impairment):
     stream = "ageing"
 
     def idle_keys(self) -> Idle:
-        """See `Impairment`."""
+        """Return the keys that have no effect because the speed or the estimates' age is zero."""
         idle: Idle = {}
         if self.radio.csi_age_ms == 0:
             idle |= because("radio.csi_age_ms is 0", "speed_kmh", "carrier_ghz")
@@ -38,17 +42,17 @@ class Ageing(Impairment):
 
     @property
     def persistence(self) -> float:
-        """ρ."""
+        """The correlation ρ = J₀(2π·f_D·age), for the Doppler shift f_D = speed·carrier/c."""
         doppler_hz = self.radio.speed_kmh / 3.6 * self.radio.carrier_ghz * 1e9 / speed_of_light
         return float(j0(2 * math.pi * doppler_hz * self.radio.csi_age_ms / 1000))
 
     def statistics(
         self, statistics: ChannelStatistics, scenario: "Scenario", sites: slice
     ) -> ChannelStatistics:
-        """See `Impairment`."""
+        """Return the statistics with ρ in them, so that the channel estimator allows for the ageing."""
         return replace(statistics, persistence=self.persistence)
 
     def fade(self, h: AnyArray, statistics: ChannelStatistics, rng: np.random.Generator) -> AnyArray:
-        """See `Impairment`."""
+        """Return the aged channels ρh + √(1 − ρ²)·g, (B, K, L, N)."""
         rho = self.persistence
         return rho * h + math.sqrt(1 - rho**2) * statistics.draw_blocks(rng, len(h))

@@ -1,4 +1,4 @@
-"""A jammer: one more device, which sends Gaussian noise and no pilot. The receiver knows its R."""
+"""A jammer: one more device, which sends Gaussian noise in the data slots and sends no pilot."""
 
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
@@ -18,10 +18,13 @@ if TYPE_CHECKING:
     from flower_ota.channel.scenario import Scenario
 
 
-def _correlation(scenario: "Scenario") -> ComplexArray:
-    """Return R (L, N, N) of one more device, anywhere in the area."""
+def _draw_correlation(scenario: "Scenario") -> ComplexArray:
+    """Place the jammer anywhere in the area, and return the correlation R of its channel, (L, N, N).
+
+    The channel model is run on a scene with the same sites and one more device, which is the jammer.
+    """
     scene = scenario.scene
-    anywhere = replace(
+    network = replace(
         scene.network,
         ap_positions=scene.drop.aps.tolist(),
         bs_positions=scene.drop.stations.tolist(),
@@ -31,7 +34,7 @@ def _correlation(scenario: "Scenario") -> ComplexArray:
     sizes = (*scene.sizes[:-1], scene.sizes[-1] + 1)
     streams = Streams(int(scene.streams.get("jammer").integers(2**63)))
     try:
-        return np.array(scenario.model(Scene(anywhere, sizes, streams, scene.cellular)).correlation[-1])
+        return np.array(scenario.model(Scene(network, sizes, streams, scene.cellular)).correlation[-1])
     except ValueError as error:
         raise InputError(
             f"radio.jammer_dbm: the channel model has no place for one more device ({error})"
@@ -40,36 +43,41 @@ def _correlation(scenario: "Scenario") -> ComplexArray:
 
 @dataclass(frozen=True)
 class Jammer(Impairment):
-    """It stands at a random place in each trial, and has Rayleigh fading with the R of a device there."""
+    """A jammer of the power P_J = `jammer_dbm`, which stands at a random place in each trial.
+
+    It has Rayleigh fading with the correlation R of a device at that place. The receiver knows the covariance
+    P_J·R of the interference, but not its channel.
+    """
 
     keys = (Key("jammer_dbm", (-150, 100), 0),)
-    _drawn: list[ComplexArray] = field(default_factory=list)
+    # This holds R once it is drawn. It is a list because the dataclass is frozen.
+    _correlation: list[ComplexArray] = field(default_factory=list)
 
     def prepare(self, scenario: "Scenario") -> None:
-        """See `Impairment`."""
-        if not self._drawn:
-            self._drawn.append(_correlation(scenario))
+        """Place the jammer, once for the trial."""
+        if not self._correlation:
+            self._correlation.append(_draw_correlation(scenario))
 
     def statistics(
         self, statistics: ChannelStatistics, scenario: "Scenario", sites: slice
     ) -> ChannelStatistics:
-        """See `Impairment`."""
+        """Return the statistics with the interference covariance P_J·R of these sites in them, in mW."""
         self.prepare(scenario)
-        return replace(statistics, interference=from_db(self.value) * self._drawn[0][sites])
+        return replace(statistics, interference=from_db(self.value) * self._correlation[0][sites])
 
     def interfere(
         self, transmission: Transmission, statistics: ChannelStatistics, rng: np.random.Generator
     ) -> Transmission:
-        """See `Impairment`."""
+        """Return the transmission with the jammer as its first sender, whose symbols are CN(0, 1)."""
         assert statistics.interference is not None
-        blocks, root = len(transmission.h), psd_root(statistics.interference)
+        blocks = len(transmission.h)
+        # The jammer's power is part of this covariance, and so of h. Its coefficient b is therefore 1.
+        root = psd_root(statistics.interference)
         h = apply(root, white_blocks(rng, blocks, root.shape[:2])).astype(transmission.h.dtype)
+        noise = complex_normal(rng, (len(transmission.symbols[0]),), single=True)
         return replace(
             transmission,
             h=np.concatenate([h[:, None], transmission.h], axis=1),
             b=np.concatenate([np.ones((blocks, 1)), transmission.b], axis=1),
-            symbols=[
-                complex_normal(rng, (len(transmission.symbols[0]),), single=True),
-                *transmission.symbols,
-            ],
+            symbols=[noise, *transmission.symbols],
         )

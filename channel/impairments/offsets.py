@@ -1,4 +1,8 @@
-"""Each device's errors of phase, timing and frequency. They are new in each round, and nobody knows them."""
+"""Synchronisation errors: each device's offsets in phase, timing and frequency.
+
+Each offset is Gaussian with zero mean, and its setting gives the standard deviation. It is drawn anew for
+each device and exchange, and neither the device nor the receiver knows it.
+"""
 
 from dataclasses import replace
 
@@ -9,53 +13,54 @@ from flower_ota.channel.impairments.base import Impairment
 from flower_ota.channel.keys import Key
 from flower_ota.channel.transmit.transmission import Transmission
 
-# Slots go round this many subcarriers, which are spread evenly over the band.
+# Slot d is sent on subcarrier d mod 64. The subcarriers are spread evenly over the band.
 SUBCARRIERS = 64
 
 
 class PhaseError(Impairment):
-    """A Gaussian phase, whose mean gain is exp(−σ²/2)."""
+    """A phase offset φ ~ N(0, σ²). With σ in radians, it scales a device's mean gain by exp(−σ²/2)."""
 
     keys = (Key("phase_error_deg", (0, 360), 20),)
     stream = "phase errors"
     is_analogue = True
 
     def distort(self, transmission: Transmission, normal: AnyArray) -> Transmission:
-        """See `Impairment`."""
-        return replace(
-            transmission, b=transmission.b * np.exp(1j * np.deg2rad(self.radio.phase_error_deg) * normal)
-        )
+        """Return the transmission with each sender's coefficient b multiplied by exp(jφ)."""
+        phasors = np.exp(1j * np.deg2rad(self.radio.phase_error_deg) * normal)
+        return replace(transmission, b=transmission.b * phasors)
 
 
 class TimingError(Impairment):
-    """A Gaussian delay τ within the cyclic prefix, which turns a slot at the frequency f by exp(−j2πfτ)."""
+    """A delay τ that stays within the cyclic prefix, so that it only rotates each subcarrier's phase."""
 
     keys = (Key("timing_error_ns", (0, 1e6), 10),)
     stream = "timing errors"
     is_analogue = True
 
     def distort(self, transmission: Transmission, normal: AnyArray) -> Transmission:
-        """See `Impairment`."""
-        place = (transmission.first_slot + np.arange(SUBCARRIERS)) % SUBCARRIERS
-        hertz = 1e6 * self.radio.bandwidth_mhz * ((place + 0.5) / SUBCARRIERS - 0.5)
-        turns = np.exp(-2j * np.pi * np.outer(1e-9 * self.radio.timing_error_ns * normal, hertz))
-        pairs = zip(transmission.symbols, turns.astype(np.complex64), strict=True)
-        return replace(transmission, symbols=[each * np.resize(turn, len(each)) for each, turn in pairs])
+        """Return the transmission with a symbol at the baseband frequency f multiplied by exp(−j2πfτ)."""
+        subcarrier = (transmission.first_slot + np.arange(SUBCARRIERS)) % SUBCARRIERS
+        frequency_hz = 1e6 * self.radio.bandwidth_mhz * ((subcarrier + 0.5) / SUBCARRIERS - 0.5)
+        delay_s = 1e-9 * self.radio.timing_error_ns * normal
+        phasors = np.exp(-2j * np.pi * np.outer(delay_s, frequency_hz)).astype(np.complex64)
+        # A sender's phasors repeat after one cycle through the subcarriers.
+        senders = zip(transmission.symbols, phasors, strict=True)
+        return replace(transmission, symbols=[s * np.resize(cycle, len(s)) for s, cycle in senders])
 
 
 class FrequencyError(Impairment):
-    """A Gaussian offset f, which turns a slot by exp(j2πft), with t from the end of its block's pilots."""
+    """A carrier frequency offset f, whose phase error grows from the end of each block's pilots."""
 
     keys = (Key("frequency_error_hz", (0, 1e9), 1e4),)
     stream = "frequency errors"
     is_analogue = True
 
     def distort(self, transmission: Transmission, normal: AnyArray) -> Transmission:
-        """See `Impairment`."""
-        slots = 1 + (transmission.first_slot + np.arange(len(transmission.symbols[0]))) % transmission.width
-        radians = 2 * np.pi * self.value * slots / (1e6 * self.radio.bandwidth_mhz)
-        pairs = zip(transmission.symbols, normal, strict=True)
-        return replace(
-            transmission,
-            symbols=[each * np.exp(1j * own * radians).astype(np.complex64) for each, own in pairs],
-        )
+        """Return the transmission with a symbol at the time t after the pilots multiplied by exp(j2πft)."""
+        slots = transmission.first_slot + np.arange(len(transmission.symbols[0]))
+        slots_since_pilots = 1 + slots % transmission.width
+        # This is the phase for an offset of one standard deviation. A slot lasts 1/bandwidth.
+        radians = 2 * np.pi * self.value * slots_since_pilots / (1e6 * self.radio.bandwidth_mhz)
+        senders = zip(transmission.symbols, normal, strict=True)
+        symbols = [s * np.exp(1j * offset * radians).astype(np.complex64) for s, offset in senders]
+        return replace(transmission, symbols=symbols)

@@ -1,4 +1,10 @@
-"""Channels that last from round to round: h ← a·h + √(1 − a²)·g."""
+"""Channels that are correlated in time, by the first-order Gauss–Markov process
+
+    h[t] = a·h[t − 1] + √(1 − a²)·g[t],
+
+where g[t] is an independent draw from the channel model. The time t is the stream counter of randomness.py,
+which is normally the round's number. In arXiv:2501.17874, Section V, every round has a new draw, so a = 0.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,13 +17,18 @@ from flower_ota.channel.randomness import Streams
 
 @dataclass(frozen=True)
 class Drifting:
-    """A `model` whose channels have the `correlation` a between rounds."""
+    """A channel model with a correlation in time added to it.
+
+    Attributes:
+        model: The model from which the independent draws g come.
+        correlation: The coefficient a, from 0 for independent rounds to 1 for a static channel.
+    """
 
     model: ChannelModel
     correlation: float
 
     def __call__(self, scene: Scene) -> Fading:
-        """Return the trial's channels."""
+        """Return the model's fading with the correlation a, unless that would change its distribution."""
         fading = self.model(scene)
         if self.correlation < 1 and not fading.is_gaussian:
             raise InputError(
@@ -28,22 +39,31 @@ class Drifting:
 
 
 class Drift:
-    """One trial's channels by round. They follow from the seed alone, so a resume goes through them again."""
+    """One trial's realisation of the process.
+
+    It follows from the seed alone, so a resumed run replays it and no checkpoint has to store it.
+    """
 
     def __init__(self, fading: Fading, streams: Streams, purpose: str = "fading") -> None:
-        self._fading, self._streams, self._purpose = fading, streams, purpose
-        self._round, self._h = 1, self._fresh(1)
+        self._fading = fading
+        self._streams = streams
+        self._purpose = purpose
+        self._restart()
 
-    def _fresh(self, server_round: int) -> AnyArray:
-        h: AnyArray = self._fading.draw(self._streams.get(self._purpose, server_round), 1)[0]
+    def _restart(self) -> None:
+        self._counter = 1
+        self._h = self._independent_draw(1)
+
+    def _independent_draw(self, stream_counter: int) -> AnyArray:
+        h: AnyArray = self._fading.draw(self._streams.get(self._purpose, stream_counter), 1)[0]
         return h
 
-    def at(self, server_round: int) -> AnyArray:
-        """Return a round's h, (K, L, N)."""
+    def at(self, stream_counter: int) -> AnyArray:
+        """Return the channels h[t], (K, L, N), at the time t = `stream_counter`, which starts at 1."""
         a = self._fading.round_correlation
-        if server_round < self._round:
-            self._round, self._h = 1, self._fresh(1)
-        while a < 1 and self._round < server_round:
-            self._round += 1
-            self._h = a * self._h + math.sqrt(1 - a**2) * self._fresh(self._round)
+        if stream_counter < self._counter:
+            self._restart()
+        while a < 1 and self._counter < stream_counter:
+            self._counter += 1
+            self._h = a * self._h + math.sqrt(1 - a**2) * self._independent_draw(self._counter)
         return self._h

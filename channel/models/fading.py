@@ -11,14 +11,22 @@ from flower_ota.channel.arrays import AnyArray, ComplexArray, FloatArray, apply,
 from flower_ota.channel.models.geometry import wrapped_distances, wrapped_offsets
 from flower_ota.channel.models.network import Drop, Network, draw_drop
 from flower_ota.channel.randomness import Streams
+from flower_ota.channel.sound.estimation import mean_gain
 
 
 @dataclass(frozen=True)
 class Scene:
-    """One trial's devices, and its sites: the APs, or the base stations that serve a group.
+    """What a channel model is given: the positions of one trial's K devices and L sites.
 
-    With `idle_stations`, the sites are the other base stations instead. Those serve no group, but the
-    observer of the privacy account listens at them too.
+    A site is an access point (AP) of the cell-free network, or a base station of the cellular network.
+
+    Attributes:
+        network: The settings from which the positions are drawn.
+        sizes: The number of devices in each group. Devices are numbered group by group.
+        streams: The trial's random streams.
+        cellular: Whether the sites are the base stations that serve a group, in place of the APs.
+        idle_stations: Whether the sites are the other base stations instead. Those serve no group, but the
+            observer that the privacy accounting assumes listens at them too.
     """
 
     network: Network
@@ -29,7 +37,7 @@ class Scene:
 
     @cached_property
     def drop(self) -> Drop:
-        """All positions."""
+        """The positions of all APs, base stations and devices in this trial."""
         return draw_drop(self.network, self.sizes, self.streams)
 
     @property
@@ -40,17 +48,17 @@ class Scene:
 
     @property
     def site_positions(self) -> FloatArray:
-        """In metres, (L, 2)."""
+        """The x and y coordinates of the sites in metres, (L, 2)."""
         return self.drop.stations[self.stations] if self.cellular else self.drop.aps
 
     @property
     def device_positions(self) -> FloatArray:
-        """In metres, (K, 2)."""
+        """The x and y coordinates of the devices in metres, (K, 2)."""
         return self.drop.devices
 
     @property
     def antennas(self) -> int:
-        """N."""
+        """The number N of antennas at each site. For a base station, the paper calls it M."""
         return self.network.bs_antennas if self.cellular else self.network.ap_antennas
 
     @property
@@ -59,37 +67,44 @@ class Scene:
 
     @property
     def distance_m(self) -> FloatArray:
-        """From each device to each site, with wrap-around and the height, (K, L)."""
+        """The distance d from each device to each site in metres, with wrap-around and height, (K, L)."""
         distance: FloatArray = np.hypot(np.linalg.norm(self._offsets, axis=-1), self.network.height_m)
         return distance
 
     @property
     def angle_rad(self) -> FloatArray:
-        """The azimuth at which each site sees each device, (K, L)."""
+        """The azimuth at which each site sees each device, in radians, (K, L)."""
         return np.arctan2(self._offsets[..., 1], self._offsets[..., 0])
 
     @property
     def separation_m(self) -> FloatArray:
-        """Between devices, (K, K)."""
+        """The wrap-around distance between each pair of devices in metres, (K, K)."""
         return wrapped_distances(self.device_positions, self.device_positions, self.network.area_m)
 
     def rng(self, purpose: str) -> np.random.Generator:
-        """Return the trial's stream for something that is drawn once for these sites."""
+        """Return the random stream for something that is drawn once a trial, such as the shadowing.
+
+        APs, base stations and idle base stations have independent streams for the same `purpose`.
+        """
         sites = "idle bs" if self.idle_stations else "bs" if self.cellular else "ap"
         return self.streams.get(f"{sites} {purpose}")
 
 
 @dataclass(frozen=True)
 class Fading:
-    """One trial's channels.
+    """What a channel model returns: the statistics of one trial's channels, and a way to draw them.
+
+    A channel h is a ratio of amplitudes, so the correlation R is a ratio of powers. Neither is in dB.
 
     Attributes:
-        correlation: What the receiver takes for R = E{hhᴴ}, (K, L, N, N).
-        draw: Returns the true channels of some independent blocks, (B, K, L, N), from (rng, B).
-        positions: Those of `ap_positions` and `device_positions` that are not the scene's, if any.
+        correlation: What the receiver takes for the spatial correlation R = E{hhᴴ}, (K, L, N, N).
+        draw: `draw(rng, B)` returns the true channels of B independent coherence blocks, (B, K, L, N). One
+            block comes in double precision, and several come in single precision.
+        positions: The `ap_positions` and `device_positions` in metres, where they are not the scene's.
         is_gaussian: Whether h ~ CN(0, R), so that some devices can be drawn without the others.
         is_known: Whether h never changes, so that the receiver knows it exactly.
-        round_correlation: That of h with the last round's. Above 0, all of a round's blocks share h.
+        round_correlation: The correlation between one round's h and the next one's. If it is above 0, all
+            blocks of a round have the same h.
         is_recorded: Whether the channels come from a file, which then also gives the number of sites.
     """
 
@@ -103,18 +118,21 @@ class Fading:
 
     @cached_property
     def overview(self) -> dict[str, FloatArray]:
-        """The positions, and each link's mean `gain` (K, L)."""
-        return {"gain": np.diagonal(self.correlation, axis1=2, axis2=3).real.mean(axis=2), **self.positions}
+        """The `positions`, and under the name `gain` the large-scale fading β = tr(R)/N, (K, L)."""
+        return {"gain": mean_gain(self.correlation), **self.positions}
 
     @classmethod
     def gaussian(cls, correlation: ComplexArray) -> "Fading":
-        """Return Rayleigh fading, h ~ CN(0, R)."""
-        root = psd_root(correlation)
+        """Return correlated Rayleigh fading, h ~ CN(0, R), as in arXiv:2501.17874, Section II-B.
 
-        single = functools.cache(lambda: root.astype(np.complex64))
+        A draw is h = R^½·w with w ~ CN(0, I). `correlation` is R, (K, L, N, N).
+        """
+        root = psd_root(correlation)
+        single_precision_root = functools.cache(lambda: root.astype(np.complex64))
 
         def draw(rng: np.random.Generator, count: int) -> AnyArray:
-            return apply(single() if count > 1 else root, white_blocks(rng, count, root.shape[:3]))
+            white = white_blocks(rng, count, root.shape[:3])
+            return apply(single_precision_root() if count > 1 else root, white)
 
         return cls(correlation, draw, is_gaussian=True)
 

@@ -1,4 +1,7 @@
-"""Positions in a square area that wraps around at its edges."""
+"""Positions in a square area that wraps around at its edges, as in arXiv:2501.17874, Section V.
+
+A position is an x and a y coordinate in metres, and `area_m` is the side of the square.
+"""
 
 import math
 
@@ -14,14 +17,18 @@ def is_square(count: int) -> bool:
 
 
 def grid_positions(count: int, area_m: float) -> FloatArray:
-    """Return the centres of a square grid, row by row, with shape (count, 2)."""
+    """Divide the area into `count` equal squares, and return their centres row by row, (count, 2)."""
     side = math.isqrt(count)
     centres = (np.arange(side) + 0.5) * area_m / side
     return np.stack([np.tile(centres, side), np.repeat(centres, side)], axis=1)
 
 
 def wrapped_offsets(points: FloatArray, origins: FloatArray, area_m: float) -> FloatArray:
-    """Return each point's offset from the nearest of each origin's nine copies: (points, origins, 2)."""
+    """Return the shortest vector from each origin to each point, (points, origins, 2).
+
+    With wrap-around, the area is surrounded by eight copies of itself, and the nearest of an origin's nine
+    copies counts.
+    """
     offsets = points[:, None] - origins[None]
     wrapped: FloatArray = offsets - area_m * np.round(offsets / area_m)
     return wrapped
@@ -36,14 +43,17 @@ def wrapped_distances(points: FloatArray, origins: FloatArray, area_m: float) ->
 def positions_in_cell(
     count: int, cell: int, stations: FloatArray, area_m: float, rng: np.random.Generator
 ) -> FloatArray:
-    """Draw positions uniformly from the points whose nearest base station is `cell`."""
-    found = np.empty((0, 2))
+    """Draw `count` positions uniformly from a cell by rejection sampling, (count, 2).
+
+    The cell consists of the points that are nearer to `stations[cell]` than to any other base station.
+    """
+    accepted = np.empty((0, 2))
     for _ in range(1000):
         candidates = rng.uniform(0, area_m, (1024, 2))
         inside = wrapped_distances(candidates, stations, area_m).argmin(axis=1) == cell
-        found = np.concatenate([found, candidates[inside]])
-        if len(found) >= count:
-            return found[:count]
+        accepted = np.concatenate([accepted, candidates[inside]])
+        if len(accepted) >= count:
+            return accepted[:count]
     raise InputError(
         f"network.bs_positions: cell {cell + 1} is too small to place {count} devices in. "
         "Move the base stations apart."

@@ -1,4 +1,4 @@
-"""A network's settings, and one random placement of its sites and devices."""
+"""A network's settings, and one random placement of its sites and devices (arXiv:2501.17874, Section V)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,14 +8,8 @@ import numpy as np
 from flower_ota.channel.arrays import FloatArray, IntArray
 from flower_ota.channel.checks import InputError, normalise_choice, positive, within
 from flower_ota.channel.keys import Idle, because
-from flower_ota.channel.models.geometry import (
-    grid_positions,
-    is_square,
-    positions_in_cell,
-)
-from flower_ota.channel.models.propagation import (
-    Propagation,
-)
+from flower_ota.channel.models.geometry import grid_positions, is_square, positions_in_cell
+from flower_ota.channel.models.propagation import Propagation
 from flower_ota.channel.randomness import Streams
 
 Positions = Sequence[Sequence[float]]
@@ -23,18 +17,24 @@ Positions = Sequence[Sequence[float]]
 
 @dataclass(frozen=True)
 class Network:
-    """Where access points (APs), base stations and devices stand. The defaults are the paper's.
+    """Where the access points (APs), base stations and devices stand.
+
+    The defaults are those of arXiv:2501.17874, Section V.
 
     Attributes:
-        aps: L, the APs of the cell-free network.
-        ap_antennas: N, the antennas of each.
-        cells: The base stations of the cellular network.
-        bs_antennas: M, the antennas of each.
+        aps: The number L of APs in the cell-free network.
+        ap_antennas: The number N of antennas at each AP.
+        cells: The number of base stations in the cellular network. Station g serves group g.
+        bs_antennas: The number M of antennas at each base station.
+        distribution_mode: 1 places each group in its own cell, and 2 spreads all groups over the whole area.
         area_m: The side of the square area, in metres.
-        height_m: The sites' height above the devices, in metres.
-        ap_positions: x and y in metres, (L, 2), in place of a layout.
-        bs_positions: Likewise, (cells, 2).
-        device_positions: Likewise, (K, 2), group by group.
+        height_m: The height of the APs and base stations above the devices, in metres.
+        ap_layout: `grid`, `random`, or `auto`, which is a grid if the number of APs is a square.
+        bs_layout: The same choice for the base stations.
+        ap_positions: The APs' x and y in metres, (L, 2), in place of a layout.
+        bs_positions: The base stations' x and y in metres, (cells, 2), in place of a layout.
+        device_positions: The devices' x and y in metres, (K, 2), group by group, in place of a random draw.
+        propagation: The path loss, the shadowing and the local scattering.
     """
 
     aps: int = 64
@@ -52,8 +52,9 @@ class Network:
     propagation: Propagation = field(default_factory=Propagation)
 
     def __post_init__(self) -> None:
-        for key, most in (("aps", 1e6), ("ap_antennas", 1e4), ("cells", 1e4), ("bs_antennas", 1e4)):
-            within(key, getattr(self, key), 1, most)
+        within("aps", self.aps, 1, 1e6)
+        for key in ("ap_antennas", "cells", "bs_antennas"):
+            within(key, getattr(self, key), 1, 1e4)
         if self.distribution_mode not in (1, 2):
             raise InputError(
                 f"distribution_mode: {self.distribution_mode} is not known. "
@@ -66,6 +67,7 @@ class Network:
         self._check_positions("device_positions", self.device_positions or [])
 
     def _check_sites(self, kind: str, count_key: str, count: int, listed: Positions | None) -> None:
+        """Check the layout and the listed positions of one `kind` of site, which is `ap` or `bs`."""
         normalise_choice(self, f"{kind}_layout", ("auto", "grid", "random"))
         if listed is not None:
             self._check_positions(f"{kind}_positions", listed)
@@ -86,7 +88,7 @@ class Network:
                 raise InputError(f"{key}: {point} is not valid. Give [x, y] from 0 to {self.area_m:g} m.")
 
     def idle_keys(self, cellular: bool) -> Idle:
-        """Return why each key that has no effect on a cellular or a cell-free scheme has none."""
+        """Return the keys that have no effect on a cellular or a cell-free scheme, each with the reason."""
         idle: Idle = {}
         for kind in ("ap", "bs"):
             if getattr(self, f"{kind}_positions") is not None:
@@ -102,9 +104,9 @@ class Network:
         return idle
 
     def check_groups(self, group_sizes: Sequence[int], cellular: bool) -> None:
-        """Require that these groups fit the network."""
-        own_cells = self.distribution_mode == 1 and self.device_positions is None
-        if len(group_sizes) > self.cells and (cellular or own_cells):
+        """Refuse groups that need more cells than there are, or that do not match the listed positions."""
+        places_by_cell = self.distribution_mode == 1 and self.device_positions is None
+        if len(group_sizes) > self.cells and (cellular or places_by_cell):
             needs = "a cellular scheme" if cellular else "distribution mode 1"
             raise InputError(
                 f"network.cells: {len(group_sizes)} groups are more than {self.cells} cells, and {needs} "
@@ -119,7 +121,14 @@ class Network:
 
 @dataclass(frozen=True)
 class Drop:
-    """One trial's positions in metres, each (count, 2), and each device's group."""
+    """One random placement of the network. Positions are x and y in metres.
+
+    Attributes:
+        aps: The positions of the APs, (L, 2).
+        stations: The positions of the base stations, (cells, 2).
+        devices: The positions of the devices, (K, 2).
+        group: Each device's group, from 0, (K,).
+    """
 
     aps: FloatArray
     stations: FloatArray
@@ -128,21 +137,21 @@ class Drop:
 
 
 def draw_drop(network: Network, group_sizes: Sequence[int], streams: Streams) -> Drop:
-    """Place the sites and the devices. Both architectures see the same devices."""
+    """Place the sites and the devices. The cell-free and the cellular network see the same devices."""
     network.check_groups(group_sizes, cellular=False)
     area = network.area_m
 
-    def sites(kind: str, count: int, layout: str, listed: Positions | None) -> FloatArray:
+    def place_sites(kind: str, count: int, layout: str, listed: Positions | None) -> FloatArray:
         if listed is not None:
             return np.array(listed, dtype=float)
         if layout != "random" and is_square(count):
             return grid_positions(count, area)
         return streams.get(f"{kind} positions").uniform(0, area, (count, 2))
 
-    aps = sites("ap", network.aps, network.ap_layout, network.ap_positions)
-    stations = sites("bs", network.cells, network.bs_layout, network.bs_positions)
+    aps = place_sites("ap", network.aps, network.ap_layout, network.ap_positions)
+    stations = place_sites("bs", network.cells, network.bs_layout, network.bs_positions)
 
-    def place(group: int, size: int) -> FloatArray:
+    def place_group(group: int, size: int) -> FloatArray:
         rng = streams.get("device positions", index=group)
         if network.distribution_mode == 1:
             return positions_in_cell(size, group, stations, area, rng)
@@ -151,5 +160,5 @@ def draw_drop(network: Network, group_sizes: Sequence[int], streams: Streams) ->
     if network.device_positions is not None:
         devices = np.array(network.device_positions, dtype=float)
     else:
-        devices = np.concatenate([place(group, size) for group, size in enumerate(group_sizes)])
+        devices = np.concatenate([place_group(group, size) for group, size in enumerate(group_sizes)])
     return Drop(aps, stations, devices, np.repeat(np.arange(len(group_sizes)), group_sizes))

@@ -1,5 +1,6 @@
 """A user's function as a channel model, and the checks on what it returns."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,11 +11,13 @@ from flower_ota.channel.checks import Function, InputError, scope
 from flower_ota.channel.covariance import checked_covariances
 from flower_ota.channel.models.fading import Fading, Scene
 
-# Draws behind the correlation of a model that gives none, in batches; at least 40 for each antenna.
-_DRAWS, _BATCH = 1000, 50
+# Where a model gives no R, it is estimated from at least this many draws, and at least 40 for each antenna.
+_FEWEST_DRAWS = 1000
+_DRAWS_PER_BATCH = 50
 
 
 def _checked(result: Any, shape: tuple[int, ...], letters: str) -> ComplexArray:
+    """Return a result as a finite complex array of this shape, which an error message spells as `letters`."""
     try:
         values = np.array(result, complex)
     except (TypeError, ValueError):
@@ -24,20 +27,26 @@ def _checked(result: Any, shape: tuple[int, ...], letters: str) -> ComplexArray:
     if values.shape != shape:
         raise InputError(f"channel.model: it gives the shape {values.shape}. Return {letters} = {shape}.")
     if not np.isfinite(values).all():
-        place = np.argwhere(~np.isfinite(values))[0].tolist()
-        raise InputError(f"channel.model: it gives NaN or infinity at {place}. A dead link is 0.")
+        index = np.argwhere(~np.isfinite(values))[0].tolist()
+        raise InputError(f"channel.model: it gives NaN or infinity at {index}. A dead link is 0.")
     return values
 
 
 @dataclass(frozen=True, eq=False)
 class OwnModel:
-    """`function(scene, rng, **options)` returns R (K, L, N, N), or `draw(rng)` for a block's h (K, L, N)."""
+    """A channel model that a user has written.
+
+    Attributes:
+        function: It is called as `function(scene, rng, **options)`. It returns either the correlation R, (K,
+            L, N, N), of Rayleigh fading, or a function `draw(rng)` that returns one block's h, (K, L, N).
+        options: The keyword arguments from the config's `channel.options`.
+    """
 
     function: Function
     options: dict[str, Any] = field(default_factory=dict)
 
     def __call__(self, scene: Scene) -> Fading:
-        """Return the trial's channels. A receiver learns R from draws of its own."""
+        """Call the user's function for this trial, check its result, and return it as a `Fading`."""
         result = self.function(scene, scene.rng("channel"), **self.options)
         shape = (*scene.distance_m.shape, scene.antennas)
         if not callable(result):
@@ -54,10 +63,13 @@ class OwnModel:
                 "channel.model: its draws differ for the same rng, so a run could not be resumed or paired. "
                 "Draw only from the rng that it is given, and keep no state."
             )
-        rng, batches = scene.rng("statistics"), -(-max(_DRAWS, 40 * scene.antennas) // _BATCH)
+
+        # The receiver learns R as the mean of hhᴴ, over draws that are independent of the data's channels.
+        rng = scene.rng("statistics")
+        batches = math.ceil(max(_FEWEST_DRAWS, 40 * scene.antennas) / _DRAWS_PER_BATCH)
         total: AnyArray = np.zeros((*shape, shape[2]), complex)
         for _ in range(batches):
-            columns = np.moveaxis(draw(rng, _BATCH), 0, -1).astype(complex)
+            columns = np.moveaxis(draw(rng, _DRAWS_PER_BATCH), 0, -1).astype(complex)
             total += columns @ adjoint(columns)
-        total /= batches * _BATCH
+        total /= batches * _DRAWS_PER_BATCH
         return Fading(total, draw)

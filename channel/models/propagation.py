@@ -12,16 +12,17 @@ from flower_ota.channel.checks import positive, within
 
 @dataclass(frozen=True)
 class Propagation:
-    """The 3GPP urban microcell model with Gaussian local scattering. The defaults are the paper's.
+    """The 3GPP urban microcell model with Gaussian local scattering.
 
-    A link of d metres has the gain β = β₀ − 10α·log₁₀(d) + S, in dB.
+    A link of d metres has the large-scale fading β = β₀ − 10α·log₁₀(d) + S in dB, where S is the shadowing.
+    The defaults are those of arXiv:2501.17874, Section V.
 
     Attributes:
-        reference_gain_db: β₀, the gain at 1 m, in dB.
-        exponent: α, the path-loss exponent.
+        reference_gain_db: The gain β₀ at 1 m, in dB.
+        exponent: The path-loss exponent α.
         shadowing_db: The standard deviation of S, in dB.
         decorrelation_m: The distance between devices over which the correlation of S halves, in metres.
-        angular_spread_deg: The standard deviation of the local scattering, in degrees.
+        angular_spread_deg: The standard deviation of the angles of arrival, in degrees.
     """
 
     reference_gain_db: float = -30.5
@@ -46,9 +47,14 @@ def path_gain_db(distance_m: FloatArray, model: Propagation) -> FloatArray:
 def draw_shadowing_db(
     separation_m: FloatArray, sites: int, model: Propagation, rng: np.random.Generator
 ) -> FloatArray:
-    """Draw S (K, L), independent between sites, with E{S_kl·S_il} = σ²·2^(−x_ki / decorrelation).
+    """Draw the shadowing S in dB, (K, L), which is Gaussian and independent between sites.
 
-    `separation_m` (K, K) holds the distances x between devices.
+    At one site l, the devices k and i have E{S_kl·S_il} = σ²·2^(−x_ki / x₀), where σ is the model's
+    `shadowing_db` and x₀ is its `decorrelation_m`.
+
+    Args:
+        separation_m: The distances x between the devices in metres, (K, K).
+        sites: The number L of sites.
     """
     root = psd_root(2.0 ** (-separation_m / model.decorrelation_m))
     shadowing: FloatArray = model.shadowing_db * root @ rng.standard_normal((sites, len(root))).T
@@ -56,22 +62,35 @@ def draw_shadowing_db(
 
 
 def local_scattering(angle_rad: FloatArray, antennas: int, spread_rad: float) -> ComplexArray:
-    """Return the correlation (..., N, N) of a half-wavelength linear array, with a unit diagonal.
+    """Return the spatial correlation of a half-wavelength linear array, (..., N, N), with a unit diagonal.
 
-    Entry (m, n) is E{exp(jπ(m − n)·sin(φ + Δ))} for Δ ~ N(0, σ²). The Jacobi–Anger expansion makes
-    that Σ_i J_i(π(m − n))·exp(j·i·φ − i²σ²/2) exactly; the usual small-angle formula is far off for
-    large arrays. The sum ends where either factor has fallen below rounding.
+    In the Gaussian local scattering model, entry (m, n) is E{exp(jπ(m − n)·sin(φ + Δ))} for Δ ~ N(0, σ²). By
+    the Jacobi–Anger expansion, that is exactly
+
+        Σ_i J_i(π(m − n))·exp(−i²σ²/2)·exp(j·i·φ),
+
+    where J_i is the Bessel function of order i. The usual small-angle formula is far off for large arrays.
+
+    Args:
+        angle_rad: The nominal angles of arrival φ in radians, of any shape.
+        antennas: The number N of antennas.
+        spread_rad: The angular standard deviation σ in radians.
     """
-    widest = math.pi * (antennas - 1)
-    terms = widest + 12 * widest ** (1 / 3) + 12
+    # End the series where either the Bessel factor or the Gaussian factor has fallen below rounding.
+    largest_argument = math.pi * (antennas - 1)
+    highest_order = largest_argument + 12 * largest_argument ** (1 / 3) + 12
     if spread_rad > 0:
-        terms = min(terms, 9 / spread_rad)
-    order = np.arange(-math.ceil(terms), math.ceil(terms) + 1)
+        highest_order = min(highest_order, 9 / spread_rad)
+    order = np.arange(-math.ceil(highest_order), math.ceil(highest_order) + 1)
+
+    # Sum the series for each lag m − n ≥ 0. The angles are taken in batches to limit the memory.
     lag = np.arange(antennas)
-    table = jv(order[:, None], np.pi * lag) * np.exp(-0.5 * (order[:, None] * spread_rad) ** 2)
+    coefficients = jv(order[:, None], np.pi * lag) * np.exp(-0.5 * (order[:, None] * spread_rad) ** 2)
     angles = angle_rad.reshape(-1, 1)
-    blocks = np.array_split(angles, 1 + len(angles) // 4096)
-    column = np.concatenate([np.exp(1j * block * order) @ table for block in blocks])
-    both_signs = np.concatenate([column[:, :0:-1].conj(), column], axis=1)
-    matrices: ComplexArray = np.take(both_signs, lag[:, None] - lag + antennas - 1, axis=1)
+    batches = np.array_split(angles, 1 + len(angles) // 4096)
+    first_column = np.concatenate([np.exp(1j * batch * order) @ coefficients for batch in batches])
+
+    # Each matrix is Hermitian and Toeplitz, so its first column gives all of its entries.
+    all_lags = np.concatenate([first_column[:, :0:-1].conj(), first_column], axis=1)
+    matrices: ComplexArray = np.take(all_lags, lag[:, None] - lag + antennas - 1, axis=1)
     return matrices.reshape(*angle_rad.shape, antennas, antennas)

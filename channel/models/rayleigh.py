@@ -1,4 +1,4 @@
-"""The paper's correlated Rayleigh fading: from positions to the correlation matrices R."""
+"""The correlated Rayleigh fading of arXiv:2501.17874, Sections II-B and V."""
 
 import numpy as np
 
@@ -8,8 +8,13 @@ from flower_ota.channel.models.propagation import draw_shadowing_db, local_scatt
 
 
 def rayleigh(scene: Scene) -> Fading:
-    """Return h ~ CN(0, R), with path loss, shadowing and local scattering in R."""
-    model, distance_m = scene.network.propagation, scene.distance_m
+    """Return the fading h ~ CN(0, R) for the scene's positions.
+
+    Each link's R, (N, N), is the correlation matrix of the local scattering model times the large-scale
+    fading β, which consists of path loss and shadowing. So tr(R)/N = β.
+    """
+    model = scene.network.propagation
+    distance_m = scene.distance_m
     shadowing_db = draw_shadowing_db(scene.separation_m, distance_m.shape[1], model, scene.rng("shadowing"))
     correlation = local_scattering(scene.angle_rad, scene.antennas, np.deg2rad(model.angular_spread_deg))
     correlation *= from_db(path_gain_db(distance_m, model) + shadowing_db)[..., None, None]

@@ -1,4 +1,7 @@
-"""Channels that were traced or measured: snapshots of h, or correlation matrices."""
+"""Channels that were ray-traced or measured, and that a file gives as snapshots or correlation matrices.
+
+A file has P device positions, which may be more than the K devices of a trial.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -10,17 +13,25 @@ from flower_ota.channel.arrays import AnyArray, FloatArray, IntArray, adjoint
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.models.fading import Fading, Scene
 from flower_ota.channel.radio import Radio
+from flower_ota.channel.sound.estimation import mean_gain
 
-# With fewer snapshots for each antenna, their covariance would give the snapshots themselves away.
-_SNAPSHOTS_AN_ANTENNA = 20
+# The receiver is told the sample correlation only if there are this many snapshots for each antenna. With
+# fewer, it would reveal the snapshots themselves, so the receiver is told only the mean gain.
+_SNAPSHOTS_PER_ANTENNA = 20
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """A channel model from `values`: snapshots (P, L, N, S) or correlations (P, L, N, N) of P positions.
+    """A channel model that replays the contents of a file.
 
-    Each block takes one snapshot at random, the same for all links. A cellular scheme takes site g for the
-    base station of group g. `doubts` are warnings about how its file was read.
+    Each coherence block takes one snapshot at random, the same for all links. A cellular scheme takes site g
+    as the base station of group g.
+
+    Attributes:
+        values: S snapshots of h, (P, L, N, S), or the correlation R of Rayleigh fading, (P, L, N, N).
+        is_correlation: Whether `values` holds R.
+        positions: The file's `device_positions` and `ap_positions` in metres, if it has them.
+        doubts: Warnings about how the file was interpreted.
     """
 
     values: AnyArray
@@ -30,13 +41,15 @@ class Recording:
 
     @cached_property
     def gain(self) -> FloatArray:
-        """Each link's mean gain, (P, L)."""
+        """The large-scale fading β of each link, as a ratio of powers, (P, L)."""
         if self.is_correlation:
-            return np.asarray(np.diagonal(self.values, axis1=2, axis2=3).real.mean(axis=2), float)
+            return np.asarray(mean_gain(self.values), float)
         return np.asarray(np.mean(np.abs(self.values) ** 2, axis=(2, 3), dtype=float))
 
-    def _chosen(self, scene: Scene) -> IntArray:
-        devices, places = sum(scene.sizes), len(self.values)
+    def _choose_positions(self, scene: Scene) -> IntArray:
+        """Return each device's position in the file, (K,). With positions to spare, they are drawn."""
+        devices = sum(scene.sizes)
+        places = len(self.values)
         if devices > places:
             raise InputError(
                 f"channel: its file has {places} device positions, and the groups have {devices} devices. "
@@ -47,34 +60,35 @@ class Recording:
                 f"channel: a cellular scheme gives each of {len(scene.sizes)} groups its own site, and the "
                 f"file has {self.values.shape[1]}. Use level3."
             )
-        return (
-            np.arange(places)
-            if devices == places
-            else scene.streams.get("places").permutation(places)[:devices]
-        )
+        if devices == places:
+            return np.arange(places)
+        return scene.streams.get("places").permutation(places)[:devices]
 
     def __call__(self, scene: Scene) -> Fading:
-        """Return the trial's channels. With more positions than devices, it draws its own."""
-        chosen, sites = self._chosen(scene), scene.stations if scene.cellular else slice(None)
-        values, (antennas, count) = self.values[chosen, sites].astype(complex), self.values.shape[2:]
-        cuts: dict[str, IntArray | slice] = {"device_positions": chosen, "ap_positions": sites}
-        positions = {name: each[cuts[name]] for name, each in self.positions.items()}
+        """Return the fading of the positions and sites that this trial uses."""
+        chosen = self._choose_positions(scene)
+        sites = scene.stations if scene.cellular else slice(None)
+        values = self.values[chosen, sites].astype(complex)
+        rows: dict[str, IntArray | slice] = {"device_positions": chosen, "ap_positions": sites}
+        positions = {name: points[rows[name]] for name, points in self.positions.items()}
         if self.is_correlation:
             return replace(Fading.gaussian(values), positions=positions, is_recorded=True)
-        if count >= _SNAPSHOTS_AN_ANTENNA * antennas:
-            correlation = values @ adjoint(values) / count
+
+        antennas, snapshots = values.shape[2:]
+        if snapshots >= _SNAPSHOTS_PER_ANTENNA * antennas:
+            correlation = values @ adjoint(values) / snapshots
         else:
             correlation = self.gain[chosen, sites, None, None] * np.eye(antennas, dtype=complex)
 
         def draw(rng: np.random.Generator, blocks: int) -> AnyArray:
-            h = values.take(rng.integers(count, size=blocks), axis=-1)
+            h = values.take(rng.integers(snapshots, size=blocks), axis=-1)
             return np.moveaxis(h.astype(np.complex64) if blocks > 1 else h, -1, 0)
 
         return Fading(correlation, draw, positions, is_recorded=True)
 
 
 def remarks(gain: FloatArray, radio: Radio) -> Iterator[str]:
-    """Yield what a user should know of links with these mean gains (P, L)."""
+    """Yield warnings about devices with no link, and about gains β, (P, L), that seem wrongly scaled."""
     if dead := np.flatnonzero(~gain.any(axis=1)).tolist():
         listed = ", ".join(map(str, dead[:30])) + ", …" * (len(dead) > 30)
         yield f"channel: these devices (counted from 0) have no link, and are never heard: {listed}."
@@ -87,16 +101,22 @@ def remarks(gain: FloatArray, radio: Radio) -> Iterator[str]:
 
 
 def snr_range(gain: FloatArray, power: float, noise_power: float) -> str:
-    """Return a sentence on the mean SNR of links with these gains (P, L), at a power and noise in mW."""
+    """Describe in a sentence the range of the links' mean SNR, which is `power`·β/δ² at one antenna.
+
+    Args:
+        gain: The large-scale fading β, (P, L). A dead link has 0.
+        power: The transmit power in mW.
+        noise_power: The noise power δ² in mW.
+    """
     if not gain.any():
         return "Every link is dead."
     with np.errstate(divide="ignore"):
         snr_db = 10 * np.log10(power * gain / noise_power)
-    links, best = snr_db[gain > 0], snr_db.max(axis=1)[gain.any(axis=1)]
+    links = snr_db[gain > 0]
+    best = snr_db.max(axis=1)[gain.any(axis=1)]
     dead = f" {gain.size - links.size:,} of {gain.size:,} links are dead." if links.size < gain.size else ""
     return (
         f"At {10 * np.log10(power):.4g} dBm over noise of {10 * np.log10(noise_power):.4g} dBm, a link's "
-        "mean "
-        f"SNR at one antenna is {links.min():.1f} to {links.max():.1f} dB, and that of a device's best link "
-        f"{best.min():.1f} to {best.max():.1f} dB.{dead}"
+        f"mean SNR at one antenna is {links.min():.1f} to {links.max():.1f} dB, and that of a device's best "
+        f"link {best.min():.1f} to {best.max():.1f} dB.{dead}"
     )

@@ -1,9 +1,11 @@
-"""Rician fading with an unknown phase, and the urban microcell figures of arXiv:1805.07972.
+"""Rician fading with an unknown phase, with the urban microcell parameters of arXiv:1805.07972.
 
-    h = √(βκ/(κ+1))·e^{jφ}·a(angle) + CN(0, R/(κ+1)),    κ = 10^(1.3 − 0.003d),
+    h = h̄·exp(jφ) + CN(0, R/(κ + 1)),    h̄ = √(βκ/(κ + 1))·a,    κ = 10^(1.3 − 0.003d)
 
-with φ uniform in each block. A link has line of sight with the probability max(1 − d/300, 0), and else
-κ = 0. Since φ is not known, the linear MMSE estimator is that for Rayleigh fading with R/(κ+1) + h̄h̄ᴴ.
+Here a is the array's steering vector, κ is the Rician factor, d is the distance in metres, and R is the local
+scattering matrix with tr(R)/N = β. A link has line of sight with the probability max(1 − d/300, 0), and
+otherwise κ = 0. The phase φ is uniform and new in each coherence block. Since the receiver does not know it,
+the linear MMSE estimator is that for Rayleigh fading with the correlation R/(κ + 1) + h̄h̄ᴴ.
 """
 
 from dataclasses import replace
@@ -16,7 +18,12 @@ from flower_ota.channel.models.propagation import draw_shadowing_db, local_scatt
 
 
 def with_line_of_sight(scattered: ComplexArray, direct: ComplexArray) -> Fading:
-    """Return CN(0, `scattered`) plus the path `direct` (K, L, N), whose phase is new in each block."""
+    """Return Rayleigh fading plus a direct path whose phase is new in each coherence block.
+
+    Args:
+        scattered: The correlation matrices of the Rayleigh part, (K, L, N, N).
+        direct: The direct path h̄, (K, L, N).
+    """
     diffuse = Fading.gaussian(scattered)
 
     def draw(rng: np.random.Generator, count: int) -> AnyArray:
@@ -29,16 +36,21 @@ def with_line_of_sight(scattered: ComplexArray, direct: ComplexArray) -> Fading:
 
 
 def rician(scene: Scene) -> Fading:
-    """Return the model, in which line of sight and shadowing are drawn once a trial."""
-    model, distance_m, angle_rad = scene.network.propagation, scene.distance_m, scene.angle_rad
-    sees = scene.rng("line of sight").random(distance_m.shape) < 1 - distance_m / 300
-    unit = replace(model, shadowing_db=1)
-    shadowing = draw_shadowing_db(scene.separation_m, distance_m.shape[1], unit, scene.rng("shadowing"))
-    decades = np.log10(distance_m)
-    gain = from_db(
-        np.where(sees, -30.18 - 26 * decades + 4 * shadowing, -34.53 - 38 * decades + 10 * shadowing)
-    )
-    kappa = sees * 10 ** (1.3 - 0.003 * distance_m)
+    """Return the Rician fading for the scene's positions. Line of sight and shadowing last for the trial."""
+    model = scene.network.propagation
+    distance_m = scene.distance_m
+    angle_rad = scene.angle_rad
+    has_line_of_sight = scene.rng("line of sight").random(distance_m.shape) < 1 - distance_m / 300
+
+    # The shadowing is drawn with unit variance, and scaled to 4 dB with line of sight and 10 dB without.
+    unit_model = replace(model, shadowing_db=1)
+    shadowing = draw_shadowing_db(scene.separation_m, distance_m.shape[1], unit_model, scene.rng("shadowing"))
+    line_of_sight_db = -30.18 - 26 * np.log10(distance_m) + 4 * shadowing
+    blocked_db = -34.53 - 38 * np.log10(distance_m) + 10 * shadowing
+    gain = from_db(np.where(has_line_of_sight, line_of_sight_db, blocked_db))
+
+    # The Rician factor divides the gain between the direct path and the scattered paths.
+    kappa = has_line_of_sight * 10 ** (1.3 - 0.003 * distance_m)
     scattered = local_scattering(angle_rad, scene.antennas, np.deg2rad(model.angular_spread_deg))
     scattered *= (gain / (kappa + 1))[..., None, None]
     steering = np.exp(1j * np.pi * np.sin(angle_rad)[..., None] * np.arange(scene.antennas))

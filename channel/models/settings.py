@@ -1,9 +1,16 @@
-"""A config's choice of channel model, and the table of those that there are."""
+"""The settings that choose a channel model, and the table of the built-in models."""
 
 from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
-from flower_ota.channel.checks import Function, InputError, is_own_code, normalise_choice, within
+from flower_ota.channel.checks import (
+    Function,
+    InputError,
+    is_own_code,
+    normalise_choice,
+    within,
+    within_if_set,
+)
 from flower_ota.channel.keys import Idle, because
 from flower_ota.channel.models.drift import Drifting
 from flower_ota.channel.models.fading import ChannelModel
@@ -14,17 +21,30 @@ from flower_ota.channel.models.textbook import awgn, iid
 
 # The models that need only the network. A file and a user's function are loaded outside this package.
 MODELS: dict[str, ChannelModel] = {"rayleigh": rayleigh, "rician": rician, "awgn": awgn, "iid": iid}
-# Those with no geometry. Unless a config gives more, they have one site with one antenna.
+# The models with no geometry. Unless a config gives more, they have one site with one antenna.
 TEXTBOOK = ("awgn", "iid")
 # What a file's array can hold: large-scale gains, or else h itself or its correlation matrices.
 GAINS = ("gain", "gain_db")
 _HOLDS = ("h", "correlation", *GAINS)
-_KEYS = {"file": ("path", "array", "axes", "antennas", "gain_db", "holds"), "own": ("options",)}
+# The keys that only the model `file` reads.
+_FILE_KEYS = ("path", "array", "axes", "antennas", "gain_db", "holds")
 
 
 @dataclass(frozen=True)
 class Channel:
-    """Where the channels come from. docs/channels.md describes every key."""
+    """The settings that say where the channels come from. docs/channels.md has examples.
+
+    Attributes:
+        model: `rayleigh`, which is the paper's, `rician`, `awgn`, `iid`, `file`, or a function of your own.
+        path: The file that the model `file` reads.
+        array: The name of the array in that file, if it holds several.
+        axes: The names of the array's axes, in order.
+        antennas: The number N of antennas at each AP, if the array has no axis for them alone.
+        gain_db: A gain that is applied to all of the file's links, in dB.
+        options: Keyword arguments for a function of your own.
+        round_correlation: The correlation between one round's channels and the next one's. 1 is static.
+        holds: What the array holds: `h`, `correlation`, `gain` or `gain_db`. By default its axes decide.
+    """
 
     model: str | Function = "rayleigh"
     path: str | None = None
@@ -47,11 +67,9 @@ class Channel:
             if holds not in _HOLDS:
                 raise InputError(f"holds: '{self.holds}' is not known. Choose from: {', '.join(_HOLDS)}.")
             object.__setattr__(self, "holds", holds)
-        if self.antennas is not None:
-            within("antennas", self.antennas, 1)
-        own = _KEYS.get("own" if self.own_code else str(self.model), ())
-        for key in (each.name for each in fields(self)[1:]):
-            if getattr(self, key) and key not in (*own, "round_correlation"):
+        within_if_set(self, "antennas", 1)
+        for key in (setting.name for setting in fields(self) if getattr(self, setting.name)):
+            if (key in _FILE_KEYS and self.model != "file") or (key == "options" and not self.own_code):
                 owner = "a function of your own" if key == "options" else "the model file"
                 raise InputError(
                     f"{key}: it is for {owner}, not for {self.model}. Set model, or leave it out."
@@ -60,21 +78,19 @@ class Channel:
             raise InputError("path: the model file needs one. Name a .npz, .npy, .mat, .h5 or .csv file.")
 
     def over_rounds(self, model: ChannelModel) -> ChannelModel:
-        """Return the loaded model with its correlation between rounds."""
+        """Return the loaded `model` with the `round_correlation` applied to it."""
         return Drifting(model, self.round_correlation) if self.round_correlation else model
 
     def idle_network_keys(self, network: Network, cellular: bool) -> Idle:
-        """Return why each key of the network that has no effect with this model has none."""
-        propagation = [f"propagation.{each.name}" for each in fields(network.propagation)]
+        """Return the keys of the network that have no effect with this model, each with the reason."""
+        keys = [setting.name for setting in fields(network)]
+        keys += [f"propagation.{setting.name}" for setting in fields(network.propagation)]
         if self.path is not None:
-            return because(
-                "the channel file gives the network", *(each.name for each in fields(network)), *propagation
-            )
+            return because("the channel file gives the network", *keys)
         idle = network.idle_keys(cellular)
         if self.model in TEXTBOOK:
-            sizes = ("aps", "ap_antennas", "bs_antennas", "cells")
-            places = (each.name for each in fields(network) if each.name not in sizes)
-            idle |= because(f"the model {self.model} has no geometry", *places, *propagation)
+            geometry = (key for key in keys if key not in ("aps", "ap_antennas", "bs_antennas", "cells"))
+            idle |= because(f"the model {self.model} has no geometry", *geometry)
         if self.model == "rician":
             losses = ("propagation.reference_gain_db", "propagation.exponent", "propagation.shadowing_db")
             idle |= because("the model rician has its own path loss", *losses)
@@ -86,5 +102,5 @@ class Channel:
 
     @property
     def own_code(self) -> dict[str, str | Function]:
-        """The user's function, by key."""
+        """The user's function under the key `model`, or an empty mapping for a built-in model."""
         return {"model": self.model} if is_own_code(self.model) else {}

@@ -1,4 +1,4 @@
-"""The textbook's channels, with no geometry and the gain 1."""
+"""Two textbook channels, which have no geometry and in which every link has the mean gain β = 1."""
 
 import numpy as np
 
@@ -7,16 +7,17 @@ from flower_ota.channel.models.fading import Fading, Scene
 
 
 def _shape(scene: Scene) -> tuple[int, int, int]:
+    """Return the shape (K, L, N) of one block's channels."""
     return sum(scene.sizes), len(scene.site_positions), scene.antennas
 
 
 def iid(scene: Scene) -> Fading:
-    """Return h ~ CN(0, I)."""
+    """Return independent Rayleigh fading at every antenna, h ~ CN(0, I)."""
     return Fading.gaussian(np.tile(np.eye(scene.antennas, dtype=complex), (*_shape(scene)[:2], 1, 1)))
 
 
 def awgn(scene: Scene) -> Fading:
-    """Return h = 1, which the receiver knows."""
+    """Return the channel h = 1 at every antenna, which does not fade and which the receiver knows."""
     shape = _shape(scene)
 
     def draw(rng: np.random.Generator, count: int) -> AnyArray:

@@ -7,12 +7,15 @@ from flower_ota.channel.keys import Piece, because
 
 @dataclass(frozen=True, kw_only=True)
 class Receiver(Piece):
-    """One level of cooperation in arXiv:2501.17874.
+    """One level of cooperation between the APs, or a benchmark without APs.
+
+    In arXiv:2501.17874, Level 3 is Section III-A, Level 2 is Section III-B, Level 1 is Section III-C, and the
+    cellular receiver is Section IV. The error-free receiver gets the exact average.
 
     Attributes:
         has_radio: Whether there is a channel at all.
-        is_cellular: Whether each group has one base station, and so no fronthaul.
-        combines_at_aps: Whether an AP forwards an estimate for each group, and not its antennas' signals.
+        is_cellular: Whether one base station serves each group, so that there is no fronthaul.
+        combines_at_aps: Whether an AP forwards a local estimate for each group, not its antennas' signals.
         is_central: Whether one place knows all the channel estimates, and designs from them.
     """
 
@@ -27,17 +30,18 @@ class Receiver(Piece):
         return self.has_radio and not self.is_cellular
 
 
-_ALONE = "at Level 1 each AP works alone and the CPU knows no channel"
-_NO_ANTENNAS = because("the APs combine their antennas' signals, so the CPU never has them", "detector")
+_NO_CENTRAL_CSI = "at Level 1 each AP works alone and the CPU knows no channel"
+_NO_DETECTOR = because("the APs combine their antennas' signals, so the CPU never has them", "detector")
 
 RECEIVERS = {
     "error-free": Receiver(has_radio=False, is_central=False),
     "level1": Receiver(
         combines_at_aps=True,
         is_central=False,
-        ignores=because(_ALONE, "solver", "symbols", "real_part", "cluster_size", "access") | _NO_ANTENNAS,
+        ignores=because(_NO_CENTRAL_CSI, "solver", "symbols", "real_part", "cluster_size", "access")
+        | _NO_DETECTOR,
     ),
-    "level2": Receiver(combines_at_aps=True, ignores=_NO_ANTENNAS),
+    "level2": Receiver(combines_at_aps=True, ignores=_NO_DETECTOR),
     "level3": Receiver(),
     "cellular": Receiver(
         is_cellular=True,

@@ -1,4 +1,8 @@
-"""The built-in schedulers, which use the hook that users get, and the key `participants`."""
+"""The built-in schedulers, which choose the devices that train and send in a round.
+
+A scheduler is a function of a `ScheduleContext`, whether it is built in or a user's. The scheme's key
+`participants` says how many devices it may choose. In arXiv:2501.17874, all devices send in every round.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,16 +19,16 @@ Participants = int | float | list[int | float] | None
 
 @dataclass(frozen=True)
 class ScheduleContext:
-    """What a scheduler knows of one group of K devices, before they train.
+    """What a scheduler knows about one group of K devices, before they train.
 
     Attributes:
         server_round: The round, from 1.
         group: The group's number, from 0.
-        participants: The most devices that it may choose.
-        devices: The numbers within the group of those that have a link.
-        last_std: The ν that each device last reported, or NaN if it has never sent, (K).
-        rng: The stream of this group and round.
-        memory: The scheduler's own numbers and arrays for this group, which last from round to round.
+        participants: The largest number of devices that the scheduler may choose.
+        devices: The devices that it may choose from, which are those with a link, numbered within the group.
+        last_std: The standard deviation ν that each device last reported, or NaN if it has never sent, (K,).
+        rng: The random stream of this group and round.
+        memory: Numbers and arrays that the scheduler keeps for this group from round to round, by name.
     """
 
     server_round: int
@@ -39,36 +43,44 @@ class ScheduleContext:
 
     @property
     def gain(self) -> FloatArray:
-        """The large-scale fading β, (K, L). It costs nothing."""
+        """The large-scale fading β as a ratio of powers, (K, L). Reading it costs no air time."""
         return self._gain()
 
     @property
     def h_hat(self) -> ComplexArray:
-        """Estimates of the round's first block, (K, L, N). Each device sends a pilot symbol for them."""
+        """The channel estimates ĥ of the round's first coherence block, (K, L, N).
+
+        Reading them costs one pilot symbol from each of the group's devices.
+        """
         return self._probe()
 
 
 @dataclass(frozen=True)
 class Scheduler(Piece):
-    """`choose` returns device numbers within the group."""
+    """A scheduler that a scheme can name.
+
+    Attributes:
+        choose: The function that returns the chosen devices, numbered within their group.
+        needs_channels: Whether it reads the channels, which an error-free scheme does not have.
+    """
 
     choose: Callable[[ScheduleContext], IntArray]
     needs_channels: bool = False
 
 
 def at_random(context: ScheduleContext) -> IntArray:
-    """Choose without replacement."""
+    """Choose the participants uniformly at random, without replacement."""
     return context.rng.permutation(context.devices)[: context.participants]
 
 
 def round_robin(context: ScheduleContext) -> IntArray:
-    """Go on from where the last round stopped."""
-    done = (context.server_round - 1) * context.participants
-    return np.roll(context.devices, -done)[: context.participants]
+    """Choose the devices in cyclic order, starting where the last round stopped."""
+    turns_taken = (context.server_round - 1) * context.participants
+    return np.roll(context.devices, -turns_taken)[: context.participants]
 
 
 def best_channel(context: ScheduleContext) -> IntArray:
-    """Choose the largest ‖ĥ‖."""
+    """Choose the devices with the largest norm ‖ĥ‖ over the antennas of all sites."""
     strength = np.linalg.norm(context.h_hat, axis=(1, 2))[context.devices]
     return context.devices[np.argsort(-strength, kind="stable")[: context.participants]]
 
@@ -81,7 +93,7 @@ SCHEDULERS = {
 
 
 def check_participants(scheduler: object, participants: Participants, has_radio: bool) -> None:
-    """Require that a scheme's `scheduler` and `participants` make sense together."""
+    """Refuse invalid `participants`, and a `scheduler` without the participants or channels it needs."""
     if scheduler is not None and not is_own_code(scheduler):
         if participants is None:
             raise InputError(f"scheduler: {scheduler} needs participants. Give a number, or a fraction.")
@@ -95,7 +107,11 @@ def check_participants(scheduler: object, participants: Participants, has_radio:
 
 
 def participants_of(participants: Participants, sizes: Sequence[int]) -> list[int]:
-    """Return how many devices of each group are scheduled. 1 is one device, and 1.0 is all."""
+    """Return how many devices of each group are scheduled, given the groups' `sizes`.
+
+    `participants` is a count or a fraction, or a list with one for each group. The integer 1 means one
+    device, whereas the fraction 1.0 means all of them, as None does.
+    """
     if participants is None:
         return list(sizes)
     listed = participants if isinstance(participants, list) else [participants] * len(sizes)

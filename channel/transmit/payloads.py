@@ -1,4 +1,9 @@
-"""What a device's symbols stand for, and what a design takes them to be."""
+"""The choices for a scheme's `payload` and `symbols`, with the settings that go with each.
+
+The payload is what a device sends: its local model, as in arXiv:2501.17874, Section III, the update that
+training made to the model, or the signs of that update. `symbols` is what the design assumes about the
+symbols of different devices: that they are independent, as in the paper, or that they are correlated.
+"""
 
 from flower_ota.channel.keys import Key, Piece
 
@@ -11,5 +16,6 @@ PAYLOADS = {
     "sign": Piece(keys=(STEP_SIZE,)),
 }
 
+# Designs for the real part alone, and designs for correlated symbols, cannot send two entries in a symbol.
 REAL_PART = Piece(ignores={"packing": "the design is for real symbols"})
 SYMBOLS = {"independent": Piece(), "correlated": Piece(keys=(SKETCH_SIZE,), ignores=REAL_PART.ignores)}
