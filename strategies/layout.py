@@ -17,7 +17,14 @@ _RUNNING_STATISTICS = ("running_mean", "running_var")
 
 @dataclass(frozen=True)
 class Layout:
-    """The shapes of the trainable arrays (`air`), of the buffers (`side`), and of those that are `frozen`."""
+    """The shapes of a model's arrays by name, sorted by how each array reaches the server.
+
+    Attributes:
+        air: The trainable arrays, which go over the air. In this order, they make up the parameter vector θ
+            of arXiv:2501.17874, Section II-A.
+        side: The buffers, such as BatchNorm's statistics, which take the error-free side channel.
+        frozen: The arrays that are not trained, and so are not sent.
+    """
 
     air: Mapping[str, tuple[int, ...]]
     side: Mapping[str, tuple[int, ...]]
@@ -25,8 +32,11 @@ class Layout:
 
     @classmethod
     def of(cls, arrays: Arrays, buffers: Collection[str] = (), frozen: Collection[str] = ()) -> "Layout":
-        """Sort a model's arrays. Integers and BatchNorm statistics are buffers even when not listed."""
-        air, side = {}, {}
+        """Return the layout of a model's arrays, given the names of its `buffers` and `frozen` arrays.
+
+        Arrays that are not floats, and BatchNorm's statistics, are buffers even when they are not listed.
+        """
+        air, side, unsent = {}, {}, {}
         for name, array in arrays.items():
             if array.dtype.kind == "c":
                 raise InputError(
@@ -34,31 +44,34 @@ class Layout:
                 )
             if name in buffers or array.dtype.kind != "f" or name.endswith(_RUNNING_STATISTICS):
                 side[name] = array.shape
-            elif name not in frozen:
+            elif name in frozen:
+                unsent[name] = array.shape
+            else:
                 air[name] = array.shape
         if not any(math.prod(shape) for shape in air.values()):
             raise InputError(
                 "model: it has no trainable parameters. Unfreeze a layer, or store them as floats."
             )
-        return cls(air, side, {name: each.shape for name, each in arrays.items() if name not in air | side})
+        return cls(air, side, unsent)
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """The shapes of all arrays."""
+        """The shapes of all of the model's arrays, by name."""
         return {**self.air, **self.side, **self.frozen}
 
     @cached_property
     def length(self) -> int:
-        """D, the number of slots that the model takes."""
+        """The number D of trainable entries, each of which takes one data slot in the paper's scheme."""
         return sum(math.prod(shape) for shape in self.air.values())
 
     def flatten(self, arrays: Arrays) -> Vector:
-        """Return a new vector of the trainable entries."""
+        """Return the trainable entries as a new vector θ in single precision, (D,)."""
         return np.concatenate([arrays[name].ravel() for name in self.air], dtype=np.float32)
 
     def unflatten(self, vector: Vector, like: Arrays) -> Arrays:
-        """Return `like` with its trainable arrays taken from `vector`."""
-        arrays, start = dict(like), 0
+        """Return the arrays of `like`, with the values of the trainable ones taken from `vector`, (D,)."""
+        arrays = dict(like)
+        start = 0
         for name, shape in self.air.items():
             stop = start + math.prod(shape)
             arrays[name] = vector[start:stop].reshape(shape).astype(like[name].dtype, copy=False)

@@ -1,6 +1,6 @@
-"""What one process keeps for one run, and from which it sets each job up.
+"""What one process keeps during a run, so that the run's jobs can share it.
 
-PyTorch is imported only for groups that need it.
+A job is one trial of one scheme at one sweep point. PyTorch is imported only where it is needed.
 """
 
 import contextlib
@@ -25,7 +25,7 @@ logger = logging.getLogger("flower_ota")
 
 @contextlib.contextmanager
 def within_group(name: str) -> Iterator[None]:
-    """Put the group's name before errors about its keys."""
+    """Prefix `groups.NAME` to any `InputError` from the `with` block, so that it names the full key."""
     try:
         yield
     except InputError as error:
@@ -36,78 +36,86 @@ def within_group(name: str) -> Iterator[None]:
 
 
 def learners_key(job: Job) -> str:
-    """Return a text that is equal for jobs with the same learners."""
+    """Return a text that is equal for jobs with the same groups, seed, trial, data folder and hardware.
+
+    Such jobs train on the same data from the same initial models, whatever their schemes and radios are.
+    """
     settings = job.settings
     return repr((settings.groups, job.streams, data_folder(settings.data_dir), settings.device))
 
 
 class Workspace:
-    """The users' files, and the built-in data and channel statistics that a trial's jobs share.
+    """The users' files, and the data and channel statistics that the jobs of a trial share.
 
-    One that only checks jobs, which then run elsewhere, has `trains=False` and needs no GPU.
+    Attributes:
+        trains: Whether jobs train in this process. One that only checks them needs no GPU.
+        sources: The users' files, as they were when the run first read them.
+        channels: The channels and statistics that were computed last, for the next job to reuse.
     """
 
     def __init__(self, sources: Sources | None = None, trains: bool = True) -> None:
         self.trains = trains
-        self.sources, self.channels = sources or Sources(), ChannelCache()
-        self._file: ChannelFile | None = None
-        self._data: tuple[str, dict[object, Any]] = ("", {})
+        self.sources = sources or Sources()
+        self.channels = ChannelCache()
+        self._channel_file: ChannelFile | None = None
+        self._trial_key = ""
+        self._trial_data: dict[object, Any] = {}
 
     def references(self, job: Job) -> list[Reference]:
-        """Return all of the users' code that a job names."""
-        groups = job.settings.groups
-        found = [each for name in groups for each in self.group_references(name, groups[name]).values()]
-        hooks = {"": job.scheme.own_code, "radio.": job.radio.own_code}
-        if job.channel.own_code:
-            hooks[""] = hooks[""] | {"channel": job.channel.model}
-        return found + [
-            Reference(key, named, prefix)
-            for prefix, own in hooks.items()
-            for key, named in own.items()
-            if isinstance(named, str)
-        ]
+        """Return all of the users' code that a job names, in its groups, scheme, channel and radio."""
+        references: list[Reference] = []
+        for name, group in job.settings.groups.items():
+            references += self.group_references(name, group).values()
+        channel_code = {"channel": job.channel.model} if job.channel.own_code else {}
+        for prefix, hooks in (("", job.scheme.own_code | channel_code), ("radio.", job.radio.own_code)):
+            for key, code in hooks.items():
+                if isinstance(code, str):
+                    references.append(Reference(key, code, prefix))
+        return references
 
     def needs_own_process(self, job: Job) -> bool:
-        """Tell whether a job has users' code, and that code can go to another process."""
-        return bool(self.references(job)) and all(each.is_copied for each in self.sources.functions.values())
+        """Tell whether a job runs users' code, and that code can be copied to another process."""
+        return bool(self.references(job)) and all(code.is_copied for code in self.sources.functions.values())
 
     def group_references(self, name: str, group: Group) -> dict[str, Reference]:
-        """Return a group's own task, its ClientApp and model, or the two sides of its app, by key."""
+        """Return the users' code that a group names, by key. For a Flower app, that is its two components."""
         prefix = f"groups.{name}."
         if group.app is None:
-            return {key: Reference(key, str(named), prefix) for key, named in group.own_code.items()}
-        file, found = Path(group.app, PROJECT), {}
+            return {key: Reference(key, str(code), prefix) for key, code in group.own_code.items()}
+        file = Path(group.app, PROJECT)
+        references = {}
         with within_group(name):
             if not self.sources.has(file) or not AppProject.read(file, self.sources.read).components:
-                refuse_script(file.parent)
+                refuse_script(file.parent)  # It raises only if the folder holds a Flower script.
             components = AppProject.read(file, self.sources.read).components
             for side in ("clientapp", "serverapp"):
                 if not components.get(side) or components[side].startswith("flower_ota."):
                     raise InputError(
                         f"app: {file} names no {side} of its own under [tool.flwr.app.components]."
                     )
-                found[side] = Reference(side, components[side], prefix, file.parent)
-        return found
+                references[side] = Reference(side, components[side], prefix, file.parent)
+        return references
 
     def channel_file(self, job: Job) -> ChannelFile | None:
-        """Return the job's channel file, which must be what it was when the run first read it."""
+        """Return the job's channel file, if it has one. A file that has changed during the run is refused."""
         if (path := job.channel.path) is None:
             return None
-        if self._file is None or self._file.channel != job.channel:
+        if self._channel_file is None or self._channel_file.channel != job.channel:
             file = ChannelFile.read(job.channel)
             if self.sources.digests.setdefault(path, file.sha256) != file.sha256:
                 raise InputError(f"channel.path: {path} was changed during the run. Start the run again.")
-            self._file = file
-        return self._file
+            self._channel_file = file
+        return self._channel_file
 
     def trial_data(self, job: Job) -> dict[object, Any]:
-        """Return a place for data, which lasts while jobs with the same learners follow each other."""
-        if self._data[0] != (key := learners_key(job)):
-            self._data = key, {}
-        return self._data[1]
+        """Return a cache for loaded data, which lasts while consecutive jobs have the same `learners_key`."""
+        if self._trial_key != (key := learners_key(job)):
+            self._trial_key = key
+            self._trial_data = {}
+        return self._trial_data
 
     def hardware(self, device: str) -> str:
-        """Return `cpu` or `cuda` for the config's `device`."""
+        """Return where to train, `cpu` or `cuda`, for the config's `device`, which may also be `auto`."""
         if device == "cpu" or not self.trains:
             return "cpu"
         if device == "auto":
@@ -120,9 +128,10 @@ class Workspace:
 
     @cached_property
     def _best_hardware(self) -> str:
-        if not _has_gpu():
-            logger.warning("device: auto finds no GPU in this process, and trains on the CPU.")
-        return "cuda" if _has_gpu() else "cpu"
+        if _has_gpu():
+            return "cuda"
+        logger.warning("device: auto finds no GPU in this process, and trains on the CPU.")
+        return "cpu"
 
 
 def _has_gpu() -> bool:

@@ -1,4 +1,8 @@
-"""The built-in encodings, which have the form that users' own have."""
+"""The built-in encodings, which follow the same `Encoding` protocol as users' encodings do.
+
+A device applies `encode` before the normalisation of arXiv:2501.17874, Section III. The server applies
+`decode` to its estimate of the weighted average of the encoded vectors. The paper itself uses no encoding.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -13,90 +17,109 @@ from flower_ota.channel.scheme import Scheme
 from flower_ota.strategies.encodings.base import Context, Encoding, Shapes
 from flower_ota.strategies.encodings.own import OwnEncoding
 
-# A smaller sum of votes is a tie that rounding has moved.
+# A smaller average of votes counts as a tie, since it differs from zero only by rounding.
 _TIE = 1e-6
 # A longer vector is padded to a length with small factors, whose transform is several times as fast.
-_UNPADDED = 4096
+_LONGEST_UNPADDED = 4096
 
 
 @functools.lru_cache(maxsize=16)
-def _shuffled(streams: Streams, entries: int) -> IntArray:
+def _permutation(streams: Streams, entries: int) -> IntArray:
+    """Return the trial's random order of the entries, which all devices and the server share."""
     return streams.get("parts").permutation(entries)
 
 
 @dataclass(frozen=True)
 class Parts:
-    """`keep: 1/n`. In round r all send part r mod n of a seeded split, and the server multiplies it by n."""
+    """The encoding for `keep: 1/n`, which sends only one of n parts of an update in each round.
+
+    A seeded permutation splits the entries into n parts, and in round r all devices send part r mod n. The
+    server multiplies it by n, so that every entry has its full weight over n rounds.
+
+    Attributes:
+        count: The number n of parts.
+    """
 
     count: int
 
     def _part(self, context: Context) -> IntArray:
-        return _shuffled(context.streams, context.entries)[context.server_round % self.count :: self.count]
+        """Return the indices of the entries that are sent in this round."""
+        return _permutation(context.streams, context.entries)[context.server_round % self.count :: self.count]
 
     def length(self, entries: int, shapes: Shapes) -> int:
-        """See `Encoding`."""
+        """Return the length of the longest part, ⌈entries/n⌉."""
         return -(-entries // self.count)
 
     def encode(self, vector: Vector, context: Context) -> Vector:
-        """See `Encoding`."""
+        """Return this round's part of the vector, padded with a zero if it is one of the shorter parts."""
         part = self._part(context)
         sent = np.zeros(self.length(context.entries, context.shapes), np.float32)
         sent[: len(part)] = vector[part]
         return sent
 
     def decode(self, average: Vector, context: Context) -> Vector:
-        """See `Encoding`."""
-        part, vector = self._part(context), np.zeros(context.entries, np.float32)
+        """Return a full-length vector with n times the average in this round's part, and 0 elsewhere."""
+        part = self._part(context)
+        vector = np.zeros(context.entries, np.float32)
         vector[part] = self.count * average[: len(part)]
         return vector
 
 
 @functools.lru_cache(maxsize=16)
-def _signs(streams: Streams, server_round: int, group: int, entries: int) -> Vector:
-    return random_signs(streams.get("rotation", server_round, group), entries)
+def _signs(streams: Streams, stream_counter: int, group: int, entries: int) -> Vector:
+    return random_signs(streams.get("rotation", stream_counter, group), entries)
 
 
 class Rotation:
-    """`rotate`. All devices of a group use the round's signs, so the server can undo it on their sum.
+    """The encoding for `rotate`, which spreads a vector's energy evenly over its entries.
 
-    The entries are shuffled first. A loud layer lies in one piece, whose transform would be loud in pieces.
+    A device sends DCT(ε∘Πs), where Π is a seeded permutation and ε are random signs. All devices of a group
+    use the same Π and ε, so the server can undo the rotation on their average. The permutation is needed
+    because the large entries of one layer lie side by side, and their transform would be uneven too.
     """
 
     def _signs(self, context: Context) -> Vector:
         return _signs(context.streams, context.server_round, context.group, context.entries)
 
     def length(self, entries: int, shapes: Shapes) -> int:
-        """See `Encoding`."""
-        return entries if entries <= _UNPADDED else int(next_fast_len(entries, real=True))
+        """Return the number of entries, which for a long vector is rounded up to a length with a fast DCT."""
+        return entries if entries <= _LONGEST_UNPADDED else int(next_fast_len(entries, real=True))
 
     def encode(self, vector: Vector, context: Context) -> Vector:
-        """See `Encoding`."""
-        shuffled = vector.take(_shuffled(context.streams, context.entries))
+        """Return the permuted, padded and rotated vector."""
+        shuffled = vector.take(_permutation(context.streams, context.entries))
         return rotated(shuffled, self._signs(context), self.length(context.entries, context.shapes))
 
     def decode(self, average: Vector, context: Context) -> Vector:
-        """See `Encoding`."""
+        """Return the average with the rotation, the padding and the permutation undone."""
         vector = np.empty(context.entries, np.float32)
-        vector[_shuffled(context.streams, context.entries)] = unrotated(average, self._signs(context))
+        vector[_permutation(context.streams, context.entries)] = unrotated(average, self._signs(context))
         return vector
 
 
 @dataclass(frozen=True)
 class Signs:
-    """`payload: sign`, after Zhu, Du, Gündüz and Huang (arXiv:2001.05713): signSGD with a majority vote."""
+    """The encoding for `payload: sign`, which is signSGD with a majority vote.
+
+    It follows Zhu, Du, Gündüz and Huang (arXiv:2001.05713). Each device votes with the signs of its update,
+    and the channel adds up the votes.
+
+    Attributes:
+        step_size: The amount by which the server moves each entry towards the majority.
+    """
 
     step_size: float
 
     def length(self, entries: int, shapes: Shapes) -> int:
-        """See `Encoding`."""
+        """Return the number of entries, since each entry has one sign."""
         return entries
 
     def encode(self, vector: Vector, context: Context) -> Vector:
-        """See `Encoding`."""
+        """Return the sign of each entry: +1, −1, or 0 for an entry that is zero."""
         return np.sign(vector)
 
     def decode(self, average: Vector, context: Context) -> Vector:
-        """See `Encoding`."""
+        """Return `step_size` times the sign of each entry's average vote, or 0 where the vote is tied."""
         return np.asarray(self.step_size * np.sign(average) * (np.abs(average) > _TIE), np.float32)
 
 
