@@ -6,15 +6,16 @@ from typing import Any
 
 from flower_ota.channel.checks import InputError, suggestion
 from flower_ota.config.apps import PROJECT, experiment_for, is_app_folder, refuse_script
+from flower_ota.config.empty_keys import without_empty_keys
 from flower_ota.config.overrides import apply_changes, dotted_leaves, put
 from flower_ota.config.paths import anchor_paths, follow_move
 from flower_ota.config.placeholders import Placeholder
 from flower_ota.config.python_values import as_config
-from flower_ota.config.reader import read_file, spelling
+from flower_ota.config.reader import EMPTY, read_file, spelling
 from flower_ota.config.shipped import find_config, shipped_configs
 from flower_ota.config.sweep import overrule_resolved
 
-# The sections whose entries have names. An empty entry of a config that extends removes the other's.
+# The sections whose entries have names. A null entry of a config that extends removes the other's.
 _NAMED = ("groups", "cases", "sweep")
 
 
@@ -58,7 +59,8 @@ def _read(config: str | Path, folder: Path) -> tuple[Path, dict[str, Any]]:
     if is_project or is_app_folder(place):
         return place / PROJECT, experiment_for(place)
     path = find_config(config, folder)
-    return path, follow_move(anchor_paths(read_file(path), path.parent), path.parent)
+    data = without_empty_keys(read_file(path, EMPTY), str(path))
+    return path, follow_move(anchor_paths(data, path.parent), path.parent)
 
 
 def _read_extended(name: Any, folder: Path) -> tuple[Path, dict[str, Any]]:
@@ -102,7 +104,7 @@ def _with_entries(data: dict[str, Any], section: str, entries: dict[str, Any]) -
     for name in (name for name, value in entries.items() if value is None):
         if name not in kept:
             raise InputError(
-                f"{section}.{name}: an empty entry removes one of the extended config, which has no such. "
+                f"{section}.{name}: null removes an entry of the extended config, which has no such. "
                 f"{suggestion(name, kept) if kept else 'Leave it out.'}"
             )
         del kept[name]

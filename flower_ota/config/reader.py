@@ -23,6 +23,9 @@ _FLOAT = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _COMMA = "Write decimals with a point (0.005, not 0,005), and thousands with no separator."
 
+# On request, this stands for the value of a key that has none, to tell it from a written `null`.
+EMPTY = object()
+
 
 class Spelled(float):
     """A decimal that remembers its text, for keys that take text: the name 1.10 is not 1.1."""
@@ -41,8 +44,8 @@ def spelling(value: object) -> str:
     return value.text if isinstance(value, Spelled | SpelledInteger) else str(value)
 
 
-def read_file(path: Path) -> dict[str, Any]:
-    """Return the mapping that a YAML file holds."""
+def read_file(path: Path, empty: object = None) -> dict[str, Any]:
+    """Return the mapping that a YAML file holds. A key with nothing after it gets the value `empty`."""
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -50,12 +53,12 @@ def read_file(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: it cannot be read ({error.strerror}). Name a YAML file.") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path}: it is larger than the limit of {MAX_BYTES:,} bytes. Is it a config?")
-    return read_mapping(decode(raw, path), str(path))
+    return read_mapping(decode(raw, path), str(path), empty)
 
 
-def read_mapping(text: str, source: str) -> dict[str, Any]:
+def read_mapping(text: str, source: str, empty: object = None) -> dict[str, Any]:
     """Return the mapping in a config's text."""
-    data = read_text(text, source)
+    data = read_text(text, source, empty)
     if not isinstance(data, dict):
         raise InputError(f"{source}: it holds no `key: value` lines. Start from a shipped config.")
     return data
@@ -78,7 +81,7 @@ def decode(raw: bytes, path: Path) -> str:
         return raw.decode("cp1252", errors="replace")
 
 
-def read_text(text: str, source: str) -> Any:
+def read_text(text: str, source: str, empty: object = None) -> Any:
     """Return the value that YAML `text` holds. Errors begin with `source`."""
     lines = re.split(r"\r\n?|\n", text.replace("\N{NO-BREAK SPACE}", " ").removesuffix("\x1a"))
     text = "\n".join(line.rstrip(" \t") for line in lines)
@@ -98,7 +101,7 @@ def read_text(text: str, source: str) -> Any:
         raise InputError(f"{source}{line}: this is not valid YAML ({error.problem}). {mend}") from None
     except yaml.YAMLError:
         raise InputError(f"{source}: it holds characters that are not text. Save it as UTF-8.") from None
-    return None if root is None else _Walk(source).value(root, 0)
+    return None if root is None else _Walk(source, empty).value(root, 0)
 
 
 def _check_limits(source: str, depth: int, count: int) -> None:
@@ -111,8 +114,10 @@ def _check_limits(source: str, depth: int, count: int) -> None:
 class _Walk:
     """Turns nodes into values, counting them as aliases expand."""
 
-    def __init__(self, source: str) -> None:
-        self._source, self._count = source, 0
+    def __init__(self, source: str, empty: object) -> None:
+        self._source = source
+        self._empty = empty
+        self._count = 0
 
     def _error(self, node: yaml.Node, message: str) -> InputError:
         return InputError(f"{self._source}, line {node.start_mark.line + 1}: {message}")
@@ -161,6 +166,8 @@ class _Walk:
                 raise self._error(key_node, f"the key '{key}' comes twice. Keep one.")
             elif value is None and _FLOAT.fullmatch(key):
                 raise self._error(key_node, f"'{key}' stands alone after a comma. {_COMMA}")
+            elif value is None and value_node.value == "":
+                own[key] = self._empty
             else:
                 own[key] = value
         return merged | own

@@ -47,7 +47,7 @@ def test_a_config_that_extends_equals_the_one_that_is_written_out(load):
     assert to_yaml(load(own)) == to_yaml(load(written))
 
 
-def test_setting_a_key_ends_its_sweep_and_an_empty_entry_removes_one(load):
+def test_setting_a_key_ends_its_sweep_and_null_removes_an_entry(load):
     experiment = load("extends: lib/base.yaml\nradio: {max_power_dbm: 5}\ngroups: {a: null}\nschemes+: blind")
     assert not experiment.sweep and experiment.radio.pilot_power_dbm == 5
     assert (list(experiment.groups), list(experiment.schemes)) == (["b"], ["level1", "mine", "blind"])
@@ -121,3 +121,58 @@ def test_naming_an_apps_pyproject_is_naming_its_folder():
     assert load_config(app / "pyproject.toml") == load_config(app)
     assert load_config({"groups": {"a": {"app": app / "pyproject.toml"}}}).groups["a"].app == str(app)
     assert load_config({"extends": app, "rounds": 2}) == load_config(app, "rounds=2")
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "radio:\n  # noise_dbm: -80",
+        "network:\n  # aps: 9",
+        "network:\n  propagation:\n    # exponent: 2",
+        "network.propagation:",
+        "channel:",
+        "groups:",
+        "groups:\n  a:\n    # devices: 6",
+        "groups.a:",
+        "group_overrides:",
+        "schemes:\n  # - level3",
+        "schemes+:",
+        "schemes.mine:",
+        "sweep:",
+        "cases:",
+        "cases:\n  x:\n    # seed: 2",
+        "cases:\n  x:\n    radio:",
+    ],
+)
+def test_a_section_whose_lines_are_commented_out_changes_nothing(load, tmp_path, caplog, lines):
+    (tmp_path / "lib/full.yaml").write_text(
+        "extends: base.yaml\nnetwork: {aps: 4, propagation: {exponent: 3}}\nchannel: {model: rician}\n"
+        "group_overrides: {dropout: 0.1}\ncases: {x: {seed: 1, radio: {speed_kmh: 3}}}"
+    )
+    assert load(f"extends: lib/full.yaml\n{lines}") == load("extends: lib/full.yaml")
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    "lines", ["rounds:", "radio: {max_power_dbm: }", "sweep:\n  radio.max_power_dbm:", "raido:"]
+)
+def test_an_empty_key_that_is_no_section_changes_nothing_and_says_so(load, caplog, lines):
+    assert load(f"extends: lib/base.yaml\n{lines}") == load("extends: lib/base.yaml")
+    assert "it is empty, and changes nothing" in caplog.text
+
+
+@pytest.mark.parametrize("null", ["null", "~"])
+def test_a_written_null_resets_a_section(load, null):
+    assert load(f"extends: lib/base.yaml\nradio: {null}").radio.noise_dbm == -96
+
+
+def test_an_empty_section_of_a_case_keeps_the_configs_own(load):
+    cases = "cases:\n  bare:\n  radio:\n    radio:\n  groups:\n    groups:\n      a:\n"
+    jobs = plan_jobs(load(BASE + cases))
+    assert {job.point["case"] for job in jobs} == {"bare", "radio", "groups"}
+    assert {(job.settings.radio.noise_dbm, *job.settings.group_sizes) for job in jobs} == {(-90, 3, 4)}
+
+
+def test_an_empty_value_of_a_config_that_extends_none_is_refused(load):
+    with pytest.raises(InputError, match="rounds: it is empty"):
+        load("rounds:\ngroups: {a: {task: wine}}")
