@@ -1,5 +1,6 @@
 """Asking OmegaConf for placeholders' values. It sees each key as a job would: with defaults and overrides."""
 
+import functools
 import re
 from dataclasses import MISSING, fields, is_dataclass
 from typing import Any
@@ -11,10 +12,11 @@ from flower_ota.channel.checks import InputError, suggestion
 from flower_ota.channel.scheme import Scheme
 from flower_ota.config import placeholders
 from flower_ota.config.convert import unspelled
+from flower_ota.config.expansion import Expansion, LimitError, check_text
 from flower_ota.config.overrides import as_mapping
 from flower_ota.config.paths import anchor_paths
 from flower_ota.config.placeholders import Place, Placeholder, escaped, placeholders_in, value_at, with_value
-from flower_ota.config.python_values import Surroundings, as_config
+from flower_ota.config.python_values import Surroundings, as_config, too_deep
 from flower_ota.config.schema import PAPERS_RATE, Experiment, Group
 from flower_ota.config.schemes import entry_name, presets
 
@@ -40,35 +42,44 @@ class Resolver:
         self._places = placeholders_in(tree)
         self._view = _as_a_job_sees_it(tree)
         self._paths = placeholders_in(self._view)
-        self._config: Any = None
 
     def value(self, placeholder: Placeholder) -> Any:
         """Return one value, with the paths in it made absolute."""
-        if self._config is None:
-            self._config = self._create()
+        config, expansion = self._config
         place = self._places[placeholder]
         path = (*(self._around.place if self._around else ()), *self._paths[placeholder])
         try:
-            value = value_at(self._config, path)
-            if isinstance(value, Container):
-                value = OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
+            value = _filled_in(config, path, expansion)
+        except LimitError as error:
+            raise InputError(f"{self._name(place)}: {error}") from None
         except (OmegaConfBaseException, RecursionError) as error:
             raise InputError(f"{self._name(place)}: {self._fault(placeholder, error)}") from None
         key = next(part for part in reversed(place) if isinstance(part, str))
         value = as_config(_from_omegaconf(value), self._name(place))
         return anchor_paths(value, placeholder.folder, key) if placeholder.folder else value
 
-    def _create(self) -> Any:
+    @functools.cached_property
+    def _config(self) -> tuple[Any, Expansion]:
+        """OmegaConf's container of the settings, and the count of its work."""
+        for placeholder, place in self._places.items():
+            try:
+                check_text(placeholder.text)
+            except LimitError as error:
+                raise InputError(f"{self._name(place)}: {error}") from None
         root = _for_omegaconf(self._view if self._around else self._needed_sections())
         if self._around:  # its own keys are found from the top too, unless the larger config has their names
             outer = with_value(self._around.root, self._around.place, root)
             root = root | outer if isinstance(outer, dict) else outer
         try:
-            return OmegaConf.create(root, flags={"allow_objects": True})
+            config = OmegaConf.create(root, flags={"allow_objects": True})
         except GrammarParseError as error:
             for placeholder, place in self._places.items():
                 _check_grammar(placeholder, self._name(place))
             raise InputError(f"{error.full_key}: OmegaConf cannot parse it. Write ${{KEY}}.") from None
+        except RecursionError:  # brackets inside quotes can hide the depth from `check_text`
+            deepest = max(self._places, key=lambda each: len(each.text))
+            raise too_deep(self._name(self._places[deepest])) from None
+        return config, Expansion(config, root)
 
     def _needed_sections(self) -> dict[str, Any]:
         """OmegaConf is slow to build a tree, and a sweep needs one for each point."""
@@ -87,7 +98,12 @@ class Resolver:
         if placeholder.text == placeholders.MISSING:
             return "it is ???, and must be given. Set it, as with KEY=VALUE on the command line."
         if isinstance(error, RecursionError) or _CIRCLE.search(str(error)):
-            circle = self._circle(placeholder, [])
+            circle = self._circle(placeholder, [], set())
+            if not circle and (isinstance(error, RecursionError) or "RecursionError" in str(error)):
+                return (
+                    f"'{placeholder}' leads through too many other keys, or round in a circle. Give one of "
+                    "its keys a plain value."
+                )
             keys = f" ({' → '.join(circle)})" if circle else ""
             return f"'{placeholder}' leads round in a circle{keys}. Give one of its keys a plain value."
         if missing := _NOT_FOUND.search(str(error)):
@@ -95,14 +111,17 @@ class Resolver:
         cause = str(error).splitlines()[0]
         return f"'{placeholder}' cannot be filled in ({cause}). Set what it needs, or write the value."
 
-    def _circle(self, placeholder: Placeholder, trail: list[str]) -> list[str]:
+    def _circle(self, placeholder: Placeholder, trail: list[str], searched: set[str]) -> list[str]:
         """Return the keys of a circle that plain references make, if there is one."""
         name = self._name(self._places[placeholder])
         if name in trail:
             return [*trail[trail.index(name) :], name]
+        if name in searched:
+            return []
+        searched.add(name)
         targets = _KEY_REFERENCE.findall(placeholder.text) if len(trail) < 20 else []
         for other, place in self._places.items():
-            if self._name(place) in targets and (circle := self._circle(other, [*trail, name])):
+            if self._name(place) in targets and (circle := self._circle(other, [*trail, name], searched)):
                 return circle
         return []
 
@@ -120,6 +139,18 @@ class Resolver:
                 break
             node = node[part] if isinstance(node, dict) else None
         return "which is not set. Set it, or name another key."
+
+
+def _filled_in(config: Any, path: Place, expansion: Expansion) -> Any:
+    """Return the value at one place of OmegaConf's container, as plain values."""
+    expansion.start_value()
+    try:
+        value = value_at(config, path)
+        if isinstance(value, Container):
+            return OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
+        return value
+    finally:
+        expansion.check()  # OmegaConf turns a LimitError into an error of its own
 
 
 def _check_grammar(placeholder: Placeholder, key: str) -> None:
