@@ -2,7 +2,7 @@
 
 import functools
 import types
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
 from flower_ota.channel.checks import Function, InputError, is_own_code, suggestion
@@ -14,7 +14,12 @@ Settings = TypeVar("Settings")
 _SWITCHES = {"yes": True, "on": True, "true": True, "no": False, "off": False, "false": False}
 _NAMES = {int: "a whole number", float: "a number, without its unit", str: "text", bool: "true or false"}
 
-_hints = functools.cache(get_type_hints)
+
+@functools.cache
+def _hints(kind: type) -> dict[str, Any]:
+    """Return the type of each key. The marker `_: KW_ONLY` has a hint too, but is no key."""
+    hints = get_type_hints(kind)
+    return {key.name: hints[key.name] for key in fields(kind)}
 
 
 def convert_keys(kind: type, data: Any, prefix: str) -> dict[str, Any]:

@@ -233,3 +233,12 @@ def test_the_reference_lists_every_key_and_preset():
         for field in fields(kind)
     }
     assert not (keys | presets().keys()) - documented
+
+
+@pytest.mark.parametrize("section", ["", "radio.", "channel.", "groups.wine.", "scheme_overrides."])
+def test_the_marker_of_keyword_only_fields_is_no_key(section):
+    with pytest.raises(InputError, match="Choose from") as raised:
+        load_config("quickstart", f"{section}qqq=1")
+    assert " _," not in str(raised.value)
+    with pytest.raises(InputError, match="_: this key is not known"):
+        load_config("quickstart", f"{section}_=1")
