@@ -9,6 +9,7 @@ import sys
 from collections.abc import Iterator
 from dataclasses import fields, is_dataclass, replace
 from importlib.machinery import PathFinder
+from types import CodeType
 from typing import Any
 
 import cloudpickle
@@ -22,9 +23,16 @@ logger = logging.getLogger("flower_ota")
 
 
 class _Copier(cloudpickle.Pickler):  # type: ignore[misc]
-    """Gives each copy classes of its own. Cloudpickle would hand back the notebook's, and rewrite them."""
+    """Gives each copy classes of its own, and keeps the name of the file that its code came from.
+
+    Cloudpickle would hand back the notebook's classes, and rewrite them. It would also call every file
+    `<dynamic-code>`, so that no error could say where it happened.
+    """
 
     def reducer_override(self, thing: Any) -> Any:
+        if type(thing) is CodeType:
+            build, parts = self.dispatch_table[CodeType](thing)
+            return build, tuple(thing.co_filename if part == "<dynamic-code>" else part for part in parts)
         reduced = super().reducer_override(thing)
         if isinstance(reduced, tuple) and getattr(reduced[0], "__name__", "").startswith("_make_skeleton"):
             *arguments, _tracking_id, extra = reduced[1]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from flower_ota import load_config, read_metrics
+from flower_ota import InputError, load_config, read_metrics, run_experiment
 from tests.helpers import ROOT, SMALL, learners_of, local_metrics, train
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -113,3 +113,13 @@ def test_bad_code_or_sizes_get_one_message_before_any_training(cli, tmp_path, co
     result = cli("run", "quickstart", *SMALL, "groups={a: {task: 't.py:task'}}", *words, "--out", "out")
     assert result.exit_code == 2 and message in result.stderr and result.stderr.count("\n") == 1
     assert not (tmp_path / "out").exists()
+
+
+def test_an_error_in_a_function_that_is_copied_names_its_file_and_line(tmp_path):
+    script = tmp_path / "script.py"
+    source = "def solver(problem):\n    def inner():\n        return 1 / 0\n    return inner()\n"
+    names = {"__name__": "__main__"}
+    exec(compile(source, str(script), "exec"), names)
+    config = {"schemes": [{"name": "mine", "solver": names["solver"]}], "groups": {"a": {"task": "gaussian"}}}
+    with pytest.raises(InputError, match=r"ZeroDivisionError.*script\.py, line 3"):
+        run_experiment(config, tmp_path / "out")
