@@ -14,7 +14,8 @@ from flower_ota.experiment.driver import OnProgress
 from flower_ota.experiment.event_files import require_tensorboard
 from flower_ota.experiment.kept_warnings import kept_warnings
 from flower_ota.experiment.preflight import check_run
-from flower_ota.experiment.resources import gpu_share, usable_cores
+from flower_ota.experiment.resources import gpu_share
+from flower_ota.machine import usable_cores
 from flower_ota.results.folder import ResultsFolder, wait_until_free
 from flower_ota.training.workspace import Workspace
 

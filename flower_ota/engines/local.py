@@ -12,10 +12,10 @@ from flower_ota.config.schema import Experiment
 from flower_ota.experiment.driver import OnProgress, run_jobs
 from flower_ota.experiment.event_files import require_tensorboard
 from flower_ota.experiment.preflight import check_run
-from flower_ota.experiment.resources import usable_bytes, usable_cores
 from flower_ota.experiment.row_feed import OnRows
 from flower_ota.experiment.runners import InlineRunner, JobRunner, ParallelRunner
 from flower_ota.experiment.stored_jobs import adopt
+from flower_ota.machine import usable_bytes, usable_cores
 from flower_ota.results.folder import ResultsFolder
 from flower_ota.training.workspace import Workspace
 from flower_ota.usercode.functions import name_functions

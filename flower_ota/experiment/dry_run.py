@@ -6,8 +6,10 @@ from functools import partial
 
 from threadpoolctl import threadpool_limits
 
+from flower_ota.channel.scenario import Scenario
+from flower_ota.config.schema import GAUSSIAN, Group
 from flower_ota.experiment.radio_trial import try_channel, try_hooks
-from flower_ota.experiment.resources import require_memory
+from flower_ota.experiment.resources import require_memory, uplink_bytes
 from flower_ota.tasks.calls import Call, Reply
 from flower_ota.training.devices import LocalDevices
 from flower_ota.training.groups import GroupServer
@@ -20,12 +22,20 @@ _DATA = "groups: the devices and samples_per_device"
 
 @dataclass
 class Findings:
-    """A job's bytes by their cause, its apps' plans, warnings, and options that no hook takes."""
+    """A job's bytes by their cause, its apps' plans, warnings, and options that no hook takes.
+
+    `lengths` holds the number of entries of each group's model.
+    """
 
     memory: dict[str, float] = field(default_factory=lambda: {_MODELS: 0.0, _DATA: 0.0})
     plans: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     unused_options: list[str] = field(default_factory=list)
+    lengths: list[int] = field(default_factory=list)
+
+    def memory_under(self, scenario: Scenario) -> dict[str, float]:
+        """Return the bytes by their cause when these learners send with a scenario's scheme and radio."""
+        return self.memory | {_MODELS: self.memory[_MODELS] + uplink_bytes(scenario, self.lengths)}
 
 
 def dry_run(setup: Setup, parts: Collection[str], training: bool) -> Findings:
@@ -47,6 +57,8 @@ def dry_run(setup: Setup, parts: Collection[str], training: bool) -> Findings:
 def _try_learners(setup: Setup, training: bool, findings: Findings) -> None:
     devices, memory = LocalDevices(setup), findings.memory
     for place in setup.places:
+        if place.group.task == GAUSSIAN:  # even its first model may not fit
+            require_memory(memory | {_MODELS: memory[_MODELS] + _bytes_of(place.group, place.group.entries)})
         server = setup.group_server(place.index)
         try:
             if training and place.group.task is not None:
@@ -57,12 +69,18 @@ def _try_learners(setup: Setup, training: bool, findings: Findings) -> None:
         finally:
             server.close()
         memory[_MODELS] += _model_bytes(server)
+        findings.lengths.append(server.layout.length if server.layout else 0)
         findings.plans += server.plans
 
 
 def _model_bytes(server: GroupServer) -> float:
-    copies = server.place.group.devices * (1 if server.place.group.task else 3) + 8
-    return 4.0 * copies * server.layout.length if server.layout else 0
+    return _bytes_of(server.place.group, server.layout.length) if server.layout else 0
+
+
+def _bytes_of(group: Group, entries: int) -> float:
+    """Return the bytes of a round's copies of a model, in single precision: the devices' and the server's."""
+    copies = group.devices * (1 if group.task else 3) + 8
+    return 4.0 * copies * entries
 
 
 def _ask(devices: LocalDevices, first: int, calls: dict[int, Call]) -> dict[int, Reply]:

@@ -65,7 +65,7 @@ def preflight(jobs: Sequence[Job], workspace: Workspace, training: bool = True) 
     understood: dict[str, str] = {}
     for job in first_trial:
         file = workspace.channel_file(job)
-        require_memory({_RADIO: radio_bytes(job, file)})
+        require_memory({_RADIO: radio_bytes(job.scenario, job.channel, file.recording if file else None)})
         if file and (key := repr(file.channel)) not in understood:
             power = float(job.scenario.max_power.max())
             understood[key] = (
@@ -80,8 +80,9 @@ def preflight(jobs: Sequence[Job], workspace: Workspace, training: bool = True) 
         if new := [part for part, key in keys.items() if (part, key) not in found]:
             findings = _try(job, workspace, new, training)
             found |= {(part, keys[part]): findings for part in new}
-        parts = found["learners", keys["learners"]].memory
-        radio = radio_bytes(job, workspace.channel_file(job))
+        parts = found["learners", keys["learners"]].memory_under(job.scenario)
+        file = workspace.channel_file(job)
+        radio = radio_bytes(job.scenario, job.channel, file.recording if file else None)
         checked.job_bytes = max(checked.job_bytes, require_memory({_RADIO: radio, **parts}))
         if job.scheme.options:
             unused.append((job, found["hooks", keys["hooks"]].unused_options))

@@ -1,59 +1,38 @@
-"""The cores and memory that this process may use, and the memory that a job needs."""
+"""The memory that a job needs, and its share of a GPU.
+
+The radio's memory is counted in copies of its largest arrays, for K devices and L sites with N antennas
+each. The numbers of copies come from measured peaks, against which tests/flower_ota/test_memory.py checks.
+"""
 
 import math
-import os
-from pathlib import Path
-
-import psutil
+from collections.abc import Sequence
 
 from flower_ota.channel.checks import InputError
-from flower_ota.config.jobs import Job
-from flower_ota.files.channels import ChannelFile
+from flower_ota.channel.design.mmse import CROWD
+from flower_ota.channel.impairments import IMPAIRMENTS
+from flower_ota.channel.models.recorded import Recording
+from flower_ota.channel.models.settings import Channel
+from flower_ota.channel.privacy import has_privacy
+from flower_ota.channel.scenario import Scenario
+from flower_ota.channel.sound.sounding import BATCH_ENTRIES
+from flower_ota.machine import memory_limit_below
+from flower_ota.machine import usable_bytes as usable_bytes
+from flower_ota.machine import usable_cores as usable_cores
 
-_CGROUP, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-# Copies of the (K, L, N, N) statistics that are alive while they are computed.
-_STATISTICS_COPIES = 7
 IDLE_PROCESS_BYTES = 300e6
 
-
-def _control_groups(controller: str) -> list[Path]:
-    """Return the folders of this process's cgroup and of all above it. Slurm sets its limits part-way up."""
-    try:
-        lines = [line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines()]
-    except OSError:
-        lines = []
-    folders = [_CGROUP]
-    for _, controllers, path in lines:  # version 2 names no controller, and version 1 has a tree for each
-        if not controllers or controller in controllers.split(","):
-            own = Path(path.lstrip("/"))
-            folders += [_CGROUP / controllers / part for part in (own, *own.parents)]
-    return folders
-
-
-def _limit(folder: Path, *names: str) -> list[int]:
-    """Return the numbers in some cgroup files, or none where no limit is set."""
-    try:
-        numbers = [int(word) for name in names for word in (folder / name).read_text().split()]
-    except (OSError, ValueError):
-        return []
-    return numbers if all(number > 0 for number in numbers) else []
-
-
-def usable_cores() -> int:
-    """Return the cores that the affinity mask, and the container or batch job, allow."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    quotas = [
-        _limit(folder, "cpu.max") or _limit(folder, "cpu.cfs_quota_us", "cpu.cfs_period_us")
-        for folder in _control_groups("cpu")
-    ]
-    return min([cores, *(math.ceil(quota[0] / quota[1]) for quota in quotas if quota)])
-
-
-def usable_bytes() -> int:
-    """Return the memory of the machine, or of the container or batch job."""
-    folders, names = _control_groups("memory"), ("memory.max", "memory.limit_in_bytes")
-    limits = [limit for folder in folders for name in names for limit in _limit(folder, name)]
-    return min([psutil.virtual_memory().total, *limits])
+_COMPLEX_BYTES = 16
+# Python's objects for one device's report, upload and random streams.
+_DEVICE_BYTES = 4000
+# The models that draw correlated shadowing, from the square root of a real (K, K) matrix.
+_SHADOWED_MODELS = ("rayleigh", "rician")
+_SHADOWING_BYTES_A_PAIR = 68
+# The most coherence blocks that are held together for group pilots, or for a digital link's rates.
+_HELD_BLOCKS = 16
+# The slots for which the antennas' signals are formed at a time.
+_HELD_SLOTS = 1024
+# A detector or an impairment gets at least about this many entries of those signals at a time.
+_HOOK_ENTRIES = 2**22
 
 
 def gpu_share(sharers: int) -> float:
@@ -61,31 +40,127 @@ def gpu_share(sharers: int) -> float:
     return math.floor(1e4 / sharers) / 1e4
 
 
-def radio_bytes(job: Job, file: ChannelFile | None = None) -> float:
-    """Estimate the memory of a job's channel file, statistics and design."""
-    network, devices = job.settings.network, sum(job.settings.group_sizes)
-    if not job.scheme.has_radio:
-        return 0
-    cellular = job.scheme.level.is_cellular
-    sites, antennas = (
-        (len(job.settings.groups), network.bs_antennas) if cellular else (network.aps, network.ap_antennas)
-    )
-    if file:
-        sites, antennas = file.recording.values.shape[1:3]
-    stored = 3 * file.recording.values.nbytes if file else 0
-    squares = 8 + 3 * sites * (job.scheme.combiner == "lsfd")
-    signals = 1000 * (job.settings.radio.transmission == "per-antenna")  # a few blocks of slots
-    per_antenna = devices * (_STATISTICS_COPIES * antennas + 8) + signals
-    return stored + 16.0 * (sites * antennas * per_antenna + squares * devices**2)
-
-
 def require_memory(parts: dict[str, float]) -> float:
-    """Return the bytes that a job needs in all, or refuse it. `parts` maps advice to its share."""
+    """Return the bytes that a job needs in all, or refuse it. `parts` has each cause's share."""
     needed = sum(parts.values()) + IDLE_PROCESS_BYTES
-    if needed > usable_bytes():
+    if limit := memory_limit_below(needed):
         largest = max(parts, key=lambda part: parts[part])
         raise InputError(
-            f"{largest}: one job needs about {needed / 1e9:,.1f} GB of memory, and this machine has "
-            f"{usable_bytes() / 1e9:,.1f} GB. Lower these."
+            f"{largest}: one job needs about {needed / 1e9:,.1f} GB of memory, and {limit}. Lower these."
         )
     return needed
+
+
+def radio_bytes(scenario: Scenario, channel: Channel, recording: Recording | None = None) -> float:
+    """Estimate the peak memory of a trial's radio, from its settings alone and without the devices' models.
+
+    Args:
+        scenario: The trial. Its channels are not drawn, and its users' code need not be loaded.
+        channel: The channel's settings.
+        recording: The channel file's contents, which give L and N, if the model is a file.
+    """
+    if not scenario.scheme.has_radio:
+        return 0.0
+    devices = sum(scenario.sizes)
+    sites, antennas = _sites_and_antennas(scenario, recording)
+    entries = (
+        _statistics_copies(scenario, channel) * devices * sites * antennas**2
+        + _channel_entries(scenario, channel, sites * antennas)
+        + _design_entries(scenario, sites, antennas)
+        + _signal_entries(scenario, sites * antennas)
+    )
+    in_a_round = _COMPLEX_BYTES * entries + _DEVICE_BYTES * devices
+    # The shadowing's matrices are gone before the first round.
+    shadowing = _SHADOWING_BYTES_A_PAIR * devices**2 if channel.model in _SHADOWED_MODELS else 0
+    stored = 0 if recording is None else 3 * recording.values.nbytes
+    return float(stored + max(shadowing, in_a_round))
+
+
+def uplink_bytes(scenario: Scenario, lengths: Sequence[int]) -> float:
+    """Estimate the memory that sending adds to the models, from the number of entries of each group's."""
+    scheme = scenario.scheme
+    if not scheme.has_radio:
+        return 0.0
+    copies_a_sender = 1
+    if scheme.packing == "complex":
+        copies_a_sender += 3
+    if not scheme.access and _is_impaired(scenario, "transmit"):  # each device's complex signal is formed
+        copies_a_sender += 5
+    entries = sum(
+        (copies_a_sender * senders / scheme.parts + 10) * length
+        for senders, length in zip(scenario.participants, lengths, strict=True)
+    )
+    return 4.0 * entries
+
+
+def _is_impaired(scenario: Scenario, method: str) -> bool:
+    """Tell whether an impairment may work on the signals that devices `transmit` or antennas `receive`."""
+    built_in = [kind(scenario.radio) for kind in IMPAIRMENTS]
+    return bool(scenario.radio.impairments) or any(each.is_on and each.has(method) for each in built_in)
+
+
+def _sites_and_antennas(scenario: Scenario, recording: Recording | None) -> tuple[int, int]:
+    network = scenario.network
+    if recording is None:
+        sites = network.cells if scenario.scheme.level.is_cellular else network.aps
+        antennas = scenario.scene.antennas
+    else:
+        sites, antennas = recording.values.shape[1:3]
+    if scenario.scheme.level.is_cellular and not has_privacy(scenario):  # its observer hears idle stations
+        sites = len(scenario.groups)
+    return sites, antennas
+
+
+def _statistics_copies(scenario: Scenario, channel: Channel) -> float:
+    """Return the copies of the (K, L, N, N) correlations, with those of the estimator and its errors."""
+    scheme = scenario.scheme
+    radio = scenario.radio
+    scheduled_share = sum(scenario.participants) / sum(scenario.sizes)
+    of_the_scheduled = 1 if scheme.csi == "perfect" or channel.model == "awgn" else 4
+    if scheduled_share < 1 or scheme.subgroups > 1:  # the last set of senders is kept while the next is built
+        of_the_scheduled += 5
+    if radio.transmission == "per-antenna" or any(kind(radio).is_on for kind in IMPAIRMENTS):
+        of_the_scheduled += 2
+    return 5 + scheduled_share * of_the_scheduled
+
+
+def _channel_entries(scenario: Scenario, channel: Channel, all_antennas: int) -> float:
+    """Return the entries of the (B, K, L, N) channels, pilots and estimates of a batch of B blocks."""
+    draws_scheduled_alone = channel.model in ("rayleigh", "iid") and not channel.round_correlation
+    devices = sum(scenario.participants if draws_scheduled_alone else scenario.sizes)
+    in_a_block = devices * all_antennas
+    if scenario.radio.block_symbols is None:
+        return 5 * in_a_block
+    holds_many = scenario.pilot_radio.pilots == "group" or scenario.scheme.access
+    copies = 3 * _HELD_BLOCKS if holds_many else 5
+    return max(copies * in_a_block, 5 * BATCH_ENTRIES)
+
+
+def _design_entries(scenario: Scenario, sites: int, antennas: int) -> float:
+    """Return the entries of the design's square matrices, which only some schemes form."""
+    scheme = scenario.scheme
+    senders = max(scenario.participants) if scenario.takes_turns else sum(scenario.participants)
+    senders = math.ceil(senders / scheme.subgroups)
+    if scheme.access:
+        return 4 * min(senders, scheme.set_size or senders) ** 2
+    if scheme.symbols == "correlated":
+        return 7 * senders**2 + senders * scheme.sketch_size
+    if scheme.combiner == "lsfd":  # the (L, K, K) responses of several sets of senders are kept
+        is_everyone = senders == sum(scenario.sizes)
+        return (3 if is_everyone else 7) * sites * senders**2 + 4 * sites**2
+    if scheme.solver == "uniform-forcing":
+        return 3 * senders**2 + 6 * senders * min(senders, sites * antennas)
+    if scheme.baseline or scheme.combiner != "mmse" or not scheme.level.is_central:
+        return 0
+    # The MMSE combiner solves the devices' system, or for a crowd the antennas' system if that is smaller.
+    listening = antennas if scheme.level.is_cellular else sites * antennas
+    unknowns = 2 * listening if scheme.real_part else listening
+    is_crowd = senders > max(CROWD, unknowns)
+    return 6 * (unknowns if is_crowd else senders) ** 2
+
+
+def _signal_entries(scenario: Scenario, all_antennas: int) -> float:
+    """Return the entries of the antennas' signals, which the fast transmission never forms."""
+    if scenario.scheme.detector is not None or _is_impaired(scenario, "receive"):
+        return 4 * max(_HELD_SLOTS * all_antennas, _HOOK_ENTRIES)
+    return _HELD_SLOTS * all_antennas if scenario.radio.transmission == "per-antenna" else 0

@@ -8,6 +8,7 @@ import numpy as np
 
 from flower_ota.channel.arrays import AnyArray
 from flower_ota.channel.checks import InputError
+from flower_ota.machine import memory_limit_below
 
 # A complex double, and the copies that are alive while it is put in order.
 BYTES_AN_ENTRY = 3 * 16
@@ -20,9 +21,10 @@ class Stored:
     Attributes:
         shape: In the order of the program that wrote it.
         kind: As in NumPy's `dtype.kind`.
-        load: Reads it, with no check.
+        load: Reads it, with no check of its size. The message of its `InputError` follows the array's name.
         form: `plain`, `sparse`, `cells`, or `plain HDF5` inside a .mat file.
         fault: Why it is no array of numbers, where more can be said than that.
+        is_packed: Whether `load` scales the stored numbers, as netCDF's attributes ask.
     """
 
     shape: tuple[int, ...]
@@ -30,6 +32,7 @@ class Stored:
     load: Callable[[], AnyArray]
     form: str = "plain"
     fault: str = "not numeric"
+    is_packed: bool = False
 
     @classmethod
     def of(cls, array: AnyArray) -> "Stored":
@@ -56,18 +59,17 @@ class Stored:
         require_room(f"{name} has the shape {self.shape}", self.size * BYTES_AN_ENTRY)
         try:
             return self.load()
+        except InputError as error:
+            raise InputError(f"{name} {error}") from None
         except Exception as error:  # each reader has its own errors for a damaged file
             raise InputError(f"{name} cannot be read ({error}). Save the file again.") from None
 
 
 def require_room(what: str, needed: float) -> None:
     """Refuse what would not fit in memory. A compressed file can be far smaller than its arrays."""
-    from flower_ota.experiment.resources import usable_bytes  # that module imports this package
-
-    if needed > usable_bytes():
+    if limit := memory_limit_below(needed):
         raise InputError(
-            f"{what}, and needs about {needed / 1e9:,.1f} GB of memory, where this machine has "
-            f"{usable_bytes() / 1e9:,.1f} GB. Save a part of it."
+            f"{what}, and needs about {needed / 1e9:,.1f} GB of memory, where {limit}. Save a part of it."
         )
 
 

@@ -1,11 +1,10 @@
 import pytest
 import torch
 
-from flower_ota import InputError
+from flower_ota import InputError, machine
 from flower_ota.config.jobs import plan_jobs
 from flower_ota.engines.flower import simulated_federation
 from flower_ota.engines.ray_cluster import share_out
-from flower_ota.experiment import resources
 from tests.helpers import small
 from tests.own_code import write
 
@@ -41,9 +40,9 @@ from tests.own_code import write
 )
 def test_the_tightest_limit_above_this_process_counts(tmp_path, monkeypatch, membership, files):
     write(files | {"membership": membership}, tmp_path)
-    monkeypatch.setattr(resources, "_CGROUP", tmp_path)
-    monkeypatch.setattr(resources, "_MEMBERSHIP", tmp_path / "membership")
-    assert (resources.usable_bytes(), resources.usable_cores()) == (4096, 1)
+    monkeypatch.setattr(machine, "_CGROUP", tmp_path)
+    monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "membership")
+    assert (machine.usable_bytes(), machine.usable_cores()) == (4096, 1)
 
 
 @pytest.mark.parametrize(
