@@ -3,7 +3,9 @@
 import contextlib
 import functools
 import math
+import re
 import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
@@ -22,6 +24,7 @@ TABLES = (".csv", ".tsv", ".txt", ".dat")
 
 _FORMATS = "a .npz, .npy, .mat, .h5 or .csv file"
 _MOST_LISTED = 30
+_OCTAVE_HEADER_BYTES = 1024
 _SPREADSHEETS = (".xlsx", ".xlsm", ".xls", ".ods", ".numbers")
 _PYTORCH = (".pt", ".pth")
 
@@ -55,6 +58,10 @@ def _arrays(path: Path, wanted: str | None, stack: contextlib.ExitStack) -> Iter
         yield from _numpy_array(path.stem, file, None)
     elif h5py.is_hdf5(path):
         yield from hdf5_arrays(stack.enter_context(h5py.File(path)), wanted)
+    elif start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
+        raise InputError("it is in netCDF's classic format. Convert it with `nccopy -k nc4 OLD.nc NEW.nc`.")
+    elif _is_octaves_own(path):
+        raise InputError("it is in Octave's own format. Save it in Octave with `save -v7 FILE.mat NAME`.")
     elif suffix in _SPREADSHEETS:
         raise InputError("it is a spreadsheet's own file. Save the sheet as CSV.")
     elif start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -74,6 +81,26 @@ def _arrays(path: Path, wanted: str | None, stack: contextlib.ExitStack) -> Iter
         raise InputError("it is a pickle, which can run code. Load it yourself, and save it with numpy.save.")
     else:
         raise InputError(f"it cannot be read, since it is not {_FORMATS}. Save it as one.")
+
+
+def _is_octaves_own(path: Path) -> bool:
+    """Tell whether Octave's `save` wrote it as text, which is its default, or with -binary or -zip.
+
+    One real matrix in a file that is named like a table is read as one, since its other lines are comments.
+    """
+    with path.open("rb") as file:
+        start = file.read(_OCTAVE_HEADER_BYTES)
+        if start.startswith(b"\x1f\x8b"):
+            start = zlib.decompressobj(wbits=31).decompress(start, _OCTAVE_HEADER_BYTES)
+        if start.startswith(b"Octave-1-"):
+            return True
+        if not re.search(rb"^[#%] name: .*\n[#%] type: ", start, re.MULTILINE):
+            return False
+        if path.suffix.lower() not in TABLES:
+            return True
+        file.seek(0)
+        layout = [line[2:].strip() for line in file if re.match(rb"[#%] (type|ndims): ", line)]
+    return layout not in ([b"type: matrix"], [b"type: scalar"])
 
 
 def _pytorchs(path: Path) -> InputError:

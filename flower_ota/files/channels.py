@@ -49,6 +49,8 @@ class ChannelFile:
             digest = hashlib.file_digest(file, "sha256")
         if stored.form == "plain HDF5":  # its axes were once reversed, and a resume must not mix the two
             digest.update(b"in its own order")
+        if stored.is_packed:  # the same holds for numbers that were once read without their scale
+            digest.update(b"unpacked")
         is_correlation = axes.is_correlation or channel.holds in GAINS
         recording = Recording(values, is_correlation, positions, tuple(_doubts(stored, name, axes, channel)))
         return cls(channel, recording, digest.hexdigest(), _contents(name, recording, channel))

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from flower_ota.channel.arrays import AnyArray
+from flower_ota.files.netcdf import is_packed, unpacked
 from flower_ota.files.stored import Stored, gathered, is_asked_for
 
 _COMPLEX_PAIRS = (("real", "imag"), ("re", "im"), ("r", "i"))
@@ -66,15 +67,19 @@ def _kind(dataset: h5py.Dataset) -> str:
 def _numbers(dataset: h5py.Dataset) -> AnyArray:
     array = np.asarray(dataset[()])
     if array.dtype.names is None:
-        return array
-    real, imaginary = array.dtype.names
-    return np.asarray(array[real] + 1j * array[imaginary])
+        if array.dtype.kind != "c" or not is_packed(dataset.attrs):
+            return unpacked(array, dataset.attrs)
+        real, imaginary = array.real, array.imag
+    else:
+        real, imaginary = (array[name] for name in array.dtype.names)
+    return np.asarray(unpacked(real, dataset.attrs) + 1j * unpacked(imaginary, dataset.attrs))
 
 
 def _array(dataset: h5py.Dataset) -> Stored:
     if dataset.shape is None or _kind(dataset) not in "biufc":
         return Stored.other()
-    return Stored(dataset.shape, _kind(dataset), functools.partial(_numbers, dataset))
+    load = functools.partial(_numbers, dataset)
+    return Stored(dataset.shape, _kind(dataset), load, is_packed=is_packed(dataset.attrs))
 
 
 def _matlab_array(item: h5py.HLObject) -> Stored:

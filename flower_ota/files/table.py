@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ from flower_ota.channel.arrays import AnyArray
 from flower_ota.channel.checks import InputError
 from flower_ota.config.reader import decode
 from flower_ota.files.stored import require_room
+from flower_ota.files.titles import are_units, check_column_titles, check_row_names, with_unit
 
 # Python's strings take this many times the room of the file's text.
 _BYTES_A_BYTE = 30
@@ -28,6 +30,10 @@ _COUNTER = re.compile(
     r"[ _.-]?(id|index|no|nr|number)?\.?",
     re.IGNORECASE,
 )
+_COMMENT = re.compile(r"[#%](\s|$)")
+# The line above and below a table that was copied from Markdown.
+_FENCE = re.compile(r"\s*(```|~~~)[`~]*\s*\w*[\s,;]*")
+_DASHES = re.compile(r":?-+:?")
 _SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|median|min|max)s?\b.*", re.IGNORECASE)
 
 
@@ -42,15 +48,18 @@ def read_table(path: Path) -> AnyArray:
     require_room("it is read whole", _BYTES_A_BYTE * path.stat().st_size)
     text = decode(path.read_bytes(), path).removesuffix("\x1a")
     text = text.translate({0x2212: "-", 0x2013: "-", 0xA0: " ", 0x202F: " "})
-    lines = re.split(r"\r\n?|\n", text)
+    lines = ["" if _FENCE.fullmatch(line) else line for line in re.split(r"\r\n?|\n", text)]
     delimiter = _delimiter(lines)
     rows = _without_empty_columns(_rows(lines, delimiter))
+    rows = _without_units(rows)
     start = next((index for index, row in enumerate(rows) if _holds_values(row)), None)
     if start is None:
         raise InputError("it holds no row of numbers. Save a matrix, with one number in each cell.")
     header, rows = _header(rows[:start], rows[start:])
     _check_widths(rows, header, delimiter)
     rows = _without_names(rows, header)
+    if header is None:
+        _check_commented_header(lines, rows, delimiter)
     if delimiter == "," and header is None:
         _check_commas_separate(rows)
     _check_cells(rows)
@@ -74,7 +83,7 @@ def _delimiter(lines: list[str]) -> str:
 
 def _rows(lines: list[str], delimiter: str) -> list[_Row]:
     """Return the rows that are not empty. A line that starts with `# ` is a comment."""
-    kept = ["" if re.match(r"[#%](\s|$)", line) else line for line in lines]
+    kept = ["" if _COMMENT.match(line) else line for line in lines]
     if delimiter == " ":
         kept = [" ".join(line.split()) for line in kept]
     reader = csv.reader(io.StringIO("\n".join(kept)), delimiter=delimiter, skipinitialspace=True)
@@ -94,6 +103,32 @@ def _without_empty_columns(rows: list[_Row]) -> list[_Row]:
     used = [column for row in table for column, cell in enumerate(row.cells) if cell] or [0]
     columns = slice(min(used), max(used) + 1)
     return [_Row(row.line, row.cells[columns]) for row in rows if any(row.cells[columns])]
+
+
+def _without_units(rows: list[_Row]) -> list[_Row]:
+    """Leave out a row of units under the header. A unit that no channel has joins its column's title."""
+    for index, (header, row) in enumerate(itertools.pairwise(rows)):
+        if _holds_values(header):
+            break
+        if sum(map(bool, header.cells)) < max(2, len(row.cells) - 1):  # a title above the table
+            continue
+        if row.cells[0] and all(map(_DASHES.fullmatch, row.cells)):
+            raise InputError(
+                f"line {row.line} has only dashes, so it may be a row of units, a rule under the header, or "
+                "missing values. Delete it, or write numbers. A dead link is 0, or -inf in dB."
+            )
+        if are_units(row.cells) and len(row.cells) == len(header.cells):
+            titles = list(map(with_unit, header.cells, row.cells))
+            return [*rows[:index], _Row(header.line, titles), *rows[index + 2 :]]
+    return rows
+
+
+def _check_commented_header(lines: list[str], rows: list[_Row], delimiter: str) -> None:
+    """NumPy's `savetxt` writes its header as a comment."""
+    comments = [line[1:] for line in lines[: rows[0].line] if _COMMENT.match(line)]
+    for header in _rows(comments[-1:], delimiter):
+        if len(header.cells) == len(rows[0].cells) > 1 and not any(map(_is_number, header.cells)):
+            check_column_titles(header.cells)
 
 
 def _is_number(cell: str) -> bool:
@@ -190,6 +225,12 @@ def _without_names(rows: list[_Row], header: _Row | None) -> list[_Row]:
         raise InputError(f"the column '{titles[-1]}' sums up the others. Delete it.")
     left_out = {*names, len(columns) - 1} if _are_words(columns[-1]) else set(names)
     kept = [place for place in range(len(columns)) if place not in left_out]
+    if len(titles) == len(columns):
+        check_column_titles([titles[place] for place in kept])
+    else:
+        check_column_titles(titles, are_whole=False)
+    if 0 in names:
+        check_row_names(columns[0])
     return [_Row(row.line, [row.cells[place] for place in kept]) for row in rows]
 
 

@@ -1,5 +1,6 @@
 """Channel files as people have them: gains, parts, HDF5, MATLAB's cells, and CSV."""
 
+import gzip
 import hashlib
 import logging
 import pickle
@@ -215,7 +216,7 @@ def save_hdf5(path, h, other):
 def test_only_the_named_array_is_read_and_its_size_is_checked_first(tmp_path, monkeypatch, name, save):
     other = np.zeros((1000, 1500))
     save(tmp_path / name, H, other)
-    monkeypatch.setattr("flower_ota.experiment.resources.usable_bytes", lambda: other.nbytes)
+    monkeypatch.setattr("flower_ota.machine.usable_bytes", lambda: other.nbytes)
     tracemalloc.start()
     try:
         assert np.array_equal(read(tmp_path / name, array="h").values, H)
@@ -307,3 +308,119 @@ def test_complex_cells_and_single_columns_are_read(tmp_path):
 def test_a_table_that_could_be_misread_is_refused(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         table(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "```csv\nname,AP a,AP b,AP c\nP,-90.5,-100,-110.25\nQ,-80,-95.5,-120\n```\n",
+        "~~~\n-90.5 -100 -110.25\n-80 -95.5 -120\n~~~",
+        "name,ap1,ap2,ap3\n,-,-,-\nP,-90.5,-100,-110.25\nQ,-80,-95.5,-120\n",
+        "Survey\ndevice;ap1;ap2;bs\n[-];[dB];[dB];[dB]\n4;-90,5;-100;-110,25\n7;-80;-95,5;-120\n",
+        "name,X,Y,Z\nX,-90.5,-100,-110.25\nY,-80,-95.5,-120\n",
+        "AP X,AP Y,AP Z\n-90.5,-100,-110.25\n-80,-95.5,-120\n",
+        "Hall 1 (dB),Hall 2 (dB),Power station (dB)\n-90.5,-100,-110.25\n-80,-95.5,-120\n",
+        "AP a AP b Roof\n-90.5 -100 -110.25\n-80 -95.5 -120\n",
+        "# ap1,ap2,ap3\n-90.5,-100,-110.25\n-80,-95.5,-120\n",
+    ],
+)
+def test_fences_units_and_the_names_of_sites_leave_the_matrix_as_it_is(tmp_path, content):
+    assert np.array_equal(table(tmp_path, content), DB)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("device,x,y,ap1\n1,3.5,4,-90\n2,5.5,6,-80\n", "columns 'x', 'y' seem"),
+        ("x,y,a,b\n3.5,4,-90,-70\n", "columns 'x', 'y' seem"),
+        ("north,south,Lat,Lon\n-90.5,-70,-33.9,-70.6\n", "columns 'Lat', 'Lon' seem"),
+        ("north,pos_x_m,noise (dBm)\n-90.5,7,-96\n", r"columns 'pos_x_m', 'noise \(dBm\)' seem"),
+        ("serial,ap1,ap2\n101,-90.5,-70\n107,-80,-60\n", "column 'serial' seems"),
+        ("north,south,range\ndB,dB,m\n-90.5,-70,12\n", r"column 'range \(m\)' seems"),
+        ("# x,y,north\n3.5,4,-90\n", "columns 'x', 'y' seem"),
+        ("x y AP a AP b\n3.5 4 -90 -70\n", "columns 'x', 'y' seem"),
+        ("name,P,Q\nx,3.5,4\ny,5,6\nap1,-90,-70\n", "rows 'x', 'y' seem"),
+        ("ap1,ap2\n-,-\n-90.5,-70\n", "line 2 has only dashes, so it may be a row of units"),
+    ],
+)
+def test_a_column_or_row_of_something_else_is_refused_by_name(tmp_path, content, message):
+    with pytest.raises(InputError, match=message):
+        table(tmp_path, content)
+
+
+def netcdf(folder, stored, **attributes):
+    with h5py.File(folder / "c.nc", "w") as file:
+        file.create_dataset("gain", data=stored).attrs.update(attributes)
+    return folder / "c.nc"
+
+
+@pytest.mark.parametrize(
+    ("stored", "attributes"),
+    [
+        ((DB * 100).astype("i2"), {"scale_factor": [0.01], "_FillValue": np.int16([-32768])}),
+        ((DB * 4 + 400).astype("i1"), {"scale_factor": np.float32(0.25), "add_offset": -100}),
+        (DB + 100, {"add_offset": -100.0, "_FillValue": np.nan, "valid_range": [-20, 20]}),
+        (
+            (DB * 4 + 480).astype("u1").view("i1"),
+            {"scale_factor": 0.25, "add_offset": -120, "_Unsigned": "true"},
+        ),
+    ],
+)
+def test_netcdfs_packed_numbers_are_unpacked(tmp_path, stored, attributes):
+    path = netcdf(tmp_path, stored, **attributes)
+    file = ChannelFile.read(Channel("file", str(path), axes=AXES[:2], holds="gain_db"))
+    np.testing.assert_allclose(10 * np.log10(file.recording.gain), DB)
+    assert file.sha256 != hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def test_both_parts_of_a_packed_complex_number_are_scaled(tmp_path):
+    for stored in (
+        np.rec.fromarrays([H.real, H.imag], names="r,i"),
+        np.rec.fromarrays([H.real, H.imag], names="re,im"),
+    ):
+        np.testing.assert_allclose(read(netcdf(tmp_path, stored, scale_factor=0.5)).values, H / 2)
+
+
+@pytest.mark.parametrize(
+    ("value", "attributes", "mark"),
+    [
+        (np.int16(-9999), {"_FillValue": np.int16(-9999), "scale_factor": 0.01}, "its _FillValue"),
+        (np.float32(-999.9), {"missing_value": [-1, -999.9]}, "its missing_value"),
+        (np.float32(9.969209968386869e36), {"_Netcdf4Coordinates": [0, 1]}, "netCDF's default _FillValue"),
+        (np.int16(-999), {"valid_range": [-200, 0]}, "its valid_range"),
+        (np.int16(1), {"valid_max": 0}, "its valid_max"),
+    ],
+)
+def test_an_entry_that_netcdf_marks_as_missing_is_refused(tmp_path, value, attributes, mark):
+    stored = DB.astype(value.dtype)
+    stored[1, 2] = value
+    with pytest.raises(InputError, match=rf"channel.array: gain has no value at \[1, 2\] .* as {mark} shows"):
+        read(netcdf(tmp_path, stored, **attributes), AXES[:2], holds="gain_db")
+
+
+OCTAVE = "# Created by Octave 9.2.0\n# name: g\n# type: matrix\n# rows: 2\n# columns: 3\n"
+OCTAVE += " -90.5 -100 -110.25\n -80 -95.5 -120\n\n\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "advice"),
+    [
+        ("c.mat", OCTAVE.encode(), "save -v7"),
+        ("c", OCTAVE.encode(), "save -v7"),
+        ("c.mat", gzip.compress(OCTAVE.encode(), mtime=0), "save -v7"),
+        ("c.mat", b"Octave-1-L\0\1\0\0\0g", "save -v7"),
+        ("c.txt", 2 * OCTAVE.encode(), "save -v7"),
+        ("c.dat", b"# name: g\n# type: matrix\n# ndims: 3\n 1 1 2\n -90\n -80\n", "save -v7"),
+        ("c.nc", b"CDF\x01\0\0\0\0", "nccopy -k nc4"),
+    ],
+    ids=["text", "no suffix", "zip", "binary", "two matrices", "three axes", "classic netCDF"],
+)
+def test_octaves_own_formats_and_classic_netcdf_are_refused_with_advice(tmp_path, name, content, advice):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(InputError, match=advice):
+        read(tmp_path / name, AXES[:2], holds="gain_db")
+
+
+def test_one_matrix_that_octave_saved_as_a_table_is_read(tmp_path):
+    (tmp_path / "c.txt").write_text(OCTAVE)
+    np.testing.assert_allclose(read(tmp_path / "c.txt", AXES[:2], holds="gain_db").gain, 10 ** (DB / 10))

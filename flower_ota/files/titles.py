@@ -1,0 +1,89 @@
+"""Telling from a table's titles that a column or a row holds something other than channels."""
+
+import re
+from collections.abc import Sequence
+
+from flower_ota.channel.checks import InputError
+
+_MOST_NAMED = 6
+
+# What people keep beside their gains, as in `x`, `pos_y`, `Height (m)` or `noise_dbm`.
+_OTHER_QUANTITY = re.compile(
+    r"((ue|user|device|client|rx|tx|ap|pos|position|coord|loc|utm|gps) ?)*"
+    r"([xyz]|lat(itude)?|lon(gitude)?|lng|alt(itude)?|height|elevation|azimuth|angle|heading|easting|northing"
+    r"|dist(ance)?|speed|velocity|floor|time(stamp)?|date|freq(uency)?|noise( floor| power)?|power|weight"
+    r"|samples|group|cluster|los)"
+    r"( ?(pos|position|coord|coordinate))?( (m|km|dbm?|mw|w|id))?"
+)
+# A title that ends in a unit which no channel has.
+_OTHER_UNIT = re.compile(r".*([(\[]|[a-z]{2}_)(m|km|cm|deg|°|rad|s|ms|[kmg]?hz|m/s|km/h)[)\]]?")
+# The title of a site or a device, as in `ap1`, `AP north` or `gain_ue_3`.
+_END_OF_A_LINK = re.compile(
+    r"(.* )?(ap|bs|site|cell|gnb|enb|ru|rrh|trp|ant|antenna|access point|base station|ue|user|device|client)"
+    r"( ?[0-9]+.*| .+)?"
+)
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|db[mwi]?|m?w|[kc]?m|deg|°|rad|m?s|[kmg]?hz|lin(ear)?|units?|-+", re.IGNORECASE
+)
+
+
+def are_units(cells: Sequence[str]) -> bool:
+    """Tell whether a row under a header gives the columns' units, such as `m`, `dB` or `[-]`."""
+    return all(_UNIT.fullmatch(cell) for cell in cells if cell)
+
+
+def with_unit(title: str, unit: str) -> str:
+    """Return a title with its unit, as in `range (m)`, if no channel has that unit."""
+    whole = f"{title} ({unit.strip('()[]')})"
+    return whole if _OTHER_UNIT.fullmatch(whole.lower()) else title
+
+
+def check_column_titles(titles: Sequence[str], are_whole: bool = True) -> None:
+    """Refuse columns that hold another quantity, or that stand beside a series such as ap1, ap2.
+
+    The titles are not `whole` where spaces both separate the cells and stand inside the titles.
+    """
+    others = _other_quantities(titles)
+    links = [title for title in titles if _names_a_link(title) and title not in others]
+    if are_whole and len(links) > 1:
+        others = [title for title in titles if title and title not in links]
+    _refuse("column", others)
+
+
+def check_row_names(names: Sequence[str]) -> None:
+    """Refuse rows that hold another quantity, such as the positions of the columns' APs."""
+    _refuse("row", _other_quantities(names))
+
+
+def _words(title: str) -> str:
+    return " ".join(re.findall(r"[^\W_]+", title.lower()))
+
+
+def _names_a_link(title: str) -> bool:
+    return bool(_END_OF_A_LINK.fullmatch(_words(title)))
+
+
+def _other_quantities(titles: Sequence[str]) -> list[str]:
+    """Where sites are lettered, as in `AP W`, `AP X` and `AP Y`, x and y are no coordinates."""
+    words = [_words(title) for title in titles if title]
+    is_lettered = all(re.fullmatch(r"(.* )?[a-z]", each) for each in words)
+    if is_lettered and len({each[:-1] for each in words}) == 1 and words == sorted(words):
+        return []
+    return [
+        title
+        for title in titles
+        if _OTHER_QUANTITY.fullmatch(_words(title)) or _OTHER_UNIT.fullmatch(title.lower())
+    ]
+
+
+def _refuse(kind: str, titles: Sequence[str]) -> None:
+    if not titles:
+        return
+    named = ", ".join(f"'{title:.40}'" for title in titles[:_MOST_NAMED])
+    if len(titles) > _MOST_NAMED:
+        named += ", …"
+    found = f"the {kind} {named} seems" if len(titles) == 1 else f"the {kind}s {named} seem"
+    raise InputError(
+        f"{found} to hold something other than channels. Delete each such {kind}, or, if it does hold "
+        "channels, give it a title such as 'AP 4' or 'device 4'."
+    )
