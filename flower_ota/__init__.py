@@ -4,6 +4,7 @@ The names below are the public API; docs/api.md describes them. Each is imported
 """
 
 import importlib
+import random
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -70,4 +71,9 @@ __all__ = list(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'flower_ota' has no attribute '{name}'")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    # Flower imports rich, which draws a random number. A script that has set a seed must not notice.
+    state = random.getstate()
+    try:
+        return getattr(importlib.import_module(_HOMES[name]), name)
+    finally:
+        random.setstate(state)
