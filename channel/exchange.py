@@ -1,8 +1,9 @@
 """One use of the air: an `Exchange` goes into the uplink, and a `Reception` comes back.
 
-The symbols follow Section III of arXiv:2501.17874. Device k has a vector θ_k of D entries, with the mean θ̄_k
-and the standard deviation ν_k. It sends the normalised symbols s_k = (θ_k − θ̄_k)/ν_k over the air, and reports
-θ̄_k, ν_k and its number of examples on an error-free side channel. With the weights γ_k, its group wants
+The notation is that of Section III of arXiv:2501.17874. Device k has a vector θ_k of D entries, with the
+mean θ̄_k and the standard deviation ν_k. It sends the normalised symbols s_k = (θ_k − θ̄_k)/ν_k over the air.
+It reports θ̄_k, ν_k and its number of examples on an error-free side channel. With the weights γ_k, which
+are the devices' shares of the examples, its group wants
 
     Σ_k γ_k θ_k = Σ_k γ_k ν_k s_k + Σ_k γ_k θ̄_k.
 

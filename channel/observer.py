@@ -29,9 +29,8 @@ class Observer:
         self._group = group
         self._inverts_channels = inverts_channels
         self._streams = streams
-        self._mean_gain: FloatArray = sum(
-            np.einsum("klnn->k", fading.correlation).real for fading in self._fadings
-        )
+        traces = [np.einsum("klnn->k", fading.correlation).real for fading in self._fadings]
+        self._mean_gain: FloatArray = np.sum(traces, axis=0)
         self._expected_gains: dict[int, FloatArray] = {}
 
     def expected_gain(self, blocks: int) -> FloatArray:

@@ -7,7 +7,7 @@ device's symbols have an energy of at most n. An exchange is then a Gaussian mec
     μ² = 2n·|b|²·‖h‖²/δ²,
 
 where δ² is the noise power, and |b|²‖h‖² is taken in the block in which it is largest, since all the energy
-could lie there. The privacy loss μ² adds up over the exchanges. With the probability `privacy_delta`, ε solves
+could lie there. The privacy loss μ² adds up over the exchanges. The reported ε then solves
 
     privacy_delta = Φ(μ/2 − ε/μ) − e^ε·Φ(−μ/2 − ε/μ).
 """
@@ -125,7 +125,7 @@ class Accountant:
         return np.asarray(self._budget_left / rounds_left / loss_per_power)
 
     def spend(self, channels: BlockChannels, b: AnyArray) -> AnyArray:
-        """Charge for the coefficients b (B, K), and return them, lowered where they would break the budget."""
+        """Charge for b (B, K), and return it, lowered where a strong channel would break the budget."""
         gain = (np.abs(channels.h.astype(complex)) ** 2).sum(axis=(2, 3)) + channels.idle_station_gain
         loss = self._loss_per_received_power * gain * np.abs(b) ** 2
         allowed = np.minimum(loss, self._budget_left)

@@ -103,7 +103,7 @@ class Scenario:
 
     @cached_property
     def max_power(self) -> FloatArray:
-        """Each device's power limit P in mW, (K,). A group's limit wins, then the scheme's, then the radio's."""
+        """Each device's power limit P in mW, (K,). A group's wins over the scheme's and the radio's."""
         common = self.radio.max_power_dbm if self.scheme.max_power_dbm is None else self.scheme.max_power_dbm
         limits = []
         for group in self.groups:

@@ -130,7 +130,7 @@ class Uplink:
             pilot_energy=schedule.probed * from_db(scenario.pilot_radio.pilot_power_dbm),
             reported_scalars=reports.scalars,
             channel_uses=np.full(len(scenario.groups), float(schedule.probed.sum())),
-            downlink_scalars=exchange.downlink_scalars * is_active,
+            downlink_scalars=np.where(is_active, exchange.downlink_scalars, 0.0),
         )
         ledger = before_data.followed_by(transmitted)
 

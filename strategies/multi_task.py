@@ -56,7 +56,7 @@ class MultiTaskStrategy:
         index: int = 0,
         stream_counter: int | None = None,
     ) -> Exchange:
-        """Return the exchange of these uploads. Those that are not scheduled, or would spoil it, are left out."""
+        """Return the exchange of these uploads, without those that are not scheduled or would spoil it."""
         group = self.uplink.scenario.group
         codecs = [strategy.codec for strategy in self.strategies]
         sketch_shapes = [codec.sketch_shape(self._simultaneous_lengths(g)) for g, codec in enumerate(codecs)]
@@ -86,5 +86,5 @@ class MultiTaskStrategy:
         )
 
     def _simultaneous_lengths(self, group: int) -> tuple[int, ...]:
-        """Return the numbers of symbols of the groups that send at the same time as this one, itself included."""
+        """Return the number of symbols of this group, and of each group that sends at the same time."""
         return (self._lengths[group],) if self.uplink.scenario.takes_turns else self._lengths

@@ -75,7 +75,7 @@ class Tally:
     @property
     def device_gains(self) -> FloatArray:
         """The gain with which each device has arrived, over its target, as a mean over its slots."""
-        return self._summed_gains / self._data_symbols.clip(min=1)
+        return np.asarray(self._summed_gains / self._data_symbols.clip(min=1))
 
     def reception(self) -> Reception:
         """Return the sums of the whole frame, with their ledger."""

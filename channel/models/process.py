@@ -21,7 +21,7 @@ class FadingProcess:
         self._drift = Drift(fading, streams, purpose) if fading.round_correlation else None
 
     def draw(self, stream_counter: int, number: int, blocks: int) -> AnyArray:
-        """Return all devices' true channels in some blocks, (B, K, L, N). An exchange's draws count from 0."""
+        """Return all devices' true channels in some blocks, (B, K, L, N). `number` counts the draws."""
         if self._drift:
             return np.repeat(self._drift.at(stream_counter)[None], blocks, axis=0)
         return self.fading.draw(self._streams.get(self._purpose, stream_counter, number), blocks)

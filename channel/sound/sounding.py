@@ -16,7 +16,7 @@ from flower_ota.channel.scenario import Scenario
 from flower_ota.channel.sound.estimation import ChannelStatistics
 
 # One draw holds about this many channel entries, so that memory does not grow with the number of blocks.
-_ENTRIES_PER_DRAW = 330_000
+ENTRIES_PER_DRAW = 330_000
 # Group pilots are for thousands of devices, whose many small products are slow unless each serves this many
 # blocks.
 _CROWD_BLOCKS_PER_DRAW = 13
@@ -100,7 +100,7 @@ class Sounding:
         self._draws_only_scheduled = is_subset and fading.is_gaussian and not fading.round_correlation
         drawn = self.statistics.correlation if self._draws_only_scheduled else fading.correlation
         fewest_blocks = _CROWD_BLOCKS_PER_DRAW if radio.pilots == "group" else 1
-        self.blocks_per_draw = max(fewest_blocks, _ENTRIES_PER_DRAW // math.prod(drawn.shape[:3]))
+        self.blocks_per_draw = max(fewest_blocks, ENTRIES_PER_DRAW // math.prod(drawn.shape[:3]))
 
     def draw(self, exchange: Exchange, number: int, blocks: int) -> BlockChannels:
         """Draw the true channels and the pilots' noise of some blocks. An exchange's draws count from 0."""
@@ -196,7 +196,7 @@ class Sounding:
         )
         if scheme.level.is_central:
             return load
-        # Level 1's CPU knows no channel. To remove a bias it needs each AP's part of the gains, which is real.
+        # Level 1's CPU knows no channel. To remove a bias, it needs each AP's real part of the gains.
         gains = devices if scheme.gain_feedback else streams if scheme.unbiased else 0
         return replace(load, combiners=aps * gains / 2)
 

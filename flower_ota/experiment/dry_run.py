@@ -10,6 +10,7 @@ from flower_ota.channel.scenario import Scenario
 from flower_ota.config.schema import GAUSSIAN, Group
 from flower_ota.experiment.radio_trial import try_channel, try_hooks
 from flower_ota.experiment.resources import require_memory, uplink_bytes
+from flower_ota.strategies.layout import Layout
 from flower_ota.tasks.calls import Call, Reply
 from flower_ota.training.devices import LocalDevices
 from flower_ota.training.groups import GroupServer
@@ -24,18 +25,21 @@ _DATA = "groups: the devices and samples_per_device"
 class Findings:
     """A job's bytes by their cause, its apps' plans, warnings, and options that no hook takes.
 
-    `lengths` holds the number of entries of each group's model.
+    `layouts` holds the arrays that each group sends, where they are known. `snr_db` holds the lowest and the
+    highest SNR of a device's best link.
     """
 
     memory: dict[str, float] = field(default_factory=lambda: {_MODELS: 0.0, _DATA: 0.0})
     plans: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     unused_options: list[str] = field(default_factory=list)
-    lengths: list[int] = field(default_factory=list)
+    layouts: list[Layout | None] = field(default_factory=list)
+    snr_db: list[float] = field(default_factory=list)
 
     def memory_under(self, scenario: Scenario) -> dict[str, float]:
         """Return the bytes by their cause when these learners send with a scenario's scheme and radio."""
-        return self.memory | {_MODELS: self.memory[_MODELS] + uplink_bytes(scenario, self.lengths)}
+        lengths = [layout.length if layout else 0 for layout in self.layouts]
+        return self.memory | {_MODELS: self.memory[_MODELS] + uplink_bytes(scenario, lengths)}
 
 
 def dry_run(setup: Setup, parts: Collection[str], training: bool) -> Findings:
@@ -45,7 +49,9 @@ def dry_run(setup: Setup, parts: Collection[str], training: bool) -> Findings:
         if "learners" in parts:
             _try_learners(setup, training, findings)
         if "channel" in parts:
-            findings.notes += try_channel(setup)
+            warnings, snr_db = try_channel(setup)
+            findings.notes += warnings
+            findings.snr_db += [snr_db.min(), snr_db.max()] if len(snr_db) else []
         if "hooks" in parts:
             findings.unused_options += setup.scheme.unused_options
             try_hooks(setup)
@@ -69,7 +75,7 @@ def _try_learners(setup: Setup, training: bool, findings: Findings) -> None:
         finally:
             server.close()
         memory[_MODELS] += _model_bytes(server)
-        findings.lengths.append(server.layout.length if server.layout else 0)
+        findings.layouts.append(server.layout)
         findings.plans += server.plans
 
 

@@ -8,28 +8,27 @@ from pathlib import Path
 
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.models.recorded import snr_range
-from flower_ota.channel.models.settings import Channel
 from flower_ota.channel.scheme import UNUSED_OPTION
 from flower_ota.config.effects import Effects
 from flower_ota.config.jobs import Job
 from flower_ota.experiment.dry_run import Findings, dry_run
 from flower_ota.experiment.job_process import JobProcess, imported_libraries
 from flower_ota.experiment.kept_warnings import kept_warnings
-from flower_ota.experiment.resources import radio_bytes, require_memory
+from flower_ota.experiment.radio_trial import within_scheme
+from flower_ota.experiment.resources import RADIO_SIZES, radio_bytes, require_memory
 from flower_ota.experiment.stored_jobs import check_code
 from flower_ota.results.folder import ResultsFolder
+from flower_ota.strategies.encodings.codec import Codec
 from flower_ota.training.setup import Setup
 from flower_ota.training.workspace import Workspace, learners_key
 from flower_ota.usercode.sources import Sources
 
 logger = logging.getLogger("flower_ota")
 
-_RADIO = "network.aps, its antennas and the groups' devices"
-
 
 @dataclass
 class Checked:
-    """The bytes that the largest job needs, each app's plan, and what each channel file was taken for."""
+    """The bytes that the largest job needs, each app's plan, and the lines that describe the channels."""
 
     job_bytes: float = 0.0
     plans: list[str] = field(default_factory=list)
@@ -65,7 +64,9 @@ def preflight(jobs: Sequence[Job], workspace: Workspace, training: bool = True) 
     understood: dict[str, str] = {}
     for job in first_trial:
         file = workspace.channel_file(job)
-        require_memory({_RADIO: radio_bytes(job.scenario, job.channel, file.recording if file else None)})
+        require_memory(
+            {RADIO_SIZES: radio_bytes(job.scenario, job.channel, file.recording if file else None)}
+        )
         if file and (key := repr(file.channel)) not in understood:
             power = float(job.scenario.max_power.max())
             understood[key] = (
@@ -80,12 +81,19 @@ def preflight(jobs: Sequence[Job], workspace: Workspace, training: bool = True) 
         if new := [part for part, key in keys.items() if (part, key) not in found]:
             findings = _try(job, workspace, new, training)
             found |= {(part, keys[part]): findings for part in new}
+        _check_codecs(job, found["learners", keys["learners"]], training)
         parts = found["learners", keys["learners"]].memory_under(job.scenario)
         file = workspace.channel_file(job)
         radio = radio_bytes(job.scenario, job.channel, file.recording if file else None)
-        checked.job_bytes = max(checked.job_bytes, require_memory({_RADIO: radio, **parts}))
+        checked.job_bytes = max(checked.job_bytes, require_memory({RADIO_SIZES: radio, **parts}))
         if job.scheme.options:
             unused.append((job, found["hooks", keys["hooks"]].unused_options))
+    if snr_db := [value for findings in found.values() for value in findings.snr_db]:
+        checked.channels.append(
+            f"The devices are received with a mean SNR of {min(snr_db):.0f} to {max(snr_db):.0f} dB, at one "
+            "antenna of their best site and at full power."
+        )
+        logger.info("%s", checked.channels[-1])
     checked.plans = list(dict.fromkeys(plan for each in found.values() for plan in each.plans))
     notes = [note for each in found.values() for note in each.notes]
     for note in dict.fromkeys([*notes, *_check_options(unused)]):
@@ -95,14 +103,27 @@ def preflight(jobs: Sequence[Job], workspace: Workspace, training: bool = True) 
 
 def _what_to_try(job: Job) -> dict[str, str]:
     """Return the parts of a job that need a try, each with a text that is equal where they are."""
-    keys, settings = {"learners": learners_key(job)}, job.settings
-    if job.channel != Channel():
+    keys = {"learners": learners_key(job)}
+    if job.scheme.has_radio:
+        scenario = job.scenario
         keys["channel"] = repr(
-            (job.channel, settings.network, settings.group_sizes, job.scheme.level.is_cellular)
+            (job.channel, scenario.network, scenario.radio, scenario.scheme, scenario.groups)
         )
-    if job.scheme.own_code or job.radio.own_code or job.scheme.parts > 1 or job.scheme.options:
-        keys["hooks"] = repr((job.scheme, job.radio.impairments))
+    if job.scheme.own_code or job.radio.own_code or job.scheme.options:
+        keys["hooks"] = repr(
+            (job.scheme, job.radio.impairments, keys["learners"] if job.scheme.encoding else "")
+        )
     return keys
+
+
+def _check_codecs(job: Job, learners: Findings, training: bool) -> None:
+    """Refuse a model that the scheme cannot send. A user's own encoding is tried with the hooks instead."""
+    if job.scheme.encoding:
+        return
+    for index, (group, layout) in enumerate(zip(job.settings.groups.values(), learners.layouts, strict=True)):
+        if layout and (training or not group.app):  # An app's layout shows only in a training reply.
+            with within_scheme(job):
+                Codec(job.scheme, layout, index, job.streams)
 
 
 def _try(job: Job, workspace: Workspace, parts: Collection[str], training: bool) -> Findings:
@@ -112,7 +133,8 @@ def _try(job: Job, workspace: Workspace, parts: Collection[str], training: bool)
         reference.read_ahead(sources)
     if any(group.task and group.own_code for group in job.settings.groups.values()):
         sources.libraries.add("flower_ota.tasks.torch_learner")
-    if not workspace.needs_own_process(job):
+    runs_users_code = bool(set(parts) - {"channel"} or job.channel.own_code)
+    if not (runs_users_code and workspace.needs_own_process(job)):
         with contextlib.closing(Setup(job, workspace)) as setup:
             return dry_run(setup, parts, training)
     process = JobProcess(sources.libraries)

@@ -12,14 +12,15 @@ from flower_ota.channel.design.mmse import CROWD
 from flower_ota.channel.impairments import IMPAIRMENTS
 from flower_ota.channel.models.recorded import Recording
 from flower_ota.channel.models.settings import Channel
-from flower_ota.channel.privacy import has_privacy
 from flower_ota.channel.scenario import Scenario
-from flower_ota.channel.sound.sounding import BATCH_ENTRIES
+from flower_ota.channel.sound.sounding import ENTRIES_PER_DRAW
 from flower_ota.machine import memory_limit_below
 from flower_ota.machine import usable_bytes as usable_bytes
 from flower_ota.machine import usable_cores as usable_cores
 
 IDLE_PROCESS_BYTES = 300e6
+# The settings that a refusal names when the radio takes most of the memory.
+RADIO_SIZES = "network.aps, its antennas and the groups' devices"
 
 _COMPLEX_BYTES = 16
 # Python's objects for one device's report, upload and random streams.
@@ -106,7 +107,7 @@ def _sites_and_antennas(scenario: Scenario, recording: Recording | None) -> tupl
         antennas = scenario.scene.antennas
     else:
         sites, antennas = recording.values.shape[1:3]
-    if scenario.scheme.level.is_cellular and not has_privacy(scenario):  # its observer hears idle stations
+    if scenario.scheme.level.is_cellular and not scenario.has_privacy:  # its observer hears idle stations
         sites = len(scenario.groups)
     return sites, antennas
 
@@ -133,7 +134,7 @@ def _channel_entries(scenario: Scenario, channel: Channel, all_antennas: int) ->
         return 5 * in_a_block
     holds_many = scenario.pilot_radio.pilots == "group" or scenario.scheme.access
     copies = 3 * _HELD_BLOCKS if holds_many else 5
-    return max(copies * in_a_block, 5 * BATCH_ENTRIES)
+    return max(copies * in_a_block, 5 * ENTRIES_PER_DRAW)
 
 
 def _design_entries(scenario: Scenario, sites: int, antennas: int) -> float:

@@ -124,7 +124,7 @@ class Server:
     def _exchange(
         self, state: JobState, rounds: dict[int, Round], attendance: Attendance, index: int
     ) -> tuple[Exchange, dict[int, Arrays]]:
-        """Return one exchange with the uploads of all these groups, and the model that each group's follow."""
+        """Return one exchange with the uploads of all these groups, and each group's previous model."""
         strategies = self._strategies(state)
         uploads = []
         previous_models = {}
@@ -137,7 +137,7 @@ class Server:
         return exchange, previous_models
 
     def _strategies(self, state: JobState) -> MultiTaskStrategy:
-        """Return each group's strategy, with the job's scheme and a codec for the arrays that it now sends."""
+        """Return each group's strategy, with the job's scheme and a codec for its present arrays."""
         layouts = [group.layout for group in self._groups if group.layout]
         kept = self._multi_task
         if kept is None or kept.layouts != layouts or kept.memory is not state.server:

@@ -37,8 +37,8 @@ _WRAP_INSTEAD = (
 )
 
 
-# What belongs to the devices and to the model, and so stays when the network is drawn anew for a new node. The
-# gain feedback, and the memories of users' schedulers, designs and impairments, describe the old network.
+# What belongs to the devices and to the model, and so stays when the network is drawn anew for a new node.
+# The gain feedback, and the memories of users' schedulers, designs and impairments, describe the old network.
 _LASTING_MEMORIES = (PRIVACY, "reports", "encoder", "decoder", "broadcast")
 
 
@@ -155,7 +155,7 @@ class OtAFedAvg(FedAvg):
         return Uplink(self._scenario(devices))
 
     def _stream_counter(self, server_round: int) -> int:
-        """Return the count of the next exchange. It goes on, with new noise, if a round's number comes again."""
+        """Return the count of the next exchange. A round's number that comes again gets new noise."""
         return self._last_stream_counter + max(1, server_round - self._last_round)
 
     def _next_schedule(self, server_round: int, uplink: Uplink) -> Schedule:

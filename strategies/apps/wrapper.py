@@ -98,9 +98,9 @@ class _Channel:
     def _count(self) -> int:
         if self._devices and len(self._device_of) > self._devices:
             logger.warning(
-                "More nodes have come than the %d that the network was made for, so it is drawn anew, and "
-                "the gain feedback and the memories of your own scheduler, design and impairments start again. "
-                "Give over_the_air(devices=...) to fix its size.",
+                "More nodes have come than the %d that the network was made for, so it is drawn anew. "
+                "The gain feedback and the memories of your own scheduler, design and impairments "
+                "start again. Give over_the_air(devices=...) to fix its size.",
                 self._devices,
             )
         if len(self._device_of) > self._devices:

@@ -65,10 +65,11 @@ def _correlations(gains):
 def test_estimates_from_controlled_pilots_have_the_known_error():
     gains = np.array([1.0, 4, 16])
     scheme = Scheme(solver="statistical", pilots="group")
-    sounding = air_for(scheme, [3], model=white(1, gains), pilot_power_dbm=0, noise_dbm=0).whole
+    air = air_for(scheme, [3], model=white(1, gains), pilot_power_dbm=0, noise_dbm=0)
+    sounding = air.whole
     arriving = np.minimum(gains, np.quantile(gains, 0.02))
     known = gains * (1 - arriving / (arriving.sum() + 1))
-    drawn = sounding.draw(1, 0, 20_000)
+    drawn = air.draw(1, 20_000)
     np.testing.assert_allclose(sounding.statistics.error_covariance.matrices.ravel(), known)
     errors = abs(drawn.h - drawn.estimate(sounding.statistics)) ** 2
     np.testing.assert_allclose(errors.mean(axis=0).ravel(), known, rtol=0.03)

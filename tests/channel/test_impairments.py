@@ -85,9 +85,9 @@ def test_a_block_must_have_room_for_data():
 
 def test_ageing_follows_jakes_model():
     speed = 3.6 * 200 * 299_792_458 / 2e9  # f_D·age = 0.2
-    sounding = air_for(FULL, speed_kmh=speed, **CLEAR).whole
-    fresh = air_for(FULL, **CLEAR).whole
-    old, new = sounding.draw(1, 0, 5000), fresh.draw(1, 0, 5000)
+    moving, still = air_for(FULL, speed_kmh=speed, **CLEAR), air_for(FULL, **CLEAR)
+    sounding, fresh = moving.whole, still.whole
+    old, new = moving.draw(1, 5000), still.draw(1, 5000)
     aged, estimate = old.h, old.estimate(sounding.statistics)
     h, fresh_estimate = new.h, new.estimate(fresh.statistics)
     assert np.mean(aged * h.conj()).real == pytest.approx(0.642512, abs=0.01)

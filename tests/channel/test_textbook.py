@@ -55,7 +55,17 @@ def test_under_an_average_limit_the_mean_power_is_the_limit(csi):
     arriving = abs(reception.first_block.problem.h_hat.ravel() * reception.first_block.b) ** 2
     assert csi != "perfect" or arriving.max() == pytest.approx(1 / exp1(0.3), rel=1e-5)
     with pytest.raises(InputError, match="Rayleigh"):
-        air_for(scheme, [4], model=awgn)
+        air_for(scheme, [4], model=rician)
+
+
+def test_without_fading_an_average_limit_is_the_peak_limit():
+    links = [
+        air_for(preset("truncated-inversion", power_limit=limit), [4], 50, awgn, ONE, snr_db=10)
+        for limit in ("average", "peak")
+    ]
+    average, peak = (link.send(1, dict.fromkeys(range(4), Sent(np.ones(50, "f"), 1))) for link in links)
+    np.testing.assert_array_equal(average.sums, peak.sums)
+    np.testing.assert_array_equal(average.ledger.energy, peak.ledger.energy)
 
 
 @pytest.mark.parametrize("backoff_db", [-3, 3])

@@ -102,7 +102,11 @@ def test_an_own_encoding_has_a_memory_on_each_device_and_at_the_server():
 
 def test_an_encodings_streams_are_shared_or_its_own_and_new_in_each_round():
     def draws(stream):
-        contexts = [Context(number, 1, {}, Streams(), device) for number in (1, 2) for device in (None, 0, 1)]
+        contexts = [
+            Context(number, 1, {}, Streams(), device, stream_counter=number)
+            for number in (1, 2)
+            for device in (None, 0, 1)
+        ]
         return [getattr(each, stream).random() for each in contexts]
 
     shared = draws("shared_rng")

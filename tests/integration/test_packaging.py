@@ -34,7 +34,7 @@ def test_an_installed_copy_runs_the_quickstart_outside_the_checkout(shell, tmp_p
     found = shell.run(sys.executable, "-c", "from flower_ota.config.shipped import CONFIGS; print(CONFIGS)")
     assert found.strip() == str(site / "flower_ota/configs")
     found = shell.run(sys.executable, "-c", "import flower_ota.channel.uplink as m; print(m.__file__)")
-    assert found.strip() == str(site / "flower_ota/channel/air.py")
+    assert found.strip() == str(site / "flower_ota/channel/uplink.py")
     shell.run(site / "bin/flower-ota", "run", "quickstart", "trials=1", "rounds=2", "--workers", 1)
     (results,) = shell.folder.glob("results/quickstart-*")
     assert len(read_metrics(results)) == 18 and (results / "figures/learning-curves.png").is_file()
