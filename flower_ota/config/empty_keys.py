@@ -46,7 +46,7 @@ def _as_null(value: Any) -> Any:
 
 def _changes(keys: dict[str, Any], prefix: str, source: str) -> dict[str, Any]:
     """Return the keys that have a value. A section of empty keys is itself empty."""
-    changes = {}
+    changes: dict[str, Any] = {}
     for key, value in keys.items():
         *above, name = f"{prefix}{key}".split(".")
         section = above[-1] if above else ""

@@ -96,6 +96,8 @@ def read_text(text: str, source: str, empty: object = None) -> Any:
         mend = "Check indentation, colons and brackets."
         if "\\t" in str(error):
             mend = "Indent with spaces, not tabs."
+        elif re.search(r"^\s*```", text, re.MULTILINE):
+            mend = "Delete the lines of Markdown's fence, which start with ```."
         elif error.problem_mark and text[: error.problem_mark.index + 1].endswith("${"):
             mend = 'Inside { } or [ ], put quotes round it, as in "${rounds}".'
         raise InputError(f"{source}{line}: this is not valid YAML ({error.problem}). {mend}") from None

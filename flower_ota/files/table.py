@@ -24,7 +24,9 @@ _WHOLE = re.compile(r"[-+]?[0-9]+")
 _DECIMALS = re.compile(r"[0-9]+(e[-+]?[0-9]+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 # A cell that is meant as a value, though it is no number: a slip, one with its unit, or a missing one.
-_VALUE = re.compile(r"[-+]?[.,]?[0-9].*|[-?]+|#.*|n/?a|null|none", re.IGNORECASE)
+_VALUE = re.compile(
+    r"[-+]?[.,]?[0-9].*|\([0-9]*[.,][0-9]+\)|\([0-9]{2,}\)|[-?]+|#.*|n/?a|null|none", re.IGNORECASE
+)
 _COUNTER = re.compile(
     r"(device|ue|user|client|ap|site|bs|antenna|snapshot|row|index|idx|id|no|nr|k|l|#|unnamed: 0)"
     r"[ _.-]?(id|index|no|nr|number)?\.?",

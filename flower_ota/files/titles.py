@@ -23,7 +23,7 @@ _END_OF_A_LINK = re.compile(
     r"( ?[0-9]+.*| .+)?"
 )
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|db[mwi]?|m?w|[kc]?m|deg|°|rad|m?s|[kmg]?hz|lin(ear)?|units?|-+", re.IGNORECASE
+    r"[(\[]\D*[)\]]|db[mwi]?|m?w|[kc]?m|deg|°|rad|m?s|[kmg]?hz|lin(ear)?|units?|-+", re.IGNORECASE
 )
 
 
@@ -69,6 +69,8 @@ def _other_quantities(titles: Sequence[str]) -> list[str]:
     is_lettered = all(re.fullmatch(r"(.* )?[a-z]", each) for each in words)
     if is_lettered and len({each[:-1] for each in words}) == 1 and words == sorted(words):
         return []
+    if {"v", "w", "x"} <= set(words):  # the letters of a spreadsheet's columns, which go on with AA
+        titles = [title for title in titles if len(title) > 1]
     return [
         title
         for title in titles

@@ -340,12 +340,18 @@ def test_fences_units_and_the_names_of_sites_leave_the_matrix_as_it_is(tmp_path,
         ("# x,y,north\n3.5,4,-90\n", "columns 'x', 'y' seem"),
         ("x y AP a AP b\n3.5 4 -90 -70\n", "columns 'x', 'y' seem"),
         ("name,P,Q\nx,3.5,4\ny,5,6\nap1,-90,-70\n", "rows 'x', 'y' seem"),
+        ("a,b\n(90.5),(70)\n-80,-60\n", r"line 2: '\(90.5\)' is not a number"),
         ("ap1,ap2\n-,-\n-90.5,-70\n", "line 2 has only dashes, so it may be a row of units"),
     ],
 )
 def test_a_column_or_row_of_something_else_is_refused_by_name(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         table(tmp_path, content)
+
+
+def test_sites_may_be_lettered_as_a_spreadsheets_columns_are(tmp_path):
+    titles = [*"ABCDEFGHIJKLMNOPQRSTUVWXYZ", "AA"]
+    assert table(tmp_path, ",".join(titles) + "\n" + ",".join(["-90.5"] * 27)).shape == (1, 27)
 
 
 def netcdf(folder, stored, **attributes):

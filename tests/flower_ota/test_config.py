@@ -242,3 +242,9 @@ def test_the_marker_of_keyword_only_fields_is_no_key(section):
     assert " _," not in str(raised.value)
     with pytest.raises(InputError, match="_: this key is not known"):
         load_config("quickstart", f"{section}_=1")
+
+
+def test_a_config_in_a_markdown_fence_is_refused_with_that_cause(tmp_path):
+    (tmp_path / "fenced.yaml").write_text("```yaml\nextends: quickstart\n```\n")
+    with pytest.raises(InputError, match=r"line 1: .* Markdown's fence"):
+        load_config(tmp_path / "fenced.yaml")
