@@ -1,4 +1,4 @@
-"""Users' own power control and combiners: what they are given, and the checks on what they return."""
+"""Calling a user's solver or combiner, and checking what it returns."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from flower_ota.channel.hooks import Hook
 
 
 def custom_coefficients(hook: Hook, problem: DesignProblem) -> ComplexArray:
-    """Call `solver(problem)` for b, and hold it to the power limits."""
+    """Return b in √mW, (K,), from the user's `solver(problem)`, or refuse it if some |b_k|² exceeds P_k."""
     b = hook.array(hook(problem.read_only()), problem.max_power.shape, "(K,)").astype(complex)
     make_storable(problem.memory, hook.name, "problem.memory")
     for k in np.flatnonzero(np.abs(b) ** 2 > problem.max_power * (1 + 1e-9)):
@@ -20,7 +20,10 @@ def custom_coefficients(hook: Hook, problem: DesignProblem) -> ComplexArray:
 
 
 def custom_combiners(hook: Hook, problem: DesignProblem, b: ComplexArray, serves: BoolArray) -> ComplexArray:
-    """Call `combiner(problem, b)` for v, which must be zero at the sites that a group may not use."""
+    """Return v, (G, L, N), from the user's `combiner(problem, b)`.
+
+    It is refused unless each group's combiner is zero at the sites that do not serve that group.
+    """
     shape = (*serves.shape, problem.h_hat.shape[2])
     v = hook.array(hook(problem.read_only(), b.copy()), shape, "(G, L, N)").astype(complex)
     make_storable(problem.memory, hook.name, "problem.memory")

@@ -2,13 +2,42 @@
 
 import numpy as np
 
-from flower_ota.channel.arrays import ComplexArray, FloatArray
+from flower_ota.channel.arrays import AnyArray, ComplexArray, FloatArray
 from flower_ota.channel.design.problem import DesignProblem
 
 
 def effective_gains(h: ComplexArray, b: ComplexArray, v: ComplexArray) -> ComplexArray:
-    """Return v_gᴴh_k·b_k (G, K): the gain with which device k's symbols reach group g's estimate."""
+    """Return the gains v_gᴴ h_k b_k, (G, K), with which device k's symbols reach group g's estimate.
+
+    Args:
+        h: The channels or their estimates, (K, L, N).
+        b: Transmit coefficients in √mW, (K,).
+        v: Combiners, (G, L, N).
+    """
     return v.reshape(len(v), -1).conj() @ h.reshape(len(h), -1).T * b
+
+
+def covariance_of_sums(problem: DesignProblem, x: AnyArray, y: AnyArray) -> FloatArray:
+    """Return Re(xᴴ S y), the covariance of the sums of the devices' symbols with the weights x and y.
+
+    Both weights have the shape (..., K), and the result has the shape (...).
+    """
+    if problem.symbol_correlation is not None:
+        y = y @ problem.symbol_correlation
+    covariance: FloatArray = np.vecdot(x, y).real
+    return covariance
+
+
+def mse_from_gains(
+    problem: DesignProblem, gains: AnyArray, disturbance_power: FloatArray, real_part: bool
+) -> FloatArray:
+    """Return each group's MSE, (..., G), from the effective gains, (..., G, K), and vᴴAv, (..., G).
+
+    With the misalignment e_k = vᴴ ĥ_k b_k − t_k, the MSE is eᴴSe + vᴴAv. The disturbance is circularly
+    symmetric, so the error of the real part alone is Re(e)ᵀ S Re(e) + vᴴAv / 2.
+    """
+    misalignment = (gains.real if real_part else gains) - problem.targets
+    return covariance_of_sums(problem, misalignment, misalignment) + disturbance_power / (1 + real_part)
 
 
 def closed_form_mse(
@@ -18,20 +47,27 @@ def closed_form_mse(
     real_part: bool = False,
     true_h: ComplexArray | None = None,
 ) -> FloatArray:
-    """Return each group's MSE for one entry, given the estimates.
+    """Return each group's MSE for one entry of the model, (G,), given the channel estimates.
 
-    With e_k = vᴴĥ_k·b_k − t_k, it is eᴴSe + vᴴ(Σ|b|²C + δ²I)v; the paper has S = I. The real part
-    alone has the error Re(e)ᵀS·Re(e) plus half of the second term. With `true_h` the MSE is given the
-    true channel, so C drops out: the paper evaluates Level 1 in that way.
+    For independent symbols this is (22) in Section III-A of arXiv:2501.17874, and (47) for cellular:
+
+        MSE_g = Σ_k |v_gᴴ ĥ_k b_k − t_gk|² + v_gᴴ (Σ_k |b_k|² C_k + δ² I) v_g
+
+    Args:
+        problem: The estimates, their error covariances and the targets.
+        b: Transmit coefficients in √mW, (K,).
+        v: Combiners, (G, L, N).
+        real_part: Whether only the real part of the error counts.
+        true_h: The true channels, (K, L, N). If they are given, they replace ĥ and C drops out. The paper
+            evaluates Level 1 in that way, in (44).
     """
-    error = effective_gains(problem.h_hat if true_h is None else true_h, b, v) - problem.targets
-    spread = problem.noise_power * (np.abs(v) ** 2).sum(axis=(1, 2))
-    unknown = problem.errors.weighted_sum(np.abs(b) ** 2) if true_h is None else problem.errors.interference
-    if unknown is not None:
-        leaked = unknown @ v.transpose(1, 2, 0)
-        spread += np.einsum("gln,lng->g", v.conj(), leaked).real
-    if real_part:
-        error, spread = error.real.astype(np.complex128), spread / 2
-    mixed = error if problem.symbol_correlation is None else error @ problem.symbol_correlation
-    mse: FloatArray = (error.conj() * mixed).real.sum(axis=1) + spread
-    return mse
+    if true_h is None:
+        gains = effective_gains(problem.h_hat, b, v)
+        covariance: ComplexArray | None = problem.errors.weighted_sum(np.abs(b) ** 2)
+    else:
+        gains = effective_gains(true_h, b, v)
+        covariance = problem.errors.interference
+    disturbance_power = problem.noise_power * (np.abs(v) ** 2).sum(axis=(1, 2))
+    if covariance is not None:
+        disturbance_power += np.einsum("gln,lng->g", v.conj(), covariance @ v.transpose(1, 2, 0)).real
+    return mse_from_gains(problem, gains, disturbance_power, real_part)

@@ -1,28 +1,78 @@
-"""The solvers and combiners that a scheme can name, with the keys of each."""
+"""The tables of the solvers and combiners that a scheme can name.
 
+A solver chooses the transmit coefficients b, and a combiner chooses v for that b. To add one, write its
+function and give it a line in `SOLVERS` or `COMBINERS`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from flower_ota.channel.arrays import BoolArray, ComplexArray
+from flower_ota.channel.design import level1, simple, solvers
+from flower_ota.channel.design.mmse import JointCombiner
+from flower_ota.channel.design.problem import Design, DesignProblem
 from flower_ota.channel.design.published import BASELINES
-from flower_ota.channel.keys import Key, Piece, because
+from flower_ota.channel.design.published.base import Baseline
+from flower_ota.channel.design.statistical import statistical_power
+from flower_ota.channel.keys import Idle, Key, Piece, because
 
-MAX_ITERATIONS = Key("max_iterations", (0, 1e7), 20, "nothing is optimised")
-TOLERANCE = Key("tolerance", (0, 1), 1e-4, "nothing is optimised")
 
-OPTIMISERS = dict.fromkeys(("alternating", "quasi-newton"), Piece(keys=(MAX_ITERATIONS, TOLERANCE)))
-SOLVERS: dict[str, Piece] = {
+@dataclass(frozen=True)
+class Solver(Piece):
+    """A way to choose the transmit coefficients.
+
+    Attributes:
+        coefficients: The function `(problem, serves, real_part)` that returns b in √mW, (K,).
+        optimise: The function `(joint combiner, b, scheme)` that starts from that b and returns the finished
+            design. The default leaves b as it is.
+        same_in_all_blocks: Whether b does not depend on the channel estimates, so that many coherence blocks
+            can be designed at once.
+    """
+
+    coefficients: Callable[[DesignProblem, BoolArray, bool], ComplexArray]
+    optimise: Callable[..., Design] = solvers.keep_coefficients
+    same_in_all_blocks: bool = False
+
+
+@dataclass(frozen=True)
+class Combiner(Piece):
+    """A way to choose the combiners for given transmit coefficients.
+
+    Attributes:
+        combine: The function `(problem, b, serves)` that returns v, (G, L, N).
+        joint: The class that takes the place of `combine` at the receivers where one place knows all the
+            estimates, which are all but Level 1. A solver's `optimise` runs only with such a class.
+    """
+
+    combine: Callable[[DesignProblem, ComplexArray, BoolArray], ComplexArray]
+    joint: type[JointCombiner] | None = None
+
+
+def _not_mmse(name: str) -> Idle:
+    return because(f"the {name} combiner does not minimise the MSE", "symbols", "real_part")
+
+
+_SEARCH_KEYS = (
+    Key("max_iterations", (0, 1e7), 20, "nothing is optimised"),
+    Key("tolerance", (0, 1), 1e-4, "nothing is optimised"),
+)
+
+OPTIMISERS = {
+    "alternating": Solver(simple.full_power, solvers.alternate, keys=_SEARCH_KEYS),
+    "quasi-newton": Solver(simple.full_power, solvers.quasi_newton, keys=_SEARCH_KEYS),
+}
+SOLVERS: dict[str, Solver | Baseline] = {
     **OPTIMISERS,
-    "full-power": Piece(),
-    "statistical": Piece(),
-    "channel-inversion": Piece(),
+    "full-power": Solver(simple.full_power, same_in_all_blocks=True),
+    "statistical": Solver(statistical_power, same_in_all_blocks=True),
+    "channel-inversion": Solver(simple.channel_inversion),
     **BASELINES,
 }
-
-
-def _simple(name: str) -> Piece:
-    return Piece(ignores=because(f"the {name} combiner does not minimise the MSE", "symbols", "real_part"))
-
-
 COMBINERS = {
-    "mmse": Piece(),
-    "lsfd": Piece(ignores={"csi": "LSFD weights come from the statistics of estimated channels"}),
-    "maximum-ratio": _simple("maximum-ratio"),
-    "zero-forcing": _simple("zero-forcing"),
+    "mmse": Combiner(level1.averaged_combiners, joint=JointCombiner),
+    "lsfd": Combiner(
+        level1.lsfd_combiners, ignores={"csi": "LSFD weights come from the statistics of estimated channels"}
+    ),
+    "maximum-ratio": Combiner(simple.maximum_ratio, ignores=_not_mmse("maximum-ratio")),
+    "zero-forcing": Combiner(simple.zero_forcing, ignores=_not_mmse("zero-forcing")),
 }

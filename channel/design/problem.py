@@ -1,4 +1,4 @@
-"""What a receiver knows when it designs a round, and what it decides."""
+"""The input of a design, which is what the receiver knows of one coherence block, and its output."""
 
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -15,25 +15,32 @@ from flower_ota.channel.sound.estimation import ChannelStatistics
 
 @dataclass(frozen=True)
 class DesignProblem:
-    """Estimates, statistics and side-channel reports. It holds no true channel and no symbols.
+    """All that a design may know: channel estimates, statistics and the devices' side-channel reports.
 
-    There are K devices in G groups, and L sites with N antennas each. Powers are in mW, and channels are
-    ratios of amplitudes. Site l receives y_l = Σ_k h[k, l]·b[k]·s[k] + noise, for symbols s of unit variance.
+    It holds no true channel and no symbols. There are K devices in G groups, and L sites (access points or
+    base stations) with N antennas each. Powers are in mW, and channels are ratios of amplitudes. For symbols
+    s_k of unit variance, site l receives (14) of arXiv:2501.17874, Section III:
+
+        y_l = Σ_k h_kl b_k s_k + n_l
+
+    Group g's estimate Σ_l v_glᴴ y_l should be close to Σ_{k in g} γ_k ν_k s_k, where γ_k is the device's
+    weight in the average and ν_k the standard deviation of what it uploads.
 
     Attributes:
         h_hat: The channel estimates ĥ, (K, L, N).
-        errors: Their error covariances; `error_cov` gives the (K, L, N, N) array.
-        group: Each device's group, from 0 to G − 1, (K).
-        target: The gain γν with which each device's symbols should arrive, (K).
-        max_power: The limits P on |b|² in mW, (K). Zero for a silent device.
-        weight: The groups' priorities ω, (G).
-        noise_power: δ² at one antenna, in the unit of `max_power`.
-        symbol_correlation: S (K, K) with a unit diagonal, or None for independent symbols.
-        statistics: Where they are known, `correlation` R (K, L, N, N), `gain` β (K, L) and `pilot` (K).
+        errors: The covariances of their errors. `error_cov` gives them as an array.
+        group: Each device's group, from 0 to G − 1, (K,).
+        target: The gain t_k = γ_k ν_k with which each device's symbols should arrive, (K,).
+        max_power: The limits P_k on |b_k|² in mW, (K,). A silent device has the limit 0.
+        weight: The groups' priorities ω in the weighted sum-MSE, (G,).
+        noise_power: The noise power δ² at one antenna, in the unit of `max_power`.
+        symbol_correlation: The symbols' correlation matrix S, (K, K), or None for independent symbols.
+        statistics: The channel statistics, or None where they are not known. Among them are `correlation` R,
+            (K, L, N, N), `gain` β, (K, L), and each device's `pilot`, (K,).
         memory: Arrays that a design keeps from round to round, by name.
-        share: Each device's weight γ in its group, (K). None stands for equal weights.
-        devices: The numbers of these K devices, which are the scheduled ones, in the trial, (K).
-        hardware_power: The limits in mW before a privacy budget lowered them, (K). None without a budget.
+        share: Each device's weight γ in its group, (K,). None stands for equal weights.
+        devices: The index of each of these K scheduled devices among all devices of the trial, (K,).
+        hardware_power: The limits in mW before a privacy budget lowered them, (K,), or None without a budget.
     """
 
     h_hat: ComplexArray
@@ -52,7 +59,7 @@ class DesignProblem:
 
     @property
     def error_cov(self) -> ComplexArray:
-        """The covariances C of the estimates' errors, (K, L, N, N)."""
+        """The covariances C of the estimation errors, (K, L, N, N)."""
         return self.errors.matrices
 
     @cached_property
@@ -63,22 +70,26 @@ class DesignProblem:
 
     @cached_property
     def targets(self) -> FloatArray:
-        """t (G, K): γν on each group's own devices and 0 on the others."""
+        """The vectors t_g, (G, K), which hold γ_k ν_k for the devices of group g and 0 for the others."""
         return self.members * self.target
 
     def silent(self, b: ComplexArray) -> BoolArray:
-        """Mark the devices that have something to send, and to which b (..., K) gives no power."""
+        """Mark the devices that have something to send but get no power from b, in b's shape (..., K)."""
         return np.asarray((b == 0) & (self.target > 0))
 
     def factor(self, b: ComplexArray) -> FloatArray:
-        """Return, for each group, what makes the sum of those who send with this b their average, (G)."""
+        """Return the factor, (G,), that turns each group's sum over the devices that send into an average.
+
+        It is Σγ over the whole group divided by Σγ over the devices that b, (K,), does not silence, or 1 if
+        b silences them all.
+        """
         share = (self.target > 0).astype(float) if self.share is None else self.share
-        whole = self.members @ share
-        left = self.members @ (share * ~self.silent(b))
-        return np.asarray(np.where(left > 0, whole, 1) / np.where(left > 0, left, 1))
+        total = self.members @ share
+        of_senders = self.members @ (share * ~self.silent(b))
+        return np.asarray(np.where(of_senders > 0, total, 1) / np.where(of_senders > 0, of_senders, 1))
 
     def among_senders(self, b: ComplexArray) -> "DesignProblem":
-        """Return the problem in which the devices that b silences have left their weight to the others."""
+        """Return the problem in which the devices that b, (K,), silences leave their weight to the rest."""
         silent = self.silent(b)
         if not silent.any():
             return self
@@ -87,15 +98,14 @@ class DesignProblem:
         return replace(self, target=self.target * scale, max_power=self.max_power * ~silent, share=share)
 
     def read_only(self) -> "DesignProblem":
-        """Return a view through which a hook can change only the memory."""
-        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        """Return a view of the problem for a user's hook, through which only `memory` can be changed."""
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         arrays: dict[str, Any] = {key: read_only(x) for key, x in values.items() if isinstance(x, np.ndarray)}
-        return replace(
-            self, errors=ErrorCovariance(read_only(self.error_cov), self.errors.interference), **arrays
-        )
+        errors = ErrorCovariance(read_only(self.error_cov), self.errors.interference)
+        return replace(self, errors=errors, **arrays)
 
     def known_statistics(self, needed_by: str) -> ChannelStatistics:
-        """Return `statistics`, or refuse the design that needs them."""
+        """Return `statistics`, or refuse the design named `needed_by` if they are not known."""
         if self.statistics is None:
             raise InputError(
                 f"scheme: {needed_by} needs channel statistics, which estimates alone do not give. Use `run`."
@@ -103,15 +113,21 @@ class DesignProblem:
         return self.statistics
 
     def disturbance(self, b: ComplexArray) -> ComplexArray:
-        """Return Σ|b|²C + δ²I, the covariance of all that the estimates do not explain: (L, N, N)."""
+        """Return the covariance in mW of all that the estimates do not explain at each site, (L, N, N).
+
+        It is A_l = Σ_k |b_k|² C_kl + δ² I for b in √mW, (K,), plus any interference from outside the network.
+        """
         return self.errors.weighted_sum(np.abs(b) ** 2) + self.noise_power * np.eye(self.h_hat.shape[2])
 
 
 @dataclass(frozen=True)
 class Design:
-    """Transmit coefficients `b` (K) and combiners `v` (G, L, N); group g's estimate is Σ_l v[g, l]ᴴy_l.
+    """The transmit coefficients and combiners of one coherence block.
 
-    `trace` is the weighted sum-MSE, given the estimates, at the start and after each iteration.
+    Attributes:
+        b: Transmit coefficients in √mW, (K,).
+        v: Combiners, (G, L, N). Group g's estimate is Σ_l v[g, l]ᴴ y_l.
+        trace: The weighted sum-MSE, given the estimates, at the start and after each iteration of the solver.
     """
 
     b: ComplexArray

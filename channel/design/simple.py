@@ -1,4 +1,4 @@
-"""Simple receivers and power control to compare the paper's designs with."""
+"""Textbook power control and combiners, to compare the designs of arXiv:2501.17874 with."""
 
 import numpy as np
 
@@ -8,52 +8,81 @@ from flower_ota.channel.design.problem import DesignProblem
 
 
 def strongest_sites(problem: DesignProblem, cluster_size: int) -> BoolArray:
-    """Mark, for each group, the `cluster_size` sites with the highest β of each of its senders: (G, L)."""
+    """Mark each group's user-centric cluster, (G, L).
+
+    Each device that sends adds the `cluster_size` sites with its highest large-scale fading β to its group's
+    cluster. Where the statistics are not known, ‖ĥ‖² + tr(C) stands in for β.
+    """
     if problem.statistics is not None:
         gain = problem.statistics.gain
     else:
         gain = (np.abs(problem.h_hat) ** 2).sum(axis=2) + np.trace(problem.error_cov, axis1=2, axis2=3).real
     serves = np.zeros((len(problem.weight), gain.shape[1]), bool)
     sending = problem.target > 0
-    best = np.argsort(-gain[sending], axis=1, kind="stable")[:, :cluster_size]
-    serves[problem.group[sending, None], best] = True
-    serves[~serves.any(axis=1), 0] = True  # a group with no sender gets v = 0 wherever it listens
+    strongest = np.argsort(-gain[sending], axis=1, kind="stable")[:, :cluster_size]
+    serves[problem.group[sending, None], strongest] = True
+    # Every group needs a site. One with no sender gets v = 0, whichever site it has.
+    serves[~serves.any(axis=1), 0] = True
     return serves
 
 
-def _own_channels(problem: DesignProblem, serves: BoolArray) -> ComplexArray:
-    """Return ĥ at the sites that serve each device's group, and zero elsewhere."""
+def _served_estimates(problem: DesignProblem, serves: BoolArray) -> ComplexArray:
+    """Return ĥ, (K, L, N), at the sites that serve each device's group, and zeros at the others."""
     return problem.h_hat * serves[problem.group][..., None]
 
 
-def channel_inversion(problem: DesignProblem, serves: BoolArray) -> ComplexArray:
-    """Return b_k ∝ γν/‖ĥ_k‖, scaled in each group so that its tightest device is at its limit."""
-    strength = np.linalg.norm(_own_channels(problem, serves), axis=(1, 2))
-    sending = (strength > 0) & (problem.target > 0) & (problem.max_power > 0)
-    need = np.where(sending, problem.target / np.where(sending, strength, 1), 0)
-    headroom = np.where(sending, np.sqrt(problem.max_power) / np.where(sending, need, 1), np.inf)
+def group_phases(problem: DesignProblem, real_part: bool) -> ComplexArray:
+    """Return the phase factor of each device's b, (K,): exp(jπg/G) in group g with `real_part`, and else 1.
+
+    Where only the real part counts, groups that send with different phases disturb each other less.
+    """
+    phase = np.pi * problem.group / len(problem.weight) * real_part
+    return np.asarray(np.exp(1j * phase))
+
+
+def full_power(problem: DesignProblem, serves: BoolArray, real_part: bool) -> ComplexArray:
+    """Return b in √mW, (K,), with |b_k| = √P_k.
+
+    In arXiv:2501.17874 this is Level 1's choice (Section III-C), and the optimisation's start (Section V-A).
+    """
+    return np.sqrt(problem.max_power) * group_phases(problem, real_part)
+
+
+def channel_inversion(problem: DesignProblem, serves: BoolArray, real_part: bool) -> ComplexArray:
+    """Return b_k = c_g t_k / ‖ĥ_k‖ in √mW, (K,), with the largest c_g that group g's power limits allow."""
+    norm = np.linalg.norm(_served_estimates(problem, serves), axis=(1, 2))
+    sending = (norm > 0) & (problem.target > 0) & (problem.max_power > 0)
+    unscaled = np.where(sending, problem.target / np.where(sending, norm, 1), 0)
+    # The device with the least headroom sends at its limit, and so sets c_g for its group.
+    headroom = np.where(sending, np.sqrt(problem.max_power) / np.where(sending, unscaled, 1), np.inf)
     scale = np.where(problem.members, headroom, np.inf).min(axis=1)[problem.group]
-    b: ComplexArray = need * np.where(sending, scale, 0) + 0j
+    b: ComplexArray = unscaled * np.where(sending, scale, 0) + 0j
     return b
 
 
 def zero_forcing(problem: DesignProblem, b: ComplexArray, serves: BoolArray) -> ComplexArray:
-    """Return the shortest v with vᴴĥ_k·b_k = t_k for all k, or the least-squares fit if there is none."""
+    """Return the shortest combiners, (G, L, N), with v_gᴴ ĥ_k b_k = t_gk for every device k.
+
+    They align a group's devices and null all others. With too few antennas, they are the least-squares fit.
+    """
     v = np.zeros((*serves.shape, problem.h_hat.shape[2]), complex)
-    for g, sites in enumerate(serves):
-        arriving = problem.h_hat[:, sites].reshape(len(b), -1) * b[:, None]
-        v[g, sites] = np.linalg.lstsq(arriving.conj(), problem.targets[g])[0].reshape(-1, v.shape[2])
+    for group, sites in enumerate(serves):
+        channels = problem.h_hat[:, sites].reshape(len(b), -1) * b[:, None]
+        v[group, sites] = np.linalg.lstsq(channels.conj(), problem.targets[group])[0].reshape(-1, v.shape[2])
     return v
 
 
 def maximum_ratio(problem: DesignProblem, b: ComplexArray, serves: BoolArray) -> ComplexArray:
-    """Return v_g = α·Σ_j t_j·ĥ_j·b_j/‖ĥ_j·b_j‖² over the group, with the scalar α of least MSE."""
-    arriving = _own_channels(problem, serves) * b[:, None, None]
-    energy = (np.abs(arriving) ** 2).sum(axis=(1, 2))
-    v = np.tensordot(problem.targets / np.where(energy > 0, energy, np.inf), arriving, axes=1)
+    """Return the combiners v_g = c_g Σ_{k in g} t_k ĥ_k b_k / ‖ĥ_k b_k‖², (G, L, N).
+
+    The scalar c_g is the one that minimises group g's MSE.
+    """
+    channels = _served_estimates(problem, serves) * b[:, None, None]
+    received_power = (np.abs(channels) ** 2).sum(axis=(1, 2))
+    v = np.tensordot(problem.targets / np.where(received_power > 0, received_power, np.inf), channels, axes=1)
+    # The best c_g is the output's correlation with the desired sum, divided by the output's power.
     gains = effective_gains(problem.h_hat, b, v)
-    leaked = np.einsum("gln,lnm,glm->g", v.conj(), problem.disturbance(b), v).real
-    output_power = (np.abs(gains) ** 2).sum(axis=1) + leaked
+    disturbance_power = np.einsum("gln,lnm,glm->g", v.conj(), problem.disturbance(b), v).real
+    output_power = (np.abs(gains) ** 2).sum(axis=1) + disturbance_power
     scale = (gains * problem.targets).sum(axis=1) / np.where(output_power > 0, output_power, 1)
-    scaled: ComplexArray = v * scale[:, None, None]
-    return scaled
+    return np.asarray(v * scale[:, None, None])

@@ -1,32 +1,41 @@
-"""`solver: statistical`: power control from the large-scale fading alone, for thousands of devices.
+"""Power control from the large-scale fading alone, for thousands of devices (`solver: statistical`).
 
-With β_k = Σ_l tr R_kl and q its 2% quantile, p_k = min(1, q/β_k) makes all but the weakest devices arrive
-equally strong. Pilots go at p_k times their power, and |b_k| = min(√P, √(P·p_k)·t_k/t_rms).
+Let β_k = Σ_l β_kl be device k's total gain, and q the 2% quantile of these gains. The power shares
+p_k = min(1, q/β_k) make all but the weakest devices arrive equally strong on average. A device sends its
+pilot at p_k times the pilot power, and its data with
+
+    |b_k| = min(√P_k, √(P_k p_k) t_k / t_rms),
+
+where t_rms is the root mean square of the targets of its group's senders.
 """
 
 import numpy as np
 
-from flower_ota.channel.arrays import FloatArray
+from flower_ota.channel.arrays import BoolArray, ComplexArray, FloatArray
 from flower_ota.channel.design.problem import DesignProblem
+from flower_ota.channel.design.simple import group_phases
 
-_WEAKEST = 0.02
+_REFERENCE_QUANTILE = 0.02
 
 
 def power_shares(gain: FloatArray) -> FloatArray:
-    """Return p (K) from each device's gain. One with no link has no say in q."""
+    """Return the shares p_k = min(1, q/β_k), (K,), from the linear gains β_k, (K,).
+
+    A device with no link at all is left out of the quantile q.
+    """
     if not gain.any():
         return np.ones(len(gain))
-    level = np.quantile(gain[gain > 0], _WEAKEST)
-    return np.asarray(level / np.maximum(gain, level))
+    reference_gain = np.quantile(gain[gain > 0], _REFERENCE_QUANTILE)
+    return np.asarray(reference_gain / np.maximum(gain, reference_gain))
 
 
-def amplitudes(problem: DesignProblem) -> FloatArray:
-    """Return |b|, with t_rms taken over each group's senders."""
+def statistical_power(problem: DesignProblem, serves: BoolArray, real_part: bool) -> ComplexArray:
+    """Return b in √mW, (K,), with |b_k| = min(√P_k, √(P_k p_k) t_k / t_rms)."""
     shares = problem.known_statistics("statistical").pilot_shares
     senders = np.bincount(problem.group, problem.target > 0).clip(min=1)
     rms = np.sqrt(np.bincount(problem.group, problem.target**2) / senders)[problem.group]
     # A privacy budget's limits already fall with the path gain, so p is applied to the hardware's limits.
     limit = problem.max_power if problem.hardware_power is None else problem.hardware_power
-    controlled = np.minimum(limit * shares, problem.max_power)
-    wanted = np.sqrt(controlled) * problem.target / np.where(rms > 0, rms, 1)
-    return np.asarray(np.minimum(np.sqrt(problem.max_power), wanted))
+    power = np.minimum(limit * shares, problem.max_power)
+    amplitude = np.sqrt(power) * problem.target / np.where(rms > 0, rms, 1)
+    return np.asarray(np.minimum(np.sqrt(problem.max_power), amplitude) * group_phases(problem, real_part))

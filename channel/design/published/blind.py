@@ -1,32 +1,31 @@
 """Blind devices, after Amiri, Duman, Gündüz, Kulkarni and Poor (arXiv:2010.10030).
 
-Devices know no fading. The receiver combines with its estimate of the group's summed channel, and relies
-on many antennas to average the cross terms out. The paper's channels are all alike. Here v ∝ Σĥ/√g with
-g = E‖ĥ‖², and each device sends b ∝ t/E[vᴴĥ], so that the sum is unbiased. That mean gain is √g where the
-estimates are independent, and more where devices share a pilot or the channel does not fade.
+The devices do not know their fading. The receiver combines with its estimate of the group's summed channel,
+and relies on many antennas to average the cross terms out.
+
+In that paper all channels have the same statistics. Here they differ, so v ∝ Σ_k ĥ_k / √g_k with
+g_k = E{‖ĥ_k‖²}, and each device sends b_k ∝ t_k / E{vᴴĥ_k}, which makes the sum unbiased. That mean gain is
+√g_k where the estimates are independent, and more where devices share a pilot or the channel does not fade.
 """
 
 import numpy as np
 
 from flower_ota.channel.arrays import BoolArray, ComplexArray
 from flower_ota.channel.design.problem import DesignProblem
-from flower_ota.channel.design.published.base import Baseline
 
 
 def blind(problem: DesignProblem, sites: BoolArray) -> tuple[ComplexArray, ComplexArray]:
-    """See `Baseline`."""
+    """Return b in √mW, (K,), from the channel statistics alone, and v, (L, N), at the marked `sites`."""
     statistics = problem.known_statistics("blind")
-    gain = statistics.estimate_gain @ sites
-    sending = (problem.target > 0) & (gain > 0)
-    weights = sending / np.sqrt(np.where(sending, gain, 1))
+    estimate_power = statistics.estimate_gain @ sites
+    sending = (problem.target > 0) & (estimate_power > 0)
+    weights = sending / np.sqrt(np.where(sending, estimate_power, 1))
     combiner = np.tensordot(weights, problem.h_hat, axes=1) * sites[:, None]
     if statistics.is_fixed:
-        arriving = np.tensordot(problem.h_hat, combiner.conj(), axes=2)
+        mean_gain = np.tensordot(problem.h_hat, combiner.conj(), axes=2)
     else:
-        arriving = statistics.overlap(weights) @ sites
-    need = problem.target * sending / np.where(sending, arriving, 1)
-    level = np.min(np.sqrt(problem.max_power[sending]) / np.abs(need[sending]), initial=1e300)
-    return np.asarray(level * need, complex), combiner / level
-
-
-BASELINE = Baseline(blind)
+        mean_gain = statistics.overlap(weights) @ sites
+    # Invert the mean gains, and scale all devices up until the first reaches its power limit.
+    unscaled = problem.target * sending / np.where(sending, mean_gain, 1)
+    scale = np.min(np.sqrt(problem.max_power[sending]) / np.abs(unscaled[sending]), initial=1e300)
+    return np.asarray(scale * unscaled, complex), combiner / scale

@@ -1,11 +1,12 @@
 """Truncated channel inversion, after Zhu, Wang and Huang (arXiv:1812.11494).
 
-A device is silent where its fading |h|²/β is under the cut-off g, and else inverts it. Under a peak limit
-all arrive with the power η·t², where η = min P·β·g/t². Under an average limit, η = min P·β/(E₁(g)·t²).
-The server averages those that sent.
+A device is silent where its fading |h|²/β is below the cut-off g, and otherwise inverts its channel. All that
+send arrive with the power η t_k², and the server averages them. Under a peak power limit,
+η = min_k P_k β_k g / t_k². Under a limit on the average power, η = min_k P_k β_k / (E₁(g) t_k²), where E₁ is
+the exponential integral.
 
 It was published for one antenna. A larger network adds up one antenna of each device's best site, weighted
-so that their gains are alike. That is one fading channel again, and needs only the statistics.
+so that their gains are alike. That is one fading channel again, and the weights need only the statistics.
 """
 
 import numpy as np
@@ -13,48 +14,57 @@ from scipy.special import exp1
 
 from flower_ota.channel.arrays import BoolArray, ComplexArray
 from flower_ota.channel.design.problem import DesignProblem
-from flower_ota.channel.design.published.base import Baseline
-from flower_ota.channel.keys import Key
 
 
-def inverted(
-    problem: DesignProblem, combiner: ComplexArray, sending: BoolArray, level: float
+def invert_channels(
+    problem: DesignProblem, combiner: ComplexArray, sending: BoolArray, eta: float
 ) -> tuple[ComplexArray, ComplexArray]:
-    """Return the b with which the senders arrive as √`level`·t, and the v that undoes the level."""
+    """Return b_k = √η t_k / (mᴴĥ_k) in √mW, (K,), and v = m / √η, (L, N), so that vᴴ ĥ_k b_k = t_k.
+
+    Args:
+        problem: The design problem of one group.
+        combiner: The receive beamformer m, (L, N).
+        sending: Which devices send, (K,). The others get b_k = 0.
+        eta: The common power scaling η.
+    """
     if not sending.any():
         return np.zeros(len(sending), complex), 0 * combiner
-    through = np.tensordot(problem.h_hat, combiner.conj(), axes=2)
-    b = np.sqrt(level) * problem.target * sending / np.where(sending, through, 1)
-    return b, combiner / np.sqrt(level)
+    combined_channel = np.tensordot(problem.h_hat, combiner.conj(), axes=2)
+    b = np.sqrt(eta) * problem.target * sending / np.where(sending, combined_channel, 1)
+    return b, combiner / np.sqrt(eta)
 
 
 def truncated_inversion(
     problem: DesignProblem, sites: BoolArray, cutoff: float, power_limit: str
 ) -> tuple[ComplexArray, ComplexArray]:
-    """See `Baseline`."""
+    """Return b in √mW, (K,), and v, (L, N), with which the devices that are not in a deep fade arrive.
+
+    Args:
+        problem: The design problem of one group.
+        sites: The sites that serve it, (L,).
+        cutoff: The cut-off g, as a linear fraction of the mean power of a device's combined channel.
+        power_limit: Whether P_k limits the `peak` power, or the `average` power over the fading.
+    """
     statistics = problem.known_statistics("truncated-inversion")
     gain = statistics.correlation[..., 0, 0].real * sites
-    able = (problem.target > 0) & gain.any(axis=1)
-    weights = np.zeros(len(sites))
-    np.maximum.at(weights, gain[able].argmax(axis=1), 1 / gain[able].max(axis=1))
+    eligible = (problem.target > 0) & gain.any(axis=1)
+
+    # Use the first antenna of each site that is some device's best, weighted for the weakest such device.
+    site_weights = np.zeros(len(sites))
+    np.maximum.at(site_weights, gain[eligible].argmax(axis=1), 1 / gain[eligible].max(axis=1))
     combiner = np.zeros(problem.h_hat.shape[1:], complex)
-    combiner[:, 0], floor = np.sqrt(weights), cutoff * gain @ weights
-    sending = able & (np.abs(problem.h_hat[..., 0] @ combiner[:, 0]) ** 2 >= floor)
-    arriving = floor[able]
-    # Without fading, the average power is the peak power. With it, the estimate's variance sets the average.
+    combiner[:, 0] = np.sqrt(site_weights)
+
+    # Silence the devices whose combined channel has faded below the cut-off.
+    threshold = cutoff * gain @ site_weights
+    sending = eligible & (np.abs(problem.h_hat[..., 0] @ combiner[:, 0]) ** 2 >= threshold)
+
+    # A device spends the power η t² / design_gain: at the cut-off under a peak limit, and else on average
+    # over the fading of its estimate. Without fading, the average power is the peak power.
+    design_gain = threshold[eligible]
     if power_limit == "average" and not statistics.is_fixed:
-        variance = ((gain - statistics.error_covariance.matrices[..., 0, 0].real) @ weights)[able].clip(
-            min=1e-300
-        )
-        arriving = variance / exp1(arriving / variance).clip(min=1e-100)
-    level = np.min(problem.max_power[able] * arriving / problem.target[able] ** 2, initial=np.inf)
-    return inverted(problem, combiner, sending, level)
-
-
-BASELINE = Baseline(
-    truncated_inversion,
-    keys=(
-        Key("cutoff", (1e-9, 100), 0.5),
-        Key("power_limit", ("peak", "average"), "peak"),
-    ),
-)
+        estimate_gain = gain - statistics.error_covariance.matrices[..., 0, 0].real
+        variance = (estimate_gain @ site_weights)[eligible].clip(min=1e-300)
+        design_gain = variance / exp1(design_gain / variance).clip(min=1e-100)
+    eta = np.min(problem.max_power[eligible] * design_gain / problem.target[eligible] ** 2, initial=np.inf)
+    return invert_channels(problem, combiner, sending, eta)
