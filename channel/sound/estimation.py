@@ -1,4 +1,16 @@
-"""Pilots and linear MMSE channel estimation (arXiv:2501.17874, Sections II-B and II-C)."""
+"""Pilot transmission and linear MMSE channel estimation (arXiv:2501.17874, Sections II-B and II-C).
+
+Site l correlates what it receives with device k's pilot. With sums over the devices i that share that pilot,
+the paper's equations (8) to (10) are:
+
+    y_kl = Σ_i √(p_i τp) h_il + n_kl,    with the covariance Ξ_kl = Σ_i p_i τp R_il + δ² I,
+    ĥ_kl = √(p_k τp) R_kl Ξ_kl⁻¹ y_kl,   with the covariance B_kl = p_k τp R_kl Ξ_kl⁻¹ R_kl.
+
+The estimation error has the covariance C_kl = R_kl − B_kl. Beyond the paper, the channel may age between the
+pilots and the data, with the correlation ρ. The estimate is then ρ ĥ_kl, and C_kl = R_kl − ρ² B_kl.
+
+In the shapes, there are K devices, L sites with N antennas each, τp pilots and B coherence blocks.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -19,26 +31,32 @@ from flower_ota.channel.arrays import (
 )
 from flower_ota.channel.covariance import ErrorCovariance
 
-# The sets of senders whose statistics are kept. A round has one for each length of a model.
-_KEPT_SETS = 4
+# The number of sets of senders whose statistics are cached. A round has one set for each size of model.
+_CACHED_SETS = 4
 
 
 def mean_gain(correlation: ComplexArray) -> FloatArray:
-    """Return the large-scale fading β = tr(R)/N, with shape (K, L)."""
+    """Return the linear large-scale fading β = tr(R)/N, (K, L), from the correlations R, (K, L, N, N)."""
     gain: FloatArray = np.diagonal(correlation, axis1=-2, axis2=-1).real.mean(axis=-1)
     return gain
 
 
 @dataclass(eq=False)
 class ChannelStatistics:
-    """All that stays fixed through a trial: the correlations R (K, L, N, N), pilots and noise.
+    """The statistics that stay fixed through a trial, and the channel estimator that follows from them.
 
-    `pilot` (K) holds each device's pilot index; τp is the number of pilots. Powers are linear.
-    `persistence` is ρ, the correlation between the channel that the pilots see and that which the data sees.
-    `sending` (K) marks the devices that send their pilots, where not all do. With `is_perfect`, the receiver
-    is told the channel that the pilots see. `power_control` (K) is each device's share of the pilot power.
-    `interference` (L, N, N) is the covariance of what disturbs the data from outside the network.
-    With `is_fixed`, the channel does not fade.
+    Attributes:
+        correlation: The spatial correlation matrices R, (K, L, N, N).
+        pilot: Each device's pilot index, (K,).
+        pilot_power: The pilot power in mW, before any power control.
+        noise_power: The noise power δ² at one antenna, in mW.
+        persistence: The correlation ρ between the channel during the pilots and that during the data.
+        sending: Which devices send their pilots, (K,), or None if all do.
+        is_perfect: Whether the receiver is told the exact channel at the time of the pilots.
+        power_control: The fraction of `pilot_power` that each device uses, (K,), or None if all use all.
+        interference: The covariance in mW of what disturbs the data from outside the network, (L, N, N).
+        is_fixed: Whether the channel does not fade.
+        pilot_length: The number of pilots τp, which follows from `pilot`.
     """
 
     correlation: ComplexArray
@@ -56,26 +74,33 @@ class ChannelStatistics:
         self.correlation = self.correlation.view()
         self.correlation.flags.writeable = False
         self.pilot_length = int(self.pilot.max()) + 1
-        self._amplitude = math.sqrt(self.pilot_power * self.pilot_length)
+        self._amplitude = math.sqrt(self.pilot_power * self.pilot_length)  # √(p τp)
         self._kept: dict[bytes, ChannelStatistics] = {}
 
     def among(self, sending: BoolArray) -> "ChannelStatistics":
-        """Return the statistics of a block in which only these devices send their pilots."""
+        """Return the statistics of a block in which only the devices marked in `sending`, (K,), send pilots.
+
+        They differ from these only if a silent device would have contaminated a sender's pilot.
+        """
         if self.is_perfect or not np.isin(self.pilot[~sending], self.pilot[sending]).any():
             return self
+        # The cache is ordered by last use, so its first entry is the one to drop.
         statistics = self._kept.pop(sending.tobytes(), None) or replace(self, sending=sending)
         self._kept[sending.tobytes()] = statistics
-        if len(self._kept) > _KEPT_SETS:
+        if len(self._kept) > _CACHED_SETS:
             del self._kept[next(iter(self._kept))]
         return statistics
 
     @property
     def pilot_shares(self) -> FloatArray:
-        """Each device's share of the pilot power, (K)."""
+        """The fraction of `pilot_power` that each device uses, (K,)."""
         return np.ones(len(self.pilot)) if self.power_control is None else self.power_control
 
     def _controlled(self, values: AnyArray, exponent: float) -> AnyArray:
-        """Return values (K, ...) times a power of each device's share: 1 for powers, 1/2 for amplitudes."""
+        """Apply the pilots' power control to `values`, (K, ...).
+
+        Each device's values are multiplied by its share to the `exponent`: 1 for powers, 1/2 for amplitudes.
+        """
         if self.power_control is None:
             return values
         factors = (self.power_control**exponent).astype(values.real.dtype)
@@ -83,120 +108,146 @@ class ChannelStatistics:
 
     @cached_property
     def gain(self) -> FloatArray:
-        """The large-scale fading β, with shape (K, L)."""
+        """The linear large-scale fading β = tr(R)/N, (K, L)."""
         return mean_gain(self.correlation)
 
     @cached_property
     def estimate_gain(self) -> FloatArray:
-        """E‖ĥ‖² at each site, with shape (K, L)."""
+        """The mean power of each estimate, E{‖ĥ_kl‖²} = tr(R_kl − C_kl), (K, L)."""
         return np.asarray(np.trace(self.correlation - self.error_covariance.matrices, axis1=2, axis2=3).real)
 
     def overlap(self, weights: FloatArray) -> AnyArray:
-        """Return Σ_k w_k·E[ĥ_kᴴĥ_j] for each device j and site, (K, L), of channels that fade.
+        """Return Σ_k w_k E{ĥ_klᴴ ĥ_jl} for each device j and site l, (K, L), for real `weights` w, (K,).
 
-        Devices that share a pilot have the cross-covariance ρ²·pτp·R_j·Ξ⁻¹·R_k of their estimates.
+        This is device j's mean gain through the combiner Σ_k w_k ĥ_k, if the channels fade. Estimates from
+        different pilots are independent. Those from one pilot have the cross-covariance
+
+            E{ĥ_j ĥ_kᴴ} = ρ² τp √(p_j p_k) R_j Ξ⁻¹ R_k.
         """
         if self.is_perfect or len(np.unique(self.pilot)) == len(self.pilot):
             return weights[:, None] * self.estimate_gain
-        summed = self._by_pilot(weights[:, None, None, None] * self._estimator)
-        seen = self._controlled(self.correlation, 1 / 2)
-        traces = np.einsum("klmn,klmn->kl", summed.conj()[self.pilot], seen)
+        pilot_estimators = self._by_pilot(weights[:, None, None, None] * self._estimator)
+        scaled_correlation = self._controlled(self.correlation, 1 / 2)
+        traces = np.einsum("klmn,klmn->kl", pilot_estimators.conj()[self.pilot], scaled_correlation)
         return np.asarray(self.persistence**2 * self._amplitude * traces)
 
     @cached_property
     def _root(self) -> ComplexArray:
+        """The square roots of R, (K, L, N, N), which turn independent Gaussians into correlated fading."""
         return psd_root(self.correlation)
 
     def _by_pilot(self, values: AnyArray) -> AnyArray:
-        """Sum over the devices that send each pilot."""
+        """Sum `values`, (K, ...), over the devices that send each pilot, which gives the shape (τp, ...)."""
         return np.stack([values[devices].sum(axis=0) for devices in self._senders_of_pilots])
 
     @cached_property
     def _senders_of_pilots(self) -> list[IntArray]:
+        """For each pilot, the indices of the devices that send it."""
         order = np.argsort(self.pilot, kind="stable")
         order = order if self.sending is None else order[self.sending[order]]
         return np.split(order, np.searchsorted(self.pilot[order], np.arange(1, self.pilot_length)))
 
     @cached_property
     def _estimator(self) -> ComplexArray:
-        """√(pτp)·R·Ξ⁻¹, with Ξ the covariance of the device's pilot observation.
+        """The matrices √(p_k τp) R_kl Ξ_kl⁻¹ of (9), (K, L, N, N), which turn observations into estimates.
 
         A silent device gets the estimator that it would have if it sent, which stays bounded.
         """
         noise = self.noise_power * np.eye(self.correlation.shape[-1])
-        arriving = self._controlled(self.correlation, 1)
-        observed: AnyArray = (self._amplitude**2 * self._by_pilot(arriving) + noise)[self.pilot]
+        scaled_correlation = self._controlled(self.correlation, 1)
+        xi: AnyArray = (self._amplitude**2 * self._by_pilot(scaled_correlation) + noise)[self.pilot]
         if self.sending is not None:
-            observed[~self.sending] += self._amplitude**2 * arriving[~self.sending]
-        solved = np.linalg.solve(observed, self.correlation)
+            xi[~self.sending] += self._amplitude**2 * scaled_correlation[~self.sending]
+        # Both matrices are Hermitian, so R Ξ⁻¹ is the adjoint of Ξ⁻¹ R.
+        solved = np.linalg.solve(xi, self.correlation)
         return np.ascontiguousarray(self._controlled(self._amplitude * adjoint(solved), 1 / 2))
 
     @cached_property
     def _single_root(self) -> AnyArray:
+        """The square roots of R in single precision, in which batches of blocks are drawn."""
         return self._root.astype(np.complex64)
 
     @cached_property
     def _single_estimator(self) -> AnyArray:
+        """The estimator times ρ in single precision, in which batches of blocks are estimated."""
         return (self.persistence * self._estimator).astype(np.complex64)
 
     @cached_property
     def error_covariance(self) -> ErrorCovariance:
-        """C = R − ρ²B, where B = pτp·R·Ξ⁻¹·R is the covariance of the pilots' estimate."""
+        """The covariances C = R − ρ²B of the estimation errors. Perfect knowledge has B = R."""
         if self.is_perfect:
             return ErrorCovariance((1 - self.persistence**2) * self.correlation, self.interference)
-        seen = self._controlled(self.correlation, 1 / 2)
-        error = self.correlation - self.persistence**2 * self._amplitude * self._estimator @ seen
+        scaled_correlation = self._controlled(self.correlation, 1 / 2)
+        scale = self.persistence**2 * self._amplitude
+        error = self.correlation - scale * self._estimator @ scaled_correlation
         return ErrorCovariance((error + adjoint(error)) / 2, self.interference)
 
     def draw_blocks(self, rng: np.random.Generator, count: int) -> AnyArray:
-        """Draw h ~ CN(0, R) for some coherence blocks, with shape (B, K, L, N)."""
-        return apply(
-            self._single_root if count > 1 else self._root,
-            white_blocks(rng, count, self.correlation.shape[:3]),
-        )
+        """Draw the Rayleigh fading h ~ CN(0, R) of (6) for `count` coherence blocks, (B, K, L, N).
+
+        One block comes in double precision, and several in single precision.
+        """
+        root = self._single_root if count > 1 else self._root
+        return apply(root, white_blocks(rng, count, self.correlation.shape[:3]))
 
     def shared_error(self, b: ComplexArray, v: ComplexArray, correlation: FloatArray) -> FloatArray:
-        """Return Σ_{k≠j} S_kj·b_k·b_j*·vᴴC_kj·v for each group, from the symbols' `correlation` S.
+        """Return the MSE, (G,), that pilot contamination adds when the devices' symbols are correlated.
 
-        Devices that share a pilot have the cross-covariance C_kj = −ρ²·pτp·R_k·Ξ⁻¹·R_j of their errors.
+        It is Σ_{k≠j} S_kj b_k b_j* v_gᴴ C_kj v_g, which vanishes for the paper's independent symbols. The
+        errors of two devices that share a pilot have the cross-covariance
+
+            C_kj = −ρ² τp √(p_k p_j) R_k Ξ⁻¹ R_j.
+
+        Args:
+            b: Transmit coefficients in √mW, (K,).
+            v: Combiners, (G, L, N).
+            correlation: The symbols' correlation matrix S, (K, K).
         """
-        between = correlation * (self.pilot == self.pilot[:, None]) - np.eye(len(b))
-        if self.is_perfect or not between.any():
+        # Only pairs of different devices with the same pilot count.
+        pairs = correlation * (self.pilot == self.pilot[:, None]) - np.eye(len(b))
+        if self.is_perfect or not pairs.any():
             return np.zeros(len(v))
-        columns, conjugate = v.transpose(1, 2, 0), b.conj()[:, None, None, None]
-        left = conjugate * (adjoint(self._estimator) @ columns)
-        right = np.tensordot(between, conjugate * self._controlled(self.correlation @ columns, 1 / 2), axes=1)
+        # Each term is an inner product of Ξ⁻¹ R_k v and R_j v, so no C_kj has to be formed.
+        columns = v.transpose(1, 2, 0)
+        b_conjugate = b.conj()[:, None, None, None]
+        left = b_conjugate * (adjoint(self._estimator) @ columns)
+        right = np.tensordot(pairs, b_conjugate * self._controlled(self.correlation @ columns, 1 / 2), axes=1)
         total = (left.conj() * right).real.sum(axis=(0, 1, 2))
         return np.asarray(-(self.persistence**2) * self._amplitude * total)
 
     def pilot_noise(self, rng: np.random.Generator, count: int) -> AnyArray:
-        """Draw the noise on some blocks' pilots, with shape (B, τp, L, N)."""
+        """Draw the noise n ~ CN(0, δ² I) in √mW on the pilots of `count` blocks, (B, τp, L, N)."""
         noise = white_blocks(rng, count, (self.pilot_length, *self.correlation.shape[1:3]))
         noise *= math.sqrt(self.noise_power)
         return noise
 
     def observe_blocks(self, h: AnyArray, noise: AnyArray) -> AnyArray:
-        """Return what each site sees after correlating with each pilot, with shape (B, τp, L, N)."""
-        arriving = self._amplitude * np.moveaxis(
-            self._by_pilot(self._controlled(np.moveaxis(h, 0, -1), 1 / 2)), -1, 0
-        )
-        return np.asarray((arriving + noise).astype(noise.dtype, copy=False))
+        """Return the observations y of (8) in √mW, (B, τp, L, N), one for each pilot and site.
+
+        Args:
+            h: The channels during the pilots, (B, K, L, N).
+            noise: The noise from `pilot_noise`, (B, τp, L, N), whose precision the result has.
+        """
+        signal = self._by_pilot(self._controlled(np.moveaxis(h, 0, -1), 1 / 2))
+        signal = self._amplitude * np.moveaxis(signal, -1, 0)
+        return np.asarray((signal + noise).astype(noise.dtype, copy=False))
 
     def estimate_blocks(self, observations: AnyArray) -> AnyArray:
-        """Return the MMSE estimates ĥ (B, K, L, N) of the channels that the data will see."""
-        own = np.moveaxis(np.moveaxis(observations, 0, -1)[self.pilot], -1, 0)
-        if own.dtype == np.complex64:
-            return apply(self._single_estimator, own)
-        return apply(self._estimator if self.persistence == 1 else self.persistence * self._estimator, own)
+        """Return the MMSE estimates ĥ of (9), times ρ, (B, K, L, N), from observations, (B, τp, L, N)."""
+        # Pick each device's pilot, and keep the blocks last in memory, where `apply` is fastest.
+        y = np.moveaxis(np.moveaxis(observations, 0, -1)[self.pilot], -1, 0)
+        if y.dtype == np.complex64:
+            return apply(self._single_estimator, y)
+        return apply(self._estimator if self.persistence == 1 else self.persistence * self._estimator, y)
 
     def draw_channel(self, rng: np.random.Generator) -> ComplexArray:
-        """Return `draw_blocks` for one block, (K, L, N)."""
+        """Draw the Rayleigh fading h ~ CN(0, R) of one coherence block, (K, L, N)."""
         return np.asarray(self.draw_blocks(rng, 1)[0])
 
     def observe_pilots(self, h: ComplexArray, rng: np.random.Generator) -> ComplexArray:
-        """Return `observe_blocks` for one block, (τp, L, N)."""
+        """Return one block's noisy pilot observations in √mW, (τp, L, N), for the channels h, (K, L, N)."""
         return np.asarray(self.observe_blocks(h[None], self.pilot_noise(rng, 1))[0])
 
     def estimate(self, observations: ComplexArray) -> ComplexArray:
-        """Return `estimate_blocks` for one block, (K, L, N)."""
+        """Return one block's MMSE estimates ĥ, (K, L, N), from its pilot observations, (τp, L, N)."""
         return np.asarray(self.estimate_blocks(observations[None])[0])

@@ -1,4 +1,8 @@
-"""Which pilot each device sends."""
+"""The ways to assign the τp orthogonal pilots to the devices (arXiv:2501.17874, Section II-C).
+
+Devices that share a pilot contaminate each other's channel estimates. Every function here returns each
+device's pilot index, (K,), with the devices in the order of their groups.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,9 +13,14 @@ from flower_ota.channel.arrays import FloatArray, IntArray
 
 
 class Assignment(NamedTuple):
-    """`assign` returns each device's pilot, and `length` their number τp.
+    """One choice of `radio.pilots`.
 
-    Both get the groups' sizes and `pilots_per_group`, and the first also the gains β (K, L).
+    Attributes:
+        assign: The function `(sizes, per_group, gain)` that returns each device's pilot index, (K,). It is
+            given each group's number of devices, the setting `pilots_per_group`, and the linear large-scale
+            fading β, (K, L).
+        length: The function `(sizes, per_group)` that returns the number of pilots τp, which is also the
+            number of symbols that a pilot takes.
     """
 
     assign: Callable[[Sequence[int], int, FloatArray], IntArray]
@@ -19,32 +28,43 @@ class Assignment(NamedTuple):
 
 
 def shared(sizes: Sequence[int], per_group: int, gain: FloatArray) -> IntArray:
-    """Give pilot i to the i-th device of each group, so that only different groups share a pilot."""
+    """Give pilot i to the i-th device of each group, so that only different groups share a pilot.
+
+    This is the assignment of arXiv:2501.17874, Section V. τp is the size of the largest group.
+    """
     return np.concatenate([np.arange(size) for size in sizes])
 
 
 def orthogonal(sizes: Sequence[int], per_group: int, gain: FloatArray) -> IntArray:
-    """Give each device a pilot of its own."""
+    """Give each device a different pilot, so that τp = K and there is no pilot contamination."""
     return np.arange(sum(sizes))
 
 
 def by_group(sizes: Sequence[int], per_group: int, gain: FloatArray) -> IntArray:
-    """Give each group pilots of its own, which its devices reuse in turn. Only their sum is wanted."""
-    firsts = np.cumsum([0, *np.minimum(sizes, per_group)[:-1]])
-    return np.concatenate(
-        [first + np.arange(size) % per_group for first, size in zip(firsts, sizes, strict=True)]
-    )
+    """Give each group up to `per_group` pilots that no other group uses, and let its devices reuse them.
+
+    The receiver needs only a group's sum, so it need not tell the group's devices apart. τp then stops
+    growing with the number of devices.
+    """
+    first_pilots = np.cumsum([0, *np.minimum(sizes, per_group)[:-1]])
+    index_in_group = shared(sizes, per_group, gain)
+    return np.asarray(np.repeat(first_pilots, sizes) + index_in_group % per_group)
 
 
 def greedy(sizes: Sequence[int], per_group: int, gain: FloatArray) -> IntArray:
-    """Give each device in turn the pilot that is least used at its best site."""
+    """Give each device in turn the pilot with the least contamination so far at its strongest site.
+
+    A pilot's contamination at site l is Σ_i β_il over the devices i that already use it. τp is the size of
+    the largest group.
+    """
     pilot = np.zeros(len(gain), np.int64)
-    load = np.zeros((max(sizes), gain.shape[1]))
-    users = np.zeros(len(load))  # settles ties, as between dead links
-    for device, own in enumerate(gain):
-        pilot[device] = np.lexsort((users, load[:, own.argmax()]))[0]
-        load[pilot[device]] += own
-        users[pilot[device]] += 1
+    contamination = np.zeros((max(sizes), gain.shape[1]))
+    devices_on_pilot = np.zeros(max(sizes))
+    for device, site_gains in enumerate(gain):
+        # A tie, as between links with no gain at all, goes to the pilot with the fewest devices.
+        pilot[device] = np.lexsort((devices_on_pilot, contamination[:, site_gains.argmax()]))[0]
+        contamination[pilot[device]] += site_gains
+        devices_on_pilot[pilot[device]] += 1
     return pilot
 
 
