@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import apps, blocks, crowd, flower, memory, rounds, solvers, tasks
 from benchmarks.setting import write_images
-from flower_ota.experiment.resources import usable_cores
+from flower_ota.machine import usable_cores
 
 BENCHMARKS = {
     "iterations": solvers.iterations,

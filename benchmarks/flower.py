@@ -19,7 +19,7 @@ from flower_ota.config.jobs import Job
 from flower_ota.engines.control import SuperLink
 from flower_ota.engines.submission import submit_experiment
 from flower_ota.engines.superlink import own_superlink
-from flower_ota.experiment.resources import usable_cores
+from flower_ota.machine import usable_cores
 
 _ROOT = Path(__file__).resolve().parents[1]
 _PATIENCE_SECONDS = 900

@@ -23,6 +23,7 @@ from threadpoolctl import threadpool_limits
 
 from flower_ota import InputError, Scheme, load_config
 from flower_ota.channel.design.blocks import designs_at_once
+from flower_ota.channel.validation import check_settings
 from flower_ota.config.jobs import Job, plan_jobs
 from flower_ota.results.ranking import COSTS, cost_of_targets
 from flower_ota.training.server import Server
@@ -186,7 +187,7 @@ class Search:
         try:
             schemes = {self.job.scheme_name: with_settings(self.job.scheme, settings)}
             job = replace(self.job, settings=replace(self.job.settings, schemes=schemes))
-            job.scenario.check()
+            check_settings(job.scenario)
         except InputError:
             return False
         score = self._score(job)

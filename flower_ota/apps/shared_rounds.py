@@ -10,8 +10,9 @@ from flower_ota.apps.grid_fleet import GridFleet, NodeError, exchange
 from flower_ota.apps.joining import joined, parts_of
 from flower_ota.apps.nodes import Nodes
 from flower_ota.config.jobs import Job
-from flower_ota.experiment.resources import IDLE_PROCESS_BYTES, usable_bytes
+from flower_ota.experiment.resources import IDLE_PROCESS_BYTES
 from flower_ota.experiment.worker import Segment, Worker
+from flower_ota.machine import usable_bytes
 from flower_ota.training.setup import Setup
 from flower_ota.training.state import JobState
 from flower_ota.training.workspace import Workspace

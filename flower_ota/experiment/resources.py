@@ -15,8 +15,6 @@ from flower_ota.channel.models.settings import Channel
 from flower_ota.channel.scenario import Scenario
 from flower_ota.channel.sound.sounding import ENTRIES_PER_DRAW
 from flower_ota.machine import memory_limit_below
-from flower_ota.machine import usable_bytes as usable_bytes
-from flower_ota.machine import usable_cores as usable_cores
 
 IDLE_PROCESS_BYTES = 300e6
 # The settings that a refusal names when the radio takes most of the memory.
