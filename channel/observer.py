@@ -16,21 +16,21 @@ class Observer:
     """All the antennas that hear the devices.
 
     Args:
-        processes: The channels to the sites that serve the groups, and to any idle base stations.
+        channels: The channels to all of them: the APs, or every base station, even an idle one.
         group: Each device's group, (K,).
         inverts_channels: Whether the design makes a group's devices arrive as strong as the weakest one.
         streams: The trial's random streams.
     """
 
     def __init__(
-        self, processes: list[FadingProcess], group: IntArray, inverts_channels: bool, streams: Streams
+        self, channels: FadingProcess, group: IntArray, inverts_channels: bool, streams: Streams
     ) -> None:
-        self._fadings = [process.fading for process in processes]
+        self.channels = channels
+        self._fading = channels.fading
         self._group = group
         self._inverts_channels = inverts_channels
         self._streams = streams
-        traces = [np.einsum("klnn->k", fading.correlation).real for fading in self._fadings]
-        self._mean_gain: FloatArray = np.sum(traces, axis=0)
+        self._mean_gain: FloatArray = np.einsum("klnn->k", self._fading.correlation).real
         self._expected_gains: dict[int, FloatArray] = {}
 
     def expected_gain(self, blocks: int) -> FloatArray:
@@ -39,7 +39,7 @@ class Observer:
         It pays for its best block. With one block, or with blocks that share their fading, that is its mean
         gain. Otherwise the expected maximum is found by simulation.
         """
-        if blocks <= 1 or self._fadings[0].round_correlation or self._fadings[0].is_known:
+        if blocks <= 1 or self._fading.round_correlation or self._fading.is_known:
             return self._mean_gain
         if blocks not in self._expected_gains:
             rng = self._streams.get("privacy plan")
@@ -49,15 +49,12 @@ class Observer:
 
     def _best_block(self, rng: np.random.Generator, blocks: int) -> FloatArray:
         """Draw one round, and return each device's largest received power over its mean."""
-        entries = sum(fading.correlation[..., 0].size for fading in self._fadings)
-        blocks_per_draw = max(1, _ENTRIES_PER_DRAW // entries)
+        blocks_per_draw = max(1, _ENTRIES_PER_DRAW // self._fading.correlation[..., 0].size)
         has_link = self._mean_gain > 0
         best = np.zeros(len(self._group))
         for first in range(0, blocks, blocks_per_draw):
             count = min(blocks_per_draw, blocks - first)
-            gain = np.zeros((count, len(best)))
-            for fading in self._fadings:
-                gain += (np.abs(fading.draw(rng, count)) ** 2).sum(axis=(2, 3))
+            gain = (np.abs(self._fading.draw(rng, count)) ** 2).sum(axis=(2, 3))
             relative = gain / np.where(has_link, self._mean_gain, 1)
             if self._inverts_channels:
                 # A device in a good block then lowers its power to match the weakest of its group.

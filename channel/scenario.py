@@ -171,22 +171,13 @@ class Scenario:
         return FadingProcess(self.fading, self.streams)
 
     @cached_property
-    def idle_station_channels(self) -> FadingProcess | None:
-        """The channels to base stations that serve no group, if a privacy account must count any."""
-        if not (self.has_privacy and self.scene.cellular):
-            return None
-        if not self.fading.is_recorded and self.network.cells <= len(self.groups):
-            return None
-        fading = self.model(replace(self.scene, idle_stations=True))
-        # A file's snapshot holds all sites at once, so the idle ones must take the same as the others.
-        has_snapshots = fading.is_recorded and not fading.is_gaussian
-        return FadingProcess(fading, self.streams, "fading" if has_snapshots else "idle fading")
-
-    @cached_property
     def observer(self) -> Observer:
-        """The observer of the privacy account."""
-        processes = [process for process in (self.channels, self.idle_station_channels) if process]
-        return Observer(processes, self.group, self.scheme.solver in _INVERTING_SOLVERS, self.streams)
+        """The observer of the privacy account, who also listens at base stations that serve no group."""
+        channels = self.channels
+        may_have_idle_stations = self.fading.is_recorded or self.network.cells > len(self.groups)
+        if self.scene.cellular and may_have_idle_stations:
+            channels = FadingProcess(self.model(replace(self.scene, all_stations=True)), self.streams)
+        return Observer(channels, self.group, self.scheme.solver in _INVERTING_SOLVERS, self.streams)
 
     @cached_property
     def gain(self) -> FloatArray:

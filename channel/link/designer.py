@@ -22,9 +22,9 @@ from flower_ota.channel.receive.detector import detect
 from flower_ota.channel.sketch import estimate_correlation
 from flower_ota.channel.sound.sounding import Sounding
 
-# Up to this share of a channel's power in its estimation error, the estimate is so good that it does not
-# matter how the device came to be scheduled.
-_NEGLIGIBLE_ESTIMATION_ERROR = 0.01
+# Scheduling by fading moves the true MSE away from the closed form by up to the share of the channels' power
+# that lies in their estimation errors. Below this share, the closed form is still given.
+_NEGLIGIBLE_ESTIMATION_ERROR = 0.05
 
 
 @dataclass(frozen=True)
@@ -152,4 +152,5 @@ def _is_selection_biased(exchange: Exchange, sounding: Sounding) -> bool:
     statistics = sounding.statistics
     error_power = np.einsum("klnn->k", statistics.error_covariance.matrices).real
     channel_power = np.einsum("klnn->k", statistics.correlation).real
-    return bool((error_power > _NEGLIGIBLE_ESTIMATION_ERROR * channel_power).any())
+    has_link = channel_power > 0
+    return bool(np.mean(error_power[has_link] / channel_power[has_link]) > _NEGLIGIBLE_ESTIMATION_ERROR)

@@ -44,10 +44,9 @@ class Drift:
     It follows from the seed alone, so a resumed run replays it and no checkpoint has to store it.
     """
 
-    def __init__(self, fading: Fading, streams: Streams, purpose: str = "fading") -> None:
+    def __init__(self, fading: Fading, streams: Streams) -> None:
         self._fading = fading
         self._streams = streams
-        self._purpose = purpose
         self._restart()
 
     def _restart(self) -> None:
@@ -55,7 +54,7 @@ class Drift:
         self._h = self._independent_draw(1)
 
     def _independent_draw(self, stream_counter: int) -> AnyArray:
-        h: AnyArray = self._fading.draw(self._streams.get(self._purpose, stream_counter), 1)[0]
+        h: AnyArray = self._fading.draw(self._streams.get("fading", stream_counter), 1)[0]
         return h
 
     def at(self, stream_counter: int) -> AnyArray:

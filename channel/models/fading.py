@@ -25,15 +25,15 @@ class Scene:
         sizes: The number of devices in each group. Devices are numbered group by group.
         streams: The trial's random streams.
         cellular: Whether the sites are the base stations that serve a group, in place of the APs.
-        idle_stations: Whether the sites are the other base stations instead. Those serve no group, but the
-            observer that the privacy accounting assumes listens at them too.
+        all_stations: Whether the base stations that serve no group are sites too. The observer of the privacy
+            account listens at them.
     """
 
     network: Network
     sizes: tuple[int, ...]
     streams: Streams
     cellular: bool = False
-    idle_stations: bool = False
+    all_stations: bool = False
 
     @cached_property
     def drop(self) -> Drop:
@@ -43,8 +43,7 @@ class Scene:
     @property
     def stations(self) -> slice:
         """The base stations that are this scene's sites, if it is cellular. Station g serves group g."""
-        groups = len(self.sizes)
-        return slice(groups, None) if self.idle_stations else slice(groups)
+        return slice(None if self.all_stations else len(self.sizes))
 
     @property
     def site_positions(self) -> FloatArray:
@@ -84,9 +83,9 @@ class Scene:
     def rng(self, purpose: str) -> np.random.Generator:
         """Return the random stream for something that is drawn once a trial, such as the shadowing.
 
-        APs, base stations and idle base stations have independent streams for the same `purpose`.
+        APs and base stations have independent streams for the same `purpose`.
         """
-        sites = "idle bs" if self.idle_stations else "bs" if self.cellular else "ap"
+        sites = "bs" if self.cellular else "ap"
         return self.streams.get(f"{sites} {purpose}")
 
 

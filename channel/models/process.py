@@ -12,19 +12,18 @@ from flower_ota.channel.sound.estimation import ChannelStatistics
 
 
 class FadingProcess:
-    """Draws the channels that `fading` describes from the random streams of the name `purpose`."""
+    """Draws the channels that `fading` describes, from the trial's random streams."""
 
-    def __init__(self, fading: Fading, streams: Streams, purpose: str = "fading") -> None:
+    def __init__(self, fading: Fading, streams: Streams) -> None:
         self.fading = fading
         self._streams = streams
-        self._purpose = purpose
-        self._drift = Drift(fading, streams, purpose) if fading.round_correlation else None
+        self._drift = Drift(fading, streams) if fading.round_correlation else None
 
     def draw(self, stream_counter: int, number: int, blocks: int) -> AnyArray:
         """Return all devices' true channels in some blocks, (B, K, L, N). `number` counts the draws."""
         if self._drift:
             return np.repeat(self._drift.at(stream_counter)[None], blocks, axis=0)
-        return self.fading.draw(self._streams.get(self._purpose, stream_counter, number), blocks)
+        return self.fading.draw(self._streams.get("fading", stream_counter, number), blocks)
 
     @cached_property
     def statistics(self) -> ChannelStatistics:

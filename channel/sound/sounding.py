@@ -121,10 +121,13 @@ class Sounding:
         h = self._aged(h_at_pilots, self.statistics, "", counter, number)
 
         idle_station_gain = np.zeros(h.shape[:2])
-        if idle := scenario.idle_station_channels:
-            at_idle = idle.draw(counter, number, blocks)
-            at_idle = self._aged(at_idle, idle.statistics, "idle ", counter, number)
-            idle_station_gain = (np.abs(at_idle[:, self.devices]) ** 2).sum(axis=(2, 3), dtype=float)
+        if scenario.has_privacy and scenario.observer.channels is not scenario.channels:
+            everywhere = scenario.observer.channels
+            observed = self._aged(
+                everywhere.draw(counter, number, blocks), everywhere.statistics, "idle ", counter, number
+            )
+            at_idle_stations = observed[:, self.devices, len(scenario.groups) :]
+            idle_station_gain = (np.abs(at_idle_stations) ** 2).sum(axis=(2, 3), dtype=float)
         return BlockChannels(np.ascontiguousarray(h), h_at_pilots, pilot_noise, idle_station_gain)
 
     def _aged(

@@ -1,1 +1,1 @@
-"""One job: the device function and the server loop that every engine shares."""
+"""One job's training, which every engine shares: the server in server.py, and the devices in devices.py."""

@@ -52,7 +52,7 @@ class LocalDevices:
                 device_memory = memory.setdefault(device, {})
                 if call.downlink is None:
                     place = self.setup.places[self._group[device]]
-                    clients = self.setup.clients(place.index)
+                    clients = self.setup.apps.clients(place.index)
                     replies[device] = clients.answer(device - place.first_device, call, device_memory)
                 else:
                     replies[device] = Reply(self._upload(device, call.downlink, device_memory))

@@ -1,15 +1,14 @@
-"""Choosing and building one job's learners and scheme."""
+"""Building one job's parts from its settings: the radio, the learners, the codecs and the groups' servers."""
 
 import contextlib
 import functools
 import itertools
 import sys
-import tempfile
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,10 +16,8 @@ from flower_ota.channel.hooks import Hook
 from flower_ota.channel.models.fading import ChannelModel
 from flower_ota.channel.scenario import Scenario
 from flower_ota.channel.scheme import Scheme
-from flower_ota.config.apps import PROJECT, AppProject, nearest_project
 from flower_ota.config.jobs import Job
 from flower_ota.config.schema import GAUSSIAN
-from flower_ota.hosting.folder import AppFolder
 from flower_ota.strategies.encodings.codec import Codec
 from flower_ota.tasks.gaussian import GaussianLearner
 from flower_ota.tasks.images import data_folder
@@ -31,190 +28,100 @@ from flower_ota.training.groups import GroupServer, TaskGroup
 from flower_ota.training.workspace import Workspace, within_group
 from flower_ota.usercode.channels import channel_model
 from flower_ota.usercode.loading import Loaded, UserCode, with_functions, with_impairments
+from flower_ota.usercode.modules import Mirror
 from flower_ota.usercode.record import CodeRecord, imported
 
 if TYPE_CHECKING:
-    from flower_ota.hosting.clients import AppClients
+    from flower_ota.hosting.app_setup import AppSetup
 
 
 class Setup:
-    """One job's parts, each built when it is first needed, from users' code that is loaded for it alone.
+    """One job's parts. Each is built when it is first needed, so a node builds only what its devices use.
 
-    Its apps work in `scratch`, by default a temporary folder of its own.
+    Users' code is loaded for this job alone. PyTorch is imported only for tasks that need it, and Flower only
+    for apps. The methods take a group's number.
+
+    Attributes:
+        job: The job.
+        workspace: What this process keeps from one job to the next.
+        code: The users' code that has been loaded.
+        places: Each group's settings, with the number of its first device.
+        learner: Returns a task's learner.
+        codec: Returns the codec with which a task's devices encode.
     """
 
     def __init__(self, job: Job, workspace: Workspace | None = None, scratch: Path | None = None) -> None:
-        self.job, self.workspace, self._scratch = job, workspace or Workspace(), scratch
+        self.job = job
+        self.workspace = workspace or Workspace()
         self.code = UserCode(self.workspace.sources)
-        self._names, groups = list(job.settings.groups), job.settings.groups.values()
-        firsts = itertools.accumulate(job.settings.group_sizes, initial=0)
+        first_devices = list(itertools.accumulate(job.settings.group_sizes, initial=0))
         self.places = [
-            GroupPlace(each, g, first, job.streams)
-            for g, (each, first) in enumerate(zip(groups, firsts, strict=False))
+            GroupPlace(group, index, first_devices[index], job.streams)
+            for index, group in enumerate(job.settings.groups.values())
         ]
-        self.learner, self.clients = functools.cache(self._learner), functools.cache(self._clients)
-        self.codec, self._folder = functools.cache(self._codec), functools.cache(self._new_folder)
-        self._file: CodeRecord = {}
-        self._closing = contextlib.ExitStack()
-
-    def close(self) -> None:
-        """Give up the apps' folders."""
-        self._closing.close()
-
-    def _limit_torch(self) -> None:
-        if torch := sys.modules.get("torch"):
-            torch.set_num_threads(self.job.settings.threads)
+        self.learner = functools.cache(self._new_learner)
+        self.codec = functools.cache(self._new_codec)
+        self._names = list(job.settings.groups)
+        self._scratch = scratch
+        self._channel_file: CodeRecord = {}
+        self._apps: AppSetup | None = None
 
     @cached_property
     def scheme(self) -> Scheme:
-        """The scheme, with the user's functions in it."""
+        """The scheme, with the user's functions in place of their names."""
         return with_functions(self.job.scheme, self.code)
 
     @cached_property
-    def scenario(self) -> Scenario:
-        """The job's radio, with the user's code in it."""
-        radio, cache = with_impairments(self.job.radio, self.code), self.workspace.channels
-        scenario = replace(
-            self.job.scenario,
-            radio=radio,
-            scheme=self.scheme,
-            model=self.job.channel.over_rounds(self.channel),
-            cache=cache,
-        )
-        if self.code.loaded:
-            self._limit_torch()
-        return scenario
-
-    def _codec(self, group: int) -> Codec:
-        """A device loads none of the scheme's own code, unless its encoding is among it."""
-        scheme = self.scheme if self.job.scheme.encoding else self.job.scheme
-        return Codec(scheme, self.learner(group).layout, group, self.job.streams)
-
-    @cached_property
     def channel(self) -> ChannelModel:
-        """The channel model, with its file read or the user's function in it."""
+        """The channel model, with its file read or the user's function loaded."""
         if file := self.workspace.channel_file(self.job):
-            self._file = file.record
+            self._channel_file = file.record
             return file.recording
         return channel_model(self.job.channel, self.code)
 
+    @cached_property
+    def scenario(self) -> Scenario:
+        """The job's radio, with the user's code loaded."""
+        scenario = replace(
+            self.job.scenario,
+            radio=with_impairments(self.job.radio, self.code),
+            scheme=self.scheme,
+            model=self.job.channel.over_rounds(self.channel),
+            cache=self.workspace.channels,
+        )
+        if self.code.loaded:
+            self._limit_torch_threads()
+        return scenario
+
+    @property
+    def apps(self) -> "AppSetup":
+        """The job's Flower apps, which work in the folder `scratch` if one was given."""
+        if self._apps is None:
+            from flower_ota.hosting.app_setup import AppSetup
+
+            self._apps = AppSetup(self.job, self.places, self.workspace.sources, self._load, self._scratch)
+        return self._apps
+
+    def group_server(self, index: int) -> GroupServer:
+        """Return a new server side for a group."""
+        place = self.places[index]
+        if place.group.task is None:
+            return self.apps.group_server(index)
+        return TaskGroup(self._names[index], place, self.learner(index))
+
     def attack(self, index: int) -> Attack:
-        """Return what a group's attackers make of their updates."""
+        """Return the function by which a group's attackers change their updates."""
         group = self.places[index].group
         if "attack" not in group.own_code:
             return ATTACKS[str(group.attack)]
         return own_attack(Hook(f"groups.{self._names[index]}.attack", self._load(index, "attack")))
 
-    def _new_folder(self, index: int) -> AppFolder:
-        """An app works in a likeness of its own folder, and a ClientApp alone in one of ours."""
-        if self._scratch is None:
-            made = tempfile.TemporaryDirectory(prefix="flower-ota-", ignore_cleanup_errors=True)
-            self._scratch = Path(self._closing.enter_context(made))
-        original = Path(self.places[index].group.app or Path.cwd())
-        folder = AppFolder(original, self._scratch.resolve() / str(index))
-        self._closing.callback(folder.close)
-        return folder
-
-    def _load(self, index: int, key: str) -> Loaded:
-        group = self.places[index].group
-        reference = self.workspace.group_references(self._names[index], group)[key]
-        loaded = self.code.load(reference, None if group.task else self._folder(index).mirror)
-        self._limit_torch()
-        return loaded
-
-    def _project(self, index: int) -> AppProject:
-        """Return the pyproject.toml of an app, or the one that is nearest above a ClientApp's model."""
-        app, sources = self.places[index].group.app, self.workspace.sources
-        if app:
-            return AppProject.read(Path(app, PROJECT), self._load(index, "clientapp").space.read)
-        model = self._load(index, "model")
-        home = model.space.files.get(getattr(model.loaded, "__module__", "")) or model.reference.entry(
-            sources
-        )
-        file = nearest_project(home, sources.has) if home else None
-        return AppProject.read(file, model.space.read) if file else AppProject({}, {})
-
-    def _clients(self, index: int) -> "AppClients":
-        from flower_ota.hosting.clients import AppClients
-
-        place = self.places[index]
-        with within_group(self._names[index]):
-            app = self._load(index, "clientapp" if place.group.app else "client_app")
-            run_config = self._project(index).run_config(place.group, self.job.settings.rounds)
-            return AppClients(app, place, run_config, self._folder(index).mirror.folder)
-
-    def group_server(self, index: int) -> GroupServer:
-        """Return a new server side for a group."""
-        name, place, group = self._names[index], self.places[index], self.places[index].group
-        if group.task is not None:
-            return TaskGroup(name, place, self.learner(index))
-        from flower_ota.hosting.app_group import AppGroup
-        from flower_ota.hosting.client_group import ClientGroup, first_model
-        from flower_ota.hosting.server import AppServer
-
-        clients, project, folder = self.clients(index), self._project(index), self._folder(index)
-        with within_group(name):
-            if group.app:
-                run_config = project.run_config(group, self.job.settings.rounds)
-                server = AppServer(self._load(index, "serverapp"), place, run_config, folder.mirror.folder)
-                return AppGroup(name, place, server, folder, project.takes_rounds(group))
-            factory = self._load(index, "model")
-            with contextlib.chdir(folder.mirror.folder), factory.space:
-                model = first_model(factory.loaded, place)
-            return ClientGroup(name, place, model, project.rate(group), clients.is_older, folder)
-
-    def _kept(self, key: object, make: Callable[[], Any]) -> Any:
-        data = self.workspace.trial_data(self.job)
-        if key not in data:
-            data[key] = make()
-        return data[key]
-
-    def _learner(self, index: int) -> Learner:
-        with within_group(self._names[index]):
-            return self._task_learner(self.places[index])
-
-    def _task_learner(self, place: GroupPlace) -> Learner:
-        if place.group.task == GAUSSIAN:
-            return GaussianLearner(place)
-        hardware = self.workspace.hardware(self.job.settings.device)
-        folder = data_folder(self.job.settings.data_dir)
-        if "task" in place.group.own_code:
-            from flower_ota.tasks.task_data import load_task
-
-            function = self._load(place.index, "task")
-            with function.space:
-                task = load_task(str(function), function.loaded)
-            return self._torch_learner(task, place, hardware, function.space)
-        if place.group.architecture != "mlp":
-            from flower_ota.tasks.builtin_torch import builtin_task
-
-            task = builtin_task(str(place.group.task), folder, place.group.architecture)
-            return self._torch_learner(task, place, hardware, contextlib.nullcontext())
-        builtin: MlpLearner = self._kept(place.index, lambda: MlpLearner(place, folder))
-        if hardware == "cpu":
-            return builtin
-        from flower_ota.tasks.builtin_torch import builtin_task
-
-        task = builtin_task(str(place.group.task), folder)
-        learner = self._torch_learner(task, place, hardware, contextlib.nullcontext())
-        learner.initial = builtin.initial
-        return learner
-
-    def _torch_learner(
-        self, task: Task, place: GroupPlace, hardware: str, modules: contextlib.AbstractContextManager[None]
-    ) -> Learner:
-        from flower_ota.tasks.task_data import TaskData
-        from flower_ota.tasks.torch_learner import TorchLearner
-
-        self._limit_torch()
-        return TorchLearner(TaskData(task, place, hardware), modules)
-
     def check_training(self, groups: Collection[int] | None = None) -> int:
-        """Check the training data of these groups, or of all, and return its bytes."""
+        """Check the training data of these groups, or of all, and return its size in bytes."""
         total = 0
         for index in range(len(self.places)) if groups is None else groups:
             if self.places[index].group.task is None:
-                self.clients(index)  # an app's data is its own, and is not counted
+                self.apps.clients(index)  # An app loads its own data, which is not counted.
                 continue
             learner = self.learner(index)
             with within_group(self._names[index]):
@@ -223,8 +130,72 @@ class Setup:
         return total
 
     def imported(self) -> CodeRecord:
-        """Return the users' files that have been imported for this job in this process."""
-        return self._file | {
+        """Return the users' files that have been read for this job in this process."""
+        return self._channel_file | {
             reference.prefix + reference.key: imported(reference, loaded.space)
             for reference, loaded in self.code.loaded.items()
         }
+
+    def close(self) -> None:
+        """Give up the apps' folders, if there are any."""
+        if self._apps is not None:
+            self._apps.close()
+
+    def _new_codec(self, index: int) -> Codec:
+        """A device loads none of the scheme's own code, unless its encoding is among it."""
+        scheme = self.scheme if self.job.scheme.encoding else self.job.scheme
+        return Codec(scheme, self.learner(index).layout, index, self.job.streams)
+
+    def _new_learner(self, index: int) -> Learner:
+        place = self.places[index]
+        with within_group(self._names[index]):
+            if place.group.task == GAUSSIAN:
+                return GaussianLearner(place)
+            hardware = self.workspace.hardware(self.job.settings.device)
+            if "task" not in place.group.own_code:
+                return self._built_in_learner(place, hardware)
+            from flower_ota.tasks.task_data import load_task
+
+            function = self._load(index, "task")
+            with function.space:
+                task = load_task(str(function), function.loaded)
+            return self._torch_learner(task, place, hardware, function.space)
+
+    def _built_in_learner(self, place: GroupPlace, hardware: str) -> Learner:
+        """The paper's network is written in NumPy. Other architectures, and a GPU, need PyTorch."""
+        folder = data_folder(self.job.settings.data_dir)
+        in_numpy: MlpLearner | None = None
+        if place.group.architecture == "mlp":
+            shared_in_trial = self.workspace.trial_data(self.job)
+            if place.index not in shared_in_trial:
+                shared_in_trial[place.index] = MlpLearner(place, folder)
+            in_numpy = shared_in_trial[place.index]
+        if in_numpy and hardware == "cpu":
+            return in_numpy
+        from flower_ota.tasks.builtin_torch import builtin_task
+
+        task = builtin_task(str(place.group.task), folder, place.group.architecture)
+        learner = self._torch_learner(task, place, hardware, contextlib.nullcontext())
+        if in_numpy:
+            learner.initial = in_numpy.initial  # A seed has the same first model on any hardware.
+        return learner
+
+    def _torch_learner(
+        self, task: Task, place: GroupPlace, hardware: str, modules: contextlib.AbstractContextManager[None]
+    ) -> Learner:
+        from flower_ota.tasks.task_data import TaskData
+        from flower_ota.tasks.torch_learner import TorchLearner
+
+        self._limit_torch_threads()
+        return TorchLearner(TaskData(task, place, hardware), modules)
+
+    def _load(self, index: int, key: str, folder: Mirror | None = None) -> Loaded:
+        """Return the user's code that a group's key names. An app's is imported in its own `folder`."""
+        reference = self.workspace.group_references(self._names[index], self.places[index].group)[key]
+        loaded = self.code.load(reference, folder)
+        self._limit_torch_threads()
+        return loaded
+
+    def _limit_torch_threads(self) -> None:
+        if torch := sys.modules.get("torch"):
+            torch.set_num_threads(self.job.settings.threads)
