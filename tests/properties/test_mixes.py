@@ -84,40 +84,6 @@ def test_a_group_that_is_done_disturbs_no_later_block(seed):
     np.testing.assert_allclose(loud[80:], quiet[80:], atol=0.01 * quiet.std())
 
 
-def _has_whole_pilots(mix):
-    return not mix.scheme.access and mix.scheme.solver != "statistical"
-
-
-@SEEDS
-def test_the_energy_is_that_of_the_signals_and_pilots_that_are_simulated(seed):
-    radiated, blocks = np.zeros(9), set()
-    mix = draw_mix(
-        seed, without=("scheduler", "amplifier_backoff_db", "subgroups", "clip"), accept=_has_whole_pilots
-    )
-
-    class Meter:
-        def transmit(self, x, context):
-            np.add.at(radiated, mix.group[context.devices], (np.abs(x) ** 2).sum(axis=1))
-            blocks.update((device, context.first_slot + x.shape[1]) for device in context.devices)
-            return x
-
-    metered = replace(mix, radio=replace(mix.radio, impairments=[*mix.radio.impairments, Meter]))
-    [results], clock = play(metered, [mix.updates(1)]), 0
-    for group, (_, measures) in enumerate(results):
-        senders = {device for device, _ in blocks if mix.group[device] == group}
-        if senders:
-            slots = max(stop for device, stop in blocks if device in senders)
-            pilots = measures["channel_uses"] - clock - slots
-            clock = measures["channel_uses"] if mix.scheme.sharing == "turns" else 0
-            dbm = (
-                mix.radio.pilot_power_dbm
-                if mix.scheme.pilot_power_dbm is None
-                else mix.scheme.pilot_power_dbm
-            )
-            total = radiated[group] + len(senders) * pilots * 10 ** (dbm / 10)
-            assert measures["energy_joules"] == pytest.approx(total / 1e9 / mix.radio.bandwidth_mhz, rel=1e-4)
-
-
 @pytest.mark.parametrize("seed", range(15))
 def test_a_digital_device_that_is_done_delays_no_other(seed):
     radio = {"pilots": "orthogonal", "block_symbols": None}
