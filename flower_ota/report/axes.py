@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from flower_ota.report.tables import SPENT_LABELS, score_label
+from flower_ota.report.tables import SPENT_LABELS, TOTAL_LABELS, score_label
 
 # By the last part of a key, or by a column's name.
 _WORDS = {
@@ -22,7 +22,6 @@ _WORDS = {
     "ap_antennas": "Antennas at each access point",
     "bs_antennas": "Antennas at each base station",
     "keep": "Share of the update that is sent",
-    "epsilon": "Privacy loss ε",
     "mse_predicted": "Predicted MSE",
     "mse_measured": "Measured MSE",
     "channel_uses": "Channel uses (symbols)",
@@ -30,6 +29,7 @@ _WORDS = {
     "downlink_scalars": "Downlink (real numbers)",
     "fronthaul_scalars": "Fronthaul (complex scalars)",
     **SPENT_LABELS,
+    **TOTAL_LABELS,
 }
 _UNITS = {
     "dbm": "dBm", "db": "dB", "hz": "Hz", "mhz": "MHz", "ghz": "GHz", "ns": "ns", "ms": "ms",

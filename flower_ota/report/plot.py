@@ -16,7 +16,8 @@ from flower_ota.report.style import COLUMN_INCHES, PAGE_INCHES, house_style, sch
 from flower_ota.report.tables import PERCENTAGES
 from flower_ota.results.files import atomic
 from flower_ota.results.reading import Results
-from flower_ota.results.summary import interval, last_evaluations
+from flower_ota.results.summary import last_evaluations, over_rounds, over_trials, running_totals
+from flower_ota.strategies.columns import COLUMNS
 
 logger = logging.getLogger("flower_ota")
 
@@ -41,22 +42,25 @@ def _check_columns(results: Results, x: str, y: str) -> None:
 
 
 def _trial_rows(results: Results, x: str, y: str) -> pd.DataFrame:
-    """Return `x` and `y` for each trial and `step` along the curve."""
+    """Return each trial's rows, with their place `x` and their `step` along the curve."""
     frame, job = results.metrics, ["scheme", *results.swept, "trial"]
     if x in job:
-        is_final = y.startswith(("test_", "train_")) or y == "epsilon"
-        rows = (
-            last_evaluations(results)
-            if is_final
-            else frame.groupby([*job, "group"], sort=False)[y].mean().reset_index()
-        )
-        return rows.assign(x=rows[x], y=rows[y], step=rows[x])
+        rows = over_rounds(results, [*job, "group"]) if y in COLUMNS else last_evaluations(results)
+        return rows.assign(x=rows[x], step=rows[x])
     values = frame.groupby([*job, "round"])[x].transform("max") if x in _TIMES else frame[x]
     if x in _COSTS:
         series = [frame[key] for key in (*job, "group")]
         values = values.fillna(0).groupby(series).cumsum()
         values = values.where(values > 0)
-    return frame.assign(x=values, y=frame[y], step=frame["round"])
+    return frame.assign(x=values, step=frame["round"])
+
+
+def _places(rows: pd.DataFrame, x: str, is_setting: bool) -> pd.Series:
+    """Return where each scheme's steps lie on the x axis, from their places in the trials."""
+    places = rows.groupby(["scheme", "step"])["x"]
+    if is_setting:
+        return places.first()
+    return places.max() if x in running_totals() else places.mean()
 
 
 def _is_logarithmic(column: str, values: pd.Series) -> bool:
@@ -79,24 +83,25 @@ def column_figure(
     _check_columns(results, x, y)
     is_setting = x in (*results.swept, "trial")
     names = names_among("--schemes", schemes, frame["scheme"].unique())
-    rows = _trial_rows(results, x, y).dropna(subset=["x", "y"])
+    rows = _trial_rows(results, x, y).dropna(subset=["x", y])
     rows = rows[
         rows["scheme"].isin(names)
         & rows["group"].isin(names_among("--groups", groups, frame["group"].unique()))
     ]
     if rows.empty:
         raise InputError(f"--y: these schemes and groups have no {y} against {x}. Choose others.")
-    others, panels = [key for key in varied if key != x], []
+    others = [key for key in varied if key != x]
+    is_joined = x in ("round", *results.swept, *_COSTS, *running_totals())
+    panels = []
     for (group, *point), own in rows.groupby(["group", *others], sort=False):
-        curves = interval(own, ["scheme", "step"], "y")
-        places = own.groupby(["scheme", "step"])["x"]
-        curves = curves.join(places.first() if is_setting else places.mean(), on=["scheme", "step"])
+        curves = over_trials(own, ["scheme", "step"], y)
+        curves = curves.join(_places(own, x, is_setting), on=["scheme", "step"])
         curves[["mean", "low", "high"]] *= 100 if y in PERCENTAGES else 1
         if x in PERCENTAGES:
             curves["x"] *= 100
         title = str(group) if frame["group"].nunique() > 1 else ""
         lines = [f"{axis_label(key)}: {value}" for key, value in zip(others, point, strict=True)]
-        panels.append(Panel(title, axis_label(y), curves, lines, x in ("round", *results.swept, *_COSTS)))
+        panels.append(Panel(title, axis_label(y), curves, lines, is_joined))
     if len(panels) > _MOST_PANELS:
         raise InputError(
             f"--groups: {len(panels)} panels are too many for a figure. Choose with --groups or --where."

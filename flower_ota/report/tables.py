@@ -7,10 +7,11 @@ from typing import Any
 import pandas as pd
 
 from flower_ota.results.reading import Results
-from flower_ota.results.summary import ENOUGH_TRIALS, score_columns, training_columns
+from flower_ota.results.summary import ENOUGH_TRIALS, running_totals, score_columns, training_columns
 
 PERCENTAGES = ("test_accuracy", "test_clients_accuracy", "train_accuracy", "accuracy_gap")
 SPENT_LABELS = {"air_seconds": "Air time (s)", "energy_joules": "Radiated energy (J)"}
+TOTAL_LABELS = {"epsilon": "Privacy loss ε"}
 _ERRORS = {
     "relative_error": "Relative error (dB)",
     "mse_predicted": "Predicted MSE (dB)",
@@ -82,29 +83,41 @@ def score_label(column: str) -> str:
     return f"{kind.capitalize()} {name}" + " (%)" * (column in PERCENTAGES)
 
 
+def _total_titles(summary: pd.DataFrame) -> dict[str, str]:
+    """Return the heading of each running total that has a value."""
+    filled = [column for column in running_totals() if summary[column].notna().any()]
+    return {column: f"{TOTAL_LABELS.get(column, column)} at the end" for column in filled}
+
+
 def final_titles(summary: pd.DataFrame) -> dict[str, str]:
     """Return the heading of each result that `final_table` can show, by its column."""
     scores = [column for column in summary if f"{column}_ci95" in summary and not column.startswith("train_")]
-    return {column: score_label(column) for column in scores} | {"gain": "Gain"} | _ERRORS
+    titles = {column: score_label(column) for column in scores}
+    return titles | _total_titles(summary) | {"gain": "Gain"} | _ERRORS
 
 
 def final_table(results: Results, summary: pd.DataFrame) -> Table:
-    """Return the last test scores and the mean aggregation error."""
+    """Return the last test scores, the running totals and the mean aggregation error."""
     names, scores = ["scheme", *results.swept, "group"], score_columns(results.metrics)
     scores[1:1] = ["accuracy_gap"] * ("accuracy_gap" in summary)
+    totals = _total_titles(summary)
     rows = [
         [
             *(_plain(row[name]) for name in names),
             f"{row['trials']} × {row['round']}",
             *(_score(row, column) for column in scores),
+            *("" if math.isnan(row[column]) else _digits(row[column], column) for column in totals),
             "" if math.isnan(row["gain"]) else f"{row['gain']:.3f}",
             *(_db(row[column]) for column in _ERRORS),
         ]
         for row in summary.to_dict("records")
     ]
-    header = ["Scheme", *results.swept, "Group", "Trials × rounds", *map(score_label, scores), "Gain"]
-    note = (
-        f"Scores are means over trials ± 95% confidence, or [their range] for fewer than {ENOUGH_TRIALS}. "
+    header = ["Scheme", *results.swept, "Group", "Trials × rounds", *map(score_label, scores)]
+    header += [*totals.values(), "Gain"]
+    note = f"Scores are means over trials ± 95% confidence, or [their range] for fewer than {ENOUGH_TRIALS}. "
+    for title in totals.values():
+        note += f"{title} is the largest of any trial. "
+    note += (
         "The rest are means over all rounds. A gain under 1 shrinks what is sent; the relative error is "
         "against the round's step; MSE is for one entry, and the measured one counts the real part alone."
     )

@@ -9,6 +9,7 @@ from scipy.special import stdtrit
 from flower_ota.channel.scheme import Scheme
 from flower_ota.results.reading import Results
 from flower_ota.results.table import ROUND_MEASURES, as_cell, from_cell
+from flower_ota.strategies.columns import COLUMNS
 
 # With fewer trials, a t interval is so wide that it says less than their range.
 ENOUGH_TRIALS = 5
@@ -36,6 +37,39 @@ def interval_db(frame: pd.DataFrame, by: Sequence[str], column: str) -> pd.DataF
     stats = stats[stats["mean"] > 0]
     in_db = {key: 10 * np.log10(stats[key].where(stats[key] > 0)) for key in ("mean", "low", "high")}
     return _with_wide_bands(stats.assign(**in_db, ci=10 / np.log(10) * stats["ci"] / stats["mean"]))
+
+
+def running_totals() -> list[str]:
+    """Return the columns that are declared to hold all that has built up since the first round."""
+    return [name for name, column in COLUMNS.items() if column.over_rounds == "last"]
+
+
+def over_trials(frame: pd.DataFrame, by: Sequence[str], column: str) -> pd.DataFrame:
+    """Return `interval`, but for a running total the largest value of any trial as `mean`, with no band.
+
+    A privacy loss is a guarantee, and a mean over the trials would promise more than the worst one keeps.
+    """
+    stats = interval(frame, by, column)
+    if column not in running_totals():
+        return stats
+    largest = frame.dropna(subset=[column]).groupby(list(by), sort=False)[column].max().to_numpy()
+    return stats.assign(mean=largest, low=largest, high=largest, ci=np.nan)
+
+
+def over_rounds(results: Results, by: Sequence[str]) -> pd.DataFrame:
+    """Return one value of each of the radio's columns for each of `by`, as the column declares.
+
+    That is the mean over the rounds in which the group trained. For a running total it is the last value
+    of each trial, and then the largest of those.
+    """
+    frame = results.metrics
+    totals = running_totals()
+    averaged = [name for name in ROUND_MEASURES if name not in totals]
+    means = frame[frame["status"] != "ended"].groupby(list(by), sort=False)[averaged].mean()
+    of_trial = frame.groupby(["scheme", *results.swept, "trial", "group"], sort=False)
+    last = of_trial[totals].last().reset_index()
+    largest = last.groupby(list(by), sort=False)[totals].max()
+    return means.reset_index().join(largest, on=list(by))[[*by, *ROUND_MEASURES]]
 
 
 def weighted_sum_mse(results: Results) -> pd.DataFrame:
@@ -119,7 +153,7 @@ def _gaps(results: Results, rows: pd.DataFrame) -> pd.Series | None:
 
 
 def final_summary(results: Results) -> pd.DataFrame:
-    """Return one row for each scheme, sweep point and group: final scores, and means over all rounds."""
+    """Return one row for each scheme, sweep point and group: the final scores, and `over_rounds`."""
     by, last = ["scheme", *results.swept, "group"], last_evaluations(results)
     summary = (
         last.assign(diverged=last["status"] == "diverged", exploded=last["status"] == "exploded")
@@ -139,14 +173,7 @@ def final_summary(results: Results) -> pd.DataFrame:
         names = {"mean": column, "ci": f"{column}_ci95", "low": f"{column}_low", "high": f"{column}_high"}
         scores = interval(last, by, column).rename(columns=names)
         summary = summary.merge(scores.drop(columns="count"), on=by, how="left")
-    return summary.merge(
-        results.metrics.query("status != 'ended'")
-        .groupby(by, sort=False)[list(ROUND_MEASURES)]
-        .mean()
-        .reset_index(),
-        on=by,
-        how="left",
-    )
+    return summary.merge(over_rounds(results, by), on=by, how="left")
 
 
 def to_csv(frame: pd.DataFrame) -> str:

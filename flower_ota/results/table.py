@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, BinaryIO
 
 from flower_ota.config.jobs import Job
+from flower_ota.strategies.columns import COLUMNS
 from flower_ota.training.state import Row
 
 _FIRST = (
@@ -21,7 +22,7 @@ _FIRST = (
 COSTS = ("channel_uses", "air_seconds", "energy_joules")
 # The measures that each release has added. The table of an earlier one lacks them.
 _ADDED = (("gain", "relative_error", *COSTS), ("downlink_scalars", "peak_block_power_db", "epsilon"))
-LATER_MEASURES = tuple(key for added in _ADDED for key in added)
+LATER_MEASURES = tuple(key for key in COLUMNS if key not in _FIRST)
 ROUND_MEASURES = (*_FIRST, *LATER_MEASURES)
 MEASURES = ("test_loss", "test_accuracy", *_FIRST, "status", *LATER_MEASURES)
 # A test loss has exploded when it is this many times that of the first model.
