@@ -1,12 +1,16 @@
 """A sweep's points, and the settings at one of them, as plain trees."""
 
+import contextlib
 import itertools
+import json
 import math
+from collections.abc import Iterable
 from typing import Any
 
 from flower_ota.channel.checks import InputError, suggestion
 from flower_ota.config.convert import convert, unspelled
 from flower_ota.config.overrides import apply_changes, dotted_leaves, scheme_named
+from flower_ota.config.reader import read_text
 from flower_ota.config.schema import REPORT_KEYS, Resolved
 from flower_ota.config.schemes import entry_name
 
@@ -19,6 +23,13 @@ def _is_axis(key: str) -> bool:
     return key.split(".")[0] in _AXES and not key.startswith("schemes.")
 
 
+def as_written(value: Any) -> str:
+    """Return a swept value as a config spells it. This text names the point in tables and figures."""
+    if value is None or isinstance(value, list | dict | bool):
+        return json.dumps(value, ensure_ascii=False)
+    return str(value)
+
+
 def sweep_points(sweep: dict[str, list[Any]]) -> list[dict[str, Any]]:
     """Check a sweep, and return the values of its keys at each point."""
     for key, values in sweep.items():
@@ -29,8 +40,9 @@ def sweep_points(sweep: dict[str, list[Any]]) -> list[dict[str, Any]]:
             )
         if key in REPORT_KEYS:
             raise InputError(f"sweep.{key}: it is for the report, and changes no job. Give one value.")
-        if not values or len(set(map(repr, values))) < len(values):
-            raise InputError(f"sweep.{key}: it is empty, or lists a value twice. List each value once.")
+        if not values or len(set(map(as_written, values))) < len(values):
+            remedy = "List each value once" + ', with quotes round a name such as "1.10"' * (key == "case")
+            raise InputError(f"sweep.{key}: it is empty, or lists a value twice. {remedy}.")
     count = math.prod(map(len, sweep.values()))
     if count > MAX_POINTS:
         raise InputError(f"sweep: {count:,} points are over the limit of {MAX_POINTS:,}. Sweep fewer values.")
@@ -39,14 +51,31 @@ def sweep_points(sweep: dict[str, list[Any]]) -> list[dict[str, Any]]:
 
 def with_case(data: dict[str, Any], point: dict[str, Any]) -> dict[str, Any]:
     """Return a point with the name of its case, if the config has cases."""
-    case = convert(str | None, point.get("case", data.get("case")), "sweep.case")
+    given = point.get("case", data.get("case"))
+    case = convert(str | None, given, "sweep.case")
     if case is None:
         return point
     cases = data.get("cases") or {}
+    if type(given) in (int, float):
+        _check_names_one_case(given, cases)
     if case not in cases:
         mend = suggestion(case, cases) if cases else "Define it under cases."
         raise InputError(f"{'sweep: ' * ('case' in point)}case: '{case}' is not known. {mend}")
     return {"case": case} | {key: value for key, value in point.items() if key != "case"}
+
+
+def _check_names_one_case(number: float, cases: Iterable[str]) -> None:
+    """Refuse a number that may stand for a case of another name. A sweep's list keeps 1.10 only as 1.1."""
+    names = []
+    for name in cases:
+        with contextlib.suppress(InputError):
+            if _is_same(unspelled(read_text(name, "cases")), number):
+                names.append(name)
+    if any(name != str(number) for name in names):
+        raise InputError(
+            f"sweep.case: the number {number} may stand for the case {' or '.join(names)}. Put quotes round the "
+            f'name, as in "{names[-1]}".'
+        )
 
 
 def schemes_at(data: dict[str, Any], point: dict[str, Any]) -> list[str]:

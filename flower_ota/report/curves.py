@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from flower_ota.config.sweep import as_written
 from flower_ota.report.labels import is_mathematics, labels, short
 from flower_ota.report.style import COLUMN_INCHES, PAGE_INCHES, Style
 from flower_ota.results.summary import ENOUGH_TRIALS
@@ -148,7 +149,7 @@ def _draw(figure: Figure, axes: Axes, panel: Panel, styles: Mapping[str, Style])
             reach = curve[["low", "high"]].sub(curve["mean"], axis=0).abs().fillna(0).to_numpy().T
             axes.errorbar(x, curve["mean"], reach, capsize=2, **look)
     if not lines:
-        names = list(labels(figure, places, 24).values())
+        names = list(labels(figure, map(as_written, places), 24).values())
         slant: Style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
         axes.set_xscale("linear")
         axes.set_xticks(

@@ -20,7 +20,6 @@ from flower_ota.results.summary import (
     last_evaluations,
     reference_scheme,
     score_columns,
-    spelled,
     training_columns,
     weighted_sum_mse,
 )
@@ -86,11 +85,14 @@ def _against(x: str, panels: Sequence[Panel], styles: Mapping[str, Style]) -> Fi
     )
 
 
-def _slices(frame: pd.DataFrame, keys: Sequence[str], reference: str | None) -> Iterator[Slice]:
+def _slices(
+    results: Results, frame: pd.DataFrame, keys: Sequence[str], reference: str | None
+) -> Iterator[Slice]:
     """Yield the rows for the first few values of `keys`, with a few schemes at a time."""
     points = frame.groupby(list(keys), sort=False) if keys else [((), frame)]
     for index, (values, rows) in enumerate(itertools.islice(points, MOST_POINTS)):
-        at = ", ".join(f"{key} = {value}" for key, value in zip(keys, values, strict=True))
+        texts = [results.swept_keys[key].text(value) for key, value in zip(keys, values, strict=True)]
+        at = ", ".join(f"{key} = {text}" for key, text in zip(keys, texts, strict=True))
         for part, some in few_at_a_time(rows, reference):
             yield (f"-{index}{part}", f", at {at}", some) if keys else (part, "", some)
 
@@ -116,11 +118,13 @@ def learning_figures(results: Results) -> Iterator[Drawn]:
     if frame.empty or (swept and frame["round"].max() == 1):
         return
     reference = reference_scheme(results)
-    for suffix, where, rows in _slices(frame, swept, reference):
+    for suffix, where, rows in _slices(results, frame, swept, reference):
         yield f"learning-curves{suffix}", f"Learning curves{where}", score_figure(rows, "round", styles)
         own = score_figure(rows, "round", styles, training_columns)
         yield f"training{suffix}", f"The apps' own training{where}", own
-    for suffix, where, rows in _slices(last_evaluations(results), swept[1:], reference) if swept else ():
+    if not swept:
+        return
+    for suffix, where, rows in _slices(results, last_evaluations(results), swept[1:], reference):
         caption = f"Test results after the last round{where}"
         yield f"sweep-final{suffix}", caption, score_figure(rows, swept[0], styles)
 
@@ -143,12 +147,13 @@ def error_figures(results: Results) -> Iterator[Drawn]:
             "It is absolute, so it falls as a model shrinks",
         ),
     )
+    reference = reference_scheme(results)
     for name, draw, table, title, remark in kinds:
-        for suffix, where, rows in _slices(table, swept[1:], reference_scheme(results)) if swept else ():
+        for suffix, where, rows in _slices(results, table, swept[1:], reference) if swept else ():
             yield f"sweep-{name}{suffix}", f"{title} over all rounds{where}", draw(rows, swept[0], styles)
         windows = table.assign(round=(-(-table["round"] // window) * window).clip(upper=rounds))
         for suffix, where, rows in (
-            _slices(windows, swept, reference_scheme(results)) if rounds > 1 or not swept else ()
+            _slices(results, windows, swept, reference) if rounds > 1 or not swept else ()
         ):
             yield f"{name}{suffix}", f"{title}{averaged}{where}. {remark}", draw(rows, "round", styles)
 
@@ -158,7 +163,7 @@ def cost_figures(results: Results) -> Iterator[Drawn]:
     curves, styles = spending(results), scheme_styles(results.experiment.schemes)
     curves[["mean", "low", "high"]] *= 100
     for column, label in SPENT_LABELS.items() if curves["round"].nunique() > 1 else ():
-        for suffix, where, rows in _slices(curves[curves[column] > 0], results.swept, None):
+        for suffix, where, rows in _slices(results, curves[curves[column] > 0], results.swept, None):
             groups = itertools.islice(rows.assign(x=rows[column]).groupby("group", sort=False), _MOST_GROUPS)
             panels = [Panel(str(name), score_label("test_accuracy"), each) for name, each in groups]
             figure = curve_figure(panels, label, styles, log_x=True) if panels else None
@@ -172,13 +177,13 @@ def scaling_figures(results: Results, costs: pd.DataFrame) -> Iterator[Drawn]:
     """
     first, swept = results.jobs[0].settings, results.swept
     devices = {
-        tuple(map(spelled, job.point.values())): sum(job.settings.group_sizes)
+        results.point_of(job): sum(job.settings.group_sizes)
         for job in results.jobs
         if (job.settings.network, job.settings.channel) == (first.network, first.channel)
     }
     if costs.empty or len(devices) < 2 or len(set(devices.values())) < len(devices):
         return
-    points = costs[swept].map(spelled).itertuples(index=False, name=None)
+    points = costs[swept].itertuples(index=False, name=None)
     costs = costs.assign(x=[devices.get(point) for point in points], log=np.log(1000 * costs["air_seconds"]))
     curves = interval(costs.dropna(subset="x"), ["scheme", "x"], "log")
     curves = curves[curves["count"] > results.experiment.trials / 2]

@@ -132,15 +132,15 @@ def _sections(prefix: str, results: Results, out: Path) -> list[Section]:
     folder, sections = out / "figures", [Section(prefix + "Results", _warnings(results))]
     if not results.metrics.empty:
         summary = final_summary(results)
-        write_text(out / "summary.csv", to_csv(summary))
+        write_text(out / "summary.csv", to_csv(summary, results.swept_keys))
         own = [training_table(results, summary)] if training_columns(results.metrics) else []
         costs = [cost_table(results, summary)]
         if not (reaching := target_costs(results)).empty:
-            write_text(out / "costs.csv", to_csv(reaching))
+            write_text(out / "costs.csv", to_csv(reaching, results.swept_keys))
             costs.append(target_table(results, reaching))
         by_trial = trial_costs(results)
         if not (ranked := ranking(by_trial, results.swept)).empty:
-            write_text(out / "ranking.csv", to_csv(ranked))
+            write_text(out / "ranking.csv", to_csv(ranked, results.swept_keys))
             costs.insert(0, ranking_table(results, ranked))
         spent = [*scaling_figures(results, by_trial), *cost_figures(results)]
         sections[0].paragraphs = [BANDS]
@@ -198,7 +198,7 @@ def _description(results: Results) -> list[str]:
         else f"{name} ({Path(str(schemes[name].power_control)).name})"
         for name in experiment.schemes
     )
-    sweep = "; ".join(f"{key} over {values}" for key, values in experiment.sweep.items())
+    sweep = "; ".join(f"{key} over [{', '.join(results.swept_keys[key].texts)}]" for key in results.swept)
     sites = (
         f"{network.aps} APs with {network.ap_antennas} antennas, {network.cells} base stations with "
         f"{network.bs_antennas}, distribution mode {network.distribution_mode}, channel model "

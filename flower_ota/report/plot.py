@@ -100,13 +100,19 @@ def column_figure(
         if x in PERCENTAGES:
             curves["x"] *= 100
         title = str(group) if frame["group"].nunique() > 1 else ""
-        lines = [f"{axis_label(key)}: {value}" for key, value in zip(others, point, strict=True)]
+        lines = [
+            f"{axis_label(key)}: {results.swept_keys[key].text(value)}"
+            for key, value in zip(others, point, strict=True)
+        ]
         panels.append(Panel(title, axis_label(y), curves, lines, is_joined))
     if len(panels) > _MOST_PANELS:
         raise InputError(
             f"--groups: {len(panels)} panels are too many for a figure. Choose with --groups or --where."
         )
     every = pd.concat([panel.curves for panel in panels])
+    if x in results.swept and every["x"].nunique() == 1:  # a lone point gets its name in place of a scale
+        name = results.swept_keys[x].text(every["x"].tolist()[0])
+        panels = [replace(each, curves=each.curves.assign(x=name)) for each in panels]
     log_x = is_geometric(every["x"]) if is_setting else _is_logarithmic(x, every["x"])
     log_y = _is_logarithmic(y, every["mean"])
     for column, is_logarithmic in (("x", log_x), ("mean", log_y)):

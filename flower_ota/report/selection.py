@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 from matplotlib.lines import Line2D
 
 from flower_ota.channel.checks import InputError, suggestion
 from flower_ota.report.style import Look
 from flower_ota.results.reading import Results
-from flower_ota.results.summary import spelled
 
 
 def names_among(option: str, given: Sequence[str], known: Iterable[str]) -> list[str]:
@@ -41,9 +41,30 @@ def chosen_looks(given: Sequence[str], schemes: Iterable[str]) -> dict[str, Look
     return looks
 
 
+def _loosely(text: str) -> str:
+    """Return text without what a command may spell otherwise: its letter case, and the form of a number."""
+    try:
+        return repr(float(text))
+    except ValueError:
+        return text.lower()
+
+
+def _value_named(results: Results, key: str, word: str) -> Any:
+    """Return the value of a swept key that is written as `word`, or else the only one that is much alike."""
+    values = {results.swept_keys[key].text(held): held for held in results.metrics[key].unique().tolist()}
+    if word in values:
+        return values[word]
+    if word in results.swept_keys[key].texts:
+        raise InputError(f"--where: {key}={word} has no rows yet. Wait for it, or choose another.")
+    alike = [text for text in values if _loosely(text) == _loosely(word)]
+    if len(alike) != 1:
+        raise InputError(f"--where: {key} is never {word}. Choose from: {', '.join(values)}.")
+    return values[alike[0]]
+
+
 def at_points(results: Results, where: Sequence[str]) -> Results:
     """Return the results at the sweep points that words such as `case=paper` name. A key may come twice."""
-    frame, wanted = results.metrics, dict[str, list[str]]()
+    frame, wanted = results.metrics, dict[str, list[Any]]()
     if frame.empty:
         raise InputError(f"{results.path}: it has no rows yet. Wait for the run's first checkpoint.")
     for word in where:
@@ -51,13 +72,9 @@ def at_points(results: Results, where: Sequence[str]) -> Results:
         if key not in results.swept:
             known = suggestion(key, results.swept) if results.swept else "Nothing is."
             raise InputError(f"--where: '{key}' is not swept. {known}")
-        if spelled(value) not in map(spelled, frame[key].unique()):
-            raise InputError(
-                f"--where: {key} is never {value}. Choose from: {', '.join(map(str, frame[key].unique()))}."
-            )
-        wanted.setdefault(key, []).append(spelled(value))
+        wanted.setdefault(key, []).append(_value_named(results, key, value))
     for key, values in wanted.items():
-        frame = frame[frame[key].map(spelled).isin(values)]
+        frame = frame[frame[key].isin(values)]
     if frame.empty:
         raise InputError("--where: that point has no rows yet. Wait for it, or choose another.")
     return replace(results, metrics=frame)

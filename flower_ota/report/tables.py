@@ -110,7 +110,7 @@ def final_table(results: Results, summary: pd.DataFrame) -> Table:
             "" if math.isnan(row["gain"]) else f"{row['gain']:.3f}",
             *(_db(row[column]) for column in _ERRORS),
         ]
-        for row in summary.to_dict("records")
+        for row in results.as_text(summary).to_dict("records")
     ]
     header = ["Scheme", *results.swept, "Group", "Trials × rounds", *map(score_label, scores)]
     header += [*totals.values(), "Gain"]
@@ -131,7 +131,7 @@ def training_table(results: Results, summary: pd.DataFrame) -> Table:
     names, columns = ["scheme", *results.swept, "group"], training_columns(results.metrics)
     rows = [
         [*(_plain(row[name]) for name in names), *(_score(row, column) for column in columns)]
-        for row in summary.dropna(subset=columns, how="all").to_dict("records")
+        for row in results.as_text(summary).dropna(subset=columns, how="all").to_dict("records")
     ]
     return Table(
         "The apps' training metrics",
@@ -144,7 +144,7 @@ def training_table(results: Results, summary: pd.DataFrame) -> Table:
 def cost_table(results: Results, summary: pd.DataFrame) -> Table:
     """Return each scheme's signalling, air time and energy in a round."""
     by = ["scheme", *results.swept]
-    grouped = summary.groupby(by, sort=False)
+    grouped = results.as_text(summary).groupby(by, sort=False)
     costs = grouped.agg(
         {
             "devices": "sum",
@@ -177,7 +177,7 @@ def cost_table(results: Results, summary: pd.DataFrame) -> Table:
 
 def target_table(results: Results, costs: pd.DataFrame) -> Table:
     """Return what each scheme spends until a group reaches its target accuracy."""
-    shown = costs.assign(
+    shown = results.as_text(costs).assign(
         target=(100 * costs["target"]).map("{:.1f}".format),
         round=costs["round"].astype(object).where(costs["round"].notna(), "not reached"),
     )
@@ -214,7 +214,7 @@ def ranking_table(results: Results, ranked: pd.DataFrame) -> Table:
             ratio(row),
             *(_plain(row[key]) for key in titles),
         ]
-        for row in ranked.to_dict("records")
+        for row in results.as_text(ranked).to_dict("records")
     ]
     header = [*results.swept, "Scheme", "Trials that reach it", "Air time over the first", *titles.values()]
     note = (

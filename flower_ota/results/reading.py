@@ -1,17 +1,22 @@
 """Reading a results folder, finished or not."""
 
 import io
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import pandas as pd
 
 from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job
-from flower_ota.config.schema import Experiment
+from flower_ota.config.schema import Experiment, Group
 from flower_ota.results.folder import ResultsFolder, read_status
+from flower_ota.results.swept import SweptKey, swept_keys
 from flower_ota.results.table import LATER_MEASURES, ROUND_MEASURES, from_cell
+
+_NAMES = ("scheme", "group")
 
 
 @dataclass(frozen=True)
@@ -29,28 +34,74 @@ class Results:
         """The swept keys, which are columns of `metrics`."""
         return list(self.experiment.sweep)
 
+    @cached_property
+    def swept_keys(self) -> dict[str, SweptKey]:
+        """The values of each swept key."""
+        return swept_keys(self.jobs)
+
+    def point_of(self, job: Job) -> tuple[Any, ...]:
+        """Return the values that a job's rows have in the swept columns."""
+        return tuple(self.swept_keys[key].in_table(job.point[key]) for key in self.swept)
+
+    def as_text(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Return a table with its swept values as the config spells them, to be shown."""
+        return frame.assign(**{key: frame[key].map(self.swept_keys[key].text) for key in self.swept})
+
+    def group_setting(self, setting: Callable[[Group], Any], default: Any) -> pd.Series:
+        """Return a setting of each row's group, as it is at the row's sweep point."""
+        settings = {
+            (*self.point_of(job), name): setting(group)
+            for job in self.jobs
+            if job.trial == 0
+            for name, group in job.settings.groups.items()
+        }
+        rows = self.metrics[[*self.swept, "group"]].itertuples(index=False, name=None)
+        return pd.Series([settings.get(row, default) for row in rows], index=self.metrics.index)
+
+
+def _stored_or_current(table: Path, status: Mapping[str, Any], write: Callable[[BinaryIO], None]) -> BinaryIO:
+    """Open a table. That of a run that is still going, or was killed, is written from its checkpoints."""
+    if table.is_file() and status.get("status") != "running":
+        return table.open("rb")
+    text = io.BytesIO()
+    write(text)
+    text.seek(0)
+    return text
+
+
+def _read_table(file: BinaryIO, keys: Mapping[str, SweptKey]) -> pd.DataFrame:
+    """Read CSV without guessing at its names: `NA` is a name there, and so are `007` and the empty text."""
+    header = pd.read_csv(file, nrows=0).columns
+    file.seek(0)
+    text_columns = [*_NAMES, *keys, "status"]
+    missing = {column: ["", "nan"] for column in header if column not in text_columns}
+    table = pd.read_csv(
+        file, dtype=dict.fromkeys(text_columns, str), keep_default_na=False, na_values=missing
+    )
+    for column in _NAMES:
+        table[column] = table[column].map(from_cell)
+    for column, key in keys.items():
+        table[column] = key.read(table[column])
+    return table
+
+
+def _damaged(table: Path, error: Exception) -> InputError:
+    return InputError(f"{table}: it is damaged ({error}). Delete it; the checkpoints hold its rows.")
+
 
 def read_results(path: str | Path) -> Results:
     """Read a folder. The rows of a run that is still going, or was killed, come from its checkpoints."""
     folder = ResultsFolder.open(Path(path).expanduser())
-    status, table = read_status(folder.path), folder.path / "metrics.csv"
-    text = io.BytesIO()
-    if table.is_file() and status.get("status") != "running":
-        text.write(table.read_bytes())
-    else:
-        folder.metrics_to(text)
-    text.seek(0)
-    names = {"scheme": str, "group": str}
-    try:
-        metrics = pd.read_csv(text, dtype=names, keep_default_na=False, na_values=[""])
-        metrics = metrics.assign(**{name: float("nan") for name in LATER_MEASURES if name not in metrics})
-        metrics[["trial", "round", "test_loss", "test_accuracy", *ROUND_MEASURES]].astype(float)
-        for column in (*names, *folder.experiment.sweep):
-            metrics[column] = metrics[column].map(from_cell)
-    except (ValueError, KeyError) as error:
-        raise InputError(
-            f"{table}: it is damaged ({error}). Delete it; the checkpoints hold its rows."
-        ) from None
+    status = read_status(folder.path)
+    table = folder.path / "metrics.csv"
+    with _stored_or_current(table, status, folder.metrics_to) as file:
+        try:
+            metrics = _read_table(file, swept_keys(folder.jobs))
+            metrics = metrics.assign(**{name: float("nan") for name in LATER_MEASURES if name not in metrics})
+            own = [name for name in metrics if name.startswith(("test_", "train_"))]
+            metrics[["trial", "round", "test_loss", "test_accuracy", *ROUND_MEASURES, *own]].astype(float)
+        except (ValueError, KeyError) as error:
+            raise _damaged(table, error) from None
     return Results(folder.path, folder.experiment, folder.jobs, status, metrics)
 
 

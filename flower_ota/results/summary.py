@@ -1,14 +1,16 @@
 """Means over trials, with 95% confidence intervals from Student's t, or the range of a few trials."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
 from flower_ota.channel.scheme import Scheme
+from flower_ota.config.sweep import as_written
 from flower_ota.results.reading import Results
-from flower_ota.results.table import ROUND_MEASURES, as_cell, from_cell
+from flower_ota.results.swept import SweptKey
+from flower_ota.results.table import ROUND_MEASURES, as_cell
 from flower_ota.strategies.columns import COLUMNS
 
 # With fewer trials, a t interval is so wide that it says less than their range.
@@ -75,28 +77,12 @@ def over_rounds(results: Results, by: Sequence[str]) -> pd.DataFrame:
 def weighted_sum_mse(results: Results) -> pd.DataFrame:
     """Return Σ_g ω_g·MSE_g, predicted and measured, for each scheme, sweep point, trial and round."""
     frame, swept = results.metrics, results.swept
-    weights = {
-        (*(spelled(job.point[key]) for key in swept), name): group.weight
-        for job in results.jobs
-        if job.trial == 0
-        for name, group in job.settings.groups.items()
-    }
-    keys = frame[[*swept, "group"]].itertuples(index=False)
-    weight = np.array([weights.get((*map(spelled, key[:-1]), key[-1]), 1.0) for key in keys])
+    weight = results.group_setting(lambda group: group.weight, default=1.0)
     weighted = frame.assign(
         mse_predicted=frame["mse_predicted"] * weight, mse_measured=frame["mse_measured"] * weight
     )
     grouped = weighted.groupby(["scheme", *swept, "trial", "round"], sort=False)
     return grouped[["mse_predicted", "mse_measured"]].sum(min_count=1).reset_index()
-
-
-def spelled(value: object) -> str:
-    """Spell a swept value alike whether it comes from the config or from the table."""
-    text = str("null" if value is None else from_cell(as_cell(value))).lower()
-    try:
-        return repr(float(text))
-    except ValueError:
-        return text
 
 
 def score_columns(frame: pd.DataFrame) -> list[str]:
@@ -176,9 +162,15 @@ def final_summary(results: Results) -> pd.DataFrame:
     return summary.merge(over_rounds(results, by), on=by, how="left")
 
 
-def to_csv(frame: pd.DataFrame) -> str:
-    """Return a small table as CSV, with its text safe for a spreadsheet."""
+def to_csv(frame: pd.DataFrame, swept: Mapping[str, SweptKey] | None = None) -> str:
+    """Return a small table as CSV, with its text safe for a spreadsheet.
+
+    Results are rounded. The values of `swept` keys are not, and stand as they do in metrics.csv.
+    """
     safe = frame.map(lambda value: as_cell(value) if isinstance(value, str) else value)
+    for column, key in (swept or {}).items():
+        if column in frame:
+            safe[column] = [as_written(as_cell(key.in_config(held))) for held in frame[column]]
     return str(safe.to_csv(index=False, float_format=_rounded, lineterminator="\n"))
 
 
