@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from flower_ota.config.schemes import preset as preset
     from flower_ota.engines.local import run_experiment as run_experiment
     from flower_ota.errors import JobsFailedError as JobsFailedError
+    from flower_ota.results.reading import read_devices as read_devices
     from flower_ota.results.reading import read_metrics as read_metrics
     from flower_ota.standalone import OtAStrategy as OtAStrategy
     from flower_ota.standalone import over_the_air as over_the_air
@@ -60,6 +61,7 @@ _HOMES = {
     "ota_mod": "flower_ota.strategies.apps.mod",
     "over_the_air": "flower_ota.standalone",
     "preset": "flower_ota.config.schemes",
+    "read_devices": "flower_ota.results.reading",
     "read_metrics": "flower_ota.results.reading",
     "run_experiment": "flower_ota.engines.local",
 }

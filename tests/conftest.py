@@ -49,6 +49,14 @@ def cli(monkeypatch, tmp_path):
     return lambda *words: CliRunner().invoke(app, [str(word) for word in words], catch_exceptions=False)
 
 
+@pytest.fixture(autouse=True)
+def no_report_fails(caplog):
+    """A run only warns when its report fails. A test that expects this calls `caplog.clear()`."""
+    yield
+    messages = [record.getMessage() for record in caplog.get_records("setup") + caplog.get_records("call")]
+    assert not [message for message in messages if message.startswith("The report could not be made")]
+
+
 @pytest.fixture
 def no_report(monkeypatch):
     """Skips drawing the report, which takes longer than a small run."""

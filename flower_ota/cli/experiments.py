@@ -128,9 +128,11 @@ def report(
 ) -> None:
     """Write the report again, or compare several runs."""
     with guarded():
+        from flower_ota.report.failures import explained_failure
         from flower_ota.report.page import write_report
 
         if out and (out / "run.json").exists() and [path.resolve() for path in folders] != [out.resolve()]:
             raise InputError(f"--out: {out} holds a run and its own report. Name a new folder.")
         target = choose_folder("report", out or (folders[0] if len(folders) == 1 else None), resume=False)
-        print(f"Report: {write_report(folders, target)}")
+        with explained_failure("The report", target):
+            print(f"Report: {write_report(folders, target)}")

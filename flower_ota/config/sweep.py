@@ -73,8 +73,8 @@ def _check_names_one_case(number: float, cases: Iterable[str]) -> None:
                 names.append(name)
     if any(name != str(number) for name in names):
         raise InputError(
-            f"sweep.case: the number {number} may stand for the case {' or '.join(names)}. Put quotes round the "
-            f'name, as in "{names[-1]}".'
+            f"sweep.case: the number {number} may stand for the case {' or '.join(names)}. Put quotes "
+            f'round the name, as in "{names[-1]}".'
         )
 
 

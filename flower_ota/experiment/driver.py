@@ -15,6 +15,7 @@ from flower_ota.experiment.event_files import EventFiles
 from flower_ota.experiment.row_feed import OnRows, RowFeed
 from flower_ota.experiment.runners import JobRunner
 from flower_ota.experiment.worker import Segment
+from flower_ota.report.failures import report_after_run
 from flower_ota.results.folder import ResultsFolder, package_versions, read_status
 from flower_ota.training.state import JobState
 
@@ -78,13 +79,13 @@ class Driver:
             with contextlib.suppress(OSError, RunError):
                 for running in self._running.values():
                     self._save(running)
-                self._folder.write_metrics()
+                self._folder.write_tables()
                 self._write_status("interrupted")
             raise
         finally:
             for runner in runners:
                 runner.close()
-        self._folder.write_metrics()
+        self._folder.write_tables()
         self._write_status("failed" if self.failures else "complete")
 
     def _start_next(self, runner: JobRunner) -> None:
@@ -166,9 +167,7 @@ def run_jobs(
         listeners.append(on_rows)
     driver = Driver(folder, engine, on_progress, listeners)
     driver.run(runners, send)
-    from flower_ota.report.page import write_report  # Matplotlib is slow to import, and workers never need it
-
-    write_report([folder.path], folder.path)
+    report_after_run(folder.path)
     if driver.failures:
         raise JobsFailedError(
             f"{len(driver.failures)} of {len(folder.distinct_jobs)} jobs failed; the others are in "

@@ -8,6 +8,7 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table as RichTable
 
+from flower_ota.report.failures import explained_failure
 from flower_ota.report.tables import Table, final_table
 from flower_ota.results.reading import read_results
 from flower_ota.results.summary import final_summary
@@ -84,7 +85,10 @@ def show(table: Table) -> None:
 
 def show_results(folder: Path) -> None:
     """Print a run's closing table and where its files are."""
-    results = read_results(folder)
-    if not results.metrics.empty:
-        show(final_table(results, final_summary(results)))
-    print(f"Results: {results.path}\nReport:  {results.path / 'report.html'}")
+    with explained_failure(f"The table of the finished results in {folder}", folder):
+        results = read_results(folder)
+        if not results.metrics.empty:
+            show(final_table(results, final_summary(results)))
+    print(f"Results: {results.path}")
+    if (results.path / "report.html").is_file():
+        print(f"Report:  {results.path / 'report.html'}")

@@ -4,7 +4,7 @@ import math
 import re
 import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -38,6 +38,11 @@ class Panel:
     joined: bool = True
 
 
+def finite_points(curves: pd.DataFrame) -> pd.DataFrame:
+    """Return the points that have a place on the axes, which an infinite score or cost has not."""
+    return curves[~curves[["x", "mean"]].isin([math.inf, -math.inf]).any(axis=1)]
+
+
 def curve_figure(
     panels: Sequence[Panel],
     x_label: str,
@@ -50,6 +55,7 @@ def curve_figure(
 
     At a column's `width`, they stand under each other.
     """
+    panels = [replace(panel, curves=finite_points(panel.curves)) for panel in panels]
     columns = 1 if width == COLUMN_INCHES else 2 if len(panels) == 4 else min(3, len(panels))
     rows = math.ceil(len(panels) / columns)
     shown = [name for name in styles if any((panel.curves["scheme"] == name).any() for panel in panels)]

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from flower_ota.channel.checks import InputError, suggestion
 from flower_ota.report.axes import axis_label, is_geometric, spans_decades
-from flower_ota.report.curves import Panel, curve_figure
+from flower_ota.report.curves import Panel, curve_figure, finite_points
 from flower_ota.report.selection import chosen_looks, names_among
 from flower_ota.report.style import COLUMN_INCHES, PAGE_INCHES, house_style, scheme_styles
 from flower_ota.report.tables import PERCENTAGES
@@ -109,7 +109,9 @@ def column_figure(
         raise InputError(
             f"--groups: {len(panels)} panels are too many for a figure. Choose with --groups or --where."
         )
-    every = pd.concat([panel.curves for panel in panels])
+    every = finite_points(pd.concat([panel.curves for panel in panels]))
+    if left_out := sum(len(panel.curves) for panel in panels) - len(every):
+        logger.warning("--y: %d of the points of %s against %s are infinite, and not drawn.", left_out, y, x)
     if x in results.swept and every["x"].nunique() == 1:  # a lone point gets its name in place of a scale
         name = results.swept_keys[x].text(every["x"].tolist()[0])
         panels = [replace(each, curves=each.curves.assign(x=name)) for each in panels]

@@ -92,8 +92,17 @@ def scheme_styles(
         solver = "auto" if scheme.power_control in OPTIMISERS else scheme.solver
         return replace(scheme, solver=solver, tolerance=None, max_iterations=500, max_power_dbm=None)
 
-    free = {essence(preset(name)): look for name, look in _PRESETS.items() if name not in schemes}
-    looks = {name: _PRESETS.get(name) or free.pop(essence(each), None) for name, each in schemes.items()}
+    # A scheme may hold a list, such as its `participants`, and so cannot be the key of a dict.
+    free = {name: essence(preset(name)) for name in _PRESETS if name not in schemes}
+
+    def take_free_look(scheme: Scheme) -> Look | None:
+        wanted = essence(scheme)
+        same = [name for name, other in free.items() if other == wanted]
+        for name in same:
+            del free[name]
+        return _PRESETS[same[-1]] if same else None
+
+    looks = {name: _PRESETS.get(name) or take_free_look(each) for name, each in schemes.items()}
     looks |= chosen or {}
     styles = {}
     for name, scheme in schemes.items():

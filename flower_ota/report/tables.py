@@ -6,10 +6,17 @@ from typing import Any
 
 import pandas as pd
 
+from flower_ota.results.accuracy import ACCURACIES
 from flower_ota.results.reading import Results
-from flower_ota.results.summary import ENOUGH_TRIALS, running_totals, score_columns, training_columns
+from flower_ota.results.summary import (
+    ENOUGH_TRIALS,
+    empty_columns,
+    running_totals,
+    score_columns,
+    training_columns,
+)
 
-PERCENTAGES = ("test_accuracy", "test_clients_accuracy", "train_accuracy", "accuracy_gap")
+PERCENTAGES = (*ACCURACIES, "accuracy_gap")
 SPENT_LABELS = {"air_seconds": "Air time (s)", "energy_joules": "Radiated energy (J)"}
 TOTAL_LABELS = {"epsilon": "Privacy loss ε"}
 _ERRORS = {
@@ -63,10 +70,13 @@ def _score(row: dict[str, Any], column: str) -> str:
     if math.isnan(mean):
         return "diverged" if row["diverged"] == row["trials"] else ""
     text = _digits(mean, column)
-    if row["trials"] - row["diverged"] >= ENOUGH_TRIALS:
-        text += f" ± {_digits(ci, column, 2)}"
-    elif not math.isnan(ci):
-        text += f" [{_digits(low, column)}, {_digits(high, column)}]"
+    expected = row["trials"] - row["diverged"]
+    count = row.get(f"trials_with_{column}", expected)
+    if not math.isnan(ci):
+        band = f"[{_digits(low, column)}, {_digits(high, column)}]"
+        text += f" ± {_digits(ci, column, 2)}" if count >= ENOUGH_TRIALS else f" {band}"
+    if count < expected:
+        text += f" ({count:.0f} of {row['trials']} trials)"
     faults = ["diverged", *["exploded"] * (column == "test_loss")]
     return text + "".join(f" ({row[fault]} {fault})" for fault in faults if row[fault])
 
@@ -100,6 +110,7 @@ def final_table(results: Results, summary: pd.DataFrame) -> Table:
     """Return the last test scores, the running totals and the mean aggregation error."""
     names, scores = ["scheme", *results.swept, "group"], score_columns(results.metrics)
     scores[1:1] = ["accuracy_gap"] * ("accuracy_gap" in summary)
+    scores += empty_columns(results.metrics, "test_")
     totals = _total_titles(summary)
     rows = [
         [
@@ -129,6 +140,7 @@ def final_table(results: Results, summary: pd.DataFrame) -> Table:
 def training_table(results: Results, summary: pd.DataFrame) -> Table:
     """Return the apps' own training metrics in the round of the final results."""
     names, columns = ["scheme", *results.swept, "group"], training_columns(results.metrics)
+    columns += empty_columns(results.metrics, "train_")
     rows = [
         [*(_plain(row[name]) for name in names), *(_score(row, column) for column in columns)]
         for row in results.as_text(summary).dropna(subset=columns, how="all").to_dict("records")

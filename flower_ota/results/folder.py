@@ -22,6 +22,7 @@ from flower_ota.config.jobs import Job, file_stem, plan_jobs
 from flower_ota.config.loader import load_stored, to_yaml
 from flower_ota.config.schema import Experiment
 from flower_ota.results.checkpoint import Checkpoint, save_arrays
+from flower_ota.results.devices import write_devices
 from flower_ota.results.files import PARTIAL, atomic, write_text
 from flower_ota.results.settings import check_same
 from flower_ota.results.table import write_metrics
@@ -90,6 +91,11 @@ class ResultsFolder:
     def is_empty(self) -> bool:
         """Whether nothing is in the folder that a run would have to keep."""
         return all(path.name == _LOCK or path.suffix == PARTIAL for path in self.path.glob("*"))
+
+    @property
+    def records_devices(self) -> bool:
+        """Whether the folder gets a devices.csv. A case may ask for it for its own jobs alone."""
+        return any(job.settings.record_devices for job in self.jobs)
 
     def check_writable(self, resume: bool) -> None:
         """Refuse to write over other results, or to resume them with other settings."""
@@ -186,10 +192,17 @@ class ResultsFolder:
         """Write the checkpoints' rows as CSV."""
         write_metrics(file, self.jobs, self.rows)
 
-    def write_metrics(self) -> None:
-        """Bring metrics.csv up to date."""
+    def devices_to(self, file: BinaryIO) -> None:
+        """Write the devices' rows in the checkpoints as CSV."""
+        write_devices(file, self.jobs, self.rows)
+
+    def write_tables(self) -> None:
+        """Bring metrics.csv up to date, and devices.csv if the run records its devices."""
         with atomic(self.path / "metrics.csv") as file:
             self.metrics_to(file)
+        if self.records_devices:
+            with atomic(self.path / "devices.csv") as file:
+                self.devices_to(file)
 
     def announce(self, plans: Sequence[str]) -> None:
         """Log those of the apps' plans that are new to this run, and store them all in plan.txt."""

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -12,9 +12,12 @@ import pandas as pd
 from flower_ota.channel.checks import InputError
 from flower_ota.config.jobs import Job
 from flower_ota.config.schema import Experiment, Group
+from flower_ota.results.accuracy import as_fractions, has_percentages
+from flower_ota.results.devices import heading_of
 from flower_ota.results.folder import ResultsFolder, read_status
 from flower_ota.results.swept import SweptKey, swept_keys
 from flower_ota.results.table import LATER_MEASURES, ROUND_MEASURES, from_cell
+from flower_ota.strategies.columns import DEVICE_COLUMNS
 
 _NAMES = ("scheme", "group")
 
@@ -89,8 +92,7 @@ def _damaged(table: Path, error: Exception) -> InputError:
     return InputError(f"{table}: it is damaged ({error}). Delete it; the checkpoints hold its rows.")
 
 
-def read_results(path: str | Path) -> Results:
-    """Read a folder. The rows of a run that is still going, or was killed, come from its checkpoints."""
+def _read_as_stored(path: str | Path) -> Results:
     folder = ResultsFolder.open(Path(path).expanduser())
     status = read_status(folder.path)
     table = folder.path / "metrics.csv"
@@ -105,6 +107,15 @@ def read_results(path: str | Path) -> Results:
     return Results(folder.path, folder.experiment, folder.jobs, status, metrics)
 
 
+def read_results(path: str | Path) -> Results:
+    """Read a folder, finished or not, to show or compare its results. Every accuracy in it is a fraction."""
+    results = _read_as_stored(path)
+    if not has_percentages(results.metrics):
+        return results
+    sources = results.group_setting(lambda group: repr((group.task, group.app, group.client_app)), default="")
+    return replace(results, metrics=as_fractions(results.metrics, sources))
+
+
 def read_metrics(path: str | Path) -> pd.DataFrame:
     """Return a results folder's metrics.csv, with names as the config spells them.
 
@@ -112,7 +123,41 @@ def read_metrics(path: str | Path) -> pd.DataFrame:
         path: The folder. The rows of an unfinished run come from its checkpoints.
 
     Returns:
-        One row for each scheme, sweep point, trial, round and group. Accuracy is a fraction, and an MSE is
-            linear and for one entry. Other units stand in the columns' names, as in `energy_joules`.
+        One row for each scheme, sweep point, trial, round and group. Accuracy is a fraction, unless an app
+            reports it in percent. An MSE is linear and for one entry. Other units stand in the columns'
+            names, as in `energy_joules`. A swept key's column holds numbers if its values are all different
+            numbers, booleans if they are all booleans, and otherwise their text.
     """
-    return read_results(path).metrics
+    return _read_as_stored(path).metrics
+
+
+def read_devices(path: str | Path) -> pd.DataFrame:
+    """Return the devices.csv of a run with `record_devices: true`, with names as `read_metrics` gives them.
+
+    Args:
+        path: The results folder. The rows of an unfinished run come from its checkpoints.
+
+    Returns:
+        One row for each scheme, sweep point, trial, round and device. Devices count from 0 within their
+            `group`. Each has its `status`, its `weight` in the server's average, its transmit power
+            `power_mw`, the `energy_joules` that it radiated, and its privacy loss `epsilon` so far. A value
+            that a device does not have is NaN.
+
+    Raises:
+        InputError: If the run did not record its devices.
+    """
+    folder = ResultsFolder.open(Path(path).expanduser())
+    if not folder.records_devices:
+        raise InputError(
+            f"record_devices: {folder.path} was run without it, and so has no devices.csv. Run the "
+            "experiment into a new folder with record_devices=true."
+        )
+    keys = {heading_of(name): key for name, key in swept_keys(folder.jobs).items()}
+    counts = dict.fromkeys(("trial", "round", "device"), int)
+    measures = {column: float for column in DEVICE_COLUMNS if column != "status"}
+    table = folder.path / "devices.csv"
+    with _stored_or_current(table, read_status(folder.path), folder.devices_to) as file:
+        try:
+            return _read_table(file, keys).astype(counts | measures)
+        except (ValueError, KeyError) as error:
+            raise _damaged(table, error) from None

@@ -10,7 +10,7 @@ from flower_ota.channel.scheme import Scheme
 from flower_ota.config.sweep import as_written
 from flower_ota.results.reading import Results
 from flower_ota.results.swept import SweptKey
-from flower_ota.results.table import ROUND_MEASURES, as_cell
+from flower_ota.results.table import MEASURES, ROUND_MEASURES, as_cell
 from flower_ota.strategies.columns import COLUMNS
 
 # With fewer trials, a t interval is so wide that it says less than their range.
@@ -100,6 +100,12 @@ def training_columns(frame: pd.DataFrame) -> list[str]:
     return sorted(columns, key=lambda name: "loss" not in name)
 
 
+def empty_columns(frame: pd.DataFrame, prefix: str) -> list[str]:
+    """Return those of a task's or an app's own metrics that it reported, but never as a number."""
+    own = [name for name in frame if name.startswith(prefix) and name not in MEASURES]
+    return [name for name in own if frame[name].isna().all()]
+
+
 def last_evaluations(results: Results) -> pd.DataFrame:
     """Return the rows of the latest evaluated round, with their scores averaged over `final_evaluations`.
 
@@ -139,7 +145,11 @@ def _gaps(results: Results, rows: pd.DataFrame) -> pd.Series | None:
 
 
 def final_summary(results: Results) -> pd.DataFrame:
-    """Return one row for each scheme, sweep point and group: the final scores, and `over_rounds`."""
+    """Return one row for each scheme, sweep point and group: the final scores, and `over_rounds`.
+
+    A score's mean leaves out the trials in which it is NaN. If there are any besides those that diverged,
+    the column `trials_with_NAME` counts the trials that remain.
+    """
     by, last = ["scheme", *results.swept, "group"], last_evaluations(results)
     summary = (
         last.assign(diverged=last["status"] == "diverged", exploded=last["status"] == "exploded")
@@ -152,13 +162,18 @@ def final_summary(results: Results) -> pd.DataFrame:
         )
         .reset_index()
     )
-    columns = [*score_columns(results.metrics), *training_columns(results.metrics)]
+    frame = results.metrics
+    columns = [*score_columns(frame), *empty_columns(frame, "test_")]
+    columns += [*training_columns(frame), *empty_columns(frame, "train_")]
     if (gaps := _gaps(results, last)) is not None:
         last, columns = last.assign(accuracy_gap=gaps), [*columns, "accuracy_gap"]
     for column in columns:
         names = {"mean": column, "ci": f"{column}_ci95", "low": f"{column}_low", "high": f"{column}_high"}
         scores = interval(last, by, column).rename(columns=names)
-        summary = summary.merge(scores.drop(columns="count"), on=by, how="left")
+        summary = summary.merge(scores, on=by, how="left")
+        count = summary.pop("count")
+        if (count < summary["trials"] - summary["diverged"]).any():
+            summary[f"trials_with_{column}"] = count
     return summary.merge(over_rounds(results, by), on=by, how="left")
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, BinaryIO
 
 from flower_ota.config.jobs import Job
-from flower_ota.strategies.columns import COLUMNS
+from flower_ota.strategies.columns import COLUMNS, DEVICE_ROWS
 from flower_ota.training.state import Row
 
 _FIRST = (
@@ -44,6 +44,11 @@ def from_cell(cell: Any) -> Any:
     return cell.removeprefix("'") if isinstance(cell, str) else cell
 
 
+def is_nan(value: Any) -> bool:
+    """Tell whether a value is NaN, which a table leaves empty."""
+    return isinstance(value, float) and math.isnan(value)
+
+
 def job_columns(job: Job) -> Row:
     """Return the columns that say which job a row is of."""
     point = {key: "null" if value is None else value for key, value in job.point.items()}
@@ -61,9 +66,11 @@ class Publisher:
     def publish(self, stored: Row) -> Row:
         """Add the job's own columns, and judge the model by its latest test loss.
 
-        Where the first model's loss is not known, the first that was measured takes its place.
+        Where the first model's loss is not known, the first that was measured takes its place. The row
+        that is returned has no NaN, and none of the devices' own values.
         """
         row, group = dict(stored), stored["group"]
+        row.pop(DEVICE_ROWS, None)
         if "initial_loss" in row:
             self._first[group] = row.pop("initial_loss")
         if not math.isfinite(row.get("test_loss", 0)):
@@ -75,7 +82,7 @@ class Publisher:
         limit = _EXPLOSION * abs(self._first.get(group, 0))
         if row["status"] == "ok" and self._latest.get(group, 0) > limit > 0:
             row["status"] = "exploded"
-        return self._columns | row
+        return self._columns | {key: value for key, value in row.items() if not is_nan(value)}
 
 
 def write_metrics(file: BinaryIO, jobs: Sequence[Job], rows_of: Callable[[Job], Iterable[Row]]) -> None:

@@ -16,7 +16,6 @@ from flower_ota.training.state import JobState
 CONFIG = {
     "rounds": 3,
     "evaluate_every": 1,
-    "save_models": False,
     "network": {"aps": 4},
     "schemes": ["level3"],
     "groups": {"wine": {"task": "wine", "devices": 2}},
@@ -46,8 +45,9 @@ def made_up_folder(path, cells_of, **keys):
                 for number in range(1, job.settings.rounds + 1)
                 for group in job.settings.groups
             ]
-            folder.save(job, JobState(job.settings.rounds, rows=rows))
-        folder.write_metrics()
+            models = [{} for _ in job.settings.groups]
+            folder.save(job, JobState(job.settings.rounds, models, rows))
+        folder.write_tables()
         folder.write_status({"status": "complete"})
     return folder.path
 

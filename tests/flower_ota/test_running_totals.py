@@ -90,6 +90,18 @@ def test_a_last_round_without_the_total_keeps_the_one_before(tmp_path):
     assert plotted(results, "epsilon", "trial")[0].lines[0].get_ydata().tolist() == [5]
 
 
+def test_an_infinite_total_is_shown_in_a_table_and_named_by_a_plot(tmp_path, caplog):
+    def cells(job, number, group):
+        return {"epsilon": np.inf if (number, job.trial) == (3, 1) else float(number)}
+
+    results = read_results(made_up_folder(tmp_path, cells, trials=2))
+    assert closing_cells(tmp_path, TITLE) == ["inf"]
+    (axes,) = plotted(results, "epsilon")
+    assert axes.get_yscale() == "linear"
+    assert axes.lines[0].get_ydata().tolist() == [1, 2]
+    assert "1 of the points of epsilon against round are infinite" in caplog.text
+
+
 def test_a_run_without_privacy_gets_no_such_column(tmp_path, no_report):
     config = {"rounds": 1, "schemes": ["error-free"], "groups": {"a": {"task": "wine"}}}
     assert "varepsilon" not in latex_table(read_results(run_experiment(config, tmp_path, workers=1)))
