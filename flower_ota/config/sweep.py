@@ -51,13 +51,12 @@ def sweep_points(sweep: dict[str, list[Any]]) -> list[dict[str, Any]]:
 
 def with_case(data: dict[str, Any], point: dict[str, Any]) -> dict[str, Any]:
     """Return a point with the name of its case, if the config has cases."""
-    given = point.get("case", data.get("case"))
-    case = convert(str | None, given, "sweep.case")
+    case = convert(str | None, point.get("case", data.get("case")), "sweep.case")
     if case is None:
         return point
     cases = data.get("cases") or {}
-    if type(given) in (int, float):
-        _check_names_one_case(given, cases)
+    if isinstance(point.get("case"), int | float):
+        _check_names_one_case(point["case"], cases)
     if case not in cases:
         mend = suggestion(case, cases) if cases else "Define it under cases."
         raise InputError(f"{'sweep: ' * ('case' in point)}case: '{case}' is not known. {mend}")

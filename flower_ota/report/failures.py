@@ -45,7 +45,7 @@ def report_after_run(folder: Path) -> None:
     except (InputError, RunError, OSError) as error:
         cause = error if isinstance(error, RunError) else f"The report could not be made ({error})."
         logger.warning(
-            "%s The results are whole in metrics.csv. To try again, run: flower-ota report '%s'",
+            "%s The results are in metrics.csv. To try again, run: flower-ota report '%s'",
             cause,
             folder,
         )

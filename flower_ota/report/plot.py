@@ -58,7 +58,7 @@ def _trial_rows(results: Results, x: str, y: str) -> pd.DataFrame:
 def _places(rows: pd.DataFrame, x: str, is_setting: bool) -> pd.Series:
     """Return where each scheme's steps lie on the x axis, from their places in the trials."""
     places = rows.groupby(["scheme", "step"])["x"]
-    if is_setting:
+    if is_setting or x == "round":
         return places.first()
     return places.max() if x in running_totals() else places.mean()
 
