@@ -6,11 +6,19 @@ from typing import Any
 
 import pandas as pd
 
+from flower_ota.results.accuracy import ACCURACIES
 from flower_ota.results.reading import Results
-from flower_ota.results.summary import ENOUGH_TRIALS, score_columns, training_columns
+from flower_ota.results.summary import (
+    ENOUGH_TRIALS,
+    empty_columns,
+    running_totals,
+    score_columns,
+    training_columns,
+)
 
-PERCENTAGES = ("test_accuracy", "test_clients_accuracy", "train_accuracy", "accuracy_gap")
+PERCENTAGES = (*ACCURACIES, "accuracy_gap")
 SPENT_LABELS = {"air_seconds": "Air time (s)", "energy_joules": "Radiated energy (J)"}
+TOTAL_LABELS = {"epsilon": "Privacy loss ε"}
 _ERRORS = {
     "relative_error": "Relative error (dB)",
     "mse_predicted": "Predicted MSE (dB)",
@@ -62,10 +70,13 @@ def _score(row: dict[str, Any], column: str) -> str:
     if math.isnan(mean):
         return "diverged" if row["diverged"] == row["trials"] else ""
     text = _digits(mean, column)
-    if row["trials"] - row["diverged"] >= ENOUGH_TRIALS:
-        text += f" ± {_digits(ci, column, 2)}"
-    elif not math.isnan(ci):
-        text += f" [{_digits(low, column)}, {_digits(high, column)}]"
+    expected = row["trials"] - row["diverged"]
+    count = row.get(f"trials_with_{column}", expected)
+    if not math.isnan(ci):
+        band = f"[{_digits(low, column)}, {_digits(high, column)}]"
+        text += f" ± {_digits(ci, column, 2)}" if count >= ENOUGH_TRIALS else f" {band}"
+    if count < expected:
+        text += f" ({count:.0f} of {row['trials']} trials)"
     faults = ["diverged", *["exploded"] * (column == "test_loss")]
     return text + "".join(f" ({row[fault]} {fault})" for fault in faults if row[fault])
 
@@ -82,29 +93,42 @@ def score_label(column: str) -> str:
     return f"{kind.capitalize()} {name}" + " (%)" * (column in PERCENTAGES)
 
 
+def _total_titles(summary: pd.DataFrame) -> dict[str, str]:
+    """Return the heading of each running total that has a value."""
+    filled = [column for column in running_totals() if summary[column].notna().any()]
+    return {column: f"{TOTAL_LABELS.get(column, column)} at the end" for column in filled}
+
+
 def final_titles(summary: pd.DataFrame) -> dict[str, str]:
     """Return the heading of each result that `final_table` can show, by its column."""
     scores = [column for column in summary if f"{column}_ci95" in summary and not column.startswith("train_")]
-    return {column: score_label(column) for column in scores} | {"gain": "Gain"} | _ERRORS
+    titles = {column: score_label(column) for column in scores}
+    return titles | _total_titles(summary) | {"gain": "Gain"} | _ERRORS
 
 
 def final_table(results: Results, summary: pd.DataFrame) -> Table:
-    """Return the last test scores and the mean aggregation error."""
+    """Return the last test scores, the running totals and the mean aggregation error."""
     names, scores = ["scheme", *results.swept, "group"], score_columns(results.metrics)
     scores[1:1] = ["accuracy_gap"] * ("accuracy_gap" in summary)
+    scores += empty_columns(results.metrics, "test_")
+    totals = _total_titles(summary)
     rows = [
         [
             *(_plain(row[name]) for name in names),
             f"{row['trials']} × {row['round']}",
             *(_score(row, column) for column in scores),
+            *("" if math.isnan(row[column]) else _digits(row[column], column) for column in totals),
             "" if math.isnan(row["gain"]) else f"{row['gain']:.3f}",
             *(_db(row[column]) for column in _ERRORS),
         ]
-        for row in summary.to_dict("records")
+        for row in results.as_text(summary).to_dict("records")
     ]
-    header = ["Scheme", *results.swept, "Group", "Trials × rounds", *map(score_label, scores), "Gain"]
-    note = (
-        f"Scores are means over trials ± 95% confidence, or [their range] for fewer than {ENOUGH_TRIALS}. "
+    header = ["Scheme", *results.swept, "Group", "Trials × rounds", *map(score_label, scores)]
+    header += [*totals.values(), "Gain"]
+    note = f"Scores are means over trials ± 95% confidence, or [their range] for fewer than {ENOUGH_TRIALS}. "
+    for title in totals.values():
+        note += f"{title} is the largest of any trial. "
+    note += (
         "The rest are means over all rounds. A gain under 1 shrinks what is sent; the relative error is "
         "against the round's step; MSE is for one entry, and the measured one counts the real part alone."
     )
@@ -116,9 +140,10 @@ def final_table(results: Results, summary: pd.DataFrame) -> Table:
 def training_table(results: Results, summary: pd.DataFrame) -> Table:
     """Return the apps' own training metrics in the round of the final results."""
     names, columns = ["scheme", *results.swept, "group"], training_columns(results.metrics)
+    columns += empty_columns(results.metrics, "train_")
     rows = [
         [*(_plain(row[name]) for name in names), *(_score(row, column) for column in columns)]
-        for row in summary.dropna(subset=columns, how="all").to_dict("records")
+        for row in results.as_text(summary).dropna(subset=columns, how="all").to_dict("records")
     ]
     return Table(
         "The apps' training metrics",
@@ -131,7 +156,7 @@ def training_table(results: Results, summary: pd.DataFrame) -> Table:
 def cost_table(results: Results, summary: pd.DataFrame) -> Table:
     """Return each scheme's signalling, air time and energy in a round."""
     by = ["scheme", *results.swept]
-    grouped = summary.groupby(by, sort=False)
+    grouped = results.as_text(summary).groupby(by, sort=False)
     costs = grouped.agg(
         {
             "devices": "sum",
@@ -164,7 +189,7 @@ def cost_table(results: Results, summary: pd.DataFrame) -> Table:
 
 def target_table(results: Results, costs: pd.DataFrame) -> Table:
     """Return what each scheme spends until a group reaches its target accuracy."""
-    shown = costs.assign(
+    shown = results.as_text(costs).assign(
         target=(100 * costs["target"]).map("{:.1f}".format),
         round=costs["round"].astype(object).where(costs["round"].notna(), "not reached"),
     )
@@ -201,7 +226,7 @@ def ranking_table(results: Results, ranked: pd.DataFrame) -> Table:
             ratio(row),
             *(_plain(row[key]) for key in titles),
         ]
-        for row in ranked.to_dict("records")
+        for row in results.as_text(ranked).to_dict("records")
     ]
     header = [*results.swept, "Scheme", "Trials that reach it", "Air time over the first", *titles.values()]
     note = (

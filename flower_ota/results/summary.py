@@ -1,14 +1,17 @@
 """Means over trials, with 95% confidence intervals from Student's t, or the range of a few trials."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
 from flower_ota.channel.scheme import Scheme
+from flower_ota.config.sweep import as_written
 from flower_ota.results.reading import Results
-from flower_ota.results.table import ROUND_MEASURES, as_cell, from_cell
+from flower_ota.results.swept import SweptKey
+from flower_ota.results.table import MEASURES, ROUND_MEASURES, as_cell
+from flower_ota.strategies.columns import COLUMNS
 
 # With fewer trials, a t interval is so wide that it says less than their range.
 ENOUGH_TRIALS = 5
@@ -38,31 +41,48 @@ def interval_db(frame: pd.DataFrame, by: Sequence[str], column: str) -> pd.DataF
     return _with_wide_bands(stats.assign(**in_db, ci=10 / np.log(10) * stats["ci"] / stats["mean"]))
 
 
+def running_totals() -> list[str]:
+    """Return the columns that are declared to hold all that has built up since the first round."""
+    return [name for name, column in COLUMNS.items() if column.over_rounds == "last"]
+
+
+def over_trials(frame: pd.DataFrame, by: Sequence[str], column: str) -> pd.DataFrame:
+    """Return `interval`, but for a running total the largest value of any trial as `mean`, with no band.
+
+    A privacy loss is a guarantee, and a mean over the trials would promise more than the worst one keeps.
+    """
+    stats = interval(frame, by, column)
+    if column not in running_totals():
+        return stats
+    largest = frame.dropna(subset=[column]).groupby(list(by), sort=False)[column].max().to_numpy()
+    return stats.assign(mean=largest, low=largest, high=largest, ci=np.nan)
+
+
+def over_rounds(results: Results, by: Sequence[str]) -> pd.DataFrame:
+    """Return one value of each of the radio's columns for each of `by`, as the column declares.
+
+    That is the mean over the rounds in which the group trained. For a running total it is the last value
+    of each trial, and then the largest of those.
+    """
+    frame = results.metrics
+    totals = running_totals()
+    averaged = [name for name in ROUND_MEASURES if name not in totals]
+    means = frame[frame["status"] != "ended"].groupby(list(by), sort=False)[averaged].mean()
+    of_trial = frame.groupby(["scheme", *results.swept, "trial", "group"], sort=False)
+    last = of_trial[totals].last().reset_index()
+    largest = last.groupby(list(by), sort=False)[totals].max()
+    return means.reset_index().join(largest, on=list(by))[[*by, *ROUND_MEASURES]]
+
+
 def weighted_sum_mse(results: Results) -> pd.DataFrame:
     """Return Σ_g ω_g·MSE_g, predicted and measured, for each scheme, sweep point, trial and round."""
     frame, swept = results.metrics, results.swept
-    weights = {
-        (*(spelled(job.point[key]) for key in swept), name): group.weight
-        for job in results.jobs
-        if job.trial == 0
-        for name, group in job.settings.groups.items()
-    }
-    keys = frame[[*swept, "group"]].itertuples(index=False)
-    weight = np.array([weights.get((*map(spelled, key[:-1]), key[-1]), 1.0) for key in keys])
+    weight = results.group_setting(lambda group: group.weight, default=1.0)
     weighted = frame.assign(
         mse_predicted=frame["mse_predicted"] * weight, mse_measured=frame["mse_measured"] * weight
     )
     grouped = weighted.groupby(["scheme", *swept, "trial", "round"], sort=False)
     return grouped[["mse_predicted", "mse_measured"]].sum(min_count=1).reset_index()
-
-
-def spelled(value: object) -> str:
-    """Spell a swept value alike whether it comes from the config or from the table."""
-    text = str("null" if value is None else from_cell(as_cell(value))).lower()
-    try:
-        return repr(float(text))
-    except ValueError:
-        return text
 
 
 def score_columns(frame: pd.DataFrame) -> list[str]:
@@ -78,6 +98,12 @@ def training_columns(frame: pd.DataFrame) -> list[str]:
     """Return the apps' own training metrics that have values, loss first."""
     columns = [name for name in frame if name.startswith("train_") and frame[name].notna().any()]
     return sorted(columns, key=lambda name: "loss" not in name)
+
+
+def empty_columns(frame: pd.DataFrame, prefix: str) -> list[str]:
+    """Return those of a task's or an app's own metrics that it reported, but never as a number."""
+    own = [name for name in frame if name.startswith(prefix) and name not in MEASURES]
+    return [name for name in own if frame[name].isna().all()]
 
 
 def last_evaluations(results: Results) -> pd.DataFrame:
@@ -119,7 +145,11 @@ def _gaps(results: Results, rows: pd.DataFrame) -> pd.Series | None:
 
 
 def final_summary(results: Results) -> pd.DataFrame:
-    """Return one row for each scheme, sweep point and group: final scores, and means over all rounds."""
+    """Return one row for each scheme, sweep point and group: the final scores, and `over_rounds`.
+
+    A score's mean leaves out the trials in which it is NaN. If there are any besides those that diverged,
+    the column `trials_with_NAME` counts the trials that remain.
+    """
     by, last = ["scheme", *results.swept, "group"], last_evaluations(results)
     summary = (
         last.assign(diverged=last["status"] == "diverged", exploded=last["status"] == "exploded")
@@ -132,26 +162,30 @@ def final_summary(results: Results) -> pd.DataFrame:
         )
         .reset_index()
     )
-    columns = [*score_columns(results.metrics), *training_columns(results.metrics)]
+    frame = results.metrics
+    columns = [*score_columns(frame), *empty_columns(frame, "test_")]
+    columns += [*training_columns(frame), *empty_columns(frame, "train_")]
     if (gaps := _gaps(results, last)) is not None:
         last, columns = last.assign(accuracy_gap=gaps), [*columns, "accuracy_gap"]
     for column in columns:
         names = {"mean": column, "ci": f"{column}_ci95", "low": f"{column}_low", "high": f"{column}_high"}
         scores = interval(last, by, column).rename(columns=names)
-        summary = summary.merge(scores.drop(columns="count"), on=by, how="left")
-    return summary.merge(
-        results.metrics.query("status != 'ended'")
-        .groupby(by, sort=False)[list(ROUND_MEASURES)]
-        .mean()
-        .reset_index(),
-        on=by,
-        how="left",
-    )
+        summary = summary.merge(scores, on=by, how="left")
+        count = summary.pop("count")
+        if (count < summary["trials"] - summary["diverged"]).any():
+            summary[f"trials_with_{column}"] = count
+    return summary.merge(over_rounds(results, by), on=by, how="left")
 
 
-def to_csv(frame: pd.DataFrame) -> str:
-    """Return a small table as CSV, with its text safe for a spreadsheet."""
+def to_csv(frame: pd.DataFrame, swept: Mapping[str, SweptKey] | None = None) -> str:
+    """Return a small table as CSV, with its text safe for a spreadsheet.
+
+    Results are rounded. The values of `swept` keys are not, and stand as they do in metrics.csv.
+    """
     safe = frame.map(lambda value: as_cell(value) if isinstance(value, str) else value)
+    for column, key in (swept or {}).items():
+        if column in frame:
+            safe[column] = [as_written(as_cell(key.in_config(held))) for held in frame[column]]
     return str(safe.to_csv(index=False, float_format=_rounded, lineterminator="\n"))
 
 
