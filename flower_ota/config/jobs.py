@@ -120,7 +120,7 @@ def plan_jobs(experiment: Experiment) -> list[Job]:
             stem = f"{number}-{file_stem(name)}-point{index}"
             first_trial.append(Job(replace(settings, schemes={name: scheme}), 0, stem, point))
             _check(first_trial[-1])
-    rows = experiment.trials * sum(job.settings.rounds * len(job.settings.groups) for job in first_trial)
+    rows = experiment.trials * sum(job.settings.rounds * _rows_in_a_round(job) for job in first_trial)
     if rows > MAX_ROWS:
         raise InputError(
             f"rounds: {rows:,} result rows are over the limit of {MAX_ROWS:,}. Split the experiment."
@@ -129,6 +129,12 @@ def plan_jobs(experiment: Experiment) -> list[Job]:
     return [
         replace(job, trial=trial, name=f"{job.name}-trial{trial}") for trial in trials for job in first_trial
     ]
+
+
+def _rows_in_a_round(job: Job) -> int:
+    """Return the rows that each round adds to metrics.csv and to devices.csv."""
+    settings = job.settings
+    return len(settings.groups) + (sum(settings.group_sizes) if settings.record_devices else 0)
 
 
 def check_radio_settings(scenario: Scenario, channel: Channel) -> None:

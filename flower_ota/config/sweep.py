@@ -11,7 +11,7 @@ from flower_ota.channel.checks import InputError, suggestion
 from flower_ota.config.convert import convert, unspelled
 from flower_ota.config.overrides import apply_changes, dotted_leaves, scheme_named
 from flower_ota.config.reader import read_text
-from flower_ota.config.schema import REPORT_KEYS, Resolved
+from flower_ota.config.schema import REPORT_KEYS, Experiment, Resolved
 from flower_ota.config.schemes import entry_name
 
 MAX_POINTS = 1_000
@@ -40,7 +40,7 @@ def sweep_points(sweep: dict[str, list[Any]]) -> list[dict[str, Any]]:
             )
         if key in REPORT_KEYS:
             raise InputError(f"sweep.{key}: it is for the report, and changes no job. Give one value.")
-        if not values or len(set(map(as_written, values))) < len(values):
+        if not values or len(set(map(repr, values))) < len(values):
             remedy = "List each value once" + ', with quotes round a name such as "1.10"' * (key == "case")
             raise InputError(f"sweep.{key}: it is empty, or lists a value twice. {remedy}.")
     count = math.prod(map(len, sweep.values()))
@@ -55,12 +55,20 @@ def with_case(data: dict[str, Any], point: dict[str, Any]) -> dict[str, Any]:
     if case is None:
         return point
     cases = data.get("cases") or {}
-    if isinstance(point.get("case"), int | float):
-        _check_names_one_case(point["case"], cases)
     if case not in cases:
         mend = suggestion(case, cases) if cases else "Define it under cases."
         raise InputError(f"{'sweep: ' * ('case' in point)}case: '{case}' is not known. {mend}")
     return {"case": case} | {key: value for key, value in point.items() if key != "case"}
+
+
+def check_sweep_names(experiment: Experiment) -> None:
+    """Refuse a sweep whose values a table could not tell apart, or that may name the wrong case."""
+    for key, values in experiment.sweep.items():
+        if len(set(map(as_written, values))) < len(values):
+            raise InputError(f"sweep.{key}: it lists a value twice, as a number and as text. List it once.")
+    for case in experiment.sweep.get("case", ()):
+        if isinstance(case, int | float):
+            _check_names_one_case(case, experiment.cases)
 
 
 def _check_names_one_case(number: float, cases: Iterable[str]) -> None:

@@ -11,6 +11,7 @@ from flower_ota.channel.models.recorded import snr_range
 from flower_ota.channel.scheme import UNUSED_OPTION
 from flower_ota.config.effects import Effects
 from flower_ota.config.jobs import Job
+from flower_ota.config.sweep import check_sweep_names
 from flower_ota.experiment.dry_run import Findings, dry_run
 from flower_ota.experiment.job_process import JobProcess, imported_libraries
 from flower_ota.experiment.kept_warnings import kept_warnings
@@ -42,6 +43,7 @@ def check_run(
     folder.check_writable(resume)
     effects, warnings = Effects(folder.experiment, folder.jobs, engine), []
     try:
+        check_sweep_names(folder.experiment)
         effects.check_sweep()
     except InputError as error:
         if folder.is_empty:

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from flower_ota.channel.ledger import Status
-from tests.properties.mixes import aggregates_of, draw_mix, play
+from flower_ota.strategies.measures import exchange_columns
+from tests.properties.mixes import aggregates_of, draw_mix, scenario_of
 
 SEEDS = pytest.mark.parametrize("seed", range(40))
 
@@ -49,15 +50,15 @@ def test_the_energy_and_the_air_time_are_those_of_the_signals_and_pilots_that_ar
             return x
 
     metered = replace(mix, radio=replace(mix.radio, impairments=[*mix.radio.impairments, Meter]))
-    [[aggregate, *_]] = aggregates_of(metered, [mix.updates(1)])
-    [results] = play(metered, [mix.updates(1)])
+    [aggregates] = aggregates_of(metered, [mix.updates(1)])
 
     scheme_dbm = mix.scheme.pilot_power_dbm
     pilot_power = 10 ** ((mix.radio.pilot_power_dbm if scheme_dbm is None else scheme_dbm) / 10)
     probes_each = int(bool(scheme))
     start = probes_each * len(mix.group)
     takes_turns = mix.scheme.sharing == "turns"
-    for group, (_, measures) in enumerate(results):
+    for group, aggregate in enumerate(aggregates):
+        measures = exchange_columns(aggregate, scenario_of(mix), group)
         counts = scheduled_counts(mix)
         in_a_block = pilot_symbols(mix, [counts[group]] if takes_turns else counts)
         data_in_a_block = (mix.radio.block_symbols or math.inf) - in_a_block

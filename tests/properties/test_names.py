@@ -3,12 +3,15 @@
 import html
 import json
 import random
+from unittest import mock
 
 import pandas as pd
 import pytest
 
 from flower_ota import InputError, load_config, read_metrics, run_experiment
+from flower_ota.config.effects import Effects
 from flower_ota.config.jobs import plan_jobs
+from flower_ota.config.sweep import check_sweep_names
 from flower_ota.report.latex import escaped, latex_table
 from flower_ota.report.page import write_report
 from flower_ota.report.selection import at_points
@@ -160,6 +163,7 @@ def test_the_costs_of_a_target_and_the_weights_belong_to_their_own_case(tmp_path
 def test_a_swept_case_that_looks_like_a_number_is_never_taken_for_another():
     def cases_run(names, listed):
         experiment = load_config(CONFIG | {"cases": {name: {} for name in names}}, f"sweep.case={listed}")
+        check_sweep_names(experiment)
         return [job.point["case"] for job in plan_jobs(experiment)]
 
     assert cases_run(["2.5", "2", "2.0", "[x"], "[2.5, 2]") == [2.5, 2]
@@ -169,6 +173,14 @@ def test_a_swept_case_that_looks_like_a_number_is_never_taken_for_another():
             cases_run(["2.5", "2.50"], listed)
 
 
-def test_two_values_that_a_table_would_spell_alike_are_refused():
+def test_two_values_that_a_table_would_spell_alike_are_refused_but_a_stored_folder_opens(tmp_path, no_report):
+    config = CONFIG | {"sweep": {"groups.g.learning_rate": [1, "1"]}}
+    config |= {"rounds": 1, "groups": {"g": {"task": "wine", "devices": 2}}, "schemes": ["error-free"]}
     with pytest.raises(InputError, match="lists a value twice"):
-        plan_jobs(load_config(CONFIG | {"sweep": {"scheme_overrides.participants": [1, "1"]}}))
+        run_experiment(config, tmp_path)
+    with (
+        mock.patch("flower_ota.experiment.preflight.check_sweep_names"),
+        mock.patch.object(Effects, "check_sweep"),
+    ):
+        run_experiment(config, tmp_path)
+    assert len(read_metrics(tmp_path)) == 2
