@@ -39,6 +39,7 @@ nav:
   - Reference:
       - configuration.md
       - api.md
+      - upgrading.md
       - contributing.md
 
 validation:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 # An editable install's metadata keeps the version at which it was installed.
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # channel/ and strategies/ stand beside this package in the repository. A wheel holds them inside it, and
 # a checkout links to them. Flower's bundle, and a checkout made without links, have neither.

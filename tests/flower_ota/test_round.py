@@ -21,7 +21,8 @@ def main(grid, rounds):
     arrays = FIRST
     for number in range(1, rounds + 1):
         for _ in range(2):
-            content = RecordDict({"arrays": ArrayRecord(arrays), "config": ConfigRecord({"server-round": number})})
+            config = ConfigRecord({"server-round": number})
+            content = RecordDict({"arrays": ArrayRecord(arrays), "config": config})
             messages = [Message(content, node, "train") for node in grid.get_node_ids()]
             mean, _ = FedAvg().aggregate_train(number, grid.send_and_receive(messages))
         arrays = mean.to_numpy_ndarrays()

@@ -25,7 +25,7 @@ def idle_keys(mix):
 
 
 def changed(mix, section, key):
-    """Yield the mix with each other value of the key that is allowed, and that is said to have no effect too."""
+    """Yield the mix with each other allowed value of the key that is said to have no effect too."""
     for value in VALUES[section].get(key, ()):
         with contextlib.suppress(InputError):
             other = replace(mix, **{section: replace(getattr(mix, section), **{key: value})})
