@@ -65,13 +65,13 @@ class Schedule:
         chosen: The devices that the scheduler has chosen. Pilots are assigned only to these.
         present: The chosen devices that have a link. They are asked to train and to send.
         probed: The devices that sent one pilot symbol, because the scheduler wanted to see their channels.
-        first_block: The true channels (K, L, N) of the first coherence block, if those probes have seen them.
+        probed_channels: The true channels (K, L, N) that those probes saw, which the first block then has.
     """
 
     chosen: BoolArray
     present: BoolArray
     probed: BoolArray
-    first_block: AnyArray | None = None
+    probed_channels: AnyArray | None = None
 
     def among(self, devices: BoolArray) -> "Schedule":
         """Return the schedule in which only the marked devices may send."""
@@ -79,7 +79,7 @@ class Schedule:
 
     def for_later_exchange(self) -> "Schedule":
         """Return the same choice for a later exchange of the round, which has new fading and no probes."""
-        return replace(self, probed=np.zeros_like(self.probed), first_block=None)
+        return replace(self, probed=np.zeros_like(self.probed), probed_channels=None)
 
 
 @dataclass(frozen=True)
@@ -222,6 +222,7 @@ class Reception:
     Attributes:
         sums: Each group's estimate of its weighted sum Σγν·s, (D,).
         predicted_mse: The closed-form error of one entry of each sum, (G,). It is NaN where none is known.
+            It is the paper's formula, which also counts the imaginary error, except with `real_part`.
         ledger: Who sent, with what weight and at what cost.
         designs: The designs of the first coherence block with their solver's progress, if a solver ran.
         first_block: The very first design, on an analogue link.

@@ -25,7 +25,7 @@ from flower_ota.channel.validation import check_channels, check_settings
 logger = logging.getLogger("flower_ota")
 
 Link = Callable[[Exchange, Sounding, JobMemory], Reception]
-# The link for each value of the scheme's key `access`. The paper's is the analogue one.
+# The link for each value of the scheme's key `access`. Its default, None, is the paper's analogue link.
 LINKS: dict[str | None, Link] = {None: analogue_link, "mmse": digital_link, "tdma": digital_link}
 
 

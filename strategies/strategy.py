@@ -62,37 +62,29 @@ class OtAStrategy:
                 builds it with `MultiTaskStrategy.exchange`, and gives the same one to each group's strategy.
             model: The group's global model, from which its devices have trained.
         """
-        # The channel module simulates the estimation error, the design, the superposition and the noise.
+        # The channel module simulates the estimation error, the design, the superposition and the noise. For
+        # the paper's schemes, that happens in channel/link/analogue.py.
         reception = self.uplink.receive(exchange, self._memory)
 
         reports = exchange.reports
         devices = reports.devices_of(self.group)
         weights = reception.ledger.weight[devices]
-        if not weights.any():
-            return Aggregate(
-                model, reception, has_diverged=not len(devices) and self.group in exchange.diverged
-            )
+        if not weights.any():  # Nothing of this group has arrived.
+            has_diverged = not len(devices) and self.group in exchange.diverged
+            return Aggregate(model, reception, has_diverged)
 
-        # The air gives Σγν·s, and the side channel Σγθ̄. Together they estimate Σγθ, which undoes the
-        # normalisation s = (θ − θ̄)/ν.
-        received_sum = reception.sums[self.group]
-        average = received_sum + reports.group_mean(self.group)
+        # The air gives a noisy estimate of Σγν·s, in which the transmit coefficients and the combiner have
+        # already applied the weights γ. Adding Σγθ̄, from the side channel, undoes the normalisation
+        # s = (θ − θ̄)/ν. The result is the paper's recovered parameter vector θ̂ ≈ Σγθ.
+        average = reception.sums[self.group] + reports.group_mean(self.group)
 
-        # The measures need the result with no channel. It comes first, since decoding may change the memory.
-        exact_sum = (
-            self.uplink.error_free_sum(exchange, self.group) if self.scheme.has_radio else received_sum
-        )
-        desired = self._desired_vector(exchange, exact_sum, model)
-
-        downlink = Downlink(exchange.server_round, exchange.stream_counter, model, broadcast=self.broadcast())
-        vector = self.codec.decode(average, downlink, self._decoder_memory())
-        self._memory[f"broadcast {self.group}"] = downlink.broadcast
+        # The paper has no encodings and no buffers. Then these steps only give θ̂ the shapes of the model.
+        vector, decoder_state = self._decode(average, exchange, model)
         buffers = [reports.buffers[device] for device in devices.tolist()]
         recovered = self.codec.next_model(vector, model, buffers, weights)
 
-        errors = self._sum_errors(exchange, reception, exact_sum)
-        if (desired_step := energy(self.codec.step(desired, model))) > 0:
-            errors["relative_error"] = energy(vector - desired) / desired_step
+        errors = self._measure_errors(exchange, reception, vector, model)
+        self._memory.update(decoder_state)
         return Aggregate(recovered or model, reception, has_diverged=recovered is None, errors=errors)
 
     def encode(self, device: int, trained: Arrays, examples: float, downlink: Downlink) -> Upload:
@@ -111,21 +103,27 @@ class OtAStrategy:
         message = sum(array.nbytes // array.real.itemsize for array in self.broadcast().values())
         return layout.length + buffers + message
 
-    def _decoder_memory(self) -> Memory:
-        return self._memory.setdefault(f"decoder {self.group}", {})
+    def _decode(self, average: Vector, exchange: Exchange, model: Arrays) -> tuple[Vector, JobMemory]:
+        """Undo the encodings. Return the vector, and what a user's encoding would then have remembered.
 
-    def _desired_vector(self, exchange: Exchange, exact_sum: Vector, model: Arrays) -> Vector:
-        """Return what the same encoding gives with no channel, on the uplink or on the downlink."""
-        if exchange.reference:
-            exchange = exchange.reference
-            exact_sum = self.uplink.error_free_sum(exchange, self.group)
-        average = exact_sum + exchange.reports.group_mean(self.group)
+        The job's memory is not changed. The encoding is told what its devices were told on the downlink.
+        """
         downlink = Downlink(exchange.server_round, exchange.stream_counter, model, broadcast=self.broadcast())
-        return self.codec.decode(average, downlink, dict(self._decoder_memory()))
+        memory = dict(self._memory.get(f"decoder {self.group}", {}))
+        vector = self.codec.decode(average, downlink, memory)
+        return vector, {f"decoder {self.group}": memory, f"broadcast {self.group}": downlink.broadcast}
 
-    def _sum_errors(self, exchange: Exchange, reception: Reception, exact_sum: Vector) -> dict[str, float]:
-        """Compare the received sum with the exact one. A measure that does not exist is left out."""
+    def _measure_errors(
+        self, exchange: Exchange, reception: Reception, vector: Vector, model: Arrays
+    ) -> dict[str, float]:
+        """Compare what has arrived with what would have without a channel. None of this reaches the model.
+
+        A measure that does not exist, such as a ratio to 0, is left out.
+        """
         received_sum = reception.sums[self.group]
+        exact_sum = (
+            self.uplink.error_free_sum(exchange, self.group) if self.scheme.has_radio else received_sum
+        )
         targets = exchange.reports.target[exchange.reports.devices_of(self.group)]
         errors = {
             "mse_measured": energy(exact_sum - received_sum) / len(exact_sum),
@@ -135,4 +133,12 @@ class OtAStrategy:
             errors["mse_predicted"] = float(reception.predicted_mse[self.group])
         if (exact_energy := energy(exact_sum)) > 0:
             errors["gain"] = inner_product(received_sum, exact_sum) / exact_energy
+
+        # The desired model is that of the same encoding with no channel, on the uplink or on the downlink.
+        if exchange.reference:
+            exchange = exchange.reference
+            exact_sum = self.uplink.error_free_sum(exchange, self.group)
+        desired, _ = self._decode(exact_sum + exchange.reports.group_mean(self.group), exchange, model)
+        if (desired_step := energy(self.codec.step(desired, model))) > 0:
+            errors["relative_error"] = energy(vector - desired) / desired_step
         return errors

@@ -1,7 +1,8 @@
 """The analogue link, in which the channel itself adds the devices' symbols up.
 
 This is the system model of Sections II and III of arXiv:2501.17874. Shapes use its letters: K scheduled
-devices, G groups, and L sites with N antennas each. B coherence blocks are computed at a time, for speed.
+devices, G groups, and L sites, which are access points or base stations, with N antennas each.
+B coherence blocks are computed at a time, for speed.
 """
 
 from flower_ota.channel.arrays import AnyArray
@@ -32,14 +33,15 @@ def analogue_link(exchange: Exchange, sounding: Sounding, memory: JobMemory) -> 
     for blocks in frame.coherence_blocks():
         # The true channels are h ~ CN(0, R). The receiver estimates them from the pilots.
         h_hat = blocks.channels.estimate(blocks.statistics)
-        # From the estimates and the reports, it chooses the coefficients b and the combiners v.
+        # It chooses the coefficients b and the combiners v, so that v_gᴴ·ĥ_k·b_k is close to γ_k·ν_k for the
+        # devices of group g, and close to 0 for the others. The level of cooperation decides how.
         design = designer.choose(h_hat, blocks)
         # Device k sends x_k = b_k·s_k.
-        x = transmit(frame, blocks, design, impairments)
+        transmission = transmit(frame, blocks, design, impairments)
         # Site l receives y_l = Σ_k h_kl·x_k + n_l, and group g's estimate is Σ_l v_glᴴ·y_l.
-        sums = propagate_and_combine(x, blocks, design, impairments, sounding)
+        sums = propagate_and_combine(transmission, blocks, design, impairments, sounding)
         # The sums are put into their slots, and the energy and the air time into the ledger.
-        tally.add(blocks, design, x, sums)
+        tally.add(blocks, design, transmission, sums)
 
     designer.learn_from(tally.device_gains, tally.has_sent)
     return tally.reception()
@@ -48,13 +50,13 @@ def analogue_link(exchange: Exchange, sounding: Sounding, memory: JobMemory) -> 
 def transmit(
     frame: Frame, blocks: BlockBatch, design: BatchDesign, impairments: ImpairmentChain
 ) -> Transmission:
-    """Return the signals x = b·s that the senders radiate in some blocks, with the h and v that they meet.
+    """Describe the signals x = b·s that the senders radiate in some blocks, and all that they will meet.
 
-    The product is not formed unless an impairment, such as an amplifier, needs it.
+    The transmission holds b and s apart. Their product is formed only if an impairment needs it.
     """
     senders = blocks.senders
     everyone_sends = len(senders) == design.b.shape[1]
-    x = Transmission(
+    transmission = Transmission(
         h=blocks.channels.h if everyone_sends else blocks.channels.h[:, senders],
         b=design.b[:, senders],
         v=design.v[:, blocks.groups],
@@ -65,19 +67,25 @@ def transmit(
         first_slot=blocks.slots.start,
         width=frame.block_slots,
     )
-    return impairments.at_transmitters(x, senders)
+    return impairments.at_transmitters(transmission, senders)
 
 
 def propagate_and_combine(
-    x: Transmission, blocks: BlockBatch, design: BatchDesign, impairments: ImpairmentChain, sounding: Sounding
+    transmission: Transmission,
+    blocks: BlockBatch,
+    design: BatchDesign,
+    impairments: ImpairmentChain,
+    sounding: Sounding,
 ) -> AnyArray:
     """Return vᴴ(Σ_k h_k·x_k + n) for each group that sends in these blocks, (groups, slots).
 
-    The symbols are real, so this is the real part, unless the scheme packs two entries into a symbol.
+    The paper keeps the complex number. A model is real, so only the real part is returned here, unless the
+    scheme packs two entries into a symbol.
     """
-    x = impairments.with_interference(x, blocks.statistics)
-    hooks = ReceiveHooks(impair=impairments.at_antennas(blocks.senders), detect=design.detector)
-    if sounding.scenario.radio.transmission == "fast" and hooks == ReceiveHooks():
-        # Both steps are linear, so they are fused: (vᴴh·b)·s plus combined noise. No y is ever formed.
-        return transmit_fast(x, blocks.noise_rng)
-    return transmit_per_antenna(x, blocks.noise_rng, sounding.fronthaul, hooks)
+    transmission = impairments.with_interference(transmission, blocks.statistics)
+    impair = impairments.at_antennas(blocks.senders)
+    if impair or design.detector or sounding.scenario.radio.transmission == "per-antenna":
+        hooks = ReceiveHooks(impair, design.detector)
+        return transmit_per_antenna(transmission, blocks.noise_rng, sounding.fronthaul, hooks)
+    # By default nobody needs y. Both steps are linear, so they are fused into (vᴴh·b)·s plus combined noise.
+    return transmit_fast(transmission, blocks.noise_rng)

@@ -27,25 +27,25 @@ class ImpairmentChain:
         self._memory = memory
         self._streams: dict[str, np.random.Generator] = {}
 
-    def at_transmitters(self, x: Transmission, senders: IntArray) -> Transmission:
+    def at_transmitters(self, tx: Transmission, senders: IntArray) -> Transmission:
         """Return what is radiated, after the amplifiers and the errors of phase, timing and frequency."""
         if self._acting_at("transmit"):
-            signals = np.repeat(x.b.T.astype(np.complex64), np.diff(x.edges), axis=1)
-            signals *= np.array(x.symbols)
-            signals = self._apply("transmit", senders, signals, x.first_slot)
-            x = replace(x, b=np.ones(x.b.shape, complex), symbols=list(signals))
+            signals = np.repeat(tx.b.T.astype(np.complex64), np.diff(tx.edges), axis=1)
+            signals *= np.array(tx.symbols)
+            signals = self._apply("transmit", senders, signals, tx.first_slot)
+            tx = replace(tx, b=np.ones(tx.b.shape, complex), symbols=list(signals))
         for impairment in self._acting_at("distort"):
             # A device's offset is drawn once for the exchange, whoever else is scheduled.
             rng = self._sounding.rng(impairment.stream, self._exchange.stream_counter)
             offsets = rng.standard_normal(len(self._sounding.members))
-            x = impairment.distort(x, offsets[self._sounding.among_members[senders]])
-        return x
+            tx = impairment.distort(tx, offsets[self._sounding.among_members[senders]])
+        return tx
 
-    def with_interference(self, x: Transmission, statistics: ChannelStatistics) -> Transmission:
+    def with_interference(self, tx: Transmission, statistics: ChannelStatistics) -> Transmission:
         """Add the senders from outside the network, such as a jammer."""
         for impairment in self._acting_at("interfere"):
-            x = impairment.interfere(x, statistics, self._stream(impairment.name))
-        return x
+            tx = impairment.interfere(tx, statistics, self._stream(impairment.name))
+        return tx
 
     def at_antennas(self, senders: IntArray) -> Callable[[AnyArray, int], AnyArray] | None:
         """Return the function `impair(y, first_slot)`, or None if nothing acts on the antennas' signals."""

@@ -32,21 +32,22 @@ class Tally:
         self._designs: list[Design] = []
         self._first_block: BlockDesign | None = None
 
-    def add(self, blocks: BlockBatch, design: BatchDesign, x: Transmission, sums: AnyArray) -> None:
-        """Take the combiners' outputs `sums` for some blocks, and charge for the signals `x`."""
+    def add(self, blocks: BlockBatch, design: BatchDesign, tx: Transmission, sums: AnyArray) -> None:
+        """Take the combiners' outputs `sums` for some blocks, and charge for the transmission `tx`."""
         for position, group_sum in zip(blocks.groups, sums, strict=True):
             self._add_sum(position, group_sum, blocks, design)
 
-        first_block = blocks.slots.start // self._frame.block_slots
-        self._block_energy[blocks.senders, first_block : first_block + len(x.b)] += x.block_energies()
+        block = blocks.slots.start // self._frame.block_slots
+        self._block_energy[blocks.senders, block : block + len(tx.b)] += tx.block_energies()
         self._data_symbols += blocks.slot_counts @ ((design.b != 0) & (design.problem.target > 0))
         self._summed_gains += blocks.slot_counts @ design.solution.gains
         load = self._sounding.fronthaul_load(len(blocks.groups), slots=blocks.slot_counts.sum())
-        self._fronthaul_scalars += load.signals + len(x.b) * load.combiners
+        self._fronthaul_scalars += load.signals + len(tx.b) * load.combiners
 
-        if first_block == 0:
+        if block == 0:
             self._designs += design.solution.designs[:1]
         if self._first_block is None:
+            # This b belongs to the problem, which takes correlated symbols as having unit power.
             self._first_block = BlockDesign(design.problem, design.solution.b[0], design.v[0])
 
     def _add_sum(self, position: int, group_sum: AnyArray, blocks: BlockBatch, design: BatchDesign) -> None:

@@ -33,46 +33,46 @@ class ReceiveHooks:
 
 
 def transmit_per_antenna(
-    x: Transmission, rng: np.random.Generator, fronthaul: Fronthaul, hooks: ReceiveHooks | None = None
+    tx: Transmission, rng: np.random.Generator, fronthaul: Fronthaul, hooks: ReceiveHooks | None = None
 ) -> AnyArray:
     """Return each group's estimate (G, slots), with the same distribution as `transmit_fast` gives."""
     hooks = hooks or ReceiveHooks()
-    groups, sites, antennas = x.v.shape[1:]
-    output = np.empty((groups, len(x.symbols[0])), np.complex64 if x.is_complex else np.float32)
+    groups, sites, antennas = tx.v.shape[1:]
+    output = np.empty((groups, len(tx.symbols[0])), np.complex64 if tx.is_complex else np.float32)
     step = None
     if hooks.impair or hooks.detect:
         step = _HOOK_SLOTS * max(1, _HOOK_ENTRIES // (_HOOK_SLOTS * sites * antennas))
 
     def to_cpu(streams: AnyArray) -> AnyArray:
-        if not x.level.has_fronthaul:
+        if not tx.level.has_fronthaul:
             return streams
-        if x.quantiser:
-            streams = x.quantiser.quantise_streams(streams, rng)
+        if tx.quantiser:
+            streams = tx.quantiser.quantise_streams(streams, rng)
         return fronthaul.transfer("signals", streams)
 
-    for block, (start, stop) in enumerate(itertools.pairwise(x.edges)):
-        v = x.v[block]
-        if x.level.is_central and x.level.combines_at_aps:
+    for block, (start, stop) in enumerate(itertools.pairwise(tx.edges)):
+        v = tx.v[block]
+        if tx.level.is_central and tx.level.combines_at_aps:
             fronthaul.transfer("combiners", v)
         for slots in cached_ranges(start, stop, sites * antennas, step):
-            y = _propagate(x, block, slots, rng)
+            y = _propagate(tx, block, slots, rng)
             if hooks.impair:
-                y = hooks.impair(y, x.first_slot + slots.start)
+                y = hooks.impair(y, tx.first_slot + slots.start)
             if hooks.detect:
                 estimate = hooks.detect(to_cpu(y), block)
-            elif x.level.combines_at_aps:
+            elif tx.level.combines_at_aps:
                 # At Levels 1 and 2, each AP combines its own antennas, and the CPU adds the results up.
                 estimate = to_cpu(v.conj().transpose(1, 0, 2) @ y).sum(axis=0)
             else:
                 estimate = v.reshape(groups, -1).conj() @ to_cpu(y).reshape(sites * antennas, -1)
-            output[:, slots] = estimate if x.is_complex else estimate.real
+            output[:, slots] = estimate if tx.is_complex else estimate.real
     return output
 
 
-def _propagate(x: Transmission, block: int, slots: slice, rng: np.random.Generator) -> AnyArray:
+def _propagate(tx: Transmission, block: int, slots: slice, rng: np.random.Generator) -> AnyArray:
     """Return y_l = Σ_k h_kl·b_k·s_k + n_l for some slots of one block, (L, N, slots)."""
-    devices, sites, antennas = x.h.shape[1:]
-    effective_channels = x.h[block].reshape(devices, -1).T * x.b[block]
-    symbols = np.array([s[slots] for s in x.symbols])
-    noise = np.sqrt(x.noise_power) * complex_normal(rng, (sites * antennas, symbols.shape[1]))
+    devices, sites, antennas = tx.h.shape[1:]
+    effective_channels = tx.h[block].reshape(devices, -1).T * tx.b[block]
+    symbols = np.array([s[slots] for s in tx.symbols])
+    noise = np.sqrt(tx.noise_power) * complex_normal(rng, (sites * antennas, symbols.shape[1]))
     return np.asarray((effective_channels @ symbols + noise).reshape(sites, antennas, -1))

@@ -112,8 +112,8 @@ class Sounding:
             h_at_pilots = scenario.channels.draw(counter, number, blocks)
             if len(self.devices) < h_at_pilots.shape[1]:
                 h_at_pilots = h_at_pilots[:, self.devices, self._sites]
-        if number == 0 and exchange.schedule.first_block is not None:
-            h_at_pilots[0] = exchange.schedule.first_block[self.devices, self._sites]
+        if number == 0 and exchange.schedule.probed_channels is not None:
+            h_at_pilots[0] = exchange.schedule.probed_channels[self.devices, self._sites]
 
         pilot_noise = self.statistics.pilot_noise(self.rng("pilot noise", counter, number), blocks)
         if self._is_metered:

@@ -66,47 +66,49 @@ class Transmission:
         return np.asarray(energies * np.abs(self.b.T) ** 2)
 
 
-def transmit_fast(x: Transmission, rng: np.random.Generator) -> AnyArray:
-    """Return each group's combiner output, (G, slots): its real part, unless `x.is_complex`."""
+def transmit_fast(tx: Transmission, rng: np.random.Generator) -> AnyArray:
+    """Return each group's combiner output, (G, slots): its real part, unless `tx.is_complex`."""
     # The imaginary part of vᴴy is the real part of (jv)ᴴy, so only real parts need to be simulated.
-    v = np.concatenate([x.v, 1j * x.v], axis=1) if x.is_complex else x.v
+    v = np.concatenate([tx.v, 1j * tx.v], axis=1) if tx.is_complex else tx.v
     combiners = v.reshape(*v.shape[:2], -1)  # The antennas of all sites are stacked: (B, G, LN).
-    channels = x.h.reshape(*x.b.shape, -1)
+    channels = tx.h.reshape(*tx.b.shape, -1)
 
-    gains = combiners.conj() @ channels.swapaxes(1, 2) * x.b[:, None]  # vᴴh·b, (B, G, K)
-    noise_covariance = x.noise_power / 2 * (combiners @ adjoint(combiners)).real.astype(float)  # (B, G, G)
+    gains = combiners.conj() @ channels.swapaxes(1, 2) * tx.b[:, None]  # vᴴh·b, (B, G, K)
+    # The real part of the combined noise has half of its power, (B, G, G).
+    noise_covariance = tx.noise_power / 2 * (combiners @ adjoint(combiners)).real.astype(float)
 
-    if len(x.h) == 1 and not np.iscomplexobj(x.symbols[0]) and not x.quantiser:
+    is_one_block = len(tx.h) == 1
+    if is_one_block and not np.iscomplexobj(tx.symbols[0]) and not tx.quantiser:
         # This is the paper's case, of one block and real symbols. It needs no copy of the symbols.
-        output = superpose(gains[0].real, x.symbols)
+        output = superpose(gains[0].real, tx.symbols)
         noise_root = _covariance_root(noise_covariance)[0]
-        for slots in cached_ranges(0, output.shape[1], len(x.symbols)):
+        for slots in cached_ranges(0, output.shape[1], len(tx.symbols)):
             output[:, slots] += noise_root @ rng.standard_normal(output[:, slots].shape, np.float32)
     else:
-        output = _through_blocks(x, v, gains, noise_covariance, rng)
+        output = _through_blocks(tx, v, gains, noise_covariance, rng)
 
-    groups = x.v.shape[1]
-    return output[:groups] + 1j * output[groups:] if x.is_complex else output
+    groups = tx.v.shape[1]
+    return output[:groups] + 1j * output[groups:] if tx.is_complex else output
 
 
 def _through_blocks(
-    x: Transmission, v: AnyArray, gains: AnyArray, noise_covariance: AnyArray, rng: np.random.Generator
+    tx: Transmission, v: AnyArray, gains: AnyArray, noise_covariance: AnyArray, rng: np.random.Generator
 ) -> AnyArray:
     """Return Re(gains·s) plus noise, with one batched product for all blocks."""
-    blocks = len(x.h)
-    length = len(x.symbols[0])
-    width = x.width if blocks > 1 else length
-    start = x.first_slot % x.width if blocks > 1 else 0
+    blocks = len(tx.h)
+    length = len(tx.symbols[0])
+    width = tx.width if blocks > 1 else length
+    start = tx.first_slot % tx.width if blocks > 1 else 0
 
     # The first and the last block may be partial, and are padded with zeros.
-    symbol_type = np.result_type(x.symbols[0], np.float32)
-    padded = np.zeros((len(x.symbols), blocks * width), symbol_type)
-    for row, s in zip(padded, x.symbols, strict=True):
+    symbol_type = np.result_type(tx.symbols[0], np.float32)
+    padded = np.zeros((len(tx.symbols), blocks * width), symbol_type)
+    for row, s in zip(padded, tx.symbols, strict=True):
         row[start : start + length] = s
     symbols = padded.reshape(-1, blocks, width).swapaxes(0, 1)  # (B, K, width)
 
-    if x.quantiser:
-        noise_covariance = noise_covariance + x.quantiser.excess * _quantisation_noise(x, v, symbols)
+    if tx.quantiser:
+        noise_covariance = noise_covariance + tx.quantiser.excess * _quantisation_noise(tx, v, symbols)
     if symbol_type.kind != "c":
         gains = gains.real
     output = (gains.astype(symbol_type) @ symbols).real
@@ -136,24 +138,24 @@ def _covariance_root(covariance: AnyArray) -> Vector:
     return np.asarray(deviation * psd_root(correlation), np.float32)
 
 
-def _quantisation_noise(x: Transmission, v: AnyArray, symbols: AnyArray) -> AnyArray:
+def _quantisation_noise(tx: Transmission, v: AnyArray, symbols: AnyArray) -> AnyArray:
     """Return the covariance (B, G, G) that a quantising fronthaul adds, over the quantiser's `excess`.
 
     The noise in each forwarded stream is proportional to that stream's power. Level 3 forwards one stream
     for each antenna, and Levels 1 and 2 one for each group and site.
     """
-    symbol_covariance = symbols @ adjoint(symbols) / np.diff(x.edges)[:, None, None]
-    arriving = x.h * x.b[..., None, None]
-    if x.level.combines_at_aps:
+    symbol_covariance = symbols @ adjoint(symbols) / np.diff(tx.edges)[:, None, None]
+    arriving = tx.h * tx.b[..., None, None]
+    if tx.level.combines_at_aps:
         streams = np.einsum("bgln,bkln->bkgl", v.conj(), arriving)
-        noise_power = x.noise_power * (np.abs(v) ** 2).sum(axis=3)
+        noise_power = tx.noise_power * (np.abs(v) ** 2).sum(axis=3)
     else:
         streams = arriving
-        noise_power = np.array(x.noise_power)
-    flat = streams.reshape(*x.b.shape, -1)
+        noise_power = np.array(tx.noise_power)
+    flat = streams.reshape(*tx.b.shape, -1)
     signal_power = ((symbol_covariance.swapaxes(1, 2) @ flat) * flat.conj()).real.sum(axis=1)
     power = signal_power.reshape(streams[:, 0].shape) + noise_power
-    if x.level.combines_at_aps:
+    if tx.level.combines_at_aps:
         return np.asarray(power.sum(axis=2)[..., None] * np.eye(v.shape[1]) / 2)
     weighted = (v * np.sqrt(power)[:, None]).reshape(*v.shape[:2], -1)
     return np.asarray((weighted @ adjoint(weighted)).real / 2)

@@ -64,7 +64,7 @@ def with_case(data: dict[str, Any], point: dict[str, Any]) -> dict[str, Any]:
 def check_sweep_names(experiment: Experiment) -> None:
     """Refuse a sweep whose values a table could not tell apart, or that may name the wrong case."""
     for key, values in experiment.sweep.items():
-        if len(set(map(as_written, values))) < len(values):
+        if len(set(map(as_written, values))) < len(set(map(repr, values))):
             raise InputError(f"sweep.{key}: it lists a value twice, as a number and as text. List it once.")
     for case in experiment.sweep.get("case", ()):
         if isinstance(case, int | float):

@@ -51,7 +51,8 @@ def dry_run(setup: Setup, parts: Collection[str], training: bool) -> Findings:
         if "channel" in parts:
             warnings, snr_db = try_channel(setup)
             findings.notes += warnings
-            findings.snr_db += [snr_db.min(), snr_db.max()] if len(snr_db) else []
+            if len(snr_db) and not setup.job.channel.path:  # A file has a line of its own on the SNR.
+                findings.snr_db += [snr_db.min(), snr_db.max()]
         if "hooks" in parts:
             findings.unused_options += setup.scheme.unused_options
             try_hooks(setup)

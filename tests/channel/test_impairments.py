@@ -60,13 +60,12 @@ def test_each_block_has_its_own_fading_and_pilots():
 
 
 @pytest.mark.parametrize("symbol", [0, 1e6], ids=["noise", "fading"])
-def test_no_batch_of_blocks_and_no_groups_turn_repeats_anothers_draws(symbol):
+def test_no_batch_of_blocks_and_no_groups_turn_repeats_anothers_draws(symbol, monkeypatch):
+    monkeypatch.setattr("flower_ota.channel.sound.sounding.ENTRIES_PER_DRAW", 2 * 400)  # 400 blocks a draw
     radio = {"block_symbols": 6, "noise_dbm": 0, "pilot_power_dbm": 0, "max_power_dbm": 0}
     air = air_for(
         Scheme(solver="full-power", sharing="turns", csi="perfect"), [1, 1], 4000, white(1), **radio
     )
-    for turn in (0, 1):
-        air.sounding(np.array([turn]), turn).batch = 400
     sums = air.send(1, dict.fromkeys([0, 1], Sent(np.full(4000, symbol, np.float32), 1))).sums
     correlation = np.corrcoef(np.reshape(sums, (4, 2000)))
     assert abs(correlation - np.eye(4)).max() < 0.2

@@ -32,7 +32,7 @@ def test_the_snr_follows_the_power_even_from_a_cache():
 
 def test_the_correlation_after_n_rounds_is_a_to_the_n_whatever_the_order_of_asking():
     scenario = air_for(FULL, [50], model=Drifting(iid, 0.8), network=Network(aps=100)).scenario
-    fourth, first, again = (scenario.draw(number, 0, 1) for number in (4, 1, 4))
+    fourth, first, again = (scenario.channels.draw(number, 0, 1) for number in (4, 1, 4))
     assert np.mean(fourth * first.conj()).real == pytest.approx(0.8**3, abs=0.02)
     assert np.mean(abs(fourth) ** 2) == pytest.approx(1, abs=0.03)
     np.testing.assert_array_equal(fourth, again)

@@ -42,7 +42,12 @@ def effects(*words, config=BASE):
         ),
         ("radio.max_power_dbm", "1, 2", [OWN_POWER], "schemes.x.max_power_dbm wins"),
         ("radio.max_power_dbm", "1, 2", ["groups.w.max_power_dbm=0"], "groups.w.max_power_dbm wins"),
-        ("radio.pilot_power_dbm", "1, 2", ["schemes=level3-perfect-csi"], "csi is perfect"),
+        (
+            "radio.pilot_power_dbm",
+            "1, 2",
+            ["schemes=[{name: x, pilot_power_dbm: 0}]"],
+            "own pilot_power_dbm wins",
+        ),
         ("groups.w.dirichlet_alpha", "1, 2", [], "groups.w.partition is iid"),
         ("group_overrides.shards_per_device", "1, 2", [], "partition is iid"),
         ("groups.w.batch_size", "20, 30", ["groups.w.samples_per_device=20"], "at least a device's samples"),

@@ -121,7 +121,7 @@ def test_an_impairment_knows_its_slots_and_has_streams_for_slots_and_for_the_rou
 
 def test_an_impairment_that_a_digital_link_ignores_is_warned_of(caplog):
     air({"impairments": [Doubled], "phase_error_deg": 5}, "digital").average(VECTORS)
-    assert [each.partition(":")[0] for each in caplog.messages] == [
+    assert [each.partition(":")[0] for each in caplog.messages if "does not reach" in each] == [
         "radio.impairments[0]",
         "radio.phase_error_deg",
     ]

@@ -170,9 +170,11 @@ def test_a_placeholder_outside_a_config_is_refused():
 
 
 def test_a_follower_with_no_effect_gets_a_warning(load):
-    experiment = load(SWEPT, "schemes=level3-perfect-csi")
+    experiment = load(SWEPT, "schemes=[{name: mine, pilot_power_dbm: 0}]")
     warnings = list(Effects(experiment, plan_jobs(experiment), "local").warnings())
-    assert warnings == ["radio.pilot_power_dbm: it has no effect, since csi is perfect."]
+    assert warnings == [
+        "radio.pilot_power_dbm: it has no effect, since the scheme's own pilot_power_dbm wins over it."
+    ]
 
 
 def test_a_group_that_copies_another_follows_it_with_no_warning(load):

@@ -116,6 +116,6 @@ def test_updates_that_are_too_small_for_the_absolute_tolerance_get_one_warning(s
 
 def test_a_groups_weight_and_power_reach_the_design():
     experiment = small("schemes=level3", "groups.wine.weight=7", "groups.cancer.max_power_dbm=[0, 10, 30]")
-    problem = first_round(plan_jobs(experiment)[0], Workspace())[0].estimate(1)[1]
+    problem = first_round(plan_jobs(experiment)[0], Workspace())[1].first_block.problem
     assert problem.weight.tolist() == [1, 7, 1]
     np.testing.assert_allclose(problem.max_power, [*[100] * 6, 1, 10, 1000])
