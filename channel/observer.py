@@ -30,7 +30,7 @@ class Observer:
         self._group = group
         self._inverts_channels = inverts_channels
         self._streams = streams
-        self._mean_gain: FloatArray = np.einsum("klnn->k", self._fading.correlation).real
+        self._mean_gain: FloatArray = np.trace(self._fading.correlation, axis1=2, axis2=3).real.sum(axis=1)
         self._expected_gains: dict[int, FloatArray] = {}
 
     def expected_gain(self, blocks: int) -> FloatArray:

@@ -134,7 +134,9 @@ def test_a_run_says_what_it_understood_and_doubts_a_real_array(tmp_path, caplog)
         "link 15.5 to 26.0 dB. 1 of 6 links are dead."
     ]
     saved(tmp_path, 10 ** (DB / 10))
-    assert "c is real, and is taken for h" in check()[1] and len(check(holds="h")) == 1
+    assert "c is real, and is taken for h" in check()[1]
+    _, warning = check(holds="h")
+    assert "almost nothing but noise" in warning
     AirComp("level3", [2], channel=channel).average([np.eye(2, 9)])
     assert "c is real, and is taken for h" in caplog.text
 
