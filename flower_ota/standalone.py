@@ -1,4 +1,7 @@
-"""What users' own servers get. Unlike `strategies`, it knows the presets and loads named functions."""
+"""`over_the_air` and `OtAStrategy`, which put the channel into a Flower server of the user's own.
+
+The work is done in strategies/apps/. This module adds the presets, and loads the user's own functions.
+"""
 
 from typing import Any
 
@@ -17,9 +20,9 @@ from flower_ota.loaded import (
     loaded_scheme,
 )
 from flower_ota.strategies.apps.fedavg import OtAFedAvg
-from flower_ota.strategies.apps.plan import Plan
+from flower_ota.strategies.apps.plan import UploadPlan
 from flower_ota.strategies.apps.rules import Rules, Selection
-from flower_ota.strategies.apps.wrapper import AnyStrategy, wrap
+from flower_ota.strategies.apps.wrapper import AnyStrategy, check_can_be_wrapped, wrap
 from flower_ota.usercode.channels import channel_model
 
 
@@ -89,7 +92,10 @@ def over_the_air(
     """
     if devices is not None:
         within("devices", devices, 1, 1e5)
-    chosen = preset(scheme) if isinstance(scheme, str) else scheme
-    sender = OtAStrategy(chosen, network, radio, channel=channel, seed=seed)
-    sender.plan = Plan(Rules(replies, weights, buffers, frozen, on_air))
-    return wrap(strategy, sender, devices)
+    check_can_be_wrapped(strategy)
+    rules = Rules(replies, weights, buffers, frozen, on_air)
+    if isinstance(scheme, str):
+        scheme = preset(scheme)
+    job = OtAStrategy(scheme, network, radio, channel=channel, seed=seed)
+    job.plan = UploadPlan(rules)
+    return wrap(strategy, job, devices)

@@ -1,12 +1,12 @@
 """A Flower app's pyproject.toml, and what a group's keys change in its run config."""
 
+import ast
 import itertools
-import re
 import tomllib
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from flower_ota.channel.checks import InputError, suggestion
 from flower_ota.config.reader import read_file
@@ -15,13 +15,14 @@ from flower_ota.config.schema import PAPERS_RATE, Group
 PROJECT = "pyproject.toml"
 BEST_SCHEME = "level3-balanced"
 
-_ROUNDS, _RATES = ("num-server-rounds",), ("learning-rate", "lr")
-_STARTS = re.compile(r"\b(start_simulation|start_server)\(")
-_STRATEGY = re.compile(r"\bstrategy\s*=\s*([\w.]+)\s*[,)\n]")
+_ROUNDS = ("num-server-rounds",)
+_RATES = ("learning-rate", "lr")
+_STARTS = ("start_simulation", "start_server")
 
 
 def _flat(config: dict[str, Any], source: str) -> dict[str, Any]:
-    from flower_ota.strategies.flower_private import flatten_dict  # slow to import, and tasks need none of it
+    # Flower is slow to import, and tasks need none of it.
+    from flower_ota.strategies.apps.flower_internals import flatten_dict
 
     try:
         return dict(flatten_dict(config))
@@ -48,7 +49,8 @@ class AppProject:
             ) from None
         except ValueError as error:
             raise InputError(f"app: {file} is not valid TOML ({error}). Mend it.") from None
-        app, federations = flwr.get("app", {}), flwr.get("federations", {})
+        app = flwr.get("app", {})
+        federations = flwr.get("federations", {})
         nodes = federations.get(federations.get("default"), {}).get("options", {}).get("num-supernodes")
         return cls(_flat(app.get("config", {}), str(file)), app.get("components", {}), nodes)
 
@@ -58,16 +60,17 @@ class AppProject:
 
     def run_config(self, group: Group, rounds: int) -> dict[str, Any]:
         """Return the app's run config with the experiment's `rounds`, and the group's rate and changes."""
-        changes, config = _flat(group.app_config, "app_config"), dict(self.config)
+        changes = _flat(group.app_config, "app_config")
+        config = dict(self.config)
         for key in changes.keys() - config.keys():
             hint = suggestion(key, config) if config else "The app's [tool.flwr.app.config] is empty."
-            if group.app or hint.startswith("Did"):  # a ClientApp alone may read keys that no file lists
+            if group.app or hint.startswith("Did"):  # A ClientApp alone may read keys that no file lists.
                 raise InputError(f"app_config: the app has no key '{key}'. {hint}")
         rates = self.keys_like(_RATES)
         if group.app and group.learning_rate is not None:
             if len(rates) != 1:
-                found = f"could be {' or '.join(rates)}" if rates else "has no key in the app's config"
-                raise InputError(f"learning_rate: it {found}. Leave it out, and use app_config.")
+                problem = f"could be {' or '.join(rates)}" if rates else "has no key in the app's config"
+                raise InputError(f"learning_rate: it {problem}. Leave it out, and use app_config.")
             if rates[0] in changes:
                 raise InputError(f"learning_rate: app_config.{rates[0]} wins over it. Keep one.")
         if group.learning_rate is not None and len(rates) == 1:
@@ -81,9 +84,10 @@ class AppProject:
 
     def rate(self, group: Group) -> float:
         """Return the `lr` for a ClientApp that runs without its server: the group's, else the app's own."""
-        config, rates = self.run_config(group, 0), self.keys_like(_RATES)
-        own = config[rates[0]] if len(rates) == 1 else PAPERS_RATE
-        return own if group.learning_rate is None else group.learning_rate
+        if group.learning_rate is not None:
+            return group.learning_rate
+        rates = self.keys_like(_RATES)
+        return cast(float, self.run_config(group, 0)[rates[0]]) if len(rates) == 1 else PAPERS_RATE
 
 
 def nearest_project(file: Path, exists: Callable[[Path], bool] = Path.is_file) -> Path | None:
@@ -111,24 +115,57 @@ def refuse_script(folder: Path) -> None:
     if project.is_file() and AppProject.read(project).components:
         return
     for file in itertools.chain(*(sorted(folder.glob(f"{'*/' * depth}*.py")) for depth in range(3))):
-        text = file.read_text(errors="replace")
-        if call := _STARTS.search(text):
-            argument = _STRATEGY.search(text, call.end())
-            name = argument[1] if argument else "strategy"
-            line = text.count("\n", 0, argument.start() if argument else call.start()) + 1
+        source = file.read_bytes()
+        calls = _calls_in(source) if any(name.encode() in source for name in _STARTS) else []
+        if start := next((call for call in calls if _function_name(call) in _STARTS), None):
             raise InputError(
-                f"{folder}: it holds a script that calls {call[1]}, and no Flower app: no pyproject.toml "
-                f"names [tool.flwr.app.components]. In {file}, line {line}, write "
-                f'strategy=over_the_air({name}, "{BEST_SCHEME}"), '
-                "after `from flower_ota import over_the_air`. "
-                "Then run the script as its README says."
+                f"{folder}: it holds a script that calls {_function_name(start)}, and no Flower app: no "
+                f"pyproject.toml names [tool.flwr.app.components]. {_where_to_wrap(file, start, calls)}, "
+                "after `from flower_ota import over_the_air`. Then run the script as its README says."
             )
+
+
+def _calls_in(source: bytes) -> list[ast.Call]:
+    try:
+        tree = ast.parse(source)
+    except (SyntaxError, ValueError):
+        return []
+    return [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+
+
+def _function_name(call: ast.Call) -> str:
+    return ast.unparse(call.func).rpartition(".")[2]
+
+
+def _argument(call: ast.Call, name: str) -> ast.expr | None:
+    values = [keyword.value for keyword in call.keywords if keyword.arg == name]
+    return values[0] if values and ast.unparse(values[0]) != "None" else None
+
+
+def _where_to_wrap(file: Path, start: ast.Call, calls: list[ast.Call]) -> str:
+    """Return the advice for a script that has these `calls`, and starts Flower with the call `start`."""
+
+    def advice(call: ast.Call) -> str:
+        strategy = _argument(call, "strategy")
+        name = ast.unparse(strategy) if isinstance(strategy, ast.Name | ast.Attribute) else "..."
+        line = (strategy or call).lineno
+        return f'{file}, line {line}, write strategy=over_the_air({name}, "{BEST_SCHEME}")'
+
+    if _argument(start, "server") is None:
+        return f"In {advice(start)}"
+    reason = (
+        f"The call in {file}, line {start.lineno}, passes server=, and Flower then ignores its strategy=."
+    )
+    servers = [call for call in calls if "Server" in _function_name(call) and _argument(call, "strategy")]
+    if len(servers) == 1:
+        return f"{reason} So in {advice(servers[0])}"
+    return f'{reason} So build that server with strategy=over_the_air(..., "{BEST_SCHEME}")'
 
 
 def experiment_for(folder: Path) -> dict[str, Any]:
     """Return the config that compares the main schemes on one app, for the app's own number of rounds."""
     project = AppProject.read(folder / PROJECT)
     group = {"app": str(folder), "devices": project.nodes or Group.devices}
-    own = project.keys_like(_ROUNDS)
-    rounds = {"rounds": project.config[own[0]]} if own else {}
+    keys = project.keys_like(_ROUNDS)
+    rounds = {"rounds": project.config[keys[0]]} if keys else {}
     return {**rounds, "schemes": ["error-free", "level3", BEST_SCHEME], "groups": {"app": group}}

@@ -1,12 +1,21 @@
-"""A whole Flower app as a group: its own server leads, and only the weighted sum goes over the air."""
+"""A whole Flower app as a group: its own server leads, and only the weighted sum goes over the air.
+
+The job's server calls the methods of `AppGroup` in a fixed order, and the app's server has a loop of its own.
+In each exchange they meet like this:
+
+    calls       The app has been waiting with its training messages, which now go to the devices.
+    take        It gets the replies, with placeholders for their arrays, and runs until it needs their sum.
+    uploads     The arrays go into the channel, with the weights of that sum.
+    finish      It gets the sum as it was received, and runs until it wants to train again, or ends.
+"""
 
 import contextlib
 import logging
 from collections import Counter
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
-import numpy as np
-from flwr.app import Error, RecordDict
+from flwr.app import Error, Message, RecordDict
 
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.exchange import Upload
@@ -15,9 +24,11 @@ from flower_ota.hosting.failures import DeviceFailures, trial_reply
 from flower_ota.hosting.folder import AppFolder
 from flower_ota.hosting.rounds import MessageBatch, RoundCount
 from flower_ota.hosting.server import AppServer
-from flower_ota.strategies.apps.contents import news_in
+from flower_ota.strategies.apps.contents import scalars_in_other_reply
+from flower_ota.strategies.apps.evidence import are_equal
+from flower_ota.strategies.apps.flower_internals import NO_CONTENT
 from flower_ota.strategies.apps.mod import DEVICE
-from flower_ota.strategies.apps.plan import Plan
+from flower_ota.strategies.apps.plan import UploadPlan
 from flower_ota.strategies.apps.replies import NO_ARRAYS, Replies
 from flower_ota.strategies.apps.summand import Weights
 from flower_ota.strategies.flower_private import ErrorCode
@@ -26,12 +37,44 @@ from flower_ota.strategies.multi_task import MultiTaskStrategy
 from flower_ota.tasks.calls import Ask, Call, Reply
 from flower_ota.tasks.task import GroupPlace
 from flower_ota.training.groups import GroupResult, GroupServer, Round
-from flower_ota.usercode.calling import blamed
+from flower_ota.usercode.calling import blamed, describe
 
 logger = logging.getLogger("flower_ota")
 
-# For a group that has sent nothing yet. The uplink needs some length for it.
-_NO_MODEL: Arrays = {"none": np.zeros(4, np.float32)}
+# The uplink needs some length even for a group that has sent nothing yet.
+_NO_MODEL = {"none": (4,)}
+_WHY_ABSENT = (
+    "A device does not train if the scheme's participants leaves it out, if the group's dropout hits it, or "
+    "if it has no link."
+)
+_SKIP_ERRORS = "Let the server skip the replies for which has_error() is true, or leave those keys out."
+
+
+@dataclass
+class _AppExchange:
+    """What is known of the exchange that is under way.
+
+    Attributes:
+        replies: The arrays of its training replies.
+        batch: Its first training messages. There are none if the app does not train.
+        answers: The devices' replies to that batch.
+        asked: The devices that the app has asked to train.
+        absent: Those among them that got no call, and whose reply is therefore an error.
+        weights: The weights of the sum, once they are known.
+        has_received_a_sum: Whether the app has got an average that differs from that of a lost round.
+        evaluated_model: What the app has last sent for evaluation.
+        other_scalars: The numbers in the replies to other messages, which pass exactly.
+    """
+
+    replies: Replies
+    batch: MessageBatch | None
+    answers: dict[int, Reply] = field(default_factory=dict)
+    asked: set[int] = field(default_factory=set)
+    absent: set[int] = field(default_factory=set)
+    weights: Weights = field(default_factory=dict)
+    has_received_a_sum: bool = False
+    evaluated_model: Arrays = field(default_factory=dict)
+    other_scalars: int = 0
 
 
 class AppGroup(GroupServer):
@@ -44,258 +87,311 @@ class AppGroup(GroupServer):
         self, name: str, place: GroupPlace, server: AppServer, folder: AppFolder, takes_rounds: bool
     ) -> None:
         super().__init__(name, place, {})
-        self._server, self._folder, self._takes_rounds = server, folder, takes_rounds
+        self._server = server
+        self._folder = folder
+        self._takes_rounds = takes_rounds
         self._failures = DeviceFailures(name)
-        self._device_of = {node_id(k): k for k in range(place.group.devices)}
-        self._plan, self._count = Plan(place.group.rules, f"groups.{name}."), RoundCount()
-        self._next: MessageBatch | None = None  # what the app waits to send, in the row `_next_row`
-        self._next_row = 0
-        self._last_row: int | None = None  # known once the app has ended
-        self._adopts: list[bool] = []  # whether each round has begun with the last one's average
+        self._device_of_node = {node_id(device): device for device in range(place.group.devices)}
+        self._plan = UploadPlan(place.group.rules, f"groups.{name}.")
+        self._count = RoundCount()
+        self._waiting: MessageBatch | None = None  # The app waits to send this in the round `_waiting_for`.
+        self._waiting_for = 0
+        self._last_round: int | None = None  # It is known once the app has ended.
+        self._adopts_average: list[bool] = []  # For each round, whether it began with the last one's average.
         self._has_trained = False
-        self._has_guessed = False  # that an exchange without a number belongs to the last one's round
+        self._has_guessed_a_round = False
         self._begin_round()
         self._begin_exchange(None)
 
     @property
     def has_ended(self) -> bool:
-        """See `GroupServer`."""
-        return self._last_row is not None and self._count.row >= self._last_row
+        """Whether the app has ended, and the job has reached its last round."""
+        return self._last_round is not None and self._count.job_round >= self._last_round
 
     @property
     def has_another_exchange(self) -> bool:
-        """See `GroupServer`."""
-        return self._next is not None and self._next_row == self._count.row
+        """Whether the app waits to send more in the present round."""
+        return self._waiting is not None and self._waiting_for == self._count.job_round
+
+    def calls(self, round_: Round, strategies: MultiTaskStrategy | None) -> dict[int, Call]:
+        """Return the app's training messages, after serving any other messages that come first."""
+        if self._count.job_round == 0:
+            self._run_app(replace(round_, number=0), None)
+        if self._count.job_round < round_.number:
+            self._count.advance(self._waiting, self._waiting_for)
+            self._begin_round()
+        self._begin_exchange(None)
+        batch = self._pop_waiting()
+        if batch and batch.kind != "train":
+            self._run_app(round_, self._serve(round_, batch))
+            batch = self._pop_waiting()
+        if batch is None:
+            return {}
+        self._begin_exchange(batch)
+        return self._calls_of(batch, round_.number)
+
+    def take(self, round_: Round, replies: dict[int, Reply]) -> None:
+        """Find the weights of the sum: from the key `weights`, or by letting the app aggregate."""
+        exchange = self._exchange
+        if exchange.batch:
+            self._note_replies(round_, exchange.batch, replies)
+            exchange.answers = replies
+            exchange.weights = exchange.replies.stated_weights()
+            if not exchange.weights:
+                self._run_app(round_, self._answers_for_app(exchange.batch, replies))
+        if exchange.replies.arrays and not self.plans:
+            self.plans = [exchange.replies.plan_text()]
+        if exchange.absent and exchange.replies.arrays and not exchange.weights:
+            self._plan.warn(
+                "app",
+                f"its server takes no sum in round {round_.number}, in which some devices are absent. "
+                f"{_WHY_ABSENT} Let its strategy accept failures.",
+            )
+        if self.layout is None:
+            sent = exchange.replies.sent.items()
+            shapes = {name: array.shape for name, array in sent if array.dtype.kind == "f" and array.size}
+            self.layout = Layout(shapes or _NO_MODEL, {}, {})
+
+    def uploads(self, round_: Round, strategies: MultiTaskStrategy) -> tuple[list[Upload], Arrays]:
+        """Return the uploads of the replies that have a weight, and the arrays of a lost round."""
+        replies = self._exchange.replies
+        weights = self._exchange.weights
+        if not weights:
+            return [], round_.model
+        group = self.place.index
+        downlink = strategies.downlink(group, round_.number, replies.previous_model, round_.stream_counter)
+        device_of = {sender: self.place.first_device + sender for sender in weights}
+        return replies.uploads(weights, device_of, strategies.strategies[group], downlink), downlink.model
+
+    def finish(self, round_: Round, recovered: Arrays, diverged: bool) -> GroupResult:
+        """Give the app its average, let it go on to its next training, and read the metrics it has logged."""
+        exchange = self._exchange
+        replies = exchange.replies
+        if exchange.batch and exchange.weights:
+            recovered = replies.received_average(recovered)
+            exchange.has_received_a_sum = any(
+                not are_equal(recovered[name], base) for name, base in replies.bases.items()
+            )
+            exchange.evaluated_model = {}
+            if self._server.has_stated_weights:
+                self._run_app(round_, self._answers_for_app(exchange.batch, exchange.answers, recovered))
+            else:
+                self._run_app(round_, recovered)
+        replies.superposition.close()
+
+        columns = {}
+        if not self.has_another_exchange:
+            has_arrays = any(training.arrays for training in self._trainings)
+            if not has_arrays and any(training.lack_arrays for training in self._trainings):
+                raise InputError(f"app: in round {round_.number}, {NO_ARRAYS}")
+            answered = self._replies_by_kind
+            columns = self._server.logs.columns(
+                answered["train"], answered["evaluate"], self._count.flowers_round
+            )
+        exact_scalars = replies.uncounted_scalars + exchange.other_scalars
+        return GroupResult(self._model(round_, recovered), columns, exact_scalars)
+
+    def _model(self, round_: Round, average: Arrays) -> Arrays:
+        """Return the server's model, or nothing if its own loop has made one that it never sends."""
+        exchange = self._exchange
+        model = (
+            self._server.logs.model() or (self._waiting and self._waiting.arrays) or exchange.evaluated_model
+        )
+        if model or not exchange.weights:
+            return model or exchange.replies.sent or round_.model
+        return average if self._adopts_average and all(self._adopts_average) else {}
 
     def _begin_round(self) -> None:
-        self._draws = Counter[tuple[str, int]]()
-        self._answered: dict[str, list[Reply]] = {"train": [], "evaluate": []}
-        self._exchanges: list[Replies] = []
+        self._messages_sent = Counter[tuple[str, int]]()  # They are counted by their type and their device.
+        self._replies_by_kind: dict[str, list[Reply]] = {"train": [], "evaluate": []}
+        self._trainings: list[Replies] = []
 
     def _begin_exchange(self, batch: MessageBatch | None) -> None:
-        self._training, self._asked, self._weights = batch, set[int](), Weights()
-        self._replies: dict[int, Reply] = {}
-        self._evaluated: Arrays = {}
-        self._has_news, self._beside = False, 0
-        self._held = Replies(batch.arrays if batch else {}, self._plan, self._server.ask)
-        self._server.before_use = self._held.check
-        if batch:
-            self._plan.expects_models = batch.loop.is_flowers_own
-            adopts = self._plan.note_next(batch.arrays)
-            self._adopts += [adopts] if self._has_trained and not self._exchanges else []
-            self._plan.exchange, self._has_trained = sum(bool(each.arrays) for each in self._exchanges), True
-            self._has_guessed |= bool(self._exchanges) and batch.number is None
-            self._exchanges.append(self._held)
+        replies = Replies(batch.arrays if batch else {}, self._plan, transmit=self._server.ask)
+        self._exchange = _AppExchange(replies, batch)
+        self._server.check_last_sum = replies.superposition.check
+        if batch is None:
+            return
+        is_last_average = self._plan.note_broadcast(batch.arrays, batch.loop.is_flowers_own)
+        if self._trainings:
+            self._has_guessed_a_round |= batch.app_round is None
+        elif self._has_trained:
+            self._adopts_average.append(is_last_average)
+        self._plan.exchange = sum(bool(training.arrays) for training in self._trainings)
+        self._has_trained = True
+        self._trainings.append(replies)
 
-    def _calls(self, batch: MessageBatch, server_round: int) -> dict[int, Call]:
+    def _pop_waiting(self) -> MessageBatch | None:
+        if not self.has_another_exchange:
+            return None
+        batch = self._waiting
+        self._waiting = None
+        return batch
+
+    def _run_app(self, round_: Round, answer: object) -> None:
+        """Serve the app until it needs the sum, begins another exchange or round, or ends."""
+        exchange = self._exchange
+        while isinstance(request := self._resume(answer), MessageBatch):
+            is_same_exchange = self._is_same_exchange(request)
+            job_round = self._count.job_round_of(request, is_same_exchange, exchange.has_received_a_sum)
+            if job_round > self._count.job_round or (request.kind == "train" and not is_same_exchange):
+                self._waiting = request
+                self._waiting_for = job_round
+                return
+            answer = self._serve(round_, request)
+        if request is None:
+            self._note_end()
+        else:
+            exchange.weights = request
+
+    def _resume(self, answer: object) -> Any:
+        """Give the app a turn. If it fails after some devices were absent, say why they were."""
+        try:
+            with self._exchange.replies.explaining_errors():
+                return self._server.resume(answer)
+        except Exception as error:
+            if self._exchange.absent and not isinstance(error, InputError):
+                cause = f"the error reply of device {min(self._exchange.absent)}, which was absent"
+                advice = f"{_WHY_ABSENT} {_SKIP_ERRORS}"
+                if NO_CONTENT in str(error):
+                    raise InputError(
+                        f"app: its server fails on {cause} ({describe(error)}). {advice}"
+                    ) from error
+                logger.warning("groups.%s: its server may have failed on %s. %s", self.name, cause, advice)
+            raise
+
+    def _is_same_exchange(self, batch: MessageBatch) -> bool:
+        """A server may send an exchange's training messages a few at a time."""
+        exchange = self._exchange
+        is_open = exchange.batch is not None and not exchange.weights and not self._server.has_stated_weights
+        return is_open and exchange.asked.isdisjoint(map(self._device_of, batch.messages))
+
+    def _note_end(self) -> None:
+        if not self._has_trained:
+            raise InputError("app: its server ends without a training message, so nothing goes over the air.")
+        self._last_round = self._count.job_round
+        if self._count.flowers_round is not None:  # Its last rounds may have sent no message.
+            self._last_round += max(self._server.logs.last_round() - self._count.flowers_round, 0)
+
+    def _device_of(self, message: Message) -> int:
+        if (node := message.metadata.dst_node_id) not in self._device_of_node:
+            raise InputError(f"app: its server sends to node {node}, which is none of grid.get_node_ids().")
+        return self._device_of_node[node]
+
+    def _serve(self, round_: Round, batch: MessageBatch) -> list[RecordDict | Error]:
+        """Send a batch to the devices at once, and return what the app gets back."""
+        if batch.kind == "evaluate":
+            self._exchange.evaluated_model = batch.arrays
+        replies = round_.ask(self._calls_of(batch, round_.number))
+        self._note_replies(round_, batch, replies)
+        return self._answers_for_app(batch, replies)
+
+    def _calls_of(self, batch: MessageBatch, server_round: int) -> dict[int, Call]:
         self._count.enter(batch)
+        if batch.time_limit is not None:
+            self._plan.warn(
+                "app",
+                f"its server's timeout of {batch.time_limit:g} s is ignored, since simulated devices take "
+                "no time, and none is ever late. To leave devices out, set the group's dropout.",
+                cause="timeout",
+            )
         calls = {}
         for message in batch.messages:
-            facts, kind = message.metadata, message.metadata.message_type
-            if (device := self._device_of.get(facts.dst_node_id)) is None or device in calls:
-                raise InputError(
-                    f"app: its server sends to node {facts.dst_node_id} twice at once, or made it up."
-                )
+            device = self._device_of(message)
+            if device in calls:
+                raise InputError(f"app: its server sends to node {node_id(device)} twice at once.")
             if any(DEVICE in record for record in message.content.config_records.values()):
                 raise InputError(
                     "app: it is over the air already. Run it with `flwr run`, or take OtAStrategy out."
                 )
-            draw = (kind + "+" * self._draws[kind, device], server_round)
-            self._draws[kind, device] += 1
-            calls[device] = Call(kind, content=message.content, group_id=facts.group_id, draw=draw)
-            self._asked |= {device} if calls[device].is_training else set()
+            # Each further message of the same type in a round gets a random stream of its own.
+            kind = message.metadata.message_type
+            draw = (kind + "+" * self._messages_sent[kind, device], server_round)
+            self._messages_sent[kind, device] += 1
+            calls[device] = Call(kind, content=message.content, group_id=message.metadata.group_id, draw=draw)
+            if calls[device].is_training:
+                self._exchange.asked.add(device)
         return calls
 
-    def _hold(self, round_: Round, batch: MessageBatch, replies: dict[int, Reply]) -> None:
+    def _note_replies(self, round_: Round, batch: MessageBatch, replies: dict[int, Reply]) -> None:
         """Keep the arrays of training replies, and count what the others carry past the air."""
+        exchange = self._exchange
         self._failures.note(round_.number, replies, batch.kind)
-        self._answered.get(batch.kind, []).extend(replies.values())
+        self._replies_by_kind.get(batch.kind, []).extend(replies.values())
         for message in batch.messages:
-            device = self._device_of[message.metadata.dst_node_id]
-            if device not in replies or (content := replies[device].content) is None:
+            device = self._device_of(message)
+            if device not in replies:
+                exchange.absent.add(device)
+            elif (content := replies[device].content) is None:
                 continue
-            if Call(message.metadata.message_type).is_training:
-                self._held.hold(device, content)
-                self.layout = self._held.layout or self.layout
-            elif round_.number:  # before that, the server may fetch its first model
-                self._beside += (scalars := news_in(content, message.content))
+            elif Call(message.metadata.message_type).is_training:
+                exchange.replies.add(device, content)
+                self.layout = exchange.replies.layout or self.layout
+            elif round_.number:  # Before the first round, the server may fetch its first model for free.
+                scalars = scalars_in_other_reply(content, message.content)
+                exchange.other_scalars += scalars
                 on_air = self.layout.length if self.layout else 0
-                self._plan.note_exact(scalars, on_air, f"a reply to '{batch.kind}'")
+                self._plan.warn_of_exact(scalars, on_air, f"a reply to '{batch.kind}'")
 
-    def _answers(
+    def _answers_for_app(
         self, batch: MessageBatch, replies: dict[int, Reply], average: Arrays | None = None
     ) -> list[RecordDict | Error]:
-        """Return what the app gets back: in training, with the average or stand-ins for the arrays."""
+        """Return what the app gets back. In training, the average or placeholders stand for the arrays."""
         answers: list[RecordDict | Error] = []
         for message in batch.messages:
-            device = self._device_of[message.metadata.dst_node_id]
+            device = self._device_of(message)
             if (reply := replies.get(device)) is None:
-                answers.append(
-                    Error(ErrorCode.NODE_UNAVAILABLE, "The device has dropped out, or is not scheduled.")
-                )
+                answers.append(Error(ErrorCode.NODE_UNAVAILABLE, f"The device is absent. {_WHY_ABSENT}"))
             elif reply.content is None:
                 answers.append(Error(reply.error_code, reply.error))
             elif Call(message.metadata.message_type).is_training:
-                answers.append(self._held.shown(device, reply.content, average))
+                answers.append(self._exchange.replies.for_strategy(device, reply.content, average))
             else:
                 answers.append(reply.content)
         return answers
 
-    def _serve(self, round_: Round, batch: MessageBatch) -> list[RecordDict | Error]:
-        if batch.kind == "evaluate":
-            self._evaluated = batch.arrays
-        replies = round_.ask(self._calls(batch, round_.number))
-        self._hold(round_, batch, replies)
-        return self._answers(batch, replies)
-
-    def _run_on(self, round_: Round, answer: object) -> None:
-        """Serve the app until it needs the sum, begins another exchange or round, or ends."""
-        while True:
-            with self._held.explained():
-                request = self._server.resume(answer)
-            if request is None:
-                return self._end()
-            if not isinstance(request, MessageBatch):
-                self._weights = request
-                return None
-            is_same = self._is_same_exchange(request)
-            row = self._count.row_of(request, is_same, self._has_news)
-            if row > self._count.row or (request.kind == "train" and not is_same):
-                self._next, self._next_row = request, row
-                return None
-            answer = self._serve(round_, request)
-
-    def _is_same_exchange(self, batch: MessageBatch) -> bool:
-        """A server may send an exchange's training messages a few at a time."""
-        devices = {self._device_of.get(message.metadata.dst_node_id) for message in batch.messages}
-        is_open = self._training is not None and not self._weights and self._plan.rules.weights == "auto"
-        return is_open and not devices & self._asked
-
-    def _end(self) -> None:
-        if not self._has_trained:
-            raise InputError("app: its server ends without a training message, so nothing goes over the air.")
-        count = self._count
-        skipped = self._server.ledger.last_round() - (count.number or 0) if count.in_flowers_loop else 0
-        self._last_row = count.row + max(skipped, 0)
-
     def check(self, ask: Ask | None) -> None:
-        """Run the app's first training, in which one real reply stands for all. It is not used afterwards."""
+        """Run the app's first training, in which one real reply stands for all. The group is then spent."""
 
-        def one_for_all(calls: dict[int, Call]) -> dict[int, Reply]:
-            if ask is None or self._weights:
+        def ask_one_for_all(calls: dict[int, Call]) -> dict[int, Reply]:
+            if ask is None or self._exchange.weights:
                 raise _CheckedError
             if any(call.is_training for call in calls.values()):
                 return dict.fromkeys(calls, trial_reply("app", calls, ask, "a trial round"))
             return ask(calls)
 
-        self._plan.is_quiet, number = True, 0
+        self._plan.is_quiet = True
+        number = 0
         with blamed("app: its server"), contextlib.suppress(_CheckedError):
             while not self.plans and not self.has_ended:
-                number += not self.has_another_exchange
-                round_ = Round(number, {}, False, one_for_all, one_for_all)
-                self.take(round_, one_for_all(self.calls(round_, None)))
-                self.finish(round_, self._held.arrays[min(self._weights)] if self._weights else {}, False)
-        self._held.close()
-
-    def calls(self, round_: Round, strategies: MultiTaskStrategy | None) -> dict[int, Call]:
-        """See `GroupServer`."""
-        if self._count.row == 0:
-            self._run_on(replace(round_, number=0), None)
-        if self._count.row < round_.number:
-            self._count.advance(self._next, self._next_row)
-            self._begin_round()
-        self._begin_exchange(None)
-        if (batch := self._take_next()) and batch.kind != "train":
-            self._run_on(round_, self._serve(round_, batch))
-            batch = self._take_next()
-        if batch is None:
-            return {}
-        self._begin_exchange(batch)
-        return self._calls(batch, round_.number)
-
-    def _take_next(self) -> MessageBatch | None:
-        batch = self._next if self.has_another_exchange else None
-        self._next = None if batch else self._next
-        return batch
-
-    def take(self, round_: Round, replies: dict[int, Reply]) -> None:
-        """See `GroupServer`."""
-        if self._training:
-            self._hold(round_, self._training, replies)
-            self._replies, self._weights = replies, self._held.stated_weights()
-            if not self._weights:
-                self._run_on(round_, self._answers(self._training, replies))
-        if self._held.arrays and not self.plans:
-            self.plans = [self._held.plan_text()]
-        sent = {name: each for name, each in self._held.sent.items() if each.dtype.kind == "f" and each.size}
-        self.layout = self.layout or Layout(
-            {name: each.shape for name, each in (sent or _NO_MODEL).items()}, {}, {}
-        )
-
-    def uploads(self, round_: Round, strategies: MultiTaskStrategy) -> tuple[list[Upload], Arrays]:
-        """See `GroupServer`."""
-        if not self._weights:
-            return [], round_.model
-        first, group = self.place.first_device, self.place.index
-        previous = self._held.previous()
-        downlink = strategies.downlink(group, round_.number, previous, round_.stream_counter)
-        uploads = self._held.uploads(
-            self._weights, lambda k: first + k, strategies.strategies[group], downlink
-        )
-        return uploads, previous
-
-    def finish(self, round_: Round, recovered: Arrays, diverged: bool) -> GroupResult:
-        """See `GroupServer`."""
-        held, ledger = self._held, self._server.ledger
-        if self._training and self._weights:
-            held.note_average(recovered)
-            self._has_news = any(
-                not np.array_equal(recovered[k], each) for k, each in held.previous().items()
-            )
-            self._evaluated, is_stated = {}, self._plan.rules.weights != "auto"
-            self._run_on(
-                round_, self._answers(self._training, self._replies, recovered) if is_stated else recovered
-            )
-        held.close()
-        exact = held.uncounted_scalars + self._beside
-        found: dict[str, float] = {}
-        if not self.has_another_exchange:
-            if any(each.lack_arrays for each in self._exchanges) and not any(
-                each.arrays for each in self._exchanges
-            ):
-                raise InputError(f"app: in round {round_.number}, {NO_ARRAYS}")
-            number = self._count.number if self._count.in_flowers_loop else None
-            found |= ledger.columns(self._answered["train"], self._answered["evaluate"], number)
-        return GroupResult(self._model(round_, recovered), found, exact)
-
-    def _model(self, round_: Round, recovered: Arrays) -> Arrays:
-        """Return the server's model, or nothing if its own loop has made one that it never sends."""
-        known = self._server.ledger.model() or (self._next.arrays if self._next else {}) or self._evaluated
-        if known or not self._weights:
-            return known or self._held.sent or round_.model
-        return recovered if self._adopts and all(self._adopts) else {}
+                if not self.has_another_exchange:
+                    number += 1
+                round_ = Round(number, {}, False, ask_one_for_all, ask_one_for_all)
+                self.take(round_, ask_one_for_all(self.calls(round_, None)))
+                weights = self._exchange.weights
+                self.finish(round_, self._exchange.replies.arrays[min(weights)] if weights else {}, False)
+        self._exchange.replies.superposition.close()
 
     def stop(self, rounds: int) -> None:
-        """See `GroupServer`."""
-        if self._has_guessed and self._takes_rounds and (self._last_row or rounds) < rounds:
+        """Say so if the app's rounds and the job's have not ended together."""
+        if self._has_guessed_a_round and self._takes_rounds and (self._last_round or rounds) < rounds:
             logger.warning(
                 "groups.%s: its server has ended after %d of %d rounds, since exchanges that send the same "
                 "model count as one round. To number them yourself, put 'server-round' into a ConfigRecord.",
-                *(self.name, self._last_row, rounds),
+                *(self.name, self._last_round, rounds),
             )
-        if self._next is None:
+        if self._waiting is None:
             return
-        if self._takes_rounds and self._next.number is None:
+        if self._takes_rounds and self._waiting.app_round is None:
             raise InputError(
                 f"app: its server was told of {rounds} rounds, and has not ended after {rounds} that began "
-                "with a "
-                "new model. Put 'server-round' into its messages' ConfigRecord, so that its own rounds are "
-                "known. Or set app_config.num-server-rounds, and raise rounds."
+                "with a new model. Put 'server-round' into its messages' ConfigRecord, so that its own "
+                "rounds are known. Or set app_config.num-server-rounds, and raise rounds."
             )
         logger.warning("groups.%s: its server wants more than %d rounds, and is stopped.", self.name, rounds)
 
     def close(self) -> dict[str, bytes]:
-        """See `GroupServer`."""
+        """End the app's server, and return the files that the app has written."""
         if self._server.is_closed:
             return {}
         self._server.close()

@@ -11,11 +11,12 @@ from flower_ota.channel.exchange import Upload
 from flower_ota.hosting.failures import DeviceFailures, trial_reply
 from flower_ota.hosting.folder import AppFolder
 from flower_ota.hosting.metrics import mean_columns
-from flower_ota.strategies import flower_private as private
 from flower_ota.strategies.apps import evidence
+from flower_ota.strategies.apps import flower_internals as internals
 from flower_ota.strategies.apps.contents import arrays_in, metrics_in, scalars_in
-from flower_ota.strategies.apps.plan import Plan, entries
-from flower_ota.strategies.apps.replies import check_arrays
+from flower_ota.strategies.apps.infinities import Infinities
+from flower_ota.strategies.apps.plan import UploadPlan, entries
+from flower_ota.strategies.apps.replies import check_arrays, with_floats_on_air
 from flower_ota.strategies.apps.rules import CHANGE, MODEL
 from flower_ota.strategies.layout import Arrays, Layout
 from flower_ota.strategies.multi_task import MultiTaskStrategy
@@ -37,25 +38,26 @@ def first_model(factory: Callable[[], Any], place: GroupPlace) -> tuple[Arrays, 
 
         arrays = arrays_of(model)
         return arrays, layout_of(model, arrays)
-    model = model.get_weights() if hasattr(model, "get_weights") else model
+    if isinstance(model, ArrayRecord):
+        return from_record(model), None
+    if hasattr(model, "get_weights"):
+        model = model.get_weights()
     if not isinstance(model, Mapping | Sequence) or isinstance(model, str):
         raise InputError(
             f"model: the model is a {type(model).__name__}. Return a torch.nn.Module, or a list or mapping "
             "of arrays."
         )
     named = model.items() if isinstance(model, Mapping) else enumerate(model)
-    arrays = (
-        from_record(model)
-        if isinstance(model, ArrayRecord)
-        else {str(k): np.array(each) for k, each in named}
-    )
-    return arrays, None
+    return {str(name): np.array(array) for name, array in named}, None
 
 
 class ClientGroup(GroupServer):
     """Sends what Flower's FedAvg would, in the API that the ClientApp speaks."""
 
     layout: Layout
+    # The present round's constant infinities, and its model without them.
+    _infinities: Infinities
+    _previous: Arrays
 
     def __init__(
         self,
@@ -66,12 +68,14 @@ class ClientGroup(GroupServer):
         is_older: bool,
         folder: AppFolder,
     ) -> None:
-        (arrays, known), self._plan = model, Plan(place.group.rules, f"groups.{name}.")
-        self.layout = self._plan.layout(arrays, arrays, known)
-        whole = [name for name in self.layout.air if arrays[name].dtype.kind != "f"]
-        super().__init__(name, place, arrays | {name: arrays[name].astype(np.float32) for name in whole})
+        arrays, known_layout = model
+        self._plan = UploadPlan(place.group.rules, f"groups.{name}.")
+        self.layout = self._plan.layout(arrays, arrays, known_layout)
+        super().__init__(name, place, with_floats_on_air(arrays, self.layout))
         self._failures = DeviceFailures(name)
-        self._rate, self._is_older, self._folder = rate, is_older, folder
+        self._rate = rate
+        self._is_older = is_older
+        self._folder = folder
         self._plan.kinds = dict.fromkeys(self.layout.air, CHANGE if place.group.replies == CHANGE else MODEL)
         self._replies: dict[int, Reply] = {}
 
@@ -79,15 +83,16 @@ class ClientGroup(GroupServer):
         config = ConfigRecord({"lr": self._rate, "server-round": server_round})
         content = RecordDict({"arrays": to_record(model), "config": config})
         if self._is_older:
-            start = private.OLDER_INSTRUCTIONS[kind]
-            content = RecordDict({f"{start}.parameters": content["arrays"], f"{start}.config": config})
-        draw = (kind, server_round if kind == "train" else 0)  # every evaluation sees the same random test
+            prefix = internals.OLDER_INSTRUCTIONS[kind]
+            content = RecordDict({f"{prefix}.parameters": content["arrays"], f"{prefix}.config": config})
+        draw = (kind, server_round if kind == "train" else 0)  # Every evaluation draws the same test.
         call = Call(kind, content=content, group_id=str(server_round), draw=draw)
         return dict.fromkeys(range(self.place.group.devices), call)
 
     def _trained(self, content: RecordDict, model: Arrays) -> tuple[Arrays, float]:
         """Return the model that a reply makes of `model`, under its own names, and the reply's weight."""
-        group, arrays = self.place.group, arrays_in(content)
+        group = self.place.group
+        arrays = arrays_in(content)
         examples = 1.0 if group.weights == "equal" else metrics_in(content)[1]
         if examples is None or not arrays:
             raise InputError(
@@ -98,14 +103,14 @@ class ClientGroup(GroupServer):
         frozen = {name: self.initial[name] for name in self.layout.frozen}
         check_arrays(frozen | arrays, self.layout.shapes, "the group's model")
         self.plans = self.plans or [self._plan.text(self.layout, scalars_in(content))]
-        exact = scalars_in(content) + entries(self.layout.side.values())
-        self._plan.note_exact(exact, self.layout.length, "a training reply")
+        exact = scalars_in(content) + entries(self.layout.side)
+        self._plan.warn_of_exact(exact, self.layout.length, "a training reply")
         if group.replies == CHANGE:
             arrays = {name: model[name] + change for name, change in arrays.items()}
         return arrays, examples
 
     def check(self, ask: Ask | None) -> None:
-        """See `GroupServer`."""
+        """Let one device train and evaluate."""
         if ask is not None:
             reply = trial_reply("client_app", self._calls("train", self.initial, 1), ask, "a trial round")
             self._plan.is_quiet = True
@@ -115,7 +120,8 @@ class ClientGroup(GroupServer):
             )
 
     def _check_is_model(self, trained: Arrays) -> None:
-        reply, sent = self.layout.flatten(trained), self.layout.flatten(self.initial)
+        reply = self.layout.flatten(trained)
+        sent = self.layout.flatten(self.initial)
         is_change = evidence.kind_of_reply([(reply, sent)]) == CHANGE and evidence.is_far_smaller(reply, sent)
         if self.place.group.replies == "auto" and is_change:
             raise InputError(
@@ -124,45 +130,50 @@ class ClientGroup(GroupServer):
             )
 
     def calls(self, round_: Round, strategies: MultiTaskStrategy | None) -> dict[int, Call]:
-        """See `GroupServer`."""
+        """Send the model to all devices."""
         return self._calls("train", round_.model, round_.number)
 
     def take(self, round_: Round, replies: dict[int, Reply]) -> None:
-        """See `GroupServer`."""
+        """Keep the replies until all groups have trained."""
         self._failures.note(round_.number, replies, "train")
         self._replies = replies
 
     def uploads(self, round_: Round, strategies: MultiTaskStrategy) -> tuple[list[Upload], Arrays]:
-        """See `GroupServer`."""
+        """Encode the trained models on the devices' behalf."""
+        self._infinities = self._plan.infinities(round_.model, self.layout)
+        previous = self._infinities.finite_base(round_.model)
+        downlink = strategies.downlink(self.place.index, round_.number, previous, round_.stream_counter)
         uploads = []
-        downlink = strategies.downlink(self.place.index, round_.number, round_.model, round_.stream_counter)
         for device, reply in self._replies.items():
             if reply.content is not None:
                 trained, examples = self._trained(reply.content, round_.model)
+                trained = self._infinities.finite_reply(trained)
                 uploads.append(
                     strategies.encode(self.place.first_device + device, trained, examples, downlink)
                 )
-        return uploads, round_.model
+        self._previous = previous
+        return uploads, previous
 
     def finish(self, round_: Round, recovered: Arrays, diverged: bool) -> GroupResult:
-        """See `GroupServer`."""
-        replies, self._replies = self._replies, {}
-        found = mean_columns(replies.values(), "train")
-        exact = sum(scalars_in(reply.content) for reply in replies.values() if reply.content)
+        """Adopt the recovered model, and let the devices evaluate it where that is due."""
+        model = round_.model if recovered is self._previous else self._infinities.put_back(recovered)
+        columns = mean_columns(self._replies.values(), "train")
+        exact_scalars = sum(scalars_in(reply.content) for reply in self._replies.values() if reply.content)
+        self._replies = {}
         if round_.evaluating and not diverged:
-            replies = _evaluations(round_.ask_to_evaluate)(self._calls("evaluate", recovered, round_.number))
+            replies = _evaluations(round_.ask_to_evaluate)(self._calls("evaluate", model, round_.number))
             self._failures.note(round_.number, replies, "evaluate")
-            found |= mean_columns(replies.values(), "test")
-        return GroupResult(recovered, found, exact)
+            columns |= mean_columns(replies.values(), "test")
+        return GroupResult(model, columns, exact_scalars)
 
     def close(self) -> dict[str, bytes]:
-        """See `GroupServer`."""
+        """Return the files that the app has written."""
         return self._folder.written()
 
 
 def _evaluations(ask: Ask) -> Ask:
-    """An app need not have an evaluate function."""
+    """Return an `ask` for which it is no error that the app has no evaluate function."""
     return lambda calls: {
-        device: Reply() if private.NO_EVALUATION in reply.error else reply
+        device: Reply() if internals.NO_EVALUATION in reply.error else reply
         for device, reply in ask(calls).items()
     }

@@ -15,7 +15,10 @@ from flower_ota.usercode.modules import Mirror
 
 logger = logging.getLogger("flower_ota")
 
-_LEVELS_ABOVE, _MOST_ENTRIES, _MOST_COPIED_BYTES, _MOST_KEPT_BYTES = 2, 500, 50e6, 1e9
+_LEVELS_ABOVE = 2
+_MOST_ENTRIES = 500
+_MOST_COPIED_BYTES = 50e6
+_MOST_KEPT_BYTES = 1e9
 # Compiled code writes these without Python's knowledge, and so would write through a link.
 _SAVED_MODELS = (".pt", ".pth", ".ckpt", ".safetensors", ".h5", ".keras", ".db", ".sqlite")
 
@@ -23,7 +26,7 @@ _open_trees: set[Path] = set()
 
 
 class AppFolder:
-    """A likeness of `original` at `tree`, made of links. A file becomes a copy when it is written to.
+    """A mirror of `original` at `tree`, made of links. A file becomes a copy when it is written to.
 
     The folders just above are there too, for paths such as `../data`. A `tree` that exists is joined.
     """
@@ -39,12 +42,13 @@ class AppFolder:
 
     def _build(self) -> None:
         """Several nodes may do this at once, and the first to finish wins."""
-        top, tree = self.mirror.original, self.mirror.copy
+        top = self.mirror.original
+        tree = self.mirror.copy
         tree.parent.mkdir(parents=True, exist_ok=True)
         draft = Path(tempfile.mkdtemp(dir=tree.parent))
         folder = draft / self._original.relative_to(top)
         folder.mkdir(parents=True, exist_ok=True)
-        if self._original.is_dir():  # on a node, it may be another machine's
+        if self._original.is_dir():  # On a node, it may be another machine's.
             _fill(folder, self._original)
             for copy, above in zip(folder.parents[:_LEVELS_ABOVE], self._original.parents, strict=False):
                 if copy.is_relative_to(draft):
@@ -54,7 +58,8 @@ class AppFolder:
 
     def written(self) -> dict[str, bytes]:
         """Return the files that the job has written, by their path in the folder."""
-        files, room = {}, _MOST_KEPT_BYTES
+        files = {}
+        bytes_left = _MOST_KEPT_BYTES
         for parent, _, names in os.walk(self.mirror.folder):
             for file in (Path(parent, name) for name in sorted(names)):
                 path = file.relative_to(self.mirror.folder)
@@ -66,19 +71,19 @@ class AppFolder:
                         logger.warning("The app has overwritten %s, which all jobs share. Move it.", original)
                 elif original.is_file() and file.stat().st_mtime_ns == original.stat().st_mtime_ns:
                     continue
-                elif (room := room - file.stat().st_size) < 0:
+                elif (bytes_left := bytes_left - file.stat().st_size) < 0:
                     logger.warning("The app's %s is not kept: its files are over 1 GB.", path)
                 elif file.suffix != ".py" or not original.exists():
                     files[path.as_posix()] = file.read_bytes()
         return files
 
     def close(self) -> None:
-        """End the watch on it. Whoever made the folder above `tree` deletes that."""
+        """Stop watching for writes to the folder. Whoever made the folder above `tree` deletes that."""
         _open_trees.discard(self.mirror.copy)
 
 
 def _link_children(copy: Path, original: Path) -> None:
-    with contextlib.suppress(OSError):  # it may not be ours to list
+    with contextlib.suppress(OSError):  # It may not be ours to list.
         for child in original.iterdir():
             if not (copy / child.name).exists():
                 (copy / child.name).symlink_to(child, child.is_dir())
@@ -87,17 +92,19 @@ def _link_children(copy: Path, original: Path) -> None:
 def _link(link: Path, original: Path) -> None:
     try:
         link.symlink_to(original, original.is_dir())
-    except OSError:  # Windows allows links only with a privilege
+    except OSError:  # Windows allows links only with a privilege.
         if not original.name.startswith("."):
             (shutil.copytree if original.is_dir() else shutil.copy2)(original, link)
 
 
 def _fill(folder: Path, original: Path) -> None:
     """Make real folders of the top of the tree, and copy only code and saved models."""
-    waiting, entries, room = deque([(original, folder)]), 0, _MOST_COPIED_BYTES
+    waiting = deque([(original, folder)])
+    entries = 0
+    bytes_left = _MOST_COPIED_BYTES
     while waiting:
         source, target = waiting.popleft()
-        is_results = (source / "run.json").exists()  # other jobs may be writing there
+        is_results = (source / "run.json").exists()  # Other jobs may be writing there.
         children = [] if is_results and source != original else sorted(source.iterdir())
         if source != original and (is_results or entries + len(children) > _MOST_ENTRIES):
             _link(target, source)
@@ -109,8 +116,8 @@ def _fill(folder: Path, original: Path) -> None:
             is_copied = is_plain and child.is_file() and child.suffix in (".py", *_SAVED_MODELS)
             if is_plain and child.is_dir():
                 waiting.append((child, target / child.name))
-            elif is_copied and child.stat().st_size <= room:
-                room -= child.stat().st_size
+            elif is_copied and child.stat().st_size <= bytes_left:
+                bytes_left -= child.stat().st_size
                 shutil.copy2(child, target / child.name)
             else:
                 _link(target / child.name, child)
@@ -135,16 +142,16 @@ def _unshare(named: Any, is_opened: bool) -> None:
         return
     try:
         path = Path(os.path.abspath(os.fsdecode(named)))  # noqa: PTH100  # `resolve` would follow the links
-    except OSError:  # the working directory is gone
+    except OSError:  # The working directory is gone.
         return
-    tree = next((each for each in path.parents if each in _open_trees), None)
+    tree = next((parent for parent in path.parents if parent in _open_trees), None)
     if tree is None:
         return
     for step in [*reversed(path.parents), path]:
         if tree not in step.parents or not step.is_symlink() or (step == path and not is_opened):
             continue
         original = step.resolve()
-        if original.is_relative_to(tree):  # a link of the app's own making
+        if original.is_relative_to(tree):  # The app has made this link itself.
             continue
         step.unlink()
         if original.is_dir():

@@ -1,106 +1,150 @@
-"""An app's own metrics as columns, and the model that its server holds."""
+"""An app's own metrics as columns of metrics.csv, and the model that its server holds."""
 
 import re
+import weakref
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from flwr.common import parameters_to_ndarrays
-from flwr.server import History, LegacyContext, Server
+from flwr.server import History, Server
 from flwr.serverapp.strategy import Result
 
+from flower_ota.strategies.apps import patches
 from flower_ota.strategies.apps.contents import metrics_in
-from flower_ota.strategies.flower_private import Loop, callers_variables
 from flower_ota.strategies.layout import Arrays
 from flower_ota.strategies.records import from_record
 from flower_ota.tasks.calls import Reply
 
 _LONGEST_LIST = 20
 _PREFIXES = {"train": r"^train[_-]", "test": r"^(eval[_-])?(test_)?"}
+# A log has the metrics of the training, of the clients' evaluation, and of the server's own evaluation.
+_PARTS = ("train", "clients", "central")
 
 
 def columns(metrics: Mapping[str, Any], kind: str) -> dict[str, float]:
-    """Return the numbers as `train_NAME` or `test_NAME`; `eval_acc` becomes `test_accuracy`.
+    """Return the numbers as `train_NAME` or `test_NAME`, so that `eval_acc` becomes `test_accuracy`.
 
     A list or a mapping gives a column for each of its entries.
     """
-    found: dict[str, float] = {}
+    row: dict[str, float] = {}
     for key, value in metrics.items():
         name = re.sub(_PREFIXES[kind], "", key) or key
-        name = "accuracy" if name == "acc" else name
-        name = key if name != key and (name in metrics or f"{kind}_{name}" in found) else name
+        if name == "acc":
+            name = "accuracy"
+        if name in metrics or f"{kind}_{name}" in row:  # The short name is taken.
+            name = key
         if isinstance(value, Mapping):
-            inner = {f"{name}_{part}": each for part, each in value.items()}
-            found |= columns(inner, kind)
+            row |= columns({f"{name}_{part}": entry for part, entry in value.items()}, kind)
         elif isinstance(value, list) and len(value) <= _LONGEST_LIST:
-            found |= {f"{kind}_{name}_{index}": float(each) for index, each in enumerate(value)}
+            row |= {f"{kind}_{name}_{index}": float(entry) for index, entry in enumerate(value)}
         elif isinstance(value, int | float | np.number):
-            found[f"{kind}_{name}"] = float(value)
-    return found
+            row[f"{kind}_{name}"] = float(value)
+    return row
 
 
 def mean_columns(replies: Iterable[Reply], kind: str) -> dict[str, float]:
-    """Return each metric's mean by the number of examples. Replies with none do not count."""
-    pairs = defaultdict(list)
+    """Return each metric's mean, weighted by the number of examples. Replies with none do not count."""
+    values = defaultdict(list)
+    weights = defaultdict(list)
     for reply in replies:
         if reply.content is not None:
             metrics, examples = metrics_in(reply.content)
             for name, value in columns(metrics, kind).items() if examples != 0 else ():
-                pairs[name].append((value, examples or 1))
-    return {
-        name: float(np.average(each[:, 0], weights=each[:, 1]))
-        for name, each in ((k, np.array(v)) for k, v in pairs.items())
-    }
+                values[name].append(value)
+                weights[name].append(examples or 1.0)
+    return {name: float(np.average(values[name], weights=weights[name])) for name in values}
 
 
-class Ledger:
-    """Flower's own accounts of a run, which are found in the server's frames when it sends a message."""
+class _Log:
+    """One `Result` or `History`.
+
+    Attributes:
+        original: A weak reference to it, which tells whether the app still holds it.
+        twin: An object that shares its attributes, so that its last entries outlive it.
+        loop: The identity of the loop of Flower's that keeps it, or None if the app's own code does.
+        rounds_read: For each part, the rounds whose entries have been turned into columns.
+    """
+
+    def __init__(self, log: Result | History) -> None:
+        self.original = weakref.ref(log)
+        self.twin = object.__new__(type(log))
+        self.twin.__dict__ = log.__dict__
+        loop = patches.current_loop.get()
+        self.loop = loop.identity if loop.server_round is None else None
+        self.rounds_read: dict[str, set[int]] = {part: {0} for part in _PARTS}
+
+    def entries(self, part: str) -> Mapping[int, Mapping[str, Any]]:
+        """Return a part's metrics by round."""
+        log = self.twin
+        if isinstance(log, Result):
+            parts = {"train": log.train_metrics_clientapp, "clients": log.evaluate_metrics_clientapp}
+            return dict(parts.get(part, log.evaluate_metrics_serverapp))
+        by_part: dict[str, dict[str, Any]] = {
+            "train": log.metrics_distributed_fit,
+            "clients": log.metrics_distributed | {"loss": log.losses_distributed},
+            "central": log.metrics_centralized | {"loss": log.losses_centralized},
+        }
+        entries: dict[int, dict[str, Any]] = defaultdict(dict)
+        for name, values in by_part[part].items():
+            for server_round, value in values:
+                entries[server_round][name] = value
+        return entries
+
+
+class ServerLogs:
+    """The `Result` and `History` objects in which an app's server logs its metrics and its model.
+
+    A log counts if the server has made it, and still holds it when it sends a message. That goes for Flower's
+    loops and for the app's own alike.
+    """
 
     def __init__(self) -> None:
-        self._books: list[Any] = []
-        self._in_loop: list[Any] = []  # those of the loop that has sent the last message
-        self._flowers: set[int] = set()  # the ids of those that Flower's own loops have kept
-        self._read: dict[tuple[int, str], set[int]] = defaultdict(set)
+        self._new: list[_Log] = []
+        self._logs: list[_Log] = []
+        self._in_use: list[_Log] = []  # These belong to the loop that has sent the last message.
+        self._server: Server | None = None
         self._has_central = False
 
-    def look(self, loop: Loop) -> None:
-        """Note each `Result`, `History` and `Server` that a caller in this thread holds."""
-        values = (value for variables in callers_variables() for value in variables.values())
-        books = (value.history if type(value) is LegacyContext else value for value in values)
-        held = [book for book in books if issubclass(type(book), Result | History | Server)]
-        self._flowers |= {id(loop.identity)}
-        # A loop of the app's own may hold the `Result` of one of Flower's, whose model is out of date.
-        self._in_loop = [book for book in held if book is loop.identity or id(book) not in self._flowers]
-        for book in held:
-            if all(book is not each for each in self._books):
-                self._books.append(book)
+    def add(self, log: Result | History) -> None:
+        """Take note of a log that the server has just made."""
+        self._new.append(_Log(log))
+
+    def note_those_in_use(self) -> None:
+        """Find the logs of the loop that is sending a message. Those of an earlier loop are out of date."""
+        self._logs += [log for log in self._new if log.original()]
+        self._new = []
+        held = [log for log in reversed(self._logs) if log.original()]
+        loop = patches.current_loop.get().identity
+        self._in_use = [log for log in held if log.loop is loop] or [log for log in held if log.loop is None]
+        self._server = next((caller for caller in patches.callers.get() if isinstance(caller, Server)), None)
 
     def last_round(self) -> int:
-        """Return the last round that the accounts in use know of."""
-        parts = (_entries(book, part) for book in self._in_loop for part in ("train", "clients", "central"))
-        return max((server_round for entries in parts for server_round in entries), default=0)
+        """Return the last round that the logs in use know of."""
+        return max(
+            (number for log in self._in_use for part in _PARTS for number in log.entries(part)), default=0
+        )
 
     def model(self) -> Arrays:
         """Return the server's model after its own optimiser, or nothing if that is not known."""
-        for book in self._in_loop:
-            if isinstance(book, Result) and book.arrays:
-                return from_record(book.arrays)
-            if isinstance(book, Server):
-                return {str(k): each for k, each in enumerate(parameters_to_ndarrays(book.parameters))}
-        return {}
+        for log in self._in_use:
+            if isinstance(log.twin, Result) and log.twin.arrays:
+                return from_record(log.twin.arrays)
+        layers = parameters_to_ndarrays(self._server.parameters) if self._server else []
+        return {str(position): layer for position, layer in enumerate(layers)}
 
-    def _news(self, part: str, until: int | None) -> dict[str, Any]:
-        """Return the latest entry of a part of the accounts, if it is unread and of a real round."""
-        news: dict[str, Any] = {}
-        for book in self._books:
-            entries, read = _entries(book, part), self._read[id(book), part]
+    def _latest_unread(self, part: str, until: int | None) -> dict[str, Any]:
+        """Return the latest entry of a part up to the round `until`, unless it has been read before."""
+        latest: dict[str, Any] = {}
+        for log in self._logs:
+            entries = log.entries(part)
             self._has_central |= part == "central" and bool(entries)
             due = {number for number in entries if until is None or number <= until}
-            if rounds := due - read - {0}:
-                news |= entries[max(rounds)]
-            read |= due
-        return news
+            if unread := due - log.rounds_read[part]:
+                latest |= entries[max(unread)]
+            log.rounds_read[part] |= due
+        return latest
 
     def columns(
         self, trained: Iterable[Reply], evaluated: Iterable[Reply], until: int | None
@@ -110,29 +154,9 @@ class Ledger:
         The server's own evaluation is the test. The clients' is that too, unless there are both. Entries
         after the round `until` wait for their own row.
         """
-        central = columns(self._news("central", until), "test")
-        clients = mean_columns(evaluated, "test") | columns(self._news("clients", until), "test")
+        train = mean_columns(trained, "train") | columns(self._latest_unread("train", until), "train")
+        clients = mean_columns(evaluated, "test") | columns(self._latest_unread("clients", until), "test")
+        central = columns(self._latest_unread("central", until), "test")
         if self._has_central:
             clients = {name.replace("test_", "test_clients_", 1): value for name, value in clients.items()}
-        return (
-            mean_columns(trained, "train") | columns(self._news("train", until), "train") | clients | central
-        )
-
-
-def _entries(book: object, part: str) -> Mapping[int, Mapping[str, Any]]:
-    """Return a part's metrics by round."""
-    if isinstance(book, Result):
-        parts = {"train": book.train_metrics_clientapp, "clients": book.evaluate_metrics_clientapp}
-        return dict(parts.get(part, book.evaluate_metrics_serverapp))
-    if not isinstance(book, History):
-        return {}
-    by_part: dict[str, dict[str, Any]] = {
-        "train": book.metrics_distributed_fit,
-        "clients": book.metrics_distributed | {"loss": book.losses_distributed},
-        "central": book.metrics_centralized | {"loss": book.losses_centralized},
-    }
-    entries: dict[int, dict[str, Any]] = defaultdict(dict)
-    for name, values in by_part[part].items():
-        for server_round, value in values:
-            entries[server_round][name] = value
-    return entries
+        return train | clients | central

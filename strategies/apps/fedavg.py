@@ -20,14 +20,15 @@ from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scenario import RadioGroup, Scenario
 from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.uplink import Uplink
-from flower_ota.strategies import flower_private as private
 from flower_ota.strategies import records
+from flower_ota.strategies.apps import flower_internals as internals
+from flower_ota.strategies.apps import patches, unused
 from flower_ota.strategies.apps.mod import DEVICE
-from flower_ota.strategies.apps.plan import Plan
+from flower_ota.strategies.apps.plan import UploadPlan
 from flower_ota.strategies.apps.refusals import check_callers, check_strategy
 from flower_ota.strategies.apps.replies import NO_ARRAYS, Replies
 from flower_ota.strategies.apps.rules import Rules, Selection
-from flower_ota.strategies.apps.summand import Weights
+from flower_ota.strategies.apps.summand import NO_LATE_REPLIES, Weights
 from flower_ota.strategies.layout import Arrays, Layout
 from flower_ota.strategies.measures import exchange_columns
 from flower_ota.strategies.multi_task import MultiTaskStrategy
@@ -40,6 +41,12 @@ _WRAP_INSTEAD = (
 # What belongs to the devices and to the model, and so stays when the network is drawn anew for a new node.
 # The gain feedback, and the memories of users' schedulers, designs and impairments, describe the old network.
 _LASTING_MEMORIES = (PRIVACY, "reports", "encoder", "decoder", "broadcast")
+
+
+def check_one_reply_each(nodes: Sequence[object]) -> None:
+    """Refuse a sum with two replies of one node, since a device sends only one signal at a time."""
+    if len(set(nodes)) < len(nodes):
+        raise InputError(f"strategy: it averages two replies of the same node. {NO_LATE_REPLIES}")
 
 
 class OtAFedAvg(FedAvg):
@@ -61,6 +68,7 @@ class OtAFedAvg(FedAvg):
         **options: FedAvg's own arguments, such as `fraction_train`.
     """
 
+    # The strategies from which a subclass also inherits, and whose aggregation this one would hide.
     _skipped: Sequence[type] = ()
 
     def __init__(
@@ -92,12 +100,12 @@ class OtAFedAvg(FedAvg):
         self.scheme = scheme or Scheme()
         self.network = network or Network()
         self.radio = radio or Radio()
-        self.plan = Plan(Rules(replies, "auto", buffers, frozen, on_air))
+        self.plan = UploadPlan(Rules(replies, "auto", buffers, frozen, on_air))
+        self.broadcast: Arrays = {}
         self._channel_model = channel
         self._streams = Streams(seed)
         self._has_logged_plan = False
         self._device_of_node: dict[int, int] = {}
-        self._arrays: Arrays = {}
 
         # The job's state. It outlives the uplink, which is built anew when a node joins.
         self._memory: JobMemory = {}
@@ -106,19 +114,24 @@ class OtAFedAvg(FedAvg):
         self._connected: MultiTaskStrategy | None = None
         self._schedule: tuple[int, Schedule] | None = None
 
+        patches.patch_flower()
+        self._ticket = unused.expect_a_round()
+
     def __init_subclass__(cls) -> None:
-        later = cls.__mro__[cls.__mro__.index(OtAFedAvg) + 1 :]
+        later_bases = cls.__mro__[cls.__mro__.index(OtAFedAvg) + 1 :]
         cls._skipped = [
-            each for each in later if "aggregate_train" in vars(each) and each not in FedAvg.__mro__
+            base for base in later_bases if "aggregate_train" in vars(base) and base not in FedAvg.__mro__
         ]
 
     def __getstate__(self) -> dict[str, Any]:
         """The uplink follows from the seed, so only its layout and its size are stored."""
+        unused.cancel_warning(self._ticket)  # The copy may be the one that is used.
         connected = self._connected
         size = connected and (connected.layouts[0], connected.uplink.scenario.sizes[0])
         return vars(self) | {"_connected": size}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        patches.patch_flower()
         vars(self).update(state | {"_connected": None})
         if state["_connected"]:
             self.connect(*state["_connected"])
@@ -165,6 +178,13 @@ class OtAFedAvg(FedAvg):
             self._schedule = counter, uplink.schedule(server_round, counter, self._memory)
         return self._schedule[1]
 
+    def note_broadcast(self, arrays: Arrays) -> None:
+        """Begin a round in which the server sends these arrays."""
+        unused.cancel_warning(self._ticket)
+        check_callers()
+        self.broadcast = arrays
+        self.plan.note_broadcast(arrays, patches.current_loop.get().is_flowers_own)
+
     def takes_part(self, server_round: int, device: int | None) -> bool:
         """Tell whether a device is to train. One that is not known yet must, and may then not send."""
         if self._connected is None or device is None:
@@ -204,17 +224,19 @@ class OtAFedAvg(FedAvg):
         connected = self.connect(replies.layout, devices)
         present = self._next_schedule(server_round, connected.uplink).present
         scheduled = {sender: weight for sender, weight in weights.items() if present[device_of[sender]]}
-        downlink = connected.downlink(0, server_round, replies.previous(), self._stream_counter(server_round))
-        uploads = replies.uploads(scheduled, device_of.__getitem__, connected.strategies[0], downlink)
-        if replies.uncounted_scalars:
+        previous = replies.previous_model
+        downlink = connected.downlink(0, server_round, previous, self._stream_counter(server_round))
+        uploads = replies.uploads(scheduled, device_of, connected.strategies[0], downlink)
+        if exact_scalars := replies.uncounted_scalars:
             self.check_exact_replies("the metrics of its training replies")
-        average, metrics = self.aggregate_fit(server_round, replies.previous(), uploads)
-        replies.note_average(average)
-        if replies.uncounted_scalars:
-            metrics["side_channel_scalars"] = (
-                metrics.get("side_channel_scalars", 0) + replies.uncounted_scalars
-            )
-        return average, metrics
+        if replies.infinities.masks and connected.uplink.scenario.has_privacy:
+            name = next(iter(replies.infinities.masks))
+            raise privacy_leak(f"the infinities in '{name}' go past the noise", "Name that array in frozen.")
+
+        recovered, metrics = self.aggregate_fit(server_round, previous, uploads)
+        if exact_scalars:
+            metrics["side_channel_scalars"] = metrics.get("side_channel_scalars", 0) + exact_scalars
+        return replies.received_average(recovered), metrics
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -229,45 +251,45 @@ class OtAFedAvg(FedAvg):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Broadcast the model as FedAvg does, and ask `ota_mod` for each node's device."""
-        check_callers()
-        self._arrays = records.from_record(arrays)
-        self.plan.expects_models = private.calling_loop().is_flowers_own
-        self.plan.note_next(self._arrays)
+        self.note_broadcast(records.from_record(arrays))
         messages = super().configure_train(server_round, arrays, ConfigRecord({**config, DEVICE: True}), grid)
-        device_of = self._device_of_node.get
         return [
-            each for each in messages if self.takes_part(server_round, device_of(each.metadata.dst_node_id))
+            message
+            for message in messages
+            if self.takes_part(server_round, self._device_of_node.get(message.metadata.dst_node_id))
         ]
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
         """Take FedAvg's average through the channel. The clients' own metrics are averaged as usual."""
-        valid, failed = private.checked_replies(self, list(replies))
-        if any(
-            f"{private.OLDER_INSTRUCTIONS['train']}.parameters" in str(reply.error.reason) for reply in failed
-        ):
+        valid, failed = internals.checked_replies(self, list(replies))
+        missing_record = f"{internals.OLDER_INSTRUCTIONS['train']}.parameters"
+        if any(missing_record in str(reply.error.reason) for reply in failed):
             raise InputError(f"ClientApp: OtAStrategy cannot drive a NumPyClient. {_WRAP_INSTEAD}")
-        contents = [reply.content for reply in valid]
-        if not contents:
+        if not valid:
             return None, None
+        nodes = [reply.metadata.src_node_id for reply in valid]
+        contents = [reply.content for reply in valid]
         if any(DEVICE not in content for content in contents):
             raise InputError("ClientApp: a reply is not an upload. Build it as ClientApp(mods=[ota_mod]).")
-        places: list[Any] = [content.pop(DEVICE) for content in contents]
-        held = Replies(self._arrays, self.plan, lambda weights: {})
+        check_one_reply_each(nodes)
+
+        # This strategy knows its weights, so it needs no placeholders, and nothing calls `transmit`.
+        training = Replies(self.broadcast, self.plan, transmit=lambda weights: {})
+        weights: dict[int, Any] = {}
+        device_of = {}
+        partitions: list[Any] = [content.pop(DEVICE) for content in contents]
         for sender, content in enumerate(contents):
-            held.hold(sender, content)
-        if not held.arrays:
+            training.add(sender, content)
+            weights[sender] = next(iter(content.metric_records.values()))[self.weighted_by_key]
+            device_of[sender] = self._device_of_node[nodes[sender]] = partitions[sender]["device"]
+        if not training.arrays:
             raise InputError(f"ClientApp: {NO_ARRAYS}")
-        weights: dict[int, Any] = {
-            sender: next(iter(content.metric_records.values()))[self.weighted_by_key]
-            for sender, content in enumerate(contents)
-        }
         if not any(weights.values()):
             raise InputError(f"ClientApp: every reply has the weight 0 in '{self.weighted_by_key}'.")
-        device_of = {sender: place["device"] for sender, place in enumerate(places)}
-        self._device_of_node |= {valid[sender].metadata.src_node_id: k for sender, k in device_of.items()}
-        arrays, radio_metrics = self.send(server_round, held, weights, device_of, places[0]["count"])
+
+        arrays, radio_metrics = self.send(server_round, training, weights, device_of, partitions[0]["count"])
         metrics = self.train_metrics_aggr_fn(contents, self.weighted_by_key)
         metrics.update(radio_metrics)
         return records.to_record(arrays), metrics
@@ -279,6 +301,7 @@ class OtAFedAvg(FedAvg):
 
         With no usable upload, or a result that is not finite, the model stays as it was.
         """
+        unused.cancel_warning(self._ticket)
         uploads = list(uploads)
         devices = 1 + max((upload.device for upload in uploads), default=0)
         connected = self._connected or self.connect(self.layout(arrays), devices)

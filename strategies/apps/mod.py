@@ -4,7 +4,7 @@ from flwr.app import ConfigRecord, Context, Message
 
 from flower_ota.channel.checks import InputError
 from flower_ota.strategies.apps.contents import copy_of
-from flower_ota.strategies.flower_private import ClientAppCallable
+from flower_ota.strategies.apps.flower_internals import ClientAppCallable
 
 # The key with which the strategy asks in the round's config, and of the record with which the mod answers.
 DEVICE = "ota-device"
@@ -24,8 +24,9 @@ def ota_mod(message: Message, context: Context, call_next: ClientAppCallable) ->
     message.content = copy_of(message.content)
     for record in message.content.config_records.values():
         record.pop(DEVICE, None)
-    reply, node = call_next(message, context), context.node_config
+    reply = call_next(message, context)
     if not reply.has_error():
-        device, count = int(node["partition-id"]), int(node["num-partitions"])
+        device = int(context.node_config["partition-id"])
+        count = int(context.node_config["num-partitions"])
         reply.content[DEVICE] = ConfigRecord({"device": device, "count": count})
     return reply

@@ -1,36 +1,42 @@
-"""Flower's own strategies that the air cannot carry, which are known before any training."""
+"""Flower's own strategies that the air cannot carry, which are refused by name before any training.
+
+A strategy that is not recognised here is still refused as soon as it reads a single upload, in summand.py.
+"""
 
 from flwr.app import RecordDict
 
 from flower_ota.channel.checks import InputError
-from flower_ota.strategies import flower_private as private
+from flower_ota.strategies.apps import patches
+from flower_ota.strategies.apps.flower_internals import SECURE_AGGREGATION
 from flower_ota.strategies.apps.summand import NEEDS_EACH_UPLOAD
 
-_ONE_BY_ONE = {
+_NEED_SINGLE_UPLOADS = {
     *("FedMedian", "FedTrimmedAvg", "Krum", "MultiKrum", "Bulyan", "QFedAvg"),
-    *("FedXgbBagging", "FedXgbCyclic", "FedXgbNnAvg", "SecAggPlusWorkflow"),
-    *("DifferentialPrivacyServerSideFixedClipping", "DifferentialPrivacyServerSideAdaptiveClipping"),
+    *("FedXgbBagging", "FedXgbCyclic", "FedXgbNnAvg"),
+    *patches.SERVER_SIDE_CLIPPING,
 }
+_MOST_WRAPPERS = 10
 
 
 def check_strategy(strategy: object) -> None:
-    """Refuse such a strategy, also as a base class or inside a wrapper."""
-    for _ in range(10):
-        for kind in type(strategy).__mro__:
-            if kind.__name__ in _ONE_BY_ONE and kind.__module__.startswith("flwr."):
-                raise InputError(f"strategy: {kind.__name__} {NEEDS_EACH_UPLOAD}")
-        if not any(kind.__module__.startswith("flwr.") for kind in type(strategy).__mro__):
+    """Refuse such a strategy, also as a base class, or inside a server or another strategy."""
+    for _ in range(_MOST_WRAPPERS):
+        flower_bases = [base for base in type(strategy).__mro__ if base.__module__.startswith("flwr.")]
+        if not flower_bases:
             return
+        for base in flower_bases:
+            if base.__name__ in _NEED_SINGLE_UPLOADS:
+                raise InputError(f"strategy: {base.__name__} {NEEDS_EACH_UPLOAD}")
         strategy = getattr(strategy, "strategy", None)
 
 
 def check_callers() -> None:
-    """Refuse such a strategy if it is the one that is calling."""
-    for variables in private.callers_variables():
-        check_strategy(variables.get("self"))
+    """Refuse such a strategy if Flower's loop is running it, or if it is wrapped around ours."""
+    for caller in patches.callers.get():
+        check_strategy(caller)
 
 
 def check_message(content: RecordDict) -> None:
     """Refuse a training message that is a step of secure aggregation."""
-    if private.SECURE_AGGREGATION in content:
+    if SECURE_AGGREGATION in content:
         raise InputError(f"strategy: secure aggregation masks every upload, and so {NEEDS_EACH_UPLOAD}")

@@ -1,4 +1,4 @@
-"""What the user says of an app's replies. Whatever is left open, the `Plan` finds out."""
+"""What the user says about an app's replies. The `UploadPlan` finds out whatever is left open."""
 
 import fnmatch
 import re
@@ -7,10 +7,15 @@ from dataclasses import dataclass
 
 from flower_ota.channel.checks import InputError, normalise_choice, suggestion
 
-MODEL, CHANGE = "model", "change"
-REPLIES, WEIGHTS = ("auto", MODEL, CHANGE), ("auto", "examples", "equal")
-# The three ways that an array can take, by the keys that name them.
-AIR, SIDE, FROZEN = "on_air", "buffers", "frozen"
+# An array of a reply is of one of two kinds: the trained model, or its change from the model that was sent.
+MODEL = "model"
+CHANGE = "change"
+# It takes one of three routes: over the air, on the side channel, or none. These keys choose them.
+AIR = "on_air"
+SIDE = "buffers"
+FROZEN = "frozen"
+
+_CHOICES = {"replies": ("auto", MODEL, CHANGE), "weights": ("auto", "examples", "equal")}
 
 # Names, positions or patterns of arrays.
 Selection = str | int | Collection[str | int] | None
@@ -27,32 +32,35 @@ class Rules:
     on_air: Selection = None
 
     def __post_init__(self) -> None:
-        for key, options in (("replies", REPLIES), ("weights", WEIGHTS)):
+        for key, options in _CHOICES.items():
             object.__setattr__(self, key, str(getattr(self, key)))
             normalise_choice(self, key, options)
 
-    def ways(self, names: Sequence[str], others: Sequence[str] = ()) -> dict[str, str]:
-        """Return the way of each of a reply's arrays that a key selects.
+    def routes(self, names: Sequence[str], sent_names: Sequence[str] = ()) -> dict[str, str]:
+        """Return the route of each array that a key selects among the `names` of a reply.
 
-        A word may also name only `others`, which are the model's arrays that this reply leaves out.
+        A key may also select arrays that the server has sent, and that this reply leaves out.
         """
-        ways: dict[str, str] = {}
+        routes: dict[str, str] = {}
         for key in (AIR, SIDE, FROZEN):
-            given = getattr(self, key)
-            for word in map(str, [given] if isinstance(given, str | int) else given or ()):
-                found = _selected(word, names)
-                if not found and not _selected(word, others):
-                    raise InputError(f"{key}: the model has no array '{word}'. {suggestion(word, names)}")
-                for name in found:
-                    if ways.setdefault(name, key) != key:
-                        raise InputError(f"{key}: '{name}' is in {ways[name]} too. Name it in only one.")
-        return ways
+            selection = getattr(self, key)
+            patterns = [selection] if isinstance(selection, str | int) else selection or ()
+            for pattern in map(str, patterns):
+                selected = _selected(pattern, names)
+                if not selected and not _selected(pattern, sent_names):
+                    hint = suggestion(pattern, names)
+                    raise InputError(f"{key}: the model has no array '{pattern}'. {hint}")
+                for name in selected:
+                    if routes.setdefault(name, key) != key:
+                        raise InputError(f"{key}: '{name}' is in {routes[name]} too. Name it in only one.")
+        return routes
 
 
-def _selected(word: str, names: Sequence[str]) -> list[str]:
+def _selected(pattern: str, names: Sequence[str]) -> list[str]:
     """In a reply of several records an array is RECORD/NAME, and NAME alone selects it in each."""
-    if word in names:
-        return [word]
-    if re.fullmatch(r"-?\d+", word):
-        return [names[int(word)]] if -len(names) <= int(word) < len(names) else []
-    return [name for name in names if any(fnmatch.fnmatchcase(name, each) for each in (word, f"*/{word}"))]
+    if pattern in names:
+        return [pattern]
+    if re.fullmatch(r"-?\d+", pattern):
+        return [names[int(pattern)]] if -len(names) <= int(pattern) < len(names) else []
+    forms = (pattern, f"*/{pattern}")
+    return [name for name in names if any(fnmatch.fnmatchcase(name, form) for form in forms)]

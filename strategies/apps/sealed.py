@@ -1,4 +1,4 @@
-"""A stand-in within Flower's records, in the place of an array's bytes."""
+"""A placeholder inside Flower's records, where an array's bytes would be."""
 
 import io
 from typing import Any
@@ -6,19 +6,18 @@ from typing import Any
 import numpy as np
 from flwr.app import Array, ArrayRecord
 
-from flower_ota.strategies import flower_private as private
+from flower_ota.strategies.apps.disguise import passes_for
 from flower_ota.strategies.apps.summand import Summand
 
 
 class SealedBytes:
-    """It passes for bytes, but has no buffer from which wrong numbers could be read."""
+    """The bytes of a `Summand`. To read them is to ask for its numbers."""
+
+    __class__ = passes_for(bytes)
 
     def __init__(self, summand: Summand, length: int) -> None:
-        self.summand, self._length = summand, length
-
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        return bytes
+        self.summand = summand
+        self._length = length
 
     def __len__(self) -> int:
         return self._length
@@ -40,19 +39,17 @@ class SealedBytes:
 
 class _SealedArray(Array):
     def numpy(self) -> Any:
-        summand = _summand_in(self.data)
+        summand = summand_in(self.data)
         return super().numpy() if summand is None else summand
 
 
-def _summand_in(tensor: Any) -> Any:
+def summand_in(tensor: Any) -> Any:
+    """Return a copy of the placeholder in sealed bytes, or None for real bytes."""
     return tensor.summand.copy() if type(tensor) is SealedBytes else None
 
 
-private.intercept_tensors(_summand_in)
-
-
 def sealed_array(array: Array, summand: Summand) -> Array:
-    """Return an array like this one, which reads as the stand-in."""
+    """Return an array like this one, whose `numpy()` gives the placeholder."""
     data: Any = SealedBytes(summand, len(array.data))
     return _SealedArray(array.dtype, array.shape, array.stype, data)
 
@@ -60,5 +57,5 @@ def sealed_array(array: Array, summand: Summand) -> Array:
 def unsealed_record(record: ArrayRecord) -> ArrayRecord:
     """Return a record with real bytes, for a strategy that passes an upload on as it is."""
     return ArrayRecord(
-        {k: Array(each.dtype, each.shape, each.stype, bytes(each.data)) for k, each in record.items()}
+        {name: Array(old.dtype, old.shape, old.stype, bytes(old.data)) for name, old in record.items()}
     )

@@ -1,12 +1,11 @@
-"""Stand-ins for the arrays of single uploads, which can be weighed and added up but not read.
+"""Placeholders for the arrays of single uploads, which can be scaled and added up, but not read.
 
 A strategy that is given these runs its own aggregation, whatever that is. When it first needs the numbers
-of a sum, the weights that it has built up are known, and the round goes over the air with exactly those.
-To read a second sum with other weights, or an upload by itself, is what the air cannot do.
+of a sum, the weights that it has built up are known, and the exchange goes over the air with exactly those.
+The air cannot deliver a second sum with other weights, or an upload by itself, so those are refused.
 """
 
 import numbers
-import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
@@ -15,8 +14,10 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from flower_ota.channel.arrays import AnyArray
 from flower_ota.channel.checks import InputError
+from flower_ota.strategies.apps.disguise import is_summed_in_a_list, passes_for
 from flower_ota.strategies.layout import Arrays
 
+# A weight for each sender.
 Weights = dict[int, float]
 
 NEEDS_EACH_UPLOAD = (
@@ -27,68 +28,90 @@ STATE_THE_WEIGHTS = (
     "If it is a weighted average, set weights to examples or equal: every reply then holds the received "
     "average, and code of any style works."
 )
-# Marks an array that a sum is being built up in, so that any other use of it is noticed.
+NO_LATE_REPLIES = (
+    "The air cannot carry late replies, since all uploads of a sum are sent at the same moment. Average "
+    "each round's replies in that round, and discard those that come late."
+)
+# This value fills a plain array in which a sum is being built up, so that any other use of it is noticed.
 _IN_USE = 12345.0
+_SHAPE_ATTRIBUTES = ("shape", "dtype", "ndim", "size", "nbytes")
+_SHAPE_FUNCTIONS = (np.zeros_like, np.ones_like, np.empty_like, np.shape, np.can_cast, np.result_type)
 
 
 class Superposition:
-    """One round's uploads. `transmit` is called at most once, and returns their average by some weights."""
+    """The uploads of one exchange, of which the strategy may read one weighted sum.
+
+    Args:
+        transmit: Sends the uploads with these weights, which add up to 1, and returns the received average.
+            It is called at most once.
+
+    Attributes:
+        senders: Those who have an upload.
+        is_open: Whether the exchange is still under way.
+    """
 
     def __init__(self, transmit: Callable[[Weights], Arrays]) -> None:
         self.senders: set[int] = set()
         self.is_open = True
-        self._transmit, self._weights = transmit, Weights()
+        self._transmit = transmit
+        self._weights: Weights = {}
         self._average: Arrays = {}
         self._refusal: InputError | None = None
-        self._building: dict[object, tuple[AnyArray, Summand]] = {}
+        # The sums that are being built with += in plain arrays, by their place in memory.
+        self._partial_sums: dict[object, tuple[AnyArray, Summand]] = {}
 
     def refuse(self, reason: str) -> NoReturn:
         """Raise, and remember to raise again, since the strategy might catch it."""
         self._refusal = InputError(f"strategy: {reason}")
         raise self._refusal
 
-    def total(self, name: str, terms: Weights) -> AnyArray | float:
-        """Return Σ terms[k]·(array `name` of upload k)."""
-        terms = {sender: factor for sender, factor in terms.items() if factor}
-        if not terms:
+    def total(self, name: str, factors: Weights) -> AnyArray | float:
+        """Return Σ_k factors[k]·(the array `name` of upload k), as it is received."""
+        factors = {sender: factor for sender, factor in factors.items() if factor}
+        if not factors:
             return 0.0
-        scale = sum(terms.values())
+        scale = sum(factors.values())
         if not np.isfinite(scale):
             self.refuse("its weights for the uploads are not finite. Check the number of examples.")
-        if not all(factor * scale > 0 for factor in terms.values()):
+        if not all(factor * scale > 0 for factor in factors.values()):
             self.refuse(f"it takes a difference of uploads, and so {NEEDS_EACH_UPLOAD} {STATE_THE_WEIGHTS}")
-        weights = {sender: factor / scale for sender, factor in sorted(terms.items())}
-        if not self._weights and not self.is_open:
-            self.refuse(f"it keeps uploads for a later round, and so {NEEDS_EACH_UPLOAD}")
-        if not self._weights:
-            self._weights, self._average = weights, self._transmit(weights)
-        if weights.keys() != self._weights.keys() or not np.allclose(
-            [*weights.values()], [*self._weights.values()], rtol=1e-5, atol=0
-        ):
-            self.refuse(
-                f"it reads uploads one by one, or weighs them in two ways, and so {NEEDS_EACH_UPLOAD} "
-                + STATE_THE_WEIGHTS
-            )
-        return self._average[name] * scale
 
-    def so_far(self, array: Any) -> Any:
-        """Return what has been added up in an array, or else the array."""
-        if type(array) is not np.ndarray or _place(array) not in self._building:
+        weights = {sender: factor / scale for sender, factor in sorted(factors.items())}
+        if self.is_open and not self._weights:
+            self._average = self._transmit(weights)
+            self._weights = weights
+        if self._was_sent_with(weights):
+            return self._average[name] * scale
+        if not self.is_open:
+            self.refuse(f"it keeps uploads for a later round. {NO_LATE_REPLIES}")
+        self.refuse(
+            f"it reads uploads one by one, or weighs them in two ways, and so {NEEDS_EACH_UPLOAD} "
+            + STATE_THE_WEIGHTS
+        )
+
+    def _was_sent_with(self, weights: Weights) -> bool:
+        return weights.keys() == self._weights.keys() and np.allclose(
+            [*weights.values()], [*self._weights.values()], rtol=1e-5, atol=0
+        )
+
+    def take_partial_sum(self, array: Any) -> Any:
+        """Return what has been added up in a plain array with +=, or else the array itself."""
+        if type(array) is not np.ndarray or _place_in_memory(array) not in self._partial_sums:
             return array
         if not (array == _IN_USE).all():
             self._refuse_partial_sum()
-        return self._building.pop(_place(array))[1]
+        return self._partial_sums.pop(_place_in_memory(array))[1]
 
-    def keep_in(self, array: AnyArray, value: Any) -> AnyArray:
-        """Let `array += ...` work on a plain array, which gets its numbers once the sum is whole."""
+    def store_in(self, array: AnyArray, value: Any) -> AnyArray:
+        """Let `array += ...` work on a plain array, which gets its numbers once the sum is complete."""
         if type(value) is Summand:
-            others = (each for _, each in self._building.values() if each.name == value.name)
-            if any(each.terms.keys().isdisjoint(value.terms) for each in others):
+            others = [other for _, other in self._partial_sums.values() if other.name == value.name]
+            if any(other.factors.keys().isdisjoint(value.factors) for other in others):
                 self.refuse(
                     "it adds each upload into a place of its own, as with sparse values and their indices, "
                     f"and so {NEEDS_EACH_UPLOAD} Let the devices send whole arrays, with zeros between."
                 )
-            self._building[_place(array)] = array, value
+            self._partial_sums[_place_in_memory(array)] = array, value
         array[...] = _IN_USE if type(value) is Summand else value
         return array
 
@@ -99,52 +122,60 @@ class Superposition:
         )
 
     def close(self) -> None:
-        """End the round, and raise what was refused in it."""
+        """End the exchange, and raise what was refused in it."""
         self.is_open = False
         self.check()
 
     def check(self) -> None:
-        """Raise what has been refused, and refuse a sum that is still only marked."""
+        """Raise what has been refused, and refuse a plain array that still waits for its numbers."""
         if self._refusal:
             raise self._refusal
-        if self._building:
+        if self._partial_sums:
             self._refuse_partial_sum()
 
 
 class Summand(NDArrayOperatorsMixin):
-    """`constant` plus Σ terms[k]·(array `name` of upload k). It passes for a NumPy array."""
+    """The placeholder for `constant` + Σ_k factors[k]·(the array `name` of upload k).
+
+    It behaves as a NumPy array with the shape and the dtype of `template`. Whatever is not a sum or a
+    multiple asks the `superposition` for the numbers.
+    """
+
+    __class__ = passes_for(np.ndarray)
 
     def __init__(
-        self, round_: Superposition, name: str, like: AnyArray, terms: Weights, constant: Any = 0.0
+        self,
+        superposition: Superposition,
+        name: str,
+        template: AnyArray,
+        factors: Weights,
+        constant: Any = 0.0,
     ) -> None:
-        self.round, self.name, self.terms, self.constant = round_, name, terms, constant
-        self.like = np.broadcast_to(np.zeros((), like.dtype), like.shape)
-
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        return np.ndarray
+        self.superposition = superposition
+        self.name = name
+        self.template = _zeros(template.shape, template.dtype)
+        self.factors = factors
+        self.constant = constant
 
     def value(self) -> AnyArray:
-        """Return the numbers, which sends the round if it has not been sent."""
-        total = self.round.total(self.name, self.terms) + self.constant
-        return np.array(np.broadcast_to(total, self.like.shape), self.like.dtype)
+        """Return the numbers, which sends the exchange if it has not been sent."""
+        total = self.superposition.total(self.name, self.factors) + self.constant
+        return np.array(np.broadcast_to(total, self.shape), self.dtype)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> AnyArray:
-        if _is_reduced_in_a_list(sys._getframe(1)):  # np.mean([...], axis=0) then adds the objects up
-            held = np.empty((), object)
-            held.fill(self)
-            return held
+        if is_summed_in_a_list():  # NumPy then adds up the placeholders themselves, as objects.
+            boxed = np.empty((), object)
+            boxed.fill(self)
+            return boxed
         return np.asarray(self.value(), dtype)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
-        return getattr(
-            self.like if name in ("shape", "dtype", "ndim", "size", "nbytes") else self.value(), name
-        )
+        return getattr(self.template if name in _SHAPE_ATTRIBUTES else self.value(), name)
 
     def __len__(self) -> int:
-        return len(self.like)
+        return len(self.template)
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self.value())
@@ -162,15 +193,13 @@ class Summand(NDArrayOperatorsMixin):
         return self.value().__reduce_ex__(protocol)
 
     def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:
-        """As NumPy's."""
+        """Return a placeholder of another float type. Any other type rounds, and so needs the numbers."""
         if np.dtype(dtype).kind != "f":
             return self.value().astype(dtype)
-        return Summand(
-            self.round, self.name, np.broadcast_to(np.zeros((), dtype), self.shape), self.terms, self.constant
-        )
+        return Summand(self.superposition, self.name, _zeros(self.shape, dtype), self.factors, self.constant)
 
     def copy(self, *_: Any) -> Any:
-        """As NumPy's."""
+        """Return a placeholder that can be changed in place without changing this one."""
         return self.astype(self.dtype)
 
     __copy__ = __deepcopy__ = copy
@@ -178,68 +207,74 @@ class Summand(NDArrayOperatorsMixin):
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
         if function is np.copy:
             return self.copy()
-        blind = function in (
-            np.zeros_like,
-            np.ones_like,
-            np.empty_like,
-            np.shape,
-            np.can_cast,
-            np.result_type,
-        )
-        return function(
-            *_plain(arguments, blind), **{key: _plain(item, blind) for key, item in options.items()}
-        )
+        only_shapes = function in _SHAPE_FUNCTIONS
+        options = {key: _numbers(option, only_shapes) for key, option in options.items()}
+        return function(*_numbers(arguments, only_shapes), **options)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, out: Any = (), **options: Any) -> Any:
-        live = next((each for each in (*inputs, *out) if type(each) is Summand and each.round.is_open), self)
-        inputs = tuple(live.round.so_far(each) for each in inputs)
-        result = live._linear(ufunc, inputs) if method == "__call__" and not options else None
+        # A placeholder of an earlier exchange, such as the last model, counts as plain numbers.
+        summands = (operand for operand in (*inputs, *out) if type(operand) is Summand)
+        current = next((summand for summand in summands if summand.superposition.is_open), self)
+        inputs = tuple(map(current.superposition.take_partial_sum, inputs))
+        result = current._linear(ufunc, inputs) if method == "__call__" and not options else None
         if result is None:
-            result = getattr(ufunc, method)(*_plain(inputs), **options)
+            result = getattr(ufunc, method)(*_numbers(inputs), **options)
         if not out:
             return result
-        if type(out[0]) is not Summand:
-            return live.round.keep_in(out[0], result)
-        is_sum = type(result) is Summand
-        out[0].terms, out[0].constant = (result.terms, result.constant) if is_sum else ({}, result)
-        if is_sum:
-            out[0].round, out[0].name = result.round, result.name
-        return out[0]
+
+        target = out[0]
+        if type(target) is not Summand:
+            return current.superposition.store_in(target, result)
+        if type(result) is Summand:
+            vars(target).update(vars(result), template=target.template)
+        else:
+            target.factors = {}
+            target.constant = result
+        return target
 
     def _linear(self, ufunc: Any, inputs: tuple[Any, ...]) -> Any:
         """Return a sum or a multiple as a `Summand`, or as numbers once it holds every upload; else None."""
-        own = [
-            type(each) is Summand and (each.round, each.name) == (self.round, self.name) for each in inputs
-        ]
         if ufunc in (np.add, np.subtract):
-            factors = [1.0, 1.0 if ufunc is np.add else -1.0]
+            multipliers = [1.0, 1.0 if ufunc is np.add else -1.0]
         elif ufunc in (np.negative, np.positive):
-            factors = [1.0 if ufunc is np.positive else -1.0]
-        elif ufunc in (np.multiply, np.divide) and _is_number(inputs[1]) and own[0]:
+            multipliers = [1.0 if ufunc is np.positive else -1.0]
+        elif ufunc in (np.multiply, np.divide) and _is_number(inputs[1]) and self._matches(inputs[0]):
             with np.errstate(divide="ignore"):
-                factors = [float(ufunc(1.0, float(inputs[1])))]
+                multipliers = [float(ufunc(1.0, float(inputs[1])))]
         elif ufunc is np.multiply and _is_number(inputs[0]):
-            factors = [0.0, float(inputs[0])]
+            multipliers = [0.0, float(inputs[0])]
         else:
             return None
-        terms: Weights = {}
+
+        factors: Weights = {}
         constant: Any = 0.0
-        for factor, each, is_own in zip(factors, inputs, own, strict=False):
-            for sender, weight in each.terms.items() if is_own else ():
-                terms[sender] = terms.get(sender, 0.0) + factor * weight
-            if factor:
-                constant = constant + factor * (each.constant if is_own else np.asarray(_plain(each)))
+        for multiplier, operand in zip(multipliers, inputs, strict=False):
+            matches = self._matches(operand)
+            if matches:
+                for sender, factor in operand.factors.items():
+                    factors[sender] = factors.get(sender, 0.0) + multiplier * factor
+            if multiplier:
+                offset = operand.constant if matches else np.asarray(_numbers(operand))
+                constant = constant + multiplier * offset
         if np.broadcast_shapes(np.shape(constant), self.shape) != self.shape:
             return None
-        kind = np.result_type(*(each.dtype if type(each) is Summand else each for each in inputs))
-        result = Summand(
-            self.round, self.name, np.broadcast_to(np.zeros((), kind), self.shape), terms, constant
-        )
-        is_whole = not terms or terms.keys() == self.round.senders
-        return result.value() if is_whole else result
+
+        dtype = np.result_type(*(item.dtype if type(item) is Summand else item for item in inputs))
+        result = Summand(self.superposition, self.name, _zeros(self.shape, dtype), factors, constant)
+        is_complete = not factors or factors.keys() == self.superposition.senders
+        return result.value() if is_complete else result
+
+    def _matches(self, other: Any) -> bool:
+        """Tell whether `other` is a placeholder for the same array in the same exchange."""
+        return type(other) is Summand and (other.superposition, other.name) == (self.superposition, self.name)
 
 
-def _place(array: AnyArray) -> object:
+def _zeros(shape: tuple[int, ...], dtype: Any) -> AnyArray:
+    """Return an array of zeros that takes no memory."""
+    return np.broadcast_to(np.zeros((), dtype), shape)
+
+
+def _place_in_memory(array: AnyArray) -> object:
     """Return what is equal for all views of the same entries."""
     return array.ctypes.data, array.shape, array.strides
 
@@ -248,17 +283,10 @@ def _is_number(value: Any) -> bool:
     return type(value) is not Summand and (isinstance(value, numbers.Real) or np.shape(value) == ())
 
 
-def _plain(value: Any, blind: bool = False) -> Any:
+def _numbers(value: Any, only_shapes: bool = False) -> Any:
     """Return `value` with numbers in place of each `Summand`, or with zeros if only its shape matters."""
     if type(value) is Summand:
-        return value.like if blind else value.value()
-    return type(value)(_plain(each, blind) for each in value) if type(value) in (list, tuple) else value
-
-
-def _is_reduced_in_a_list(frame: Any) -> bool:
-    """Tell whether the caller is NumPy's mean, average or sum, along a list of arrays."""
-    name, names = frame.f_code.co_name, frame.f_locals
-    is_numpy = frame.f_globals.get("__name__", "").startswith("numpy.")
-    if not is_numpy or not (name in ("_mean", "average") or names.get("ufunc") is np.add):
-        return False
-    return names.get("axis") == 0 and type(names.get("a", names.get("obj"))) in (list, tuple)
+        return value.template if only_shapes else value.value()
+    if type(value) in (list, tuple):
+        return type(value)(_numbers(item, only_shapes) for item in value)
+    return value

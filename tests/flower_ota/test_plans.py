@@ -100,7 +100,10 @@ def test_the_plan_is_printed_before_training_and_stored(cli):
     words = ["schemes=level3", "groups.app.devices=2", "groups.app.frozen=1"]
     said = cli("run", "app", *words, "--out", "out").stderr
     plan = Path("out/plan.txt").read_text()
-    assert said.startswith(plan) and [" ".join(line.split()) for line in plan.splitlines()[1:6]] == [
+    snr_line, _, after_it = said.partition("\n")
+    assert "mean SNR" in snr_line
+    assert after_it.startswith(plan)
+    assert [" ".join(line.split()) for line in plan.splitlines()[1:6]] == [
         "it holds a model",
         "weights the strategy's own",
         "over the air 1,200 entries: '0'",
