@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 # An editable install's metadata keeps the version at which it was installed.
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # channel/ and strategies/ stand beside this package in the repository. A wheel holds them inside it, and
 # a checkout links to them. Flower's bundle, and a checkout made without links, have neither.
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from flower_ota.config.schemes import preset as preset
     from flower_ota.engines.local import run_experiment as run_experiment
     from flower_ota.errors import JobsFailedError as JobsFailedError
+    from flower_ota.results.reading import read_devices as read_devices
     from flower_ota.results.reading import read_metrics as read_metrics
     from flower_ota.standalone import OtAStrategy as OtAStrategy
     from flower_ota.standalone import over_the_air as over_the_air
@@ -61,6 +62,7 @@ _HOMES = {
     "ota_mod": "flower_ota.strategies.apps.mod",
     "over_the_air": "flower_ota.standalone",
     "preset": "flower_ota.config.schemes",
+    "read_devices": "flower_ota.results.reading",
     "read_metrics": "flower_ota.results.reading",
     "run_experiment": "flower_ota.engines.local",
 }

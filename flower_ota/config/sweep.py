@@ -1,13 +1,17 @@
 """A sweep's points, and the settings at one of them, as plain trees."""
 
+import contextlib
 import itertools
+import json
 import math
+from collections.abc import Iterable
 from typing import Any
 
 from flower_ota.channel.checks import InputError, suggestion
 from flower_ota.config.convert import convert, unspelled
 from flower_ota.config.overrides import apply_changes, dotted_leaves, scheme_named
-from flower_ota.config.schema import REPORT_KEYS, Resolved
+from flower_ota.config.reader import read_text
+from flower_ota.config.schema import REPORT_KEYS, Experiment, Resolved
 from flower_ota.config.schemes import entry_name
 
 MAX_POINTS = 1_000
@@ -17,6 +21,13 @@ _START_AGAIN = "Start from the config that has the ${…}."
 
 def _is_axis(key: str) -> bool:
     return key.split(".")[0] in _AXES and not key.startswith("schemes.")
+
+
+def as_written(value: Any) -> str:
+    """Return a swept value as a config spells it. This text names the point in tables and figures."""
+    if value is None or isinstance(value, list | dict | bool):
+        return json.dumps(value, ensure_ascii=False)
+    return str(value)
 
 
 def sweep_points(sweep: dict[str, list[Any]]) -> list[dict[str, Any]]:
@@ -30,7 +41,8 @@ def sweep_points(sweep: dict[str, list[Any]]) -> list[dict[str, Any]]:
         if key in REPORT_KEYS:
             raise InputError(f"sweep.{key}: it is for the report, and changes no job. Give one value.")
         if not values or len(set(map(repr, values))) < len(values):
-            raise InputError(f"sweep.{key}: it is empty, or lists a value twice. List each value once.")
+            remedy = "List each value once" + ', with quotes round a name such as "1.10"' * (key == "case")
+            raise InputError(f"sweep.{key}: it is empty, or lists a value twice. {remedy}.")
     count = math.prod(map(len, sweep.values()))
     if count > MAX_POINTS:
         raise InputError(f"sweep: {count:,} points are over the limit of {MAX_POINTS:,}. Sweep fewer values.")
@@ -47,6 +59,30 @@ def with_case(data: dict[str, Any], point: dict[str, Any]) -> dict[str, Any]:
         mend = suggestion(case, cases) if cases else "Define it under cases."
         raise InputError(f"{'sweep: ' * ('case' in point)}case: '{case}' is not known. {mend}")
     return {"case": case} | {key: value for key, value in point.items() if key != "case"}
+
+
+def check_sweep_names(experiment: Experiment) -> None:
+    """Refuse a sweep whose values a table could not tell apart, or that may name the wrong case."""
+    for key, values in experiment.sweep.items():
+        if len(set(map(as_written, values))) < len(set(map(repr, values))):
+            raise InputError(f"sweep.{key}: it lists a value twice, as a number and as text. List it once.")
+    for case in experiment.sweep.get("case", ()):
+        if isinstance(case, int | float):
+            _check_names_one_case(case, experiment.cases)
+
+
+def _check_names_one_case(number: float, cases: Iterable[str]) -> None:
+    """Refuse a number that may stand for a case of another name. A sweep's list keeps 1.10 only as 1.1."""
+    names = []
+    for name in cases:
+        with contextlib.suppress(InputError):
+            if _is_same(unspelled(read_text(name, "cases")), number):
+                names.append(name)
+    if any(name != str(number) for name in names):
+        raise InputError(
+            f"sweep.case: the number {number} may stand for the case {' or '.join(names)}. Put quotes "
+            f'round the name, as in "{names[-1]}".'
+        )
 
 
 def schemes_at(data: dict[str, Any], point: dict[str, Any]) -> list[str]:

@@ -4,7 +4,7 @@ import math
 import re
 import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from flower_ota.config.sweep import as_written
 from flower_ota.report.labels import is_mathematics, labels, short
 from flower_ota.report.style import COLUMN_INCHES, PAGE_INCHES, Style
 from flower_ota.results.summary import ENOUGH_TRIALS
@@ -37,6 +38,11 @@ class Panel:
     joined: bool = True
 
 
+def finite_points(curves: pd.DataFrame) -> pd.DataFrame:
+    """Return the points that have a place on the axes, which an infinite score or cost has not."""
+    return curves[~curves[["x", "mean"]].isin([math.inf, -math.inf]).any(axis=1)]
+
+
 def curve_figure(
     panels: Sequence[Panel],
     x_label: str,
@@ -49,6 +55,7 @@ def curve_figure(
 
     At a column's `width`, they stand under each other.
     """
+    panels = [replace(panel, curves=finite_points(panel.curves)) for panel in panels]
     columns = 1 if width == COLUMN_INCHES else 2 if len(panels) == 4 else min(3, len(panels))
     rows = math.ceil(len(panels) / columns)
     shown = [name for name in styles if any((panel.curves["scheme"] == name).any() for panel in panels)]
@@ -148,7 +155,7 @@ def _draw(figure: Figure, axes: Axes, panel: Panel, styles: Mapping[str, Style])
             reach = curve[["low", "high"]].sub(curve["mean"], axis=0).abs().fillna(0).to_numpy().T
             axes.errorbar(x, curve["mean"], reach, capsize=2, **look)
     if not lines:
-        names = list(labels(figure, places, 24).values())
+        names = list(labels(figure, map(as_written, places), 24).values())
         slant: Style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
         axes.set_xscale("linear")
         axes.set_xticks(
