@@ -17,6 +17,7 @@ from flower_ota.experiment.runners import JobRunner
 from flower_ota.experiment.worker import Segment
 from flower_ota.report.failures import report_after_run
 from flower_ota.results.folder import ResultsFolder, package_versions, read_status
+from flower_ota.results.pairing import UNPAIRED, PairingCheck
 from flower_ota.training.state import JobState
 
 logger = logging.getLogger("flower_ota")
@@ -60,6 +61,10 @@ class Driver:
         self._reported_at, self._earlier_seconds = self._began, earlier.get("seconds", 0)
         started = earlier.get("started", datetime.now(UTC).isoformat(timespec="seconds"))
         self._facts = {"engine": engine, "started": started, "versions": package_versions()}
+        self._pairing = PairingCheck(earlier.get(UNPAIRED, ()))
+        for job in folder.distinct_jobs if self._waiting else ():
+            if self._done[job.name] and any(group.task is None for group in job.settings.groups.values()):
+                self._pairing.note(job, folder.checkpoint(job).load())
 
     def run(self, runners: Sequence[JobRunner], send: Callable[[], None] | None = None) -> None:
         """Run to the end. Whatever stops it, the rounds that have come back are kept if the disk allows.
@@ -119,6 +124,7 @@ class Driver:
         else:
             new = segment.state
             self._folder.announce(new.plans)
+            self._pairing.note(job, new)
             running.state = replace(new, rows=running.state.rows + new.rows)
             self._done[job.name] = new.rounds_done
             self._feed.send(job, new.rows)
@@ -145,7 +151,10 @@ class Driver:
         self._reported_at = time.monotonic()
         seconds = round(self._earlier_seconds + self._reported_at - self._began, 1)
         progress = {"rounds_done": sum(self._done.values()), "rounds_total": self._total, "seconds": seconds}
-        self._folder.write_status({"status": status, **self._facts, **progress, "failed_jobs": self.failures})
+        problems: dict[str, object] = {"failed_jobs": self.failures}
+        if self._pairing.unpaired:
+            problems[UNPAIRED] = self._pairing.unpaired
+        self._folder.write_status({"status": status, **self._facts, **progress, **problems})
 
 
 def run_jobs(

@@ -21,6 +21,7 @@ from flower_ota.channel.checks import InputError
 from flower_ota.channel.exchange import Upload
 from flower_ota.hosting.clients import node_id
 from flower_ota.hosting.failures import DeviceFailures, trial_reply
+from flower_ota.hosting.fingerprints import note_first_training
 from flower_ota.hosting.folder import AppFolder
 from flower_ota.hosting.rounds import MessageBatch, RoundCount
 from flower_ota.hosting.server import AppServer
@@ -135,6 +136,7 @@ class AppGroup(GroupServer):
         exchange = self._exchange
         if exchange.batch:
             self._note_replies(round_, exchange.batch, replies)
+            note_first_training(round_.memory, self.place, exchange.replies.sent, exchange.replies.arrays)
             exchange.answers = replies
             exchange.weights = exchange.replies.stated_weights()
             if not exchange.weights:

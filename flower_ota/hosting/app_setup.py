@@ -13,6 +13,7 @@ from flower_ota.hosting.client_group import ClientGroup, first_model
 from flower_ota.hosting.clients import AppClients
 from flower_ota.hosting.folder import AppFolder
 from flower_ota.hosting.server import AppServer
+from flower_ota.strategies.apps.patches import patch_flower
 from flower_ota.tasks.task import GroupPlace
 from flower_ota.training.groups import GroupServer
 from flower_ota.training.workspace import within_group
@@ -40,6 +41,7 @@ class AppSetup:
         load: Callable[[int, str, Mirror], Loaded],
         scratch: Path | None,
     ) -> None:
+        patch_flower()
         self._rounds = job.settings.rounds
         self._names = list(job.settings.groups)
         self._places = places
@@ -79,7 +81,7 @@ class AppSetup:
             return AppClients(app, place, run_config, self._folder(index).mirror.folder)
 
     def _new_folder(self, index: int) -> AppFolder:
-        """An app works in a likeness of its own folder, and a ClientApp alone in one of the current one."""
+        """An app works in a mirror of its own folder, and a ClientApp alone in one of the current one."""
         if self._scratch is None:
             temporary = tempfile.TemporaryDirectory(prefix="flower-ota-", ignore_cleanup_errors=True)
             self._scratch = Path(self._closing.enter_context(temporary))

@@ -9,6 +9,7 @@ from flwr.app import ArrayRecord, ConfigRecord, RecordDict
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.exchange import Upload
 from flower_ota.hosting.failures import DeviceFailures, trial_reply
+from flower_ota.hosting.fingerprints import note_first_training
 from flower_ota.hosting.folder import AppFolder
 from flower_ota.hosting.metrics import mean_columns
 from flower_ota.strategies.apps import evidence
@@ -137,6 +138,9 @@ class ClientGroup(GroupServer):
         """Keep the replies until all groups have trained."""
         self._failures.note(round_.number, replies, "train")
         self._replies = replies
+        if round_.number == 1:
+            arrays = {device: arrays_in(reply.content) for device, reply in replies.items() if reply.content}
+            note_first_training(round_.memory, self.place, round_.model, arrays)
 
     def uploads(self, round_: Round, strategies: MultiTaskStrategy) -> tuple[list[Upload], Arrays]:
         """Encode the trained models on the devices' behalf."""

@@ -39,7 +39,6 @@ class AppServer:
     def __init__(self, app: Loaded, place: GroupPlace, run_config: dict[str, Any], folder: Path) -> None:
         if not isinstance(app.loaded, ServerApp):
             raise InputError(f"app: {app} is not a ServerApp.")
-        patches.patch_flower()
         self.devices = place.group.devices
         self.has_stated_weights = place.group.rules.weights != "auto"
         self.logs = ServerLogs()

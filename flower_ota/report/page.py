@@ -30,6 +30,7 @@ from flower_ota.report.tables import (
     training_table,
 )
 from flower_ota.results.files import write_text
+from flower_ota.results.pairing import unpaired_warning
 from flower_ota.results.ranking import ranking, trial_costs
 from flower_ota.results.reading import Results, read_results
 from flower_ota.results.spending import target_costs
@@ -167,6 +168,7 @@ def _warnings(results: Results) -> list[str]:
         )
     for job, failure in results.status.get("failed_jobs", {}).items():
         warnings.append(f"The job {job} failed: {failure.strip().splitlines()[-1]}")
+    warnings += map(unpaired_warning, results.unpaired_groups)
     if len(groups := frame.loc[frame["status"] == "no-uploads", "group"].unique()):
         warnings.append(f"Some rounds had no upload, and left the model as it was, in: {', '.join(groups)}.")
     if len(groups := frame.loc[frame["status"] == "diverged", "group"].unique()):

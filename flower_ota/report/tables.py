@@ -134,6 +134,8 @@ def final_table(results: Results, summary: pd.DataFrame) -> Table:
     )
     if (count := results.experiment.final_evaluations) > 1:
         note += f" A trial's score is the mean of its last {count} evaluations."
+    if results.unpaired_groups:
+        note += f" The schemes are not paired in: {', '.join(results.unpaired_groups)}."
     return Table("Final results", [*header, *_ERRORS.values()], rows, note, len(names))
 
 
@@ -229,8 +231,9 @@ def ranking_table(results: Results, ranked: pd.DataFrame) -> Table:
         for row in results.as_text(ranked).to_dict("records")
     ]
     header = [*results.swept, "Scheme", "Trials that reach it", "Air time over the first", *titles.values()]
+    pairing = "taken trial by trial" if results.unpaired_groups else "paired by trial"
     note = (
         "Until the last group reaches its target, interpolated between evaluations. Costs are geometric "
-        "means over the trials that get there. The ratio is paired by trial, with its 95% interval."
+        f"means over the trials that get there. The ratio is {pairing}, with its 95% interval."
     )
     return Table("Ranking by air time", header, rows, note, names=1)

@@ -26,7 +26,7 @@ from flower_ota.results.devices import write_devices
 from flower_ota.results.files import PARTIAL, atomic, write_text
 from flower_ota.results.settings import check_same
 from flower_ota.results.table import write_metrics
-from flower_ota.training.state import CHANNEL, JobState, Row
+from flower_ota.training.state import CHANNEL, FINGERPRINTS, JobState, Row
 
 FORMAT_VERSION = 2
 
@@ -168,7 +168,7 @@ class ResultsFolder:
                         with atomic(stem / path) as file:
                             file.write(content)
         elif state.rounds_done == job.settings.rounds:
-            shown = {owner: each for owner, each in state.server.items() if owner == CHANNEL}
+            shown = {owner: each for owner, each in state.server.items() if owner in (CHANNEL, FINGERPRINTS)}
             state = replace(state, models=[], server=shown, devices={})
         self.checkpoint(job).save(state)
 

@@ -15,6 +15,7 @@ from flower_ota.config.schema import Experiment, Group
 from flower_ota.results.accuracy import as_fractions, has_percentages
 from flower_ota.results.devices import heading_of
 from flower_ota.results.folder import ResultsFolder, read_status
+from flower_ota.results.pairing import UNPAIRED
 from flower_ota.results.swept import SweptKey, swept_keys
 from flower_ota.results.table import LATER_MEASURES, ROUND_MEASURES, from_cell
 from flower_ota.strategies.columns import DEVICE_COLUMNS
@@ -36,6 +37,11 @@ class Results:
     def swept(self) -> list[str]:
         """The swept keys, which are columns of `metrics`."""
         return list(self.experiment.sweep)
+
+    @property
+    def unpaired_groups(self) -> list[str]:
+        """The groups whose app has not trained alike in all jobs of a trial."""
+        return list(self.status.get(UNPAIRED, ()))
 
     @cached_property
     def swept_keys(self) -> dict[str, SweptKey]:

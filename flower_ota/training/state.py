@@ -11,6 +11,8 @@ from flower_ota.usercode.record import CodeRecord
 Row = dict[str, Any]
 # The server's memory in which the first trial keeps its path gains and positions, for the report.
 CHANNEL = "channel"
+# The memory in which each app's group keeps a few numbers of its first training, to compare jobs by.
+FINGERPRINTS = "fingerprints"
 
 
 @dataclass

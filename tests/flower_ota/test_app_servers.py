@@ -82,6 +82,7 @@ def main(grid, rounds):
         replies = grid.pull_messages(ids[:3]) + (old if USES_LATE else [])
         late = ids[3:]
         w = sum(received(reply)[0] for reply in replies) / len(replies)
+    np.save("final.npy", w)
 """
 
 
@@ -172,7 +173,8 @@ def test_a_timeout_of_the_apps_own_gets_one_warning(call, warns, caplog):
 @pytest.mark.parametrize("timeout", [2.5, None])
 def test_so_does_the_older_apis_round_timeout(timeout, run_older, caplog):
     run_older(
-        f"components = lambda: ServerAppComponents(strategy=older_strategy(), config=ServerConfig(3, {timeout}))"
+        f"settings = ServerConfig(3, round_timeout={timeout})",
+        "components = lambda: ServerAppComponents(strategy=older_strategy(), config=settings)",
     )
     assert ("timeout of" in caplog.text) == bool(timeout)
 

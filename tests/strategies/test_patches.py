@@ -1,4 +1,4 @@
-"""Flower is patched only for apps, and a strategy that never had a round says so. Each needs a new process."""
+"""In new processes: Flower is patched only for apps, and a strategy that never had a round says so."""
 
 import pickle
 import subprocess
@@ -35,15 +35,16 @@ RUN_A_TASK = """
 import sys
 import flower_ota
 
-config = {"rounds": 1, "schemes": ["level3"], "groups": {"g": {"task": "gaussian", "entries": 8, "devices": 2}}}
+group = {"task": "gaussian", "entries": 8, "devices": 2}
+config = {"rounds": 1, "schemes": ["level3"], "groups": {"g": group}}
 flower_ota.run_experiment(config, sys.argv[1], workers=1)
 
 # Jobs run in processes of their own, so one is repeated in this one.
-from flower_ota.config.jobs import jobs_of
+from flower_ota.config.jobs import plan_jobs
 from flower_ota.training.server import Server
 from flower_ota.training.setup import Setup
 
-server = Server(Setup(jobs_of(flower_ota.load_config(config))[0]))
+server = Server(Setup(plan_jobs(flower_ota.load_config(config))[0]))
 assert server.advance(server.first_state(), 60).rows
 """
 
@@ -59,7 +60,8 @@ def run(script, *arguments):
 
 def test_a_run_of_a_task_imports_nothing_that_is_for_apps(tmp_path):
     check = """
-for_apps = [name for name in sys.modules if name.startswith(("flower_ota.strategies.apps", "flower_ota.hosting"))]
+packages = ("flower_ota.strategies.apps", "flower_ota.hosting")
+for_apps = [name for name in sys.modules if name.startswith(packages)]
 assert not for_apps, for_apps
 """
     run(RUN_A_TASK + check, tmp_path / "out")

@@ -1,15 +1,16 @@
-"""`over_the_air` and `OtAStrategy` with infinite entries, late replies, timeouts, absent nodes and privacy."""
+"""`over_the_air` and `OtAStrategy` with infinite entries, late replies, timeouts and absent nodes."""
 
 import numpy as np
 import pytest
 from flwr.app import Array, ArrayRecord, ConfigRecord
 from flwr.serverapp import strategy as newer
 
-from flower_ota import InputError, OtAStrategy, Scheme, ota_mod, over_the_air, preset
+from flower_ota import InputError, OtAStrategy, Radio, Scheme, ota_mod, over_the_air, preset
 from flower_ota.strategies.records import from_record, to_record
 from tests.strategies.test_wrapper import NODES, QUIET, SMALL, START, Grid, outcome, runtime  # noqa: F401
 
 BODY = {"body": START["body"]}
+NO_NOISE = SMALL | {"radio": Radio(noise_dbm=-200)}
 
 
 def on_air(is_wrapped, scheme, **options):
@@ -29,7 +30,7 @@ both_ways = pytest.mark.parametrize("is_wrapped", [True, False], ids=["wrapped",
 def test_constant_entries_that_are_not_finite_stay_and_the_rest_is_trained(is_wrapped, route, payload, value):
     start = BODY | {"bias": np.array([1, value, 2, value], "f")}
     expected = outcome(newer.FedAvg(**QUIET), start)[0]
-    strategy, mods = on_air(is_wrapped, preset("error-free", payload=payload), **route)
+    strategy, mods = on_air(is_wrapped, preset("level3", payload=payload, csi="perfect"), **NO_NOISE, **route)
     model, metrics = outcome(strategy, start, mods=mods)
     assert not metrics["diverged"]
     for name in start:
@@ -51,7 +52,7 @@ def test_an_infinity_that_training_makes_is_a_divergence_and_its_array_is_named(
 def test_with_privacy_an_infinite_array_must_be_frozen():
     start = BODY | {"mask": np.array([0, -np.inf], "f")}
     with pytest.raises(
-        InputError, match="the infinities in 'mask' go past the noise. Name that array in frozen"
+        InputError, match=r"the infinities in 'mask' go past the noise. Name that array in frozen"
     ):
         train_privately(start)
     assert train_privately(start, frozen="mask")["mask"].tolist() == [0, -np.inf]
@@ -86,7 +87,8 @@ def semi_asynchronous(strategy, mods, fresh_replies):
 @both_ways
 def test_a_late_reply_is_sent_in_the_round_that_averages_it(is_wrapped):
     expected = semi_asynchronous(newer.FedAvg(), [], NODES - 1)
-    model = semi_asynchronous(*on_air(is_wrapped, preset("error-free", payload="update")), NODES - 1)
+    strategy, mods = on_air(is_wrapped, preset("level3", payload="update", csi="perfect"), **NO_NOISE)
+    model = semi_asynchronous(strategy, mods, NODES - 1)
     np.testing.assert_allclose(model, expected, atol=2e-5)
 
 

@@ -1,0 +1,59 @@
+"""Noticing that an app's jobs are not paired, although they belong to the same trial.
+
+The jobs of a trial seed Python's, NumPy's and PyTorch's global generators alike, so their devices train on
+the same data and differ only by the scheme. An app with a generator of its own escapes that. It shows
+in the first training, which no channel has touched yet: the same device then gives another reply.
+"""
+
+import logging
+from collections.abc import Iterable
+
+import numpy as np
+
+from flower_ota.channel.arrays import AnyArray
+from flower_ota.config.jobs import Job
+from flower_ota.training.state import FINGERPRINTS, JobState
+
+logger = logging.getLogger("flower_ota")
+
+# The key of run.json that lists such groups.
+UNPAIRED = "unpaired_groups"
+# Fingerprints that differ by less than this share of their size may differ by rounding alone.
+_TOLERANCE = 1e-3
+
+
+def unpaired_warning(group: str) -> str:
+    """Return what the terminal and the report say about such a group."""
+    return (
+        f"groups.{group}: the differences between schemes are not paired, and include the app's own "
+        "randomness. Its first training differs between jobs of the same trial, before any channel, so it "
+        "probably draws from a generator of its own. Seed that generator from the global one in each call, "
+        "as in np.random.default_rng(np.random.randint(2**31)), or run more trials."
+    )
+
+
+class PairingCheck:
+    """Compares the first training of each job with that of the others that should have had the same.
+
+    Attributes:
+        unpaired: The names of the groups for which they have differed.
+    """
+
+    def __init__(self, unpaired: Iterable[str] = ()) -> None:
+        self.unpaired = list(unpaired)
+        self._seen: dict[str, AnyArray] = {}
+
+    def note(self, job: Job, state: JobState) -> None:
+        """Take in a job's fingerprints, and warn of each group that they first show to be unpaired."""
+        settings = job.settings
+        for index, rows in state.server.get(FINGERPRINTS, {}).items():
+            group = list(settings.groups)[int(index)]
+            # These are all the settings that an app or its random streams can see.
+            key = repr((group, settings.groups, settings.rounds, settings.threads, job.streams))
+            seen = self._seen.get(key, rows)
+            self._seen[key] = np.where(np.isnan(seen), rows, seen)
+            # A device that was absent in either job has NaN, for which the comparison is false.
+            differs = np.linalg.norm(rows - seen, axis=1) > _TOLERANCE * np.linalg.norm(seen, axis=1)
+            if differs.any() and group not in self.unpaired:
+                self.unpaired.append(group)
+                logger.warning("%s", unpaired_warning(group))
