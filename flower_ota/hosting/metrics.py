@@ -115,9 +115,11 @@ class ServerLogs:
         """Find the logs of the loop that is sending a message. Those of an earlier loop are out of date."""
         self._logs += [log for log in self._new if log.original()]
         self._new = []
-        held = [log for log in reversed(self._logs) if log.original()]
+        alive = [log for log in reversed(self._logs) if log.original()]
         loop = patches.current_loop.get().identity
-        self._in_use = [log for log in held if log.loop is loop] or [log for log in held if log.loop is None]
+        self._in_use = [log for log in alive if log.loop is loop] or [
+            log for log in alive if log.loop is None
+        ]
         self._server = next((caller for caller in patches.callers.get() if isinstance(caller, Server)), None)
 
     def last_round(self) -> int:

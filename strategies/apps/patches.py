@@ -6,6 +6,7 @@ life of the process, and leave the results of all other Flower code in it as the
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -14,10 +15,11 @@ from typing import Any, NamedTuple
 from flwr.app import Message
 from flwr.common import Code
 from flwr.compat.common import parameter, recorddict_compat
-from flwr.server import History, Server, SimpleClientManager
+from flwr.server import History, Server
 from flwr.server import server as older_server
 from flwr.server import strategy as older_strategies
 from flwr.server.compat import app as older_app
+from flwr.server.compat import app_utils
 from flwr.server.workflow import DefaultWorkflow
 from flwr.serverapp import strategy as strategies
 from flwr.serverapp.strategy import Result, fedavg, fedxgb_cyclic, strategy_utils
@@ -90,7 +92,7 @@ def patch_flower() -> None:
 
     _patch(Result, "__init__", _note_log)
     _patch(History, "__init__", _note_log)
-    _patch(SimpleClientManager, "wait_for", _wait_for)
+    _patch(app_utils, "_update_client_manager", _watch_client_manager)
     for module in (strategy_utils, fedavg, fedxgb_cyclic):
         _patch(module, "sample_nodes", _sample_nodes)
 
@@ -162,15 +164,24 @@ def _note_log(original: Any, log: Result | History, /, *arguments: Any, **option
         host.note_log(log)
 
 
-def _wait_for(original: Any, manager: object, num_clients: int, timeout: float | None = 86400) -> Any:
+def _watch_client_manager(original: Any, grid: object, manager: object, *events: object) -> None:
+    """Patch the client manager of a hosted app as Flower connects it, since the app may bring its own."""
+    if _hosts:
+        _patch(manager, "wait_for", _wait_for)
+    original(grid, manager, *events)
+
+
+def _wait_for(original: Any, /, *arguments: Any, **options: Any) -> Any:
+    named = dict(zip(("num_clients", "timeout"), arguments, strict=False)) | options
+    timeout = named.get("timeout")
     for host in _hosts:
-        host.check_wait(num_clients, float("inf") if timeout is None else timeout)
-    return original(manager, num_clients, timeout)
+        host.check_wait(named.get("num_clients", 0), math.inf if timeout is None else timeout)
+    return original(*arguments, **options)
 
 
 def _sample_nodes(original: Any, grid: object, min_available_nodes: int, sample_size: int) -> Any:
     for host in _hosts:
-        host.check_wait(max(min_available_nodes, sample_size), float("inf"))
+        host.check_wait(max(min_available_nodes, sample_size), math.inf)
     return original(grid, min_available_nodes, sample_size)
 
 

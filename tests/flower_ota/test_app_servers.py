@@ -263,8 +263,15 @@ def test_flowers_workflow_numbers_its_rounds_and_takes_an_upload_that_is_passed_
     assert metrics["devices"].tolist() == [1, 0, 1]
 
 
-def test_the_older_api_does_not_wait_for_nodes_that_will_never_come(run_older):
-    lines = "components = lambda: ServerAppComponents(strategy=older_strategy(min_available_clients=9))"
+@pytest.mark.parametrize("manager", ["SimpleClientManager", "OwnManager"])
+def test_the_older_api_does_not_wait_for_nodes_that_will_never_come(manager, run_older):
+    lines = f"""
+    class OwnManager(SimpleClientManager):
+        def wait_for(self, num_clients, timeout=86400):
+            raise AssertionError("It would wait for a day.")
+    strategy = older_strategy(min_available_clients=9)
+    components = lambda: ServerAppComponents(strategy=strategy, client_manager={manager}())
+    """
     with pytest.raises(InputError, match="waits for 9 nodes, and the group has 4"):
         run_older(lines)
 

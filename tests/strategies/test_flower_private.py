@@ -34,6 +34,7 @@ ATTRIBUTES = [
         for module in ("strategy_utils", "fedavg", "fedxgb_cyclic")
     ),
     "flwr.server.compat.app:run_fl",
+    "flwr.server.compat.app_utils:_update_client_manager",
     "flwr.server.server:fit_clients",
     "flwr.server.server:evaluate_clients",
     "flwr.serverapp.strategy:FedAvg._check_and_log_replies",
@@ -53,7 +54,7 @@ WORDS = {
     "flwr.serverapp.strategy.strategy_utils:sample_nodes": [
         "grid: Grid, min_available_nodes: int, sample_size"
     ],
-    "flwr.server:SimpleClientManager.wait_for": ["num_clients: int, timeout: int = 86400"],
+    "flwr.server:SimpleClientManager.wait_for": ["num_clients: int, timeout"],
 }
 
 

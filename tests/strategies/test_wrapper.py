@@ -75,6 +75,8 @@ class Client:
 def runtime(monkeypatch):
     for name in ("_run_id", "_node_id", "_task_id"):
         monkeypatch.setattr(TaskIdentity, name, 1)
+    # A strategy that a test builds only to see it refused must not warn when pytest exits.
+    monkeypatch.setattr("flower_ota.strategies.apps.unused._waiting", set())
 
 
 def outcome(strategy, start=START, **grid):
