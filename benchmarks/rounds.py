@@ -31,7 +31,7 @@ from flower_ota.training.setup import Setup
 
 def transmission() -> Iterator[Row]:
     problem, rng = paper_problem("level3", 0), np.random.default_rng(0)
-    chosen, symbols = design(problem, Scheme()), list(rng.standard_normal((30, LENGTH), np.float32))
+    chosen, symbols = design(problem, Scheme()), np.split(rng.standard_normal((30, LENGTH), np.float32), 3)
     x = Transmission(problem.h_hat[None], chosen.b[None], chosen.v[None], symbols, problem.noise_power)
     fast, slow = median_seconds(
         lambda: transmit_fast(x, rng),

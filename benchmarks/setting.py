@@ -83,19 +83,29 @@ def paper_job(*overrides: str) -> Job:
     return plan_jobs(load_config(CONFIG, [*LEVEL3, *overrides]))[0]
 
 
-def _exchange(uplink: Uplink, server_round: int, uploads: list[Upload], memory: dict) -> Exchange:
+def _uploads(symbols: np.ndarray, std: float) -> dict[int, Upload]:
+    """Return the upload of each of three equal groups."""
+    devices = np.arange(len(symbols)).reshape(3, -1)
+    ones = np.ones(devices.shape[1])
+    return {
+        group: Upload(devices[group], rows, 0 * ones, std * ones, ones)
+        for group, rows in enumerate(np.split(symbols, 3))
+    }
+
+
+def _exchange(uplink: Uplink, server_round: int, uploads: dict[int, Upload], memory: dict) -> Exchange:
     """Return a round's exchange, for three groups whose symbols are equally long."""
     schedule = uplink.schedule(server_round, server_round, memory)
     reports = Reports.of(uploads, uplink.scenario.group)
-    symbols = {upload.device: upload.symbols for upload in uploads}
-    lengths = (len(uploads[0].symbols),) * 3
+    symbols = {group: upload.symbols for group, upload in uploads.items()}
+    lengths = (uploads[0].symbols.shape[1],) * 3
     return Exchange(server_round, 0, server_round, schedule, reports, symbols, lengths, np.array(lengths))
 
 
 def paper_problem(receiver: str, drop: int) -> DesignProblem:
     """Return a first round's problem in mode 2, where ν is about 0.023."""
     scenario = Scenario(Network(), Radio(), Scheme(receiver), [RadioGroup(10)] * 3, Streams(0, drop))
-    uploads = [Upload(device, np.zeros(1, np.float32), 0, 0.023, 1) for device in range(30)]
+    uploads = _uploads(np.zeros((30, 1), np.float32), 0.023)
     exchange = _exchange(Uplink(scenario), 1, uploads, {})
     sounding = Sounding(scenario, np.arange(30), Fronthaul())
     h_hat = sounding.draw(exchange, 0, 1).estimate(sounding.statistics)[0]
@@ -108,7 +118,7 @@ def sender(
     """Return a function that sends the next round of three groups, with no training."""
     uplink = Uplink(Scenario(network, radio, scheme, [RadioGroup(devices // 3)] * 3))
     symbols = np.random.default_rng(0).standard_normal((devices, length), np.float32)
-    uploads = [Upload(device, row, 0, std, 1) for device, row in enumerate(symbols)]
+    uploads = _uploads(symbols, std)
     rounds = itertools.count(1)
     memory = {}
     return lambda: uplink.receive(_exchange(uplink, next(rounds), uploads, memory), memory)

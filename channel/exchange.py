@@ -12,7 +12,7 @@ The air computes the first sum on the right. The server knows the second from th
 There are K devices in G groups. The devices are numbered from 0, group by group.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -30,31 +30,66 @@ _REPORTED_NUMBERS = 3
 
 @dataclass(frozen=True)
 class Upload:
-    """All that one device sends in an exchange. Only `symbols` goes over the air.
+    """All that a batch of n devices of one group sends, with a row for each.
+
+    A single device is a batch of one. Only `symbols` goes over the air.
 
     Attributes:
-        device: The device's number.
-        symbols: The normalised symbols s, (D,).
-        mean: The mean θ̄ that the normalisation took out.
-        std: The standard deviation ν by which it divided.
-        examples: The device's number of training examples, from which its weight γ follows.
-        buffers: Arrays that are averaged exactly, such as BatchNorm statistics, by name.
-        sketch: With `symbols: correlated`, a short summary from which the server estimates the correlation.
-        not_finite: The name of an array of the model that holds NaN or infinity, if one does.
-        reference: With a noisy downlink, the upload that the device would have made from the exact model.
+        devices: The devices' numbers, (n,).
+        symbols: Their normalised symbols s, (n, D).
+        mean: The means θ̄ that the normalisation took out, (n,).
+        std: The standard deviations ν by which it divided, (n,).
+        examples: The numbers of training examples, from which the weights γ follow, (n,).
+        buffers: Arrays that are averaged exactly, such as BatchNorm statistics, each as (n, ...).
+        sketch: With `symbols: correlated`, short summaries from which the server estimates the correlation.
+        not_finite: For a device whose model holds NaN or infinity, the name of that array.
+        reference: With a noisy downlink, the upload that the devices would have made from the exact model.
             It is not sent. Only the measure `relative_error` reads it.
     """
 
-    device: int
+    devices: IntArray
     symbols: Vector
-    mean: float
-    std: float
-    examples: float
+    mean: FloatArray
+    std: FloatArray
+    examples: FloatArray
     buffers: Mapping[str, AnyArray] = field(default_factory=dict)
     _: KW_ONLY
     sketch: FloatArray | None = None
-    not_finite: str = ""
+    not_finite: Mapping[int, str] = field(default_factory=dict)
     reference: "Upload | None" = None
+
+    def rows(self, rows: IntArray | slice) -> "Upload":
+        """Return the upload of some of the devices."""
+        return Upload(
+            self.devices[rows],
+            self.symbols[rows],
+            self.mean[rows],
+            self.std[rows],
+            self.examples[rows],
+            {name: array[rows] for name, array in self.buffers.items()},
+            sketch=None if self.sketch is None else self.sketch[rows],
+            not_finite=self.not_finite,
+            reference=self.reference and self.reference.rows(rows),
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence["Upload"], symbols: Vector | None = None) -> "Upload":
+        """Return several uploads of one group as one. Give `symbols` if the parts' are its rows already."""
+        if len(parts) == 1:
+            return parts[0]
+        sketches = [part.sketch for part in parts if part.sketch is not None]
+        references = [part.reference for part in parts if part.reference]
+        return cls(
+            np.concatenate([part.devices for part in parts]),
+            np.concatenate([part.symbols for part in parts]) if symbols is None else symbols,
+            np.concatenate([part.mean for part in parts]),
+            np.concatenate([part.std for part in parts]),
+            np.concatenate([part.examples for part in parts]),
+            {name: np.concatenate([part.buffers[name] for part in parts]) for name in parts[0].buffers},
+            sketch=np.concatenate(sketches) if sketches else None,
+            not_finite={device: name for part in parts for device, name in part.not_finite.items()},
+            reference=cls.joined(references) if references else None,
+        )
 
 
 @dataclass(frozen=True)
@@ -92,8 +127,9 @@ class Reports:
         mean: Its mean θ̄.
         std: Its standard deviation ν.
         scalars: How many real numbers it has reported in all.
-        buffers: The buffers of each device that has reported.
-        sketches: The sketches of the devices that have sent one.
+        row: Its row in the upload of its group.
+        buffers: The buffers in the upload of each group that has one.
+        sketches: The sketches in them, if there are any.
     """
 
     group: IntArray
@@ -101,24 +137,27 @@ class Reports:
     mean: FloatArray
     std: FloatArray
     scalars: FloatArray
+    row: IntArray
     buffers: Mapping[int, Mapping[str, AnyArray]]
     sketches: Mapping[int, FloatArray]
 
     @classmethod
-    def of(cls, uploads: Iterable[Upload], group: IntArray) -> "Reports":
-        """Collect the reports of some uploads. `group` gives the group of each of the K devices."""
-        numbers = np.zeros((len(group), 4))
-        buffers = {}
-        sketches = {}
-        for upload in uploads:
-            scalars = _REPORTED_NUMBERS + sum(array.size for array in upload.buffers.values())
+    def of(cls, uploads: Mapping[int, Upload], group: IntArray) -> "Reports":
+        """Collect the reports from one upload for each group. `group` gives each device's group, (K,)."""
+        examples, mean, std, scalars = np.zeros((4, len(group)))
+        row = np.zeros(len(group), np.int64)
+        for upload in uploads.values():
+            devices = upload.devices
+            examples[devices] = upload.examples
+            mean[devices] = upload.mean
+            std[devices] = upload.std
+            row[devices] = np.arange(len(devices))
+            scalars[devices] = _REPORTED_NUMBERS + sum(array[0].size for array in upload.buffers.values())
             if upload.sketch is not None:
-                sketches[upload.device] = upload.sketch
-                scalars += upload.sketch.size
-            numbers[upload.device] = upload.examples, upload.mean, upload.std, scalars
-            buffers[upload.device] = upload.buffers
-        examples, mean, std, counts = numbers.T
-        return cls(group, examples, mean, std, counts, buffers, sketches)
+                scalars[devices] += upload.sketch[0].size
+        buffers = {number: upload.buffers for number, upload in uploads.items()}
+        sketches = {number: upload.sketch for number, upload in uploads.items() if upload.sketch is not None}
+        return cls(group, examples, mean, std, scalars, row, buffers, sketches)
 
     @cached_property
     def weight(self) -> FloatArray:
@@ -168,7 +207,7 @@ class Exchange:
             streams. It equals `server_round` until an app has asked for two sums in a round.
         schedule: Who may send.
         reports: What the side channel carried.
-        symbols: The symbols s of each device that has an upload. No design ever receives these.
+        symbols: The symbols s of each group that has an upload, (n, D). No design ever receives these.
         lengths: The number of symbols D that a device of each group sends.
         downlink_scalars: How many real numbers were broadcast to each group before the exchange, (G,).
         diverged: The groups that lost an upload because it held NaN or infinity.
@@ -197,13 +236,17 @@ class Exchange:
         lengths = np.array(self.lengths)[self.reports.group]
         return np.where(self.reports.target > 0, lengths, 0)
 
+    def symbols_of(self, devices: IntArray) -> Vector:
+        """Return the symbols of some devices of one group, which are given in rising order, (n, D)."""
+        symbols = self.symbols[int(self.reports.group[devices[0]])]
+        return symbols if len(devices) == len(symbols) else symbols[self.reports.row[devices]]
+
     def exact_sum(self, group: int) -> Vector:
         """Return the group's Σγν·s with no channel, (D,). Only a simulation can know it."""
         devices = self.reports.devices_of(group)
         if not len(devices):
             return np.zeros(self.lengths[group], np.float32)
-        symbols = [self.symbols[device] for device in devices.tolist()]
-        exact: Vector = superpose(self.reports.target[None, devices], symbols)[0]
+        exact: Vector = superpose(self.reports.target[None, devices], [self.symbols_of(devices)])[0]
         return exact
 
 

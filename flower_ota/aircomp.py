@@ -149,10 +149,14 @@ class AirComp:
         uploads = []
         for group, model in enumerate(zeros):
             downlink = strategies.downlink(group, server_round, model)
-            devices = np.flatnonzero(scenario.group == group).tolist()
-            for device, row, amount in zip(devices, rows[group], amounts[group], strict=True):
-                if schedule.present[device] and amount > 0:
-                    uploads.append(strategies.encode(device, {"entries": row}, float(amount), downlink))
+            devices = np.flatnonzero(scenario.group == group)
+            sends = schedule.present[devices] & (amounts[group] > 0)
+            if sends.any():
+                updates = {"entries": rows[group] if sends.all() else rows[group][sends]}
+                examples = amounts[group][sends].astype(float)
+                uploads.append(
+                    strategies.strategies[group].encode_batch(devices[sends], updates, examples, downlink)
+                )
         exchange = strategies.exchange(server_round, schedule, uploads)
         aggregates = [
             strategy.aggregate_fit(exchange, model)

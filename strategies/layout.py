@@ -15,6 +15,11 @@ Arrays = dict[str, AnyArray]
 _RUNNING_STATISTICS = ("running_mean", "running_var")
 
 
+def batch_of_one(arrays: Arrays) -> Arrays:
+    """Return one model's arrays as a batch, with a first axis of length 1."""
+    return {name: np.asarray(array)[None] for name, array in arrays.items()}
+
+
 @dataclass(frozen=True)
 class Layout:
     """The shapes of a model's arrays by name, sorted by how each array reaches the server.
@@ -67,6 +72,11 @@ class Layout:
     def flatten(self, arrays: Arrays) -> Vector:
         """Return the trainable entries as a new vector θ in single precision, (D,)."""
         return np.concatenate([arrays[name].ravel() for name in self.air], dtype=np.float32)
+
+    def flatten_batch(self, arrays: Arrays) -> Vector:
+        """Return the trainable entries of n models, with arrays stacked as (n, ...), as new rows (n, D)."""
+        rows = [arrays[name].reshape(len(arrays[name]), -1) for name in self.air]
+        return np.concatenate(rows, axis=1, dtype=np.float32)
 
     def unflatten(self, vector: Vector, like: Arrays) -> Arrays:
         """Return the arrays of `like`, with the values of the trainable ones taken from `vector`, (D,)."""

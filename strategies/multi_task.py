@@ -60,27 +60,27 @@ class MultiTaskStrategy:
         group = self.uplink.scenario.group
         codecs = [strategy.codec for strategy in self.strategies]
         sketch_shapes = [codec.sketch_shape(self._simultaneous_lengths(g)) for g, codec in enumerate(codecs)]
-        screened = screen(uploads, group, codecs, sketch_shapes)
+        screened = screen(uploads, group, schedule.present, codecs, sketch_shapes)
         for device, fault in screened.faults:
             warning = f"Round {server_round}: an upload of device {device} is left out: {fault}."
             self.uplink.warn_once((device, fault), warning)
 
-        accepted = [upload for upload in screened.accepted if schedule.present[upload.device]]
+        accepted = screened.accepted
         exchange = Exchange(
             server_round=server_round,
             index=index,
             stream_counter=server_round if stream_counter is None else stream_counter,
             schedule=schedule,
             reports=Reports.of(accepted, group),
-            symbols={upload.device: upload.symbols for upload in accepted},
+            symbols={number: upload.symbols for number, upload in accepted.items()},
             lengths=self._lengths,
             downlink_scalars=np.array([strategy.downlink_scalars() for strategy in self.strategies]),
             diverged=screened.diverged_groups,
         )
-        if not any(upload.reference for upload in accepted):
+        if not any(upload.reference for upload in accepted.values()):
             return exchange
-        references = [upload.reference or upload for upload in accepted]
-        symbols = {upload.device: upload.symbols for upload in references}
+        references = {number: upload.reference or upload for number, upload in accepted.items()}
+        symbols = {number: upload.symbols for number, upload in references.items()}
         return replace(
             exchange, reference=replace(exchange, reports=Reports.of(references, group), symbols=symbols)
         )

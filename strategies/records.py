@@ -7,6 +7,7 @@ from flower_ota.channel.exchange import Upload
 from flower_ota.strategies.layout import Arrays
 
 _BUFFER = "side/"
+_NOT_FINITE = "not finite/"
 _REFERENCE = "reference/"
 
 
@@ -31,30 +32,30 @@ def upload_from_record(record: ArrayRecord) -> Upload:
 
 
 def _upload_arrays(upload: Upload) -> Arrays:
-    report = np.array([upload.device, upload.mean, upload.std, upload.examples], dtype=float)
+    report = np.array([upload.devices, upload.mean, upload.std, upload.examples], dtype=float)
     arrays: Arrays = {"symbols": upload.symbols, "report": report}
     arrays |= {_BUFFER + name: array for name, array in upload.buffers.items()}
     if upload.sketch is not None:
         arrays["sketch"] = upload.sketch
-    if upload.not_finite:
-        arrays["not finite"] = np.array(upload.not_finite)
+    for device in upload.not_finite.keys() & set(upload.devices.tolist()):
+        arrays[f"{_NOT_FINITE}{device}"] = np.array(upload.not_finite[device])
     if upload.reference:
         arrays |= {_REFERENCE + name: array for name, array in _upload_arrays(upload.reference).items()}
     return arrays
 
 
 def _upload_of(arrays: Arrays) -> Upload:
-    device, mean, std, examples = arrays["report"].tolist()
+    devices, mean, std, examples = arrays["report"]
     reference = _under(_REFERENCE, arrays)
     return Upload(
-        int(device),
+        devices.astype(np.int64),
         arrays["symbols"],
         mean,
         std,
         examples,
         buffers=_under(_BUFFER, arrays),
         sketch=arrays.get("sketch"),
-        not_finite=str(arrays.get("not finite", "")),
+        not_finite={int(device): str(name) for device, name in _under(_NOT_FINITE, arrays).items()},
         reference=_upload_of(reference) if reference else None,
     )
 

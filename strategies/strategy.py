@@ -9,13 +9,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from flower_ota.channel.arrays import Memory, Vector
+from flower_ota.channel.arrays import FloatArray, IntArray, Memory, Vector
 from flower_ota.channel.exchange import Exchange, Reception, Upload
 from flower_ota.channel.memory import JobMemory
 from flower_ota.channel.uplink import Uplink
 from flower_ota.strategies.encodings.codec import Codec, Downlink
 from flower_ota.strategies.encodings.normalisation import energy, inner_product
-from flower_ota.strategies.layout import Arrays, Layout
+from flower_ota.strategies.layout import Arrays, Layout, batch_of_one
 
 
 @dataclass(frozen=True)
@@ -80,17 +80,29 @@ class OtAStrategy:
 
         # The paper has no encodings and no buffers. Then these steps only give θ̂ the shapes of the model.
         vector, decoder_state = self._decode(average, exchange, model)
-        buffers = [reports.buffers[device] for device in devices.tolist()]
-        recovered = self.codec.next_model(vector, model, buffers, weights)
+        recovered = self.codec.next_model(vector, model, reports.buffers[self.group], weights)
 
         errors = self._measure_errors(exchange, reception, vector, model)
         self._memory.update(decoder_state)
         return Aggregate(recovered or model, reception, has_diverged=recovered is None, errors=errors)
 
+    def encode_batch(
+        self, devices: IntArray, trained: Arrays, examples: FloatArray, downlink: Downlink
+    ) -> Upload:
+        """Encode for devices that cannot do so themselves, as in a Flower app. Their memory is kept here."""
+        return self.codec.encode(
+            devices,
+            trained,
+            examples,
+            downlink,
+            lambda device: self._memory.setdefault(f"encoder {device}", {}),
+        )
+
     def encode(self, device: int, trained: Arrays, examples: float, downlink: Downlink) -> Upload:
-        """Encode for a device that cannot do so itself, as in a Flower app. Its memory is then kept here."""
-        memory = self._memory.setdefault(f"encoder {device}", {})
-        return self.codec.encode(device, trained, examples, downlink, memory)
+        """Return `encode_batch` for a single device."""
+        return self.encode_batch(
+            np.array([device]), batch_of_one(trained), np.array([examples], float), downlink
+        )
 
     def broadcast(self) -> Memory:
         """Return a copy of the message that a user's encoding has left for the devices."""

@@ -144,3 +144,9 @@ def as_in_a_terminal():
     """Lead a process group, and heed Ctrl-C even where the tests run as a background job that ignores it."""
     os.setsid()
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+def train_one(learner, device, arrays, server_round):
+    """Train a batch of one device, and return its model and its number of examples."""
+    models, examples = learner.train(np.array([device]), arrays, server_round)
+    return {name: array[0] for name, array in models.items()}, examples[0]

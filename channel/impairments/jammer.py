@@ -74,7 +74,7 @@ class Jammer(Impairment):
         # The jammer's power is part of this covariance, and so of h. Its coefficient b is therefore 1.
         root = psd_root(statistics.interference)
         h = apply(root, white_blocks(rng, blocks, root.shape[:2])).astype(transmission.h.dtype)
-        noise = complex_normal(rng, (len(transmission.symbols[0]),), single=True)
+        noise = complex_normal(rng, (1, transmission.slots), single=True)
         return replace(
             transmission,
             h=np.concatenate([h[:, None], transmission.h], axis=1),

@@ -44,8 +44,10 @@ class TimingError(Impairment):
         delay_s = 1e-9 * self.radio.timing_error_ns * normal
         phasors = np.exp(-2j * np.pi * np.outer(delay_s, frequency_hz)).astype(np.complex64)
         # A sender's phasors repeat after one cycle through the subcarriers.
-        senders = zip(transmission.symbols, phasors, strict=True)
-        return replace(transmission, symbols=[s * np.resize(cycle, len(s)) for s, cycle in senders])
+        in_slots = phasors[:, np.arange(transmission.slots) % SUBCARRIERS]
+        return replace(
+            transmission, symbols=[np.multiply(transmission.stacked_symbols(), in_slots, order="C")]
+        )
 
 
 class FrequencyError(Impairment):
@@ -57,10 +59,11 @@ class FrequencyError(Impairment):
 
     def distort(self, transmission: Transmission, normal: AnyArray) -> Transmission:
         """Return the transmission with a symbol at the time t after the pilots multiplied by exp(j2πft)."""
-        slots = transmission.first_slot + np.arange(len(transmission.symbols[0]))
+        slots = transmission.first_slot + np.arange(transmission.slots)
         slots_since_pilots = 1 + slots % transmission.width
         # This is the phase for an offset of one standard deviation. A slot lasts 1/bandwidth.
         radians = 2 * np.pi * self.value * slots_since_pilots / (1e6 * self.radio.bandwidth_mhz)
-        senders = zip(transmission.symbols, normal, strict=True)
-        symbols = [s * np.exp(1j * offset * radians).astype(np.complex64) for s, offset in senders]
-        return replace(transmission, symbols=symbols)
+        symbols = transmission.stacked_symbols().astype(np.complex64)
+        for row, offset in zip(symbols, normal, strict=True):
+            row *= np.exp(1j * offset * radians).astype(np.complex64)
+        return replace(transmission, symbols=[symbols])

@@ -60,7 +60,7 @@ def transmit(
         h=blocks.channels.h if everyone_sends else blocks.channels.h[:, senders],
         b=design.b[:, senders],
         v=design.v[:, blocks.groups],
-        symbols=[frame.symbols[sender][blocks.slots] for sender in senders],
+        symbols=[frame.symbols[group][:, blocks.slots] for group in blocks.groups],
         noise_power=blocks.statistics.noise_power,
         level=frame.scheme.level,
         is_complex=frame.is_packed,

@@ -104,7 +104,9 @@ class Designer:
         # The sketches give the symbols' correlation, and their RMS within this section of the frame.
         sketches = np.zeros((len(h_hat), self._scheme.sketch_size))
         for sender in blocks.senders:
-            sketches[sender] = self._reports.sketches[self._sounding.devices[sender]][blocks.section]
+            device = self._sounding.devices[sender]
+            of_group = self._reports.sketches[self._reports.group[device]]
+            sketches[sender] = of_group[self._reports.row[device], blocks.section]
         correlation, rms = estimate_correlation(sketches, problem.group)
         problem = replace(
             problem,

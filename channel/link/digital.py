@@ -149,7 +149,7 @@ def _decode(group: int, exchange: Exchange, sounding: Sounding, has_sent: BoolAr
 def _quantised(device: int, exchange: Exchange, sounding: Sounding) -> tuple[Vector, float]:
     """Return a device's symbols as the server decodes them, and the variance of their rounding error."""
     scheme = sounding.scenario.scheme
-    symbols = exchange.symbols[device]
+    symbols = exchange.symbols_of(np.array([device]))[0]
     if scheme.bits >= EXACT_BITS:
         return symbols, 0.0
     rng = sounding.rng("quantising", exchange.stream_counter, device - int(sounding.members[0]))

@@ -48,7 +48,7 @@ class Frame:
 
     Attributes:
         is_packed: Whether a slot holds two entries, as the real and the imaginary part of its symbol.
-        symbols: The symbols of each device that has any, by its position among the scheduled devices.
+        symbols: For each of the sounding's groups that sends, its senders' symbols, (senders, slots).
         device_slots: How many slots each scheduled device fills, (K,).
         group_slots: How many slots each of the sounding's groups fills.
         block_slots: The data slots of one coherence block. Without `block_symbols` there is just one block.
@@ -63,8 +63,10 @@ class Frame:
         self.device_slots = ceil_divide(exchange.entries[sounding.devices], entries_per_slot)
         self.group_slots = ceil_divide(np.array(exchange.lengths)[sounding.groups], entries_per_slot).tolist()
         self.symbols: dict[int, AnyArray] = {}
-        for position in np.flatnonzero(self.device_slots).tolist():
-            entries = exchange.symbols[sounding.devices[position]]
+        for position in np.unique(sounding.group[self.device_slots > 0]).tolist():
+            entries = exchange.symbols_of(
+                sounding.devices[(sounding.group == position) & (self.device_slots > 0)]
+            )
             self.symbols[position] = pack(entries) if self.is_packed else entries
         block_symbols = sounding.scenario.radio.block_symbols
         if block_symbols is None:
@@ -127,9 +129,11 @@ def ceil_divide(counts: IntArray, size: int) -> IntArray:
 
 
 def pack(entries: Vector) -> AnyArray:
-    """Return complex symbols with two real entries each, at the same mean power."""
-    padded = np.append(entries, np.zeros(len(entries) % 2, np.float32))
-    return (padded * math.sqrt(0.5)).view(np.complex64)
+    """Return complex symbols with two of the real entries (senders, D) in each, at the same mean power."""
+    senders, length = entries.shape
+    padded = np.zeros((senders, length + length % 2), np.float32)
+    np.multiply(entries, math.sqrt(0.5), out=padded[:, :length])
+    return padded.view(np.complex64)
 
 
 def unpack(symbols: AnyArray, length: int) -> Vector:

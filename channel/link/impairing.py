@@ -31,9 +31,9 @@ class ImpairmentChain:
         """Return what is radiated, after the amplifiers and the errors of phase, timing and frequency."""
         if self._acting_at("transmit"):
             signals = np.repeat(tx.b.T.astype(np.complex64), np.diff(tx.edges), axis=1)
-            signals *= np.array(tx.symbols)
+            signals *= tx.stacked_symbols()
             signals = self._apply("transmit", senders, signals, tx.first_slot)
-            tx = replace(tx, b=np.ones(tx.b.shape, complex), symbols=list(signals))
+            tx = replace(tx, b=np.ones(tx.b.shape, complex), symbols=[signals])
         for impairment in self._acting_at("distort"):
             # A device's offset is drawn once for the exchange, whoever else is scheduled.
             rng = self._sounding.rng(impairment.stream, self._exchange.stream_counter)

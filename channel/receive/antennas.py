@@ -38,7 +38,7 @@ def transmit_per_antenna(
     """Return each group's estimate (G, slots), with the same distribution as `transmit_fast` gives."""
     hooks = hooks or ReceiveHooks()
     groups, sites, antennas = tx.v.shape[1:]
-    output = np.empty((groups, len(tx.symbols[0])), np.complex64 if tx.is_complex else np.float32)
+    output = np.empty((groups, tx.slots), np.complex64 if tx.is_complex else np.float32)
     step = None
     if hooks.impair or hooks.detect:
         step = _HOOK_SLOTS * max(1, _HOOK_ENTRIES // (_HOOK_SLOTS * sites * antennas))
@@ -73,6 +73,6 @@ def _propagate(tx: Transmission, block: int, slots: slice, rng: np.random.Genera
     """Return y_l = Σ_k h_kl·b_k·s_k + n_l for some slots of one block, (L, N, slots)."""
     devices, sites, antennas = tx.h.shape[1:]
     effective_channels = tx.h[block].reshape(devices, -1).T * tx.b[block]
-    symbols = np.array([s[slots] for s in tx.symbols])
+    symbols = tx.stacked_symbols(slots)
     noise = np.sqrt(tx.noise_power) * complex_normal(rng, (sites * antennas, symbols.shape[1]))
     return np.asarray((effective_channels @ symbols + noise).reshape(sites, antennas, -1))

@@ -21,6 +21,8 @@ from flower_ota.channel.receive.receivers import RECEIVERS, Receiver
 
 # About this many numbers stay in the processor's cache.
 _CACHED_ENTRIES = 1 << 17
+# Up to this many senders are added one after another. For more, one matrix product is faster.
+_FEW_SENDERS = 400
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,8 @@ class Transmission:
         h: The senders' true channels, (B, K, L, N).
         b: Their transmit coefficients in √mW, (B, K).
         v: The combiners of the G groups that send, (B, G, L, N).
-        symbols: Each sender's symbols s, one for each slot.
+        symbols: Their symbols s, with a row for each sender and a column for each slot. The rows stand in a
+            few arrays, usually one for each group, so that they need not be copied into one.
         noise_power: The noise power δ² at one antenna, in mW.
         level: The receiver's level of cooperation.
         is_complex: Whether the imaginary part of a combiner's output is wanted too.
@@ -52,17 +55,27 @@ class Transmission:
     width: int = 1
 
     @property
+    def slots(self) -> int:
+        """The number of slots."""
+        return int(self.symbols[0].shape[1])
+
+    def stacked_symbols(self, slots: slice = slice(None)) -> AnyArray:
+        """Return a copy of all senders' symbols in some slots, (K, slots)."""
+        return np.concatenate([rows[:, slots] for rows in self.symbols])
+
+    @property
     def edges(self) -> list[int]:
         """The slot at which each block begins, followed by the slot at which the last one ends."""
         later_starts = np.arange(1, len(self.h)) * self.width - self.first_slot % self.width
-        return [0, *later_starts.tolist(), len(self.symbols[0])]
+        return [0, *later_starts.tolist(), self.slots]
 
     def block_energies(self) -> FloatArray:
         """Return the energy Σ|x|² that each sender radiates in each block, in mW times symbols, (K, B)."""
         starts = np.array(self.edges[:-1])
-        energies = np.zeros(self.b.T.shape)
-        for row, s in zip(energies, self.symbols, strict=True):
-            row[:] = np.vdot(s, s).real if len(starts) == 1 else np.add.reduceat(abs(s) ** 2, starts)
+        if len(starts) == 1:
+            energies = np.concatenate([np.vecdot(rows, rows).real for rows in self.symbols])[:, None]
+        else:
+            energies = np.array([np.add.reduceat(abs(s) ** 2, starts) for rows in self.symbols for s in rows])
         return np.asarray(energies * np.abs(self.b.T) ** 2)
 
 
@@ -82,7 +95,7 @@ def transmit_fast(tx: Transmission, rng: np.random.Generator) -> AnyArray:
         # This is the paper's case, of one block and real symbols. It needs no copy of the symbols.
         output = superpose(gains[0].real, tx.symbols)
         noise_root = _covariance_root(noise_covariance)[0]
-        for slots in cached_ranges(0, output.shape[1], len(tx.symbols)):
+        for slots in cached_ranges(0, tx.slots, tx.b.shape[1]):
             output[:, slots] += noise_root @ rng.standard_normal(output[:, slots].shape, np.float32)
     else:
         output = _through_blocks(tx, v, gains, noise_covariance, rng)
@@ -96,15 +109,14 @@ def _through_blocks(
 ) -> AnyArray:
     """Return Re(gains·s) plus noise, with one batched product for all blocks."""
     blocks = len(tx.h)
-    length = len(tx.symbols[0])
+    length = tx.slots
     width = tx.width if blocks > 1 else length
     start = tx.first_slot % tx.width if blocks > 1 else 0
 
     # The first and the last block may be partial, and are padded with zeros.
     symbol_type = np.result_type(tx.symbols[0], np.float32)
-    padded = np.zeros((len(tx.symbols), blocks * width), symbol_type)
-    for row, s in zip(padded, tx.symbols, strict=True):
-        row[start : start + length] = s
+    padded = np.zeros((tx.b.shape[1], blocks * width), symbol_type)
+    np.concatenate(tx.symbols, out=padded[:, start : start + length])
     symbols = padded.reshape(-1, blocks, width).swapaxes(0, 1)  # (B, K, width)
 
     if tx.quantiser:
@@ -117,11 +129,19 @@ def _through_blocks(
 
 
 def superpose(gains: FloatArray, symbols: Sequence[Vector]) -> Vector:
-    """Return the matrix product of `gains` (G, K) and the K rows of `symbols`, without stacking them."""
-    total = np.zeros((len(symbols[0]), len(gains)), np.float32, order="F")
-    for device_gains, s in zip(gains.T.astype(np.float32, order="C"), symbols, strict=True):
-        total = sger(1.0, s, device_gains, a=total, overwrite_a=1)  # total += outer(s, device_gains)
-    return total.T
+    """Return the matrix product of `gains` (G, K) and the K rows of the arrays `symbols`, (G, slots)."""
+    total = np.zeros((len(gains), symbols[0].shape[1]), np.float32)
+    first = 0
+    for rows in symbols:
+        gains_of_rows = gains[:, first : first + len(rows)].astype(np.float32, order="F")
+        first += len(rows)
+        if gains.shape[1] > _FEW_SENDERS:
+            for group_total, group_gains in zip(total, gains_of_rows, strict=True):
+                group_total += np.ascontiguousarray(group_gains) @ rows
+            continue
+        for device_gains, s in zip(gains_of_rows.T, rows, strict=True):
+            total = sger(1.0, s, device_gains, a=total.T, overwrite_a=1).T  # total += outer(device_gains, s)
+    return total
 
 
 def cached_ranges(start: int, stop: int, rows: int, step: int | None = None) -> Iterator[slice]:

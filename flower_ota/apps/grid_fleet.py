@@ -145,7 +145,7 @@ class GridFleet:
                 reply = reply_of(content, device)
             except (KeyError, ValueError, OverflowError):
                 reply = None
-            if reply and (reply.upload is None or reply.upload.device == device):
+            if reply and (reply.upload is None or reply.upload.devices.tolist() == [device]):
                 replies[device] = reply
             else:
                 logger.warning("The reply of device %d is left out: it is malformed, or another's.", device)

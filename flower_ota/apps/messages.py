@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from flwr.app import ConfigRecord, RecordDict
 
 from flower_ota.channel.arrays import Memory
@@ -130,7 +131,8 @@ def put_replies(content: RecordDict, replies: Mapping[int, Reply]) -> None:
     listed = {}
     for device, reply in replies.items():
         if reply.upload is not None:
-            content[f"upload-{device}"] = upload_to_record(reply.upload)
+            own_row = np.flatnonzero(reply.upload.devices == device)
+            content[f"upload-{device}"] = upload_to_record(reply.upload.rows(own_row))
         _put_part(content, f"reply-{device}", reply.content or RecordDict())
         listed[device] = [
             None if reply.content is None else list(reply.content),

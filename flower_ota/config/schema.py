@@ -70,6 +70,7 @@ class Group:
     server_momentum: float = 0.0
     attackers: int = 0
     attack: str | Function = "sign-flip"
+    batch_devices: int | None = None
 
     def __post_init__(self) -> None:
         normalise_choice(self, "replies", ("auto", "model", "change"))
@@ -94,7 +95,7 @@ class Group:
         within("momentum", self.momentum, 0, 1)
         within("weight_decay", self.weight_decay, 0)
         within("learning_rate_decay", self.learning_rate_decay, 1e-3, 1)
-        for key in ("batch_size", "local_epochs"):
+        for key in ("batch_size", "local_epochs", "batch_devices"):
             if getattr(self, key) is not None:
                 within(key, getattr(self, key), 1)
         if self.local_epochs is not None and self.local_steps != 1:
@@ -171,7 +172,7 @@ class Group:
         if self.client_app is not None and self.model is None:
             raise InputError("model: a client_app needs its first model. Name its class, as in task.py:Net.")
         training = ["local_steps", "batch_size", "partition", "momentum", "weight_decay", "local_epochs"]
-        training += ["learning_rate_decay", "server_momentum"]
+        training += ["learning_rate_decay", "server_momentum", "batch_devices"]
         idle: Idle = {}
         if self.task is None:
             idle |= because(

@@ -11,6 +11,7 @@ from flower_ota.config.schema import GAUSSIAN, Group
 from flower_ota.experiment.radio_trial import try_channel, try_hooks
 from flower_ota.experiment.resources import require_memory, uplink_bytes
 from flower_ota.strategies.layout import Layout
+from flower_ota.tasks.batching import USUAL_BATCH
 from flower_ota.tasks.calls import Call, Reply
 from flower_ota.training.devices import LocalDevices
 from flower_ota.training.groups import GroupServer
@@ -19,6 +20,9 @@ from flower_ota.training.workspace import within_group
 
 _MODELS = "groups: the devices and their model's size"
 _DATA = "groups: the devices and samples_per_device"
+# A device in training holds its model, its gradient and its momentum.
+_COPIES_IN_A_BATCH = 3
+_COPIES_ON_THE_SERVER = 6
 
 
 @dataclass
@@ -39,7 +43,11 @@ class Findings:
     def memory_under(self, scenario: Scenario) -> dict[str, float]:
         """Return the bytes by their cause when these learners send with a scenario's scheme and radio."""
         lengths = [layout.length if layout else 0 for layout in self.layouts]
-        return self.memory | {_MODELS: self.memory[_MODELS] + uplink_bytes(scenario, lengths)}
+        entries = sum(
+            senders * length for senders, length in zip(scenario.participants, lengths, strict=True)
+        )
+        uploads = 4.0 * entries / scenario.scheme.parts
+        return self.memory | {_MODELS: self.memory[_MODELS] + uploads + uplink_bytes(scenario, lengths)}
 
 
 def dry_run(setup: Setup, parts: Collection[str], training: bool) -> Findings:
@@ -78,6 +86,23 @@ def _try_learners(setup: Setup, training: bool, findings: Findings) -> None:
         memory[_MODELS] += _model_bytes(server)
         findings.layouts.append(server.layout)
         findings.plans += server.plans
+        if training and (advice := _advice_on_batches(setup, place.index)):
+            findings.notes.append(f"groups.{server.name}: {advice}")
+
+
+def _advice_on_batches(setup: Setup, index: int) -> str:
+    """Return a sentence if a user's task would train faster with `batch_devices`, and can be batched."""
+    group = setup.places[index].group
+    if "task" not in group.own_code or group.batch_devices is not None:
+        return ""
+    from flower_ota.tasks.torch_batches import would_gain
+
+    if not would_gain(setup.learner(index)):
+        return ""
+    return (
+        f"its {group.devices:,} devices train one by one, on few samples each. Set batch_devices: "
+        f"{USUAL_BATCH} to train them faster, with the same results within rounding."
+    )
 
 
 def _model_bytes(server: GroupServer) -> float:
@@ -85,9 +110,12 @@ def _model_bytes(server: GroupServer) -> float:
 
 
 def _bytes_of(group: Group, entries: int) -> float:
-    """Return the bytes of a round's copies of a model, in single precision: the devices' and the server's."""
-    copies = group.devices * (1 if group.task else 3) + 8
-    return 4.0 * copies * entries
+    """Return the bytes of a round's copies of a model in single precision, without the devices' uploads."""
+    if group.task is None:
+        of_devices = 2 * group.devices  # An app's calls and replies each hold a model.
+    else:
+        of_devices = _COPIES_IN_A_BATCH * min(group.batch_devices or 1, group.devices)
+    return 4.0 * (of_devices + _COPIES_ON_THE_SERVER) * entries
 
 
 def _ask(devices: LocalDevices, first: int, calls: dict[int, Call]) -> dict[int, Reply]:

@@ -16,7 +16,7 @@ from flower_ota.config.jobs import Job
 from flower_ota.experiment.kept_warnings import kept_warnings
 from flower_ota.experiment.radio_checks import channel_warnings
 from flower_ota.strategies.encodings.codec import Downlink
-from flower_ota.strategies.layout import Layout
+from flower_ota.strategies.layout import Layout, batch_of_one
 from flower_ota.strategies.multi_task import MultiTaskStrategy
 from flower_ota.training.setup import Setup
 from flower_ota.usercode.calling import seeded
@@ -68,8 +68,10 @@ def _try_encoding(setup: Setup) -> None:
         rng = np.random.default_rng(0)
         after = before | {name: rng.normal(before[name], 0.1) for name in codec.layout.air}
         downlink = Downlink(server_round=1, stream_counter=1, model=before)
-        upload = codec.encode(place.first_device, after, 1, downlink, {})
-        codec.decode(upload.std * upload.symbols + upload.mean, downlink, {})
+        upload = codec.encode(
+            np.array([place.first_device]), batch_of_one(after), np.ones(1), downlink, lambda device: {}
+        )
+        codec.decode((upload.std * upload.symbols[0] + upload.mean).astype(np.float32), downlink, {})
 
 
 def _try_exchange(scenario: Scenario) -> None:

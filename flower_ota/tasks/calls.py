@@ -32,7 +32,10 @@ class Call:
 
 @dataclass(frozen=True)
 class Reply:
-    """A task's upload, an app's content, or its error with Flower's code for it."""
+    """A task's upload, an app's content, or its error with Flower's code for it.
+
+    Devices that have trained as one batch share one reply, whose upload has a row for each.
+    """
 
     upload: Upload | None = None
     content: "RecordDict | None" = None

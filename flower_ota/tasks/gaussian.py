@@ -4,7 +4,9 @@ import math
 
 import numpy as np
 
+from flower_ota.channel.arrays import FloatArray, IntArray
 from flower_ota.strategies.layout import Arrays, Layout
+from flower_ota.tasks.batching import devices_in_cache, equal_batches
 from flower_ota.tasks.task import GroupPlace
 
 
@@ -18,18 +20,24 @@ class GaussianLearner:
         self._place = place
         self.initial: Arrays = {"entries": np.zeros(place.group.entries, np.float32)}
         self.layout = Layout.of(self.initial)
+        self._examples = np.full(place.group.devices, place.group.samples_per_device or 1, float)
 
     def check_training(self) -> int:
         """See `Learner`."""
         return 0
 
-    def train(self, device: int, arrays: Arrays, server_round: int) -> tuple[Arrays, int]:
-        """See `Learner`."""
-        group = self._place.group
-        rng = self._place.streams.get("gaussian task", server_round, self._place.first_device + device)
-        sizes = group.samples_per_device or 1
-        examples = sizes[device] if isinstance(sizes, list) else sizes
-        return {"entries": rng.standard_normal(group.entries, np.float32)}, examples
+    def batches(self, devices: IntArray) -> list[IntArray]:
+        """Return batches whose vectors stay in the processor's cache."""
+        return equal_batches(devices, np.ones_like(devices), devices_in_cache(self._place.group.entries))
+
+    def train(self, devices: IntArray, arrays: Arrays, server_round: int) -> tuple[Arrays, FloatArray]:
+        """Draw each device's vector from its own stream."""
+        place = self._place
+        vectors = np.empty((len(devices), place.group.entries), np.float32)
+        for vector, device in zip(vectors, devices.tolist(), strict=True):
+            rng = place.streams.get("gaussian task", server_round, place.first_device + device)
+            rng.standard_normal(dtype=np.float32, out=vector)
+        return {"entries": vectors}, self._examples[devices]
 
     def evaluate(self, arrays: Arrays) -> dict[str, float]:
         """See `Learner`."""

@@ -4,16 +4,40 @@ Its gradient is a few matrix products. Written out, it runs at their speed, and 
 only built-in tasks never spends seconds on importing PyTorch.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from flower_ota.channel.arrays import IntArray, Vector
+from flower_ota.channel.arrays import FloatArray, IntArray, Vector
 from flower_ota.strategies.layout import Arrays, Layout
+from flower_ota.tasks.batching import devices_in_cache, equal_batches, rows_of_steps
 from flower_ota.tasks.builtin import layer_sizes, load_samples, load_test_set
-from flower_ota.tasks.partition import batches, partition
+from flower_ota.tasks.partition import partition
 from flower_ota.tasks.task import GroupPlace
+
+# A matrix product computes an entry about this many times as fast as picking the entry out does.
+_PRODUCT_SPEED_UP = 40
+# Up to this many devices in a group, every engine gives the same bits, however it divides them into batches.
+_FEW_DEVICES = 400
+
+
+class Step(NamedTuple):
+    """What n devices take a gradient step on.
+
+    Attributes:
+        inputs: Their samples, (n, samples, features).
+        labels: The samples' classes, (n, samples).
+        learning_rate: η.
+        in_one_product: See `forward`.
+    """
+
+    inputs: Vector
+    labels: IntArray
+    learning_rate: float
+    in_one_product: bool
 
 
 def initial_arrays(sizes: tuple[int, int, int], rng: np.random.Generator) -> Arrays:
@@ -25,29 +49,69 @@ def initial_arrays(sizes: tuple[int, int, int], rng: np.random.Generator) -> Arr
     return arrays
 
 
-def forward(arrays: Arrays, inputs: Vector) -> tuple[Vector, Vector]:
-    """Return the hidden activations (samples, neurons), and the logits (classes, samples) less their top."""
-    hidden = inputs @ arrays["hidden.weight"].T
-    hidden += arrays["hidden.bias"]
+def forward(arrays: Arrays, inputs: Vector, in_one_product: bool = False) -> tuple[Vector, Vector]:
+    """Return the hidden activations (..., samples, neurons), and the logits (..., classes, samples).
+
+    The largest logit of each sample is subtracted. `inputs` is (..., samples, features). For a batch of
+    devices, it has a first axis of devices, and so may the arrays. With `in_one_product`, devices that share
+    a model share one matrix product. That is faster, but a device's last bits then depend on its batch.
+    """
+    weight = arrays["hidden.weight"]
+    if in_one_product and weight.ndim == 2:
+        hidden = (inputs.reshape(-1, inputs.shape[-1]) @ weight.T).reshape(*inputs.shape[:-1], -1)
+    else:
+        hidden = inputs @ weight.mT
+    hidden += arrays["hidden.bias"][..., None, :]
     np.tanh(hidden, out=hidden)
-    logits = arrays["output.weight"] @ hidden.T
-    logits += arrays["output.bias"][:, None]
-    logits -= logits.max(axis=0)
+    logits = arrays["output.weight"] @ hidden.mT
+    logits += arrays["output.bias"][..., None]
+    logits -= logits.max(axis=-2, keepdims=True)
     return hidden, logits
 
 
-def descent(arrays: Arrays, inputs: Vector, labels: IntArray, learning_rate: float) -> Arrays:
-    """Return −η∇F(θ) for the mean cross-entropy of these samples."""
-    hidden, logits = forward(arrays, inputs)
-    outer = np.exp(logits, out=logits)
-    outer /= outer.sum(axis=0)
-    outer -= labels == np.arange(len(outer))[:, None]
-    outer *= np.float32(-learning_rate / len(labels))
-    ones = np.ones(len(labels), np.float32)
-    step = {"output.weight": outer @ hidden, "output.bias": outer @ ones}
-    inner = outer.T @ arrays["output.weight"]
-    inner *= np.subtract(1, np.square(hidden, out=hidden), out=hidden)
-    return step | {"hidden.bias": ones @ inner, "hidden.weight": inner.T @ inputs}
+def _backward(arrays: Arrays, step: Step) -> tuple[Arrays, Vector]:
+    """Return −η∇F(θ) for all but the hidden weights, and the errors (n, samples, neurons) for those."""
+    labels = step.labels
+    hidden, logits = forward(arrays, step.inputs, step.in_one_product)
+    output_errors = np.exp(logits, out=logits)
+    output_errors /= output_errors.sum(axis=1, keepdims=True)
+    output_errors -= labels[:, None, :] == np.arange(logits.shape[1])[:, None]
+    output_errors *= np.float32(-step.learning_rate / labels.shape[1])
+    ones = np.ones(labels.shape[1], np.float32)
+    change = {"output.weight": output_errors @ hidden, "output.bias": output_errors @ ones}
+    hidden_errors = output_errors.mT @ arrays["output.weight"]
+    hidden_errors *= np.subtract(1, np.square(hidden, out=hidden), out=hidden)  # The derivative of tanh.
+    return change | {"hidden.bias": ones @ hidden_errors}, hidden_errors
+
+
+def descent(arrays: Arrays, step: Step) -> Arrays:
+    """Return each device's change −η∇F(θ) for the mean cross-entropy of its samples, stacked as (n, ...).
+
+    `arrays` is the model θ that all n devices share, or their own models, stacked.
+    """
+    change, hidden_errors = _backward(arrays, step)
+    return change | {"hidden.weight": hidden_errors.mT @ step.inputs}
+
+
+def descent_at(arrays: Arrays, step: Step, entries: IntArray) -> Vector:
+    """Return only some `entries` of the flattened `descent`, (n, entries).
+
+    The hidden weights come first and are nearly all of the model. The change of the weight from feature f to
+    neuron j is Σ_samples error_j·input_f, which is computed for just the weights that are asked for.
+    """
+    devices, _, features = step.inputs.shape
+    change, hidden_errors = _backward(arrays, step)
+    hidden_weights = arrays["hidden.weight"].size
+    is_hidden_weight = entries < hidden_weights
+    neuron, feature = np.divmod(entries[is_hidden_weight], features)
+    products = hidden_errors.take(neuron, axis=2)
+    products *= step.inputs.take(feature, axis=2)
+    others = np.concatenate([change[name].reshape(devices, -1) for name in list(arrays)[1:]], axis=1)
+
+    changes = np.empty((devices, len(entries)), np.float32)
+    changes[:, is_hidden_weight] = products.sum(axis=1)
+    changes[:, ~is_hidden_weight] = others[:, entries[~is_hidden_weight] - hidden_weights]
+    return changes
 
 
 class MlpLearner:
@@ -56,52 +120,114 @@ class MlpLearner:
     learns = True
 
     def __init__(self, place: GroupPlace, folder: Path) -> None:
-        self._place, self._group, self._task, self._folder = place, place.group, str(place.group.task), folder
+        self._place = place
+        self._group = place.group
+        self._task = str(place.group.task)
+        self._folder = folder
         rng = place.streams.get("initial model", index=place.index)
         self.initial = initial_arrays(layer_sizes(self._task), rng)
         self.layout = Layout.of(self.initial)
-        self._local: dict[int, tuple[Vector, IntArray]] = {}
 
     @cached_property
     def _shares(self) -> list[IntArray]:
         labels = load_samples(self._task, self._folder, train=True).labels
-        return partition(
-            self._group, len(labels), lambda: labels, self._place.streams.get("data", index=self._place.index)
-        )
+        rng = self._place.streams.get("data", index=self._place.index)
+        return partition(self._group, len(labels), lambda: labels, rng)
+
+    @cached_property
+    def _sizes(self) -> IntArray:
+        return np.array([len(share) for share in self._shares])
+
+    @cached_property
+    def _data(self) -> tuple[Vector, IntArray, IntArray]:
+        """All devices' inputs and labels, one device after another, and the row at which each begins."""
+        samples = load_samples(self._task, self._folder, train=True)
+        rows = np.concatenate(self._shares)
+        return samples.prepare(samples.rows[rows]), samples.labels[rows], np.cumsum(self._sizes) - self._sizes
 
     @cached_property
     def initial_loss(self) -> float:
-        """See `Learner`."""
+        """The test loss of the first model."""
         return self.evaluate(self.initial)["loss"]
 
     def check_training(self) -> int:
-        """See `Learner`."""
-        return 4 * sum(map(len, self._shares)) * layer_sizes(self._task)[0]
+        """Divide the samples among the devices, and return their bytes."""
+        return 4 * int(self._sizes.sum()) * layer_sizes(self._task)[0]
 
-    def local_data(self, device: int) -> tuple[Vector, IntArray]:
-        """Return a device's inputs and labels."""
-        if device not in self._local:
-            samples, share = load_samples(self._task, self._folder, train=True), self._shares[device]
-            self._local[device] = samples.prepare(samples.rows[share]), samples.labels[share]
-        return self._local[device]
+    def local_data(self, devices: IntArray) -> tuple[Vector, IntArray]:
+        """Return the inputs (n, samples, features) and labels (n, samples) of devices with equal shares."""
+        inputs, labels, first_rows = self._data
+        size = self._sizes[devices[0]]
+        rows: IntArray | slice
+        if devices[-1] - devices[0] == len(devices) - 1:  # Neighbours need no copy.
+            rows = slice(first_rows[devices[0]], first_rows[devices[-1]] + size)
+        else:
+            rows = first_rows[devices, None] + np.arange(size)
+        return inputs[rows].reshape(len(devices), size, -1), labels[rows].reshape(len(devices), size)
 
-    def train(self, device: int, arrays: Arrays, server_round: int) -> tuple[Arrays, int]:
-        """See `Learner`."""
-        inputs, labels = self.local_data(device)
-        group, rate, velocity = self._group, self._group.rate_in(server_round), Arrays()
-        steps = batches(
-            group, len(labels), self._place.streams, server_round, self._place.first_device + device
-        )
+    def batches(self, devices: IntArray, entries: int | None = None) -> list[IntArray]:
+        """Return batches whose data and updates, of so many `entries` or whole, stay in the cache."""
+        sizes = self._sizes[devices]
+        entries_of_each = sizes * layer_sizes(self._task)[0] + (entries or self.layout.length)
+        return equal_batches(devices, sizes, self._group.batch_devices or devices_in_cache(entries_of_each))
+
+    def train(self, devices: IntArray, arrays: Arrays, server_round: int) -> tuple[Arrays, FloatArray]:
+        """Take the local steps of a batch of devices, as torch.optim.SGD would."""
+        group = self._group
+        velocity: Arrays = {}
         with np.errstate(over="ignore", invalid="ignore"):
-            for batch in steps:  # as torch.optim.SGD takes them
-                step = descent(arrays, inputs[batch], labels[batch], rate)
+            for step in self._steps(devices, server_round):
+                change = descent(arrays, step)
                 if group.weight_decay:
-                    step = {name: step[name] - rate * group.weight_decay * arrays[name] for name in step}
+                    decay = step.learning_rate * group.weight_decay
+                    change = {name: change[name] - decay * arrays[name] for name in change}
                 if group.momentum:
-                    velocity = {name: step[name] + group.momentum * velocity.get(name, 0) for name in step}
-                    step = {name: each.copy() for name, each in velocity.items()}
-                arrays = {name: np.add(step[name], array, out=step[name]) for name, array in arrays.items()}
-        return arrays, len(labels)
+                    velocity = {
+                        name: change[name] + group.momentum * velocity.get(name, 0) for name in change
+                    }
+                    change = {name: array.copy() for name, array in velocity.items()}
+                arrays = {
+                    name: np.add(change[name], array, out=change[name]) for name, array in arrays.items()
+                }
+        return arrays, self._sizes[devices].astype(float)
+
+    def gains_from_only(self, entries: int) -> bool:
+        """Tell whether `update_at` can give so many entries of an update, and faster than `train` gives all.
+
+        That depends on the group's settings alone, so every engine takes the same way.
+        """
+        group = self._group
+        largest = int(self._sizes.max())
+        samples = min(largest, group.batch_size or largest)
+        is_one_step = (group.local_epochs or group.local_steps) == 1 and not (
+            group.local_epochs and samples < largest
+        )
+        return is_one_step and entries * samples <= self.layout.length * (1 + samples / _PRODUCT_SPEED_UP)
+
+    def update_at(
+        self, devices: IntArray, arrays: Arrays, server_round: int, entries: IntArray, before: Vector
+    ) -> tuple[Vector, FloatArray]:
+        """Return some `entries` of the updates of a batch of devices, (n, entries), and their examples.
+
+        `before` holds the same entries of the model.
+        """
+        [step] = self._steps(devices, server_round)
+        with np.errstate(over="ignore", invalid="ignore"):
+            change = descent_at({name: arrays[name] for name in self.initial}, step, entries)
+            change -= step.learning_rate * self._group.weight_decay * before
+            # A device holds its new model in single precision, which rounds the update too.
+            return (change + before) - before, self._sizes[devices].astype(float)
+
+    def _steps(self, devices: IntArray, server_round: int) -> Iterator[Step]:
+        """Yield each local step. Each device draws its own minibatches."""
+        inputs, labels = self.local_data(devices)
+        whole = Step(inputs, labels, self._group.rate_in(server_round), self._group.devices > _FEW_DEVICES)
+        in_batch = np.arange(len(devices))[:, None]
+        for rows in rows_of_steps(self._place, devices, labels.shape[1], server_round):
+            if rows is None:
+                yield whole
+            else:
+                yield whole._replace(inputs=inputs[in_batch, rows], labels=labels[in_batch, rows])
 
     def evaluate(self, arrays: Arrays) -> dict[str, float]:
         """See `Learner`."""

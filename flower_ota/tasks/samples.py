@@ -37,6 +37,13 @@ def each_leaf(function: Callable[[Any], Any], tree: Any) -> Any:
     return Batch(*parts) if type(tree) is Batch else type(tree)(parts)
 
 
+def stack(batches: Sequence[Batch]) -> Batch:
+    """Return the batches of several devices as one, in which each tensor has a first axis of devices."""
+    stacked = (torch.stack(same) for same in zip(*map(leaves, batches), strict=True))
+    together: Batch = each_leaf(lambda leaf: next(stacked), batches[0])
+    return together
+
+
 def size_in_bytes(tree: Any) -> int:
     """Return the memory that a tree's tensors and arrays take."""
     return sum(leaf.nbytes for leaf in leaves(tree) if isinstance(leaf, Tensor | np.ndarray))

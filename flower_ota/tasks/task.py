@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
+from flower_ota.channel.arrays import FloatArray, IntArray
 from flower_ota.channel.randomness import Streams
 from flower_ota.config.schema import Group
 from flower_ota.strategies.layout import Arrays, Layout
@@ -67,10 +68,14 @@ class Learner(Protocol):
     def check_training(self) -> int:
         """Raise `InputError` if the devices cannot train, and return the bytes of data that they hold."""
 
-    def train(self, device: int, arrays: Arrays, server_round: int) -> tuple[Arrays, int]:
-        """Return the model after the local steps of the group's `device`-th device, and its examples.
+    def batches(self, devices: IntArray) -> list[IntArray]:
+        """Divide some devices, given by their numbers in the group, into the batches that train together."""
 
-        It may seed the global generators, and leaves it to its caller to restore them once for all devices.
+    def train(self, devices: IntArray, arrays: Arrays, server_round: int) -> tuple[Arrays, FloatArray]:
+        """Return the models of a batch of n devices after their local steps, and their numbers of examples.
+
+        Each array of the models is stacked as (n, ...). It may seed the global generators, and leaves it to
+        its caller to restore them once for all devices.
         """
 
     def evaluate(self, arrays: Arrays) -> dict[str, float]:

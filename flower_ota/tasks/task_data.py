@@ -1,8 +1,8 @@
 """A `Task`, and the samples of it that each device holds."""
 
 import functools
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -93,6 +93,38 @@ class TaskData:
 
         return partition(group, len(data), labels, rng)
 
+    @functools.cached_property
+    def sizes(self) -> IntArray:
+        """Each device's number of samples."""
+        return np.array([len(share) for share in self.shares])
+
+    @property
+    def is_one_tensor_set(self) -> bool:
+        """Whether all devices draw on one TensorDataset, from which `stacked_batches` can read at once."""
+        return type(self.task.train) is TensorDataset and self.task.collate is None
+
+    def stacked_batches(self, devices: IntArray, steps: Iterable[IntArray | None]) -> list[Batch]:
+        """Return the samples of n devices for each step, which takes some rows (n, rows) of them, or all."""
+        shares = np.array([self.shares[device] for device in devices.tolist()])
+        tensors = cast(TensorDataset, self.task.train).tensors
+
+        def gather(indices: IntArray) -> Batch:
+            flat = torch.from_numpy(indices.ravel()).to(tensors[0].device)
+            rows = (each.index_select(0, flat).reshape(*indices.shape, *each.shape[1:]) for each in tensors)
+            return self.placed(Batch(*rows))
+
+        whole = functools.cache(lambda: gather(shares))
+        return [whole() if rows is None else gather(np.take_along_axis(shares, rows, 1)) for rows in steps]
+
+    def may_be_random(self, device: int) -> bool:
+        """Tell whether reading a device's samples may draw from the global generators."""
+        return not isinstance(self._held(device), Batch)
+
+    def _held(self, device: int) -> Batch | list[Any] | None:
+        if device not in self._local:
+            self._local[device] = self._unless_random(device)
+        return self._local[device]
+
     def _unless_random(self, device: int) -> Batch | list[Any] | None:
         """Return a share, stacked where that is possible; or None if reading them draws random numbers."""
         task, data, indices = self.task, self.source(device), self.shares[device]
@@ -115,9 +147,7 @@ class TaskData:
     def batch(self, device: int, rows: IntArray | slice) -> Batch:
         """Return some of a device's samples. Random ones are drawn anew, from the global generators."""
         share = self.shares[device]
-        if device not in self._local:
-            self._local[device] = self._unless_random(device)
-        held = self._local[device]
+        held = self._held(device)
         if isinstance(held, Batch):
             chosen: Batch = held if isinstance(rows, slice) else each_leaf(lambda leaf: leaf[rows], held)
             return chosen

@@ -1,7 +1,7 @@
 """Training a `Task` with PyTorch: users' tasks, and built-in ones on a GPU."""
 
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from flower_ota.channel.arrays import FloatArray, IntArray
 from flower_ota.channel.checks import InputError
-from flower_ota.strategies.layout import Arrays
+from flower_ota.strategies.layout import Arrays, batch_of_one
 from flower_ota.tasks.partition import batches
 from flower_ota.tasks.samples import Batch, read, size_in_bytes
 from flower_ota.tasks.task_data import TaskData
@@ -22,13 +23,20 @@ _CHECKED_SAMPLES = 32
 
 
 class TorchLearner:
-    """A `Task`, with a model of this job's own. The task's code runs only inside `modules`."""
+    """A `Task` whose devices train one by one, with a model of this job's own.
+
+    The task's code runs only inside `modules`.
+    """
 
     learns = True
 
     def __init__(self, data: TaskData, modules: AbstractContextManager[None]) -> None:
-        self._data, self._place, self._modules, task = data, data.place, modules, data.task
-        self._loss, self._optimizer = task.loss or cross_entropy, task.optimizer
+        task = data.task
+        self.data = data
+        self._place = data.place
+        self.modules = modules
+        self._loss = task.loss or cross_entropy
+        self._optimizer = task.optimizer
         for key in ("momentum", "weight_decay") if task.optimizer else ():
             if getattr(self._place.group, key):
                 raise InputError(f"{key}: the task's own optimizer wins over it. Set it there.")
@@ -50,21 +58,31 @@ class TorchLearner:
             return False
         return True
 
-    def _forward(self, inputs: Any) -> Any:
-        """Give the model several inputs as its `forward` takes them: by name, in order, or as one."""
+    def _arguments(self, inputs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """Return several inputs as the model's `forward` takes them: by name, in order, or as one."""
         if isinstance(inputs, Mapping):
             if self._takes(**inputs):
-                return self._model(**inputs)
-            if self._data.task.inputs is not None and self._takes(*inputs.values()):
-                return self._model(*inputs.values())
+                return (), dict(inputs)
+            if self.data.task.inputs is not None and self._takes(*inputs.values()):
+                return tuple(inputs.values()), {}
         if type(inputs) in (tuple, list) and self._takes(*inputs):
-            return self._model(*inputs)
-        return self._model(inputs)
+            return tuple(inputs), {}
+        return (inputs,), {}
 
-    def _steps(self, steps: Iterable[Batch], rate: float) -> None:
+    def _forward(self, inputs: Any) -> Any:
+        arguments, keywords = self._arguments(inputs)
+        return self._model(*arguments, **keywords)
+
+    def _start_training(self) -> None:
         if not self._is_training:
             self._model.train()
-        group, trained, optimizer, self._is_training = self._place.group, self._trained, None, True
+        self._is_training = True
+
+    def _steps(self, steps: Iterable[Batch], rate: float) -> None:
+        self._start_training()
+        group = self._place.group
+        trained = self._trained
+        optimizer = None
         if self._optimizer is not None:
             if not hasattr(optimizer := self._optimizer(list(trained), rate), "step"):
                 raise InputError("task: its optimizer must return a torch.optim.Optimizer.")
@@ -90,23 +108,36 @@ class TorchLearner:
 
     def check_training(self) -> int:
         """See `Learner`."""
-        data = self._data
-        with self._modules, blamed("task: a trial step"), seeded(np.random.default_rng(0)):
+        data = self.data
+        with self.modules, blamed("task: a trial step"), seeded(np.random.default_rng(0)):
             some = data.shares[0][:_CHECKED_SAMPLES]
             batch = data.placed(read(data.task, data.source(0), some))
             self._steps([batch], self._place.group.rate)
         return sum(map(len, data.shares)) * size_in_bytes(batch.inputs) // len(some)
 
-    def train(self, device: int, arrays: Arrays, server_round: int) -> tuple[Arrays, int]:
+    def batches(self, devices: IntArray) -> list[IntArray]:
+        """Return each device as a batch of one."""
+        return list(devices[:, None])
+
+    def train(self, devices: IntArray, arrays: Arrays, server_round: int) -> tuple[Arrays, FloatArray]:
         """See `Learner`."""
-        group, streams, number = self._place.group, self._place.streams, self._place.first_device + device
-        with self._modules:
-            reseed(streams.get("training", server_round, number))
-            size = len(self._data.shares[device])
+        [device] = devices.tolist()
+        with self.modules:
+            self._reseed(device, server_round)
             self._state.load(arrays)
-            rows = batches(group, size, streams, server_round, number)
-            self._steps((self._data.batch(device, each) for each in rows), group.rate_in(server_round))
-            return self._state.arrays(), size
+            self._steps(self._batches_of(device, server_round), self._place.group.rate_in(server_round))
+            return batch_of_one(self._state.arrays()), self.data.sizes[devices].astype(float)
+
+    def _reseed(self, device: int, server_round: int) -> None:
+        """Seed the generators from which dropout and random transforms draw, for one device and round."""
+        reseed(self._place.streams.get("training", server_round, self._place.first_device + device))
+
+    def _batches_of(self, device: int, server_round: int) -> Iterator[Batch]:
+        """Yield a device's samples for each of its local steps."""
+        place = self._place
+        size = len(self.data.shares[device])
+        for rows in batches(place.group, size, place.streams, server_round, place.first_device + device):
+            yield self.data.batch(device, rows)
 
     @property
     def initial_loss(self) -> float:
@@ -116,8 +147,8 @@ class TorchLearner:
     def evaluate(self, arrays: Arrays, only_loss: bool = False) -> dict[str, float]:
         """See `Learner`."""
         rng = self._place.streams.get("evaluation", index=self._place.index)
-        with self._modules, torch.no_grad(), seeded(rng):
+        with self.modules, torch.no_grad(), seeded(rng):
             self._state.load(arrays)
             self._model.eval()
             self._is_training = False
-            return scores(self._data, self._forward, only_loss)
+            return scores(self.data, self._forward, only_loss)

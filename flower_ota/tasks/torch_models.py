@@ -46,10 +46,10 @@ class ModelState:
             name: (modules.get(name.rpartition(".")[0]), name.rpartition(".")[2]) for name in self.initial
         }
         # A model may write its state_dict in a way of its own.
-        self._is_plain = all(getattr(*home, None) is state[name] for name, home in self._homes.items())
+        self.is_plain = all(getattr(*home, None) is state[name] for name, home in self._homes.items())
 
     def _tensors(self) -> dict[str, Tensor]:
-        if self._is_plain:
+        if self.is_plain:
             return {name: getattr(*home).detach() for name, home in self._homes.items()}
         state = self._model.state_dict()
         return {name: state[name] for name in self.initial}

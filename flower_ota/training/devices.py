@@ -1,16 +1,16 @@
-"""The device function, and the interface through which a server reaches its devices."""
+"""The interface through which a server reaches its devices, and the devices of this process."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Protocol
 
-from flower_ota.channel.arrays import Memory
-from flower_ota.channel.broadcast import with_downlink_noise
-from flower_ota.channel.exchange import Upload
+import numpy as np
+
+from flower_ota.channel.arrays import Memory, Vector
 from flower_ota.config.jobs import Job
 from flower_ota.strategies.encodings.codec import Downlink
 from flower_ota.tasks.calls import Call, Reply
 from flower_ota.training.setup import Setup
+from flower_ota.training.uploading import task_upload
 from flower_ota.usercode.calling import seeded
 from flower_ota.usercode.record import CodeRecord
 
@@ -41,49 +41,38 @@ class LocalDevices:
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
         self._group = group_of_each_device(setup.job)
+        self._symbols: dict[int, Vector] = {}
 
     def collect(
         self, server_round: int, calls: Mapping[int, Call], memory: dict[int, Memory]
     ) -> dict[int, Reply]:
-        """Let the devices answer one after another, and leave the global random generators as they were."""
+        """Let the devices answer, and leave the global random generators as they were.
+
+        A task's upload is valid until its group is called again.
+        """
         replies = {}
+        task_calls: dict[int, tuple[Downlink, list[int]]] = {}
         with seeded(None):
             for device, call in calls.items():
-                device_memory = memory.setdefault(device, {})
+                group = self._group[device]
                 if call.downlink is None:
-                    place = self.setup.places[self._group[device]]
-                    clients = self.setup.apps.clients(place.index)
-                    replies[device] = clients.answer(device - place.first_device, call, device_memory)
+                    number_in_group = device - self.setup.places[group].first_device
+                    clients = self.setup.apps.clients(group)
+                    replies[device] = clients.answer(number_in_group, call, memory.setdefault(device, {}))
                 else:
-                    replies[device] = Reply(self._upload(device, call.downlink, device_memory))
+                    task_calls.setdefault(group, (call.downlink, []))[1].append(device)
+            for group, (downlink, devices) in task_calls.items():
+                symbols = self._room_for_symbols(group, len(devices))
+                upload = task_upload(self.setup, group, np.array(sorted(devices)), downlink, memory, symbols)
+                replies |= dict.fromkeys(devices, Reply(upload))
         return replies
 
     def imported(self) -> CodeRecord:
         """Return the users' files that have been imported for the job in this process."""
         return self.setup.imported()
 
-    def _upload(self, device: int, downlink: Downlink, memory: Memory) -> Upload:
-        """Return the upload of a task's device, which receives the model with noise if the radio says so."""
-        job = self.setup.job
-        if job.radio.downlink_snr_db is None:
-            return self._train_and_encode(device, downlink, memory)
-        # The error of the round is measured against what the exact model would have led to.
-        reference = self._train_and_encode(device, downlink, dict(memory))
-        layout = self.setup.learner(self._group[device]).layout
-        rng = job.streams.get("downlink", downlink.stream_counter, device)
-        noisy = with_downlink_noise(downlink.flat(layout), job.radio.downlink_snr_db, rng)
-        received = replace(downlink, model=layout.unflatten(noisy, downlink.model))
-        return replace(self._train_and_encode(device, received, memory), reference=reference)
-
-    def _train_and_encode(self, device: int, downlink: Downlink, memory: Memory) -> Upload:
-        """The device function: take the local gradient step, and normalise the result into symbols."""
-        place = self.setup.places[self._group[device]]
-        learner = self.setup.learner(place.index)
-        number_in_group = device - place.first_device
-        trained, examples = learner.train(number_in_group, downlink.model, downlink.server_round)
-        if number_in_group < place.group.attackers:
-            before = downlink.flat(learner.layout)
-            update = learner.layout.flatten(trained) - before
-            rng = place.streams.get("attack", downlink.server_round, device)
-            trained = learner.layout.unflatten(before + self.setup.attack(place.index)(update, rng), trained)
-        return self.setup.codec(place.index).encode(device, trained, examples, downlink, memory)
+    def _room_for_symbols(self, group: int, devices: int) -> Vector:
+        """Return the same memory in every round. For a crowd, fresh memory would take much of its time."""
+        if group not in self._symbols or len(self._symbols[group]) < devices:
+            self._symbols[group] = np.empty((devices, self.setup.codec(group).length), np.float32)
+        return self._symbols[group][:devices]

@@ -136,8 +136,8 @@ class TaskGroup(GroupServer):
         return dict.fromkeys(range(self.place.group.devices), Call(downlink=downlink))
 
     def take(self, round_: Round, replies: dict[int, Reply]) -> None:
-        """Keep the devices' uploads until all groups have trained."""
-        self._uploads = [reply.upload for reply in replies.values() if reply.upload]
+        """Keep the uploads until all groups have trained. The devices of a batch share their reply."""
+        self._uploads = list({id(reply): reply.upload for reply in replies.values() if reply.upload}.values())
 
     def uploads(self, round_: Round, strategies: MultiTaskStrategy) -> tuple[list[Upload], Arrays]:
         """Hand the uploads over, so that their memory is freed with the exchange."""

@@ -4,11 +4,11 @@ import contextlib
 import functools
 import itertools
 import sys
-from collections.abc import Collection
+from collections.abc import Collection, Sized
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -19,9 +19,11 @@ from flower_ota.channel.scheme import Scheme
 from flower_ota.config.jobs import Job
 from flower_ota.config.schema import GAUSSIAN
 from flower_ota.strategies.encodings.codec import Codec
+from flower_ota.tasks.batching import USUAL_BATCH, gains_from_batches
 from flower_ota.tasks.gaussian import GaussianLearner
 from flower_ota.tasks.images import data_folder
 from flower_ota.tasks.mlp import MlpLearner
+from flower_ota.tasks.partition import device_sizes
 from flower_ota.tasks.task import GroupPlace, Learner, Task
 from flower_ota.training.attacks import ATTACKS, Attack, own_attack
 from flower_ota.training.groups import GroupServer, TaskGroup
@@ -184,10 +186,17 @@ class Setup:
         self, task: Task, place: GroupPlace, hardware: str, modules: contextlib.AbstractContextManager[None]
     ) -> Learner:
         from flower_ota.tasks.task_data import TaskData
+        from flower_ota.tasks.torch_batches import BatchedTorchLearner
         from flower_ota.tasks.torch_learner import TorchLearner
 
         self._limit_torch_threads()
-        return TorchLearner(TaskData(task, place, hardware), modules)
+        data = TaskData(task, place, hardware)
+        size = place.group.batch_devices or 1
+        if place.group.batch_devices is None and "task" not in place.group.own_code:
+            # A built-in task is batched wherever that is faster.
+            sizes = np.array(device_sizes(place.group, len(cast(Sized, task.train))))
+            size = USUAL_BATCH if gains_from_batches(place.group, sizes) else 1
+        return TorchLearner(data, modules) if size == 1 else BatchedTorchLearner(data, modules, size)
 
     def _load(self, index: int, key: str, folder: Mirror | None = None) -> Loaded:
         """Return the user's code that a group's key names. An app's is imported in its own `folder`."""

@@ -303,7 +303,7 @@ class OtAFedAvg(FedAvg):
         """
         unused.cancel_warning(self._ticket)
         uploads = list(uploads)
-        devices = 1 + max((upload.device for upload in uploads), default=0)
+        devices = 1 + max((int(upload.devices.max()) for upload in uploads), default=0)
         connected = self._connected or self.connect(self.layout(arrays), devices)
         schedule = self._next_schedule(server_round, connected.uplink)
         counter = self._stream_counter(server_round)

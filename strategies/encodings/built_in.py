@@ -2,6 +2,7 @@
 
 A device applies `encode` before the normalisation of arXiv:2501.17874, Section III. The server applies
 `decode` to its estimate of the weighted average of the encoded vectors. The paper itself uses no encoding.
+Each `encode` here takes one vector, or a batch of devices' vectors as the rows of (n, entries).
 """
 
 import functools
@@ -42,7 +43,7 @@ class Parts:
 
     count: int
 
-    def _part(self, context: Context) -> IntArray:
+    def part(self, context: Context) -> IntArray:
         """Return the indices of the entries that are sent in this round."""
         return _permutation(context.streams, context.entries)[context.server_round % self.count :: self.count]
 
@@ -52,14 +53,17 @@ class Parts:
 
     def encode(self, vector: Vector, context: Context) -> Vector:
         """Return this round's part of the vector, padded with a zero if it is one of the shorter parts."""
-        part = self._part(context)
-        sent = np.zeros(self.length(context.entries, context.shapes), np.float32)
-        sent[: len(part)] = vector[part]
-        return sent
+        part = self.part(context)
+        return self.padded(vector.take(part, axis=-1), context)
+
+    def padded(self, entries: Vector, context: Context) -> Vector:
+        """Return the entries of this round's part at the length of the longest part."""
+        missing = self.length(context.entries, context.shapes) - entries.shape[-1]
+        return np.concatenate([entries, np.zeros((*entries.shape[:-1], missing), np.float32)], axis=-1)
 
     def decode(self, average: Vector, context: Context) -> Vector:
         """Return a full-length vector with n times the average in this round's part, and 0 elsewhere."""
-        part = self._part(context)
+        part = self.part(context)
         vector = np.zeros(context.entries, np.float32)
         vector[part] = self.count * average[: len(part)]
         return vector
@@ -87,7 +91,7 @@ class Rotation:
 
     def encode(self, vector: Vector, context: Context) -> Vector:
         """Return the permuted, padded and rotated vector."""
-        shuffled = vector.take(_permutation(context.streams, context.entries))
+        shuffled = vector.take(_permutation(context.streams, context.entries), axis=-1)
         return rotated(shuffled, self._signs(context), self.length(context.entries, context.shapes))
 
     def decode(self, average: Vector, context: Context) -> Vector:

@@ -1,4 +1,4 @@
-"""How a trained model becomes an upload on a device, and how the received average becomes the next model.
+"""How trained models become an upload on the devices, and how the received average becomes the next model.
 
     device:  model → vector θ → encodings → normalisation → symbols s, with θ̄ and ν
     server:  Σγν·s + Σγθ̄ → encodings, in reverse → vector → model
@@ -8,12 +8,12 @@ model's change. The encodings are `keep`, `rotate`, signs, and a user's own.
 """
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from flower_ota.channel.arrays import AnyArray, FloatArray, Memory, Vector
+from flower_ota.channel.arrays import AnyArray, FloatArray, IntArray, Memory, Vector
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.exchange import Upload
 from flower_ota.channel.privacy import privacy_leak
@@ -21,8 +21,9 @@ from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.sketch import sections, sketch
 from flower_ota.strategies.encodings.base import Context
-from flower_ota.strategies.encodings.built_in import encodings_of
-from flower_ota.strategies.encodings.normalisation import energy, normalise
+from flower_ota.strategies.encodings.built_in import Parts, encodings_of
+from flower_ota.strategies.encodings.normalisation import energies, normalise
+from flower_ota.strategies.encodings.own import OwnEncoding
 from flower_ota.strategies.layout import Arrays, Layout
 
 # With fewer entries, the mean and the standard deviation on the side channel would give the vector away.
@@ -79,47 +80,64 @@ class Codec:
             self._check_side_channel()
 
     def encode(
-        self, device: int, trained: Arrays, examples: float, downlink: Downlink, memory: Memory
+        self,
+        devices: IntArray,
+        trained: Arrays,
+        examples: FloatArray,
+        downlink: Downlink,
+        memory_of: Callable[[int], Memory],
+        symbols: Vector | None = None,
     ) -> Upload:
-        """Return a device's upload for the model that it has `trained` on so many `examples`.
+        """Return the upload of a batch of n devices.
 
-        `memory` is the device's own, for encodings that remember something. A model that has diverged, or
-        changed its size, gives an upload that the server's screening leaves out.
+        A model that has diverged, or changed its size, gives an upload that the screening leaves out.
+
+        Args:
+            devices: Their numbers, (n,).
+            trained: The models that they have trained, with each array stacked as (n, ...).
+            examples: Their numbers of training examples, (n,).
+            downlink: What they were sent.
+            memory_of: Returns a device's own memory, for a user's encoding.
+            symbols: An array (n, D) into which to write the symbols, which saves a copy.
         """
-        scheme = self._scheme
-        vector = self.layout.flatten(trained)
+        vectors = self.layout.flatten_batch(trained)
         buffers = {name: np.array(trained[name]) for name in self.layout.side}
-        if len(vector) != self.layout.length:
-            return Upload(device, vector, math.nan, math.nan, examples, buffers)
+        if vectors.shape[1] != self.layout.length:
+            unknown = np.full(len(devices), np.nan)
+            return Upload(devices, vectors, unknown, unknown, examples, buffers)
 
         with np.errstate(over="ignore", invalid="ignore"):
-            if scheme.payload != "model":
-                vector -= downlink.flat(self.layout)
-            if scheme.clip is not None:
-                _clip(vector, scheme.clip)
-            symbols = self._apply_encodings(vector, device, downlink, memory)
+            if self._scheme.payload != "model":
+                vectors -= downlink.flat(self.layout)
+            if self._scheme.clip is not None:
+                _clip(vectors, self._scheme.clip)
+            vectors = self._apply_encodings(vectors, devices, downlink, memory_of)
+            upload = self._normalised(vectors, devices, examples, downlink, symbols)
 
-            if scheme.payload == "sign":
-                # Votes are sent as they are, and every device's vote counts alike.
-                mean, std = 0.0, 1.0
-                examples = float(examples > 0)
-            elif scheme.clip is not None:
-                # For privacy, the side channel must tell nothing of the update, so the scale is fixed.
-                mean, std = 0.0, scheme.clip / math.sqrt(self.length)
-                symbols /= np.float32(std)
-            else:
-                mean, std = normalise(symbols)
+        not_finite = {}
+        for row in np.flatnonzero(~np.isfinite(upload.std + upload.symbols[:, 0])):
+            not_finite[int(devices[row])] = first_not_finite(
+                {name: trained[name][row] for name in self.layout.air}
+            )
+        return replace(upload, buffers=buffers, not_finite=not_finite)
 
-            summary = None
-            if self._sketch_size:
-                lengths = downlink.lengths or (self.length,)
-                summary = sketch(symbols, lengths, self._sketch_size, self._streams, downlink.stream_counter)
+    def needed_entries(self, downlink: Downlink) -> IntArray | None:
+        """Return the indices of the update's entries that `keep` sends now, or None if all entries matter."""
+        first = self._encodings[0] if self._encodings else None
+        if not isinstance(first, Parts) or self._scheme.clip is not None or self.layout.side:
+            return None
+        return first.part(self._context(0, None, downlink, {}))
 
-        has_diverged = not math.isfinite(std) or not math.isfinite(symbols[0])
-        not_finite = (
-            first_not_finite({name: trained[name] for name in self.layout.air}) if has_diverged else ""
-        )
-        return Upload(device, symbols, mean, std, examples, buffers, sketch=summary, not_finite=not_finite)
+    def encode_needed(
+        self, devices: IntArray, entries: Vector, examples: FloatArray, downlink: Downlink, symbols: Vector
+    ) -> Upload:
+        """Return what `encode` would, from only the `needed_entries` of the updates, (n, entries)."""
+        keep = self._encodings[0]
+        assert isinstance(keep, Parts)
+        with np.errstate(over="ignore", invalid="ignore"):
+            vectors = keep.padded(entries, self._context(0, None, downlink, {}))
+            vectors = self._apply_encodings(vectors, devices, downlink, lambda device: {}, first_stage=1)
+            return self._normalised(vectors, devices, examples, downlink, symbols)
 
     def decode(self, average: Vector, downlink: Downlink, memory: Memory) -> Vector:
         """Undo the encodings on the average of what was sent, and return the average model or update.
@@ -131,7 +149,7 @@ class Codec:
         return average
 
     def next_model(
-        self, vector: Vector, previous: Arrays, buffers: Sequence[Mapping[str, AnyArray]], weights: FloatArray
+        self, vector: Vector, previous: Arrays, buffers: Mapping[str, AnyArray], weights: FloatArray
     ) -> Arrays | None:
         """Return the model that a decoded `vector` makes of the `previous` one, or None if it is not finite.
 
@@ -143,7 +161,7 @@ class Codec:
             return None
         model = self.layout.unflatten(vector, previous)
         for name in self.layout.side:
-            mean = np.tensordot(weights, [device_buffers[name] for device_buffers in buffers], axes=1)
+            mean = np.tensordot(weights, buffers[name], axes=1)
             dtype = model[name].dtype
             model[name] = np.asarray(mean if dtype.kind == "f" else np.rint(mean), dtype)
         return model
@@ -157,12 +175,64 @@ class Codec:
         count = sum(section.stop <= self.length for section in sections(lengths))
         return (count, self._sketch_size) if self._sketch_size else None
 
-    def _apply_encodings(self, vector: Vector, device: int, downlink: Downlink, memory: Memory) -> Vector:
-        if self._encodings and not math.isfinite(energy(vector)):
-            return np.full(self.length, np.nan, np.float32)  # An encoding could hide the divergence.
-        for stage, encoding in enumerate(self._encodings):
-            vector = encoding.encode(vector, self._context(stage, device, downlink, memory))
-        return vector
+    def _apply_encodings(
+        self,
+        vectors: Vector,
+        devices: IntArray,
+        downlink: Downlink,
+        memory_of: Callable[[int], Memory],
+        first_stage: int = 0,
+    ) -> Vector:
+        """Encode all rows at once. Only a user's encoding is called for one device at a time."""
+        if not self._encodings:
+            return vectors
+        has_diverged = ~np.isfinite(energies(vectors))
+        for stage, encoding in list(enumerate(self._encodings))[first_stage:]:
+            if isinstance(encoding, OwnEncoding):
+                encoded = np.zeros((len(vectors), self._lengths[stage + 1]), np.float32)
+                for row in np.flatnonzero(~has_diverged):
+                    device = int(devices[row])
+                    encoded[row] = encoding.encode(
+                        vectors[row], self._context(stage, device, downlink, memory_of(device))
+                    )
+                vectors = encoded
+            else:
+                vectors = encoding.encode(vectors, self._context(stage, None, downlink, {}))
+        vectors[has_diverged] = np.nan  # An encoding could have hidden the divergence.
+        return vectors
+
+    def _normalised(
+        self,
+        vectors: Vector,
+        devices: IntArray,
+        examples: FloatArray,
+        downlink: Downlink,
+        symbols: Vector | None,
+    ) -> Upload:
+        """Return the upload with the symbols and the reports for some encoded `vectors`."""
+        scheme = self._scheme
+        symbols = vectors if symbols is None else symbols
+        mean = np.zeros(len(vectors))
+        if scheme.payload == "sign":
+            # Votes are sent as they are, and every device's vote counts alike.
+            std = np.ones(len(vectors))
+            examples = np.asarray(examples > 0, float)
+            symbols[:] = vectors
+        elif scheme.clip is not None:
+            # For privacy, the side channel must tell nothing of the update, so the scale is fixed.
+            std = np.full(len(vectors), scheme.clip / math.sqrt(self.length))
+            np.divide(vectors, np.float32(std[0]), out=symbols)
+        else:
+            mean, std = normalise(vectors, symbols)
+
+        sketches = None
+        if self._sketch_size:
+            lengths = downlink.lengths or (self.length,)
+            counter = downlink.stream_counter
+            sketches = np.array(
+                [sketch(s, lengths, self._sketch_size, self._streams, counter) for s in symbols]
+            )
+        return Upload(devices, symbols, mean, std, examples, sketch=sketches)
 
     def _context(self, stage: int, device: int | None, downlink: Downlink, memory: Memory) -> Context:
         return Context(
@@ -204,10 +274,8 @@ def first_not_finite(arrays: Mapping[str, AnyArray]) -> str:
     return next((name for name, array in arrays.items() if not np.isfinite(array).all()), "")
 
 
-def _clip(update: Vector, largest_norm: float) -> None:
-    """Bound an update's norm in place. One that is not finite becomes 0, since staying away would tell."""
-    norm = math.sqrt(energy(update))
-    if not math.isfinite(norm):
-        update[:] = 0
-    elif norm > largest_norm:
-        update *= np.float32(largest_norm / norm)
+def _clip(updates: Vector, largest_norm: float) -> None:
+    """Bound each row's norm in place. One that is not finite becomes 0, since staying away would tell."""
+    norms = np.sqrt(energies(updates))
+    updates *= (largest_norm / np.maximum(norms, largest_norm)).astype(np.float32)[:, None]
+    updates[~np.isfinite(norms)] = 0

@@ -1,6 +1,6 @@
 """Small links, and their measured errors."""
 
-from collections import Counter, namedtuple
+from collections import Counter, defaultdict, namedtuple
 
 import numpy as np
 
@@ -38,12 +38,17 @@ class Link:
         group = self.scenario.group
         counts = Counter(group[list(sent)])
         schedule = self.uplink.schedule(server_round, server_round, self.memory)
-        uploads = [
-            Upload(k, each.symbols, 0, each.target * counts[group[k]], 1, sketch=each.sketch)
-            for k, each in sent.items()
-            if schedule.present[k]
-        ]
-        symbols = {upload.device: upload.symbols for upload in uploads}
+        parts = defaultdict(list)
+        for k, each in sorted(sent.items()):
+            if schedule.present[k]:
+                std = np.array([each.target * counts[group[k]]])
+                sketch = None if each.sketch is None else each.sketch[None]
+                row = np.asarray(each.symbols)[None]
+                parts[int(group[k])].append(
+                    Upload(np.array([k]), row, np.zeros(1), std, np.ones(1), sketch=sketch)
+                )
+        uploads = {number: Upload.joined(rows) for number, rows in parts.items()}
+        symbols = {number: upload.symbols for number, upload in uploads.items()}
         reports = Reports.of(uploads, group)
         return Exchange(
             server_round, 0, server_round, schedule, reports, symbols, self.lengths, np.array(self.lengths)

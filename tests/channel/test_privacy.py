@@ -69,11 +69,11 @@ def test_a_run_spends_its_budget_and_never_more(blocks, keys):
 def test_a_clipped_update_is_bounded_and_its_report_tells_nothing(scale):
     zeros = {"w": np.zeros(50, "f")}
     upload = Codec(CLIPPED, Layout.of(zeros), 0, Streams()).encode(
-        0, {"w": scale * VECTORS[0]}, 1, Downlink(1, 1, zeros), {}
+        np.array([0]), {"w": scale * VECTORS[:1]}, np.ones(1), Downlink(1, 1, zeros), lambda device: {}
     )
-    assert (upload.mean, upload.std) == (0, 2 / np.sqrt(50))
+    assert (*upload.mean, *upload.std) == (0, 2 / np.sqrt(50))
     wanted = np.nan_to_num(VECTORS[0] * np.minimum(scale, 2 / np.linalg.norm(VECTORS[0])))
-    np.testing.assert_allclose(upload.std * upload.symbols, wanted, rtol=1e-5)
+    np.testing.assert_allclose(upload.std * upload.symbols[0], wanted, rtol=1e-5)
 
 
 @pytest.mark.parametrize(

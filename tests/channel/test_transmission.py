@@ -20,7 +20,7 @@ def send(problem, receiver, slots, noise_power):
         problem.h_hat[None],
         chosen.b[None],
         chosen.v[None],
-        list(symbols),
+        [symbols],
         noise_power,
         Scheme(receiver).level,
     )

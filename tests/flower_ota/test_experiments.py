@@ -9,7 +9,7 @@ import torch
 
 from flower_ota import InputError, load_config
 from flower_ota.tasks.image_sets import IMAGE_SETS
-from tests.helpers import ROOT, image_files, learners_of, train, write_files
+from tests.helpers import ROOT, image_files, learners_of, train, train_one, write_files
 
 
 def rows_of(experiment):
@@ -24,7 +24,7 @@ def test_lasers_cases_add_the_noise_of_its_power(tmp_path, power):
         "studies/others", [f"case=LASER {power}", "rounds=1", sizes, f"data_dir={tmp_path}"]
     )
     [learner] = learners_of(experiment)
-    models = [learner.layout.flatten(learner.train(k, learner.initial, 1)[0]) for k in range(16)]
+    models = [learner.layout.flatten(train_one(learner, k, learner.initial, 1)[0]) for k in range(16)]
     longest = np.linalg.norm(models - learner.layout.flatten(learner.initial), axis=1).max()
     assert rows_of(experiment)["mse_measured"][0] == pytest.approx(longest**2 / 16**2 / power, rel=0.05)
 

@@ -64,7 +64,7 @@ def test_a_scheduler_sees_the_last_reports_and_keeps_a_memory():
 
 def test_devices_that_are_not_chosen_do_not_train(monkeypatch):
     trained, real = [], MlpLearner.train
-    monkeypatch.setattr(MlpLearner, "train", lambda self, k, *rest: trained.append(k) or real(self, k, *rest))
+    monkeypatch.setattr(MlpLearner, "train", lambda self, k, *rest: trained.extend(k) or real(self, k, *rest))
     state = train(small("schemes=[{name: one, scheduler: round-robin, participants: 1}]", "rounds=3"))
     assert trained == [0, 0, 0, 1, 1, 1, 2, 2, 2] and {row["devices"] for row in state.rows} == {1}
 

@@ -16,6 +16,7 @@ from flower_ota.tasks.partition import batches
 from flower_ota.tasks.task import GroupPlace
 from flower_ota.tasks.task_data import TaskData
 from flower_ota.tasks.torch_learner import TorchLearner
+from tests.helpers import train_one
 from tests.own_code import config
 
 WINE = builtin_task("wine", None)
@@ -52,7 +53,7 @@ def assert_trains_as_a_plain_loop(learner, place, make_optimizer):
                 return loss
 
             optimizer.step(closure)
-        arrays = learner.train(1, arrays, number)[0]
+        arrays = train_one(learner, 1, arrays, number)[0]
     for name, value in model.state_dict().items():
         np.testing.assert_allclose(arrays[name], value, atol=2e-6)
         assert not np.allclose(arrays[name], learner.initial[name], atol=1e-4)

@@ -16,6 +16,7 @@ from flower_ota.channel.randomness import Streams
 from flower_ota.tasks import task_data
 from flower_ota.tasks.task import GroupPlace
 from flower_ota.tasks.torch_learner import TorchLearner
+from tests.helpers import train_one
 from tests.own_code import config
 
 X = torch.randn(1200, 4, generator=torch.Generator().manual_seed(0))
@@ -36,7 +37,7 @@ def learner_of(task, **keys):
 
 def scores_of(task, **keys):
     learner = learner_of(task, **keys)
-    return learner.evaluate(learner.train(0, learner.initial, 1)[0])
+    return learner.evaluate(train_one(learner, 0, learner.initial, 1)[0])
 
 
 def linear(forward=None):
@@ -96,10 +97,13 @@ def test_each_device_holds_its_own_data_set():
     writers = [TensorDataset(X[:10], Y[:10]), list(zip(X[10:40], Y[10:40], strict=True))]
     learner = learner_of(Task(linear(), writers, PAIRS))
     alone = learner_of(Task(linear(), writers[1], PAIRS), devices=1)
-    (trained, count), (expected, _) = learner.train(1, learner.initial, 1), alone.train(0, alone.initial, 1)
+    (trained, count), (expected, _) = (
+        train_one(learner, 1, learner.initial, 1),
+        train_one(alone, 0, alone.initial, 1),
+    )
     np.testing.assert_allclose(trained["weight"], expected["weight"], atol=1e-6)
-    assert (learner.train(0, learner.initial, 1)[1], count) == (10, 30)
-    assert learner_of(Task(linear(), writers, PAIRS), samples_per_device=7).train(1, trained, 1)[1] == 7
+    assert (train_one(learner, 0, learner.initial, 1)[1], count) == (10, 30)
+    assert train_one(learner_of(Task(linear(), writers, PAIRS), samples_per_device=7), 1, trained, 1)[1] == 7
 
 
 class Tagger(nn.Embedding):
@@ -126,7 +130,7 @@ def test_ragged_text_scores_as_one_padded_batch_without_its_padding(own):
     options = {"loss": nn.functional.cross_entropy, "metrics": {"accuracy": accuracy}} if own else {}
     learner = learner_of(Task(Tagger, SENTENCES, SENTENCES, collate=padded, **options))
     model, (tokens, tags) = Tagger().requires_grad_(False), padded(SENTENCES)
-    for arrays in (learner.initial, learner.train(0, learner.initial, 1)[0]):
+    for arrays in (learner.initial, train_one(learner, 0, learner.initial, 1)[0]):
         model.weight.copy_(torch.tensor(arrays["weight"]))
         loss = nn.functional.cross_entropy(model(tokens), tags)
         expected = {"loss": float(loss), "accuracy": float(accuracy(model(tokens), tags))}
@@ -152,7 +156,7 @@ class Jittered(Dataset):
 )
 def test_random_transforms_are_drawn_anew_in_every_round(draw):
     learner = learner_of(Task(linear(), Jittered(draw), PAIRS))
-    first, second, again = (learner.train(0, learner.initial, n)[0]["weight"] for n in (1, 2, 1))
+    first, second, again = (train_one(learner, 0, learner.initial, n)[0]["weight"] for n in (1, 2, 1))
     assert not np.allclose(first, second)
     assert np.array_equal(first, again) != isinstance(getattr(draw, "__self__", 0), np.random.Generator)
 
@@ -170,7 +174,7 @@ def test_a_large_test_set_is_never_in_memory_at_once(monkeypatch):
     monkeypatch.setattr(task_data, "_KEPT_TEST_BYTES", 20_000)
     alive, peaks = weakref.WeakSet(), []
     learner = learner_of(task)
-    trained = learner.train(0, learner.initial, 1)[0]
+    trained = train_one(learner, 0, learner.initial, 1)[0]
     assert learner.evaluate(trained) == learner.evaluate(trained) == expected and max(peaks) <= 3
 
 
@@ -226,4 +230,4 @@ def test_dropout_layers_act_in_training_and_not_in_evaluation():
     )
     plain = learner_of(task_of(None, PAIRS))
     assert learner.evaluate(plain.initial) == plain.evaluate(plain.initial)
-    assert not np.allclose(*(each.train(0, plain.initial, 1)[0]["weight"] for each in (learner, plain)))
+    assert not np.allclose(*(train_one(each, 0, plain.initial, 1)[0]["weight"] for each in (learner, plain)))

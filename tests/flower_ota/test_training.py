@@ -14,15 +14,14 @@ from flower_ota.tasks.task_data import TaskData
 from flower_ota.tasks.torch_learner import TorchLearner
 from flower_ota.training.setup import Setup
 from flower_ota.training.workspace import Workspace
-from tests.helpers import learners_of, small, train
+from tests.helpers import learners_of, small, train, train_one
 
 
 def test_error_free_equals_centralised_gradient_descent():
     experiment = small("schemes=error-free", "rounds=10", "groups.digits.samples_per_device=[20,50,130]")
     learner = learners_of(experiment)[0]
-    inputs, labels = (
-        torch.tensor(np.concatenate(part)) for part in zip(*map(learner.local_data, range(3)), strict=True)
-    )
+    shares = [learner.local_data(np.array([device])) for device in range(3)]
+    inputs, labels = (torch.tensor(np.concatenate(part, axis=1)[0]) for part in zip(*shares, strict=True))
     task = builtin_task("digits", None)
     model = task.model()
     model.load_state_dict({name: torch.tensor(array) for name, array in learner.initial.items()})
@@ -48,12 +47,12 @@ def test_numpy_and_pytorch_take_the_same_mini_batch_steps():
     job = plan_jobs(small("group_overrides={local_steps: 3, batch_size: 16, partition: dirichlet}"))[0]
     ours, place = Setup(job).learner(0), GroupPlace(job.settings.groups["digits"], 0, 0, job.streams)
     theirs = TorchLearner(TaskData(builtin_task("digits", None), place, "cpu"), contextlib.nullcontext())
-    (first, examples), (second, same) = (each.train(1, ours.initial, 5) for each in (ours, theirs))
+    (first, examples), (second, same) = (train_one(each, 1, ours.initial, 5) for each in (ours, theirs))
     assert examples == same
     for name in first:
         np.testing.assert_allclose(first[name], second[name], atol=1e-6)
         assert np.abs(ours.initial[name]).max() == pytest.approx(np.abs(theirs.initial[name]).max(), rel=0.3)
-    assert not np.allclose(first["output.bias"], ours.train(1, ours.initial, 6)[0]["output.bias"])
+    assert not np.allclose(first["output.bias"], train_one(ours, 1, ours.initial, 6)[0]["output.bias"])
 
 
 def test_the_papers_network_has_47710_parameters():

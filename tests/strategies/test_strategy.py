@@ -17,7 +17,7 @@ from flower_ota.channel.uplink import Uplink
 from flower_ota.strategies import records
 from flower_ota.strategies.encodings.codec import Codec, Downlink
 from flower_ota.strategies.encodings.normalisation import normalise
-from flower_ota.strategies.layout import Layout
+from flower_ota.strategies.layout import Layout, batch_of_one
 from flower_ota.strategies.measures import exchange_columns
 from flower_ota.strategies.multi_task import MultiTaskStrategy
 
@@ -41,7 +41,9 @@ LAYOUT = Layout.of(START)
 
 def upload(device, scheme=None, trained=None):
     codec = Codec(scheme or Scheme(), LAYOUT, 0, Streams())
-    return codec.encode(device, trained or model(device), EXAMPLES[device], Downlink(1, 1, START), {})
+    models = batch_of_one(trained or model(device))
+    examples = np.array([EXAMPLES[device]], float)
+    return codec.encode(np.array([device]), models, examples, Downlink(1, 1, START), lambda device: {})
 
 
 def flower_average(devices):
@@ -65,8 +67,8 @@ def two_groups(uploads):
 
 def test_symbols_have_zero_mean_and_unit_variance():
     sent, flat = upload(0), LAYOUT.flatten(model(0))
-    assert (sent.mean, sent.std) == pytest.approx((flat.mean(), flat.std()))
-    np.testing.assert_allclose(sent.symbols, (flat - flat.mean()) / flat.std(), atol=1e-6)
+    assert (*sent.mean, *sent.std) == pytest.approx((flat.mean(), flat.std()))
+    np.testing.assert_allclose(sent.symbols[0], (flat - flat.mean()) / flat.std(), atol=1e-6)
 
 
 @pytest.mark.parametrize("devices", [[0, 1, 2, 3], [3, 1]])
@@ -89,7 +91,7 @@ def test_the_metrics_describe_the_recovered_model(scheme):
     error = LAYOUT.flatten(recovered) - LAYOUT.flatten(exact)
     assert metrics["mse_measured"] == pytest.approx(np.mean(error**2), rel=1e-3)
     assert metrics["signal_power"] == pytest.approx(
-        sum((each.examples / 43 * each.std) ** 2 for each in uploads)
+        sum((each.examples[0] / 43 * each.std[0]) ** 2 for each in uploads)
     )
     assert 0 < metrics["mse_measured"] < 0.1 * metrics["signal_power"]
     assert metrics["side_channel_scalars"] == 4 * (3 + 4 + 128 * (scheme.symbols == "correlated"))
@@ -107,8 +109,8 @@ def test_a_constant_model_is_carried_by_its_mean():
 @pytest.mark.parametrize("length", [3, 47_710, 200_000])
 def test_normalising_agrees_with_double_precision_however_large_the_mean(offset, length):
     original = (offset + np.random.default_rng(0).standard_normal(length)).astype("f")
-    symbols = original.copy()
-    mean, std = normalise(symbols)
+    symbols = np.empty((1, length), np.float32)
+    [mean], [std] = normalise(original[None].copy(), symbols)
     assert (mean, std) == pytest.approx((original.mean(dtype=float), original.std(dtype=float)), 1e-5, 1e-6)
     assert (symbols.mean(dtype=float), symbols.std(dtype=float)) == pytest.approx((0, 1), abs=1e-5)
 
@@ -123,11 +125,11 @@ def test_reply_order_changes_nothing():
     [
         ([upload(1, trained=model(1) | {"bias": np.full(20, np.nan, "f")})], "not finite"),
         ([upload(1, trained=model(1) | {"norm.running_var": np.full(3, np.inf, "f")})], "not finite"),
-        ([replace(upload(1), std=float("inf"))], "not finite"),
+        ([replace(upload(1), std=np.array([np.inf]))], "not finite"),
         ([upload(1, trained=model(1) | {"bias": np.ones(21, "f")})], "wrong length"),
         ([upload(1), upload(1, trained=model(5))], "came twice"),
-        ([replace(upload(1), examples=0)], "no examples"),
-        ([replace(upload(1), device=4)], "the devices are 0 to 3"),
+        ([replace(upload(1), examples=np.zeros(1))], "no examples"),
+        ([replace(upload(1), devices=np.array([4]))], "the devices are 0 to 3"),
     ],
 )
 def test_a_bad_upload_is_left_out_and_harms_no_group(bad, cause, caplog):
@@ -156,5 +158,5 @@ def test_frozen_arrays_are_not_sent():
 
 
 def test_a_record_carries_an_upload_whole():
-    sent = replace(upload(2, Scheme(symbols="correlated", payload="update")), examples=0.5)
+    sent = replace(upload(2, Scheme(symbols="correlated", payload="update")), examples=np.array([0.5]))
     np.testing.assert_equal(vars(records.upload_from_record(records.upload_to_record(sent))), vars(sent))

@@ -1,0 +1,206 @@
+"""Training several devices of a `Task` in one call, through `torch.func`. This is `batch_devices`."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.func import functional_call, grad, vmap
+
+from flower_ota.channel.arrays import FloatArray, IntArray
+from flower_ota.channel.checks import InputError
+from flower_ota.strategies.layout import Arrays
+from flower_ota.tasks.batching import USUAL_BATCH, equal_batches, gains_from_batches, rows_of_steps
+from flower_ota.tasks.samples import Batch, leaves, stack
+from flower_ota.tasks.task import Learner
+from flower_ota.tasks.task_data import TaskData
+from flower_ota.tasks.torch_learner import TorchLearner
+from flower_ota.usercode.calling import Generators, describe, seeded
+
+Tensors = dict[str, Tensor]
+
+# The trial before a run takes at most this many samples of a device.
+_CHECKED_SAMPLES = 8
+# In that trial, a batch and the loop may differ by this share of the update, and by rounding.
+_TOLERANCE = 1e-2
+_ROUNDING = 1e-5
+
+
+def _refusal(cause: str) -> InputError:
+    return InputError(f"batch_devices: {cause}. Leave the key out, and the devices train one by one.")
+
+
+class BatchedTorchLearner(TorchLearner):
+    """A `Task` whose devices train `size` at a time. It gives the numbers of the loop, within rounding."""
+
+    def __init__(self, data: TaskData, modules: AbstractContextManager[None], size: int) -> None:
+        super().__init__(data, modules)
+        self._size = size
+        parameters = dict(self._model.named_parameters())
+        self._trainable = [name for name, parameter in parameters.items() if parameter.requires_grad]
+        self._frozen = [name for name, parameter in parameters.items() if not parameter.requires_grad]
+        self._buffers = [name for name in self.initial if name not in parameters]
+        if data.task.optimizer is not None:
+            raise _refusal("the task has an optimizer of its own, and only SGD with momentum can be batched")
+        if not self._state.is_plain:
+            raise _refusal("the model writes its state_dict in a way of its own")
+        if any(parameter.itemsize < 4 for parameter in self._trained):
+            raise _refusal("the model trains in half precision, where a batch would round differently")
+
+    def batches(self, devices: IntArray) -> list[IntArray]:
+        """Return batches of at most `size` devices, which hold equally many samples."""
+        return equal_batches(devices, self.data.sizes[devices], self._size)
+
+    def train(self, devices: IntArray, arrays: Arrays, server_round: int) -> tuple[Arrays, FloatArray]:
+        """See `Learner`."""
+        rate = self._place.group.rate_in(server_round)
+        examples = self.data.sizes[devices].astype(float)
+        with self.modules:
+            parts = [
+                (rows, self._batched_steps(arrays, steps, len(rows), rate))
+                for rows, steps in self._stacked_steps(devices, server_round)
+            ]
+        if len(parts) == 1:
+            return parts[0][1], examples
+        order = np.argsort(np.concatenate([rows for rows, _ in parts]))
+        return {name: np.concatenate([part[name] for _, part in parts])[order] for name in arrays}, examples
+
+    def check_training(self) -> int:
+        """Also take two steps on two devices, both in a batch and in the loop, and refuse if they differ."""
+        data_bytes = super().check_training()
+        if self._place.group.weight_decay:
+            for name, parameter in self._model.named_parameters():
+                if parameter.requires_grad and parameter.grad is None:
+                    raise _refusal(f"the loss does not depend on '{name}', which a batch would still decay")
+
+        rate = self._place.group.rate
+        with self.modules, seeded(np.random.default_rng(0)):
+            first = self.data.batch(0, np.arange(min(self.data.sizes[0], _CHECKED_SAMPLES)))
+            _require_tensors(first)
+            steps = [stack([first, first])] * 2
+            before = Generators()
+            self._state.load(self.initial)
+            self._steps([first, first], rate)
+            in_the_loop = self._state.arrays()
+            if before.have_moved():
+                raise _refusal("the model or the loss draws random numbers, as dropout does")
+            in_a_batch = self._batched_steps(self.initial, steps, 2, rate)
+
+        whole_update = np.linalg.norm(self.layout.flatten(in_the_loop) - self.layout.flatten(self.initial))
+        for name, expected in in_the_loop.items():
+            difference = np.linalg.norm(in_a_batch[name][1].astype(float) - expected)
+            update = np.linalg.norm(expected.astype(float) - self.initial[name])
+            scale = whole_update if name in self._trainable else update
+            if difference > _TOLERANCE * scale + _ROUNDING * np.linalg.norm(expected):
+                raise _refusal(f"in a trial, a batch gave other values of '{name}' than the loop")
+        return data_bytes
+
+    def _stacked_steps(self, devices: IntArray, server_round: int) -> Iterator[tuple[IntArray, list[Batch]]]:
+        """Yield the rows of devices whose samples have equal shapes, and those samples for each step."""
+        data = self.data
+        if data.is_one_tensor_set:
+            steps = rows_of_steps(self._place, devices, int(data.sizes[devices[0]]), server_round)
+            yield np.arange(len(devices)), data.stacked_batches(devices, steps)
+            return
+
+        # A collate function may pad each device's samples to another length.
+        alike: dict[object, dict[int, list[Batch]]] = defaultdict(dict)
+        for row, device in enumerate(devices.tolist()):
+            if data.may_be_random(device):
+                self._reseed(device, server_round)
+            own = list(self._batches_of(device, server_round))
+            _require_tensors(own)
+            alike[tuple(leaf.shape for leaf in leaves(own))][row] = own
+        for members in alike.values():
+            yield np.array(list(members)), [stack(step) for step in zip(*members.values(), strict=True)]
+
+    def _batched_steps(self, arrays: Arrays, steps: Sequence[Batch], devices: int, rate: float) -> Arrays:
+        """Take the steps of torch.optim.SGD on each device, and return the models, stacked as (n, ...)."""
+        group = self._place.group
+        self._start_training()
+        model = {name: _tensor(array).to(self.data.hardware) for name, array in arrays.items()}
+        parameters = {name: model[name] for name in self._trainable}
+        frozen = {name: model[name] for name in self._frozen}
+        buffers = {name: _for_each(model[name], devices).clone() for name in self._buffers}
+
+        velocity: Tensors = {}
+        for number, batch in enumerate(steps):
+            # In the first step, all devices still share the parameters.
+            axes = (0 if number else None, None, 0, 0)
+            with _refusing_failures():
+                gradients, buffers = vmap(grad(self._loss_of, has_aux=True), axes)(
+                    parameters, frozen, buffers, batch
+                )
+            gradients = _unshared(gradients)
+            for name, gradient in gradients.items():
+                if group.weight_decay:
+                    gradient.add_(parameters[name], alpha=group.weight_decay)
+                if group.momentum:
+                    if number:
+                        gradient.add_(velocity[name], alpha=group.momentum)
+                    velocity[name] = gradient.clone()
+                # The new parameters take the gradient's place, since fresh memory costs as much as the step.
+                parameters[name] = torch.sub(parameters[name], gradient, alpha=rate, out=gradient)
+
+        trained = parameters | buffers | {name: _for_each(each, devices) for name, each in frozen.items()}
+        return {name: trained[name].cpu().numpy() for name in arrays}
+
+    def _loss_of(self, parameters: Tensors, frozen: Tensors, buffers: Tensors, batch: Batch) -> Any:
+        """Return one device's loss, and its buffers after the forward pass."""
+        state = parameters | frozen | buffers
+        arguments, keywords = self._arguments(batch.inputs)
+        outputs = functional_call(self._model, state, arguments, keywords)
+        loss = self._loss(outputs, batch.targets)
+        return loss.reshape(()), {name: state[name] for name in buffers}
+
+
+def would_gain(learner: Learner) -> bool:
+    """Tell whether a learner that loops over its devices could be batched, and would then be faster."""
+    if not isinstance(learner, TorchLearner):
+        return False
+    data = learner.data
+    if not gains_from_batches(data.place.group, data.sizes):
+        return False
+    try:
+        BatchedTorchLearner(data, learner.modules, USUAL_BATCH).check_training()
+    except InputError:
+        return False
+    return True
+
+
+def _unshared(gradients: Tensors) -> Tensors:
+    """Return gradients that may be overwritten. Autograd can give several of them the same memory."""
+    seen = set()
+    unshared = {}
+    for name, gradient in gradients.items():
+        memory = gradient.untyped_storage().data_ptr()
+        unshared[name] = gradient.clone() if memory in seen else gradient
+        seen.add(memory)
+    return {name: gradient.contiguous() for name, gradient in unshared.items()}
+
+
+def _require_tensors(samples: Any) -> None:
+    for leaf in leaves(samples):
+        if not isinstance(leaf, Tensor):
+            raise _refusal(f"the samples hold a {type(leaf).__name__}, and only tensors can be stacked")
+
+
+def _tensor(array: Any) -> Tensor:
+    array = np.asarray(array)
+    return torch.from_numpy(array if array.flags.writeable else array.copy())
+
+
+def _for_each(tensor: Tensor, devices: int) -> Tensor:
+    return tensor.expand(devices, *tensor.shape)
+
+
+@contextmanager
+def _refusing_failures() -> Iterator[None]:
+    """The loop has been tried already, so a failure here is one of `torch.func`."""
+    try:
+        yield
+    except Exception as error:
+        raise _refusal(f"torch.func cannot batch this model or its loss ({describe(error)})") from error
