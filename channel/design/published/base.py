@@ -1,9 +1,17 @@
-"""The form that every published baseline takes in the table of solvers."""
+"""The form that every published baseline takes in the table of solvers, and the steps that they share.
+
+Some baselines can also design a stack of B problems at once, which the Monte Carlo uses. The estimates then
+have the shape (B, K, L, N) and the targets (B, K), and b and v get the same leading axis. The problems of a
+stack share their statistics and power limits, and the same devices have a target in all of them.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from flower_ota.channel.arrays import ComplexArray
+import numpy as np
+
+from flower_ota.channel.arrays import BoolArray, ComplexArray
+from flower_ota.channel.design.problem import DesignProblem
 from flower_ota.channel.keys import Idle, Piece, because
 
 ONE_TASK = "was published for one task, and cannot tell groups apart."
@@ -26,3 +34,15 @@ class Baseline(Piece):
 
     design: Callable[..., tuple[ComplexArray, ComplexArray]]
     ignores: Idle = field(default_factory=_combiner_keys, kw_only=True)
+
+
+def has_target(problem: DesignProblem) -> BoolArray:
+    """Mark the devices that have something to send, (K,), in one problem or in a stack."""
+    return np.asarray((np.atleast_2d(problem.target) > 0).all(axis=0))
+
+
+def combined_channels(h_hat: ComplexArray, combiner: ComplexArray) -> ComplexArray:
+    """Return mᴴĥ_k, (..., K), for estimates, (..., K, L, N), and one combiner, (L, N), or one for each."""
+    if combiner.ndim == 2:
+        return np.tensordot(h_hat, combiner.conj(), axes=2)
+    return np.asarray(np.einsum("bkln,bln->bk", h_hat, combiner.conj()))

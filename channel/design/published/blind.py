@@ -12,20 +12,25 @@ import numpy as np
 
 from flower_ota.channel.arrays import BoolArray, ComplexArray
 from flower_ota.channel.design.problem import DesignProblem
+from flower_ota.channel.design.published.base import combined_channels, has_target
 
 
 def blind(problem: DesignProblem, sites: BoolArray) -> tuple[ComplexArray, ComplexArray]:
-    """Return b in √mW, (K,), from the channel statistics alone, and v, (L, N), at the marked `sites`."""
+    """Return b in √mW, (K,), from the channel statistics alone, and v, (L, N), at the marked `sites`.
+
+    It also takes a stack of problems.
+    """
     statistics = problem.known_statistics("blind")
     estimate_power = statistics.estimate_gain @ sites
-    sending = (problem.target > 0) & (estimate_power > 0)
+    sending = has_target(problem) & (estimate_power > 0)
     weights = sending / np.sqrt(np.where(sending, estimate_power, 1))
-    combiner = np.tensordot(weights, problem.h_hat, axes=1) * sites[:, None]
+    combiner = np.tensordot(weights, problem.h_hat, axes=(0, -3)) * sites[:, None]
     if statistics.is_fixed:
-        mean_gain = np.tensordot(problem.h_hat, combiner.conj(), axes=2)
+        mean_gain = combined_channels(problem.h_hat, combiner)
     else:
         mean_gain = statistics.overlap(weights) @ sites
     # Invert the mean gains, and scale all devices up until the first reaches its power limit.
     unscaled = problem.target * sending / np.where(sending, mean_gain, 1)
-    scale = np.min(np.sqrt(problem.max_power[sending]) / np.abs(unscaled[sending]), initial=1e300)
-    return np.asarray(scale * unscaled, complex), combiner / scale
+    headroom = np.sqrt(problem.max_power[sending]) / np.abs(unscaled[..., sending])
+    scale = headroom.min(axis=-1, initial=1e300, keepdims=True)
+    return np.asarray(scale * unscaled, complex), combiner / scale[..., None]

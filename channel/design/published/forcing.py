@@ -86,3 +86,29 @@ def uniform_forcing(
             break
         sending[np.flatnonzero(sending)[costs.argmax()]] = False
     return invert_channels(problem, beam.reshape(problem.h_hat.shape[1:]), sending, eta=1.0)
+
+
+def one_antenna_forcing(
+    problem: DesignProblem, sites: BoolArray, mse_target_db: float | None
+) -> tuple[ComplexArray, ComplexArray]:
+    """Return the design of `uniform_forcing` for a stack of problems with one antenna: b, (B, K), and v.
+
+    One antenna needs no search. The shortest beamformer is m = 1 / min_k |a_k|, whose phase changes no gain,
+    and the constraint that costs most is that of the weakest device. The marked `sites` are the only site.
+    """
+    target = problem.target
+    strength = np.abs(problem.h_hat[..., 0, 0]) * np.sqrt(problem.max_power) / np.where(target > 0, target, 1)
+    sending = (target > 0) & (strength > 0)
+
+    if mse_target_db is not None:
+        # Let each device in turn be the weakest that sends. Choose the first with which the target is met.
+        order = np.argsort(strength, axis=1)
+        ascending = np.take_along_axis(strength, order, axis=1)
+        target_powers = np.take_along_axis(target, order, axis=1) ** 2
+        signal_power = np.cumsum(target_powers[:, ::-1], axis=1)[:, ::-1]
+        is_met = problem.noise_power <= 10 ** (mse_target_db / 10) * signal_power * ascending**2
+        is_met[:, -1] = True  # The strongest device is never dropped.
+        sending &= strength >= np.take_along_axis(ascending, is_met.argmax(axis=1)[:, None], axis=1)
+
+    beam = 1 / np.where(sending, strength, np.inf).min(axis=1)
+    return invert_channels(problem, beam[:, None, None] + 0j, sending, eta=1.0)

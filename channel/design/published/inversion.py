@@ -12,26 +12,28 @@ so that their gains are alike. That is one fading channel again, and the weights
 import numpy as np
 from scipy.special import exp1
 
-from flower_ota.channel.arrays import BoolArray, ComplexArray
+from flower_ota.channel.arrays import BoolArray, ComplexArray, FloatArray
 from flower_ota.channel.design.problem import DesignProblem
+from flower_ota.channel.design.published.base import combined_channels, has_target
 
 
 def invert_channels(
-    problem: DesignProblem, combiner: ComplexArray, sending: BoolArray, eta: float
+    problem: DesignProblem, combiner: ComplexArray, sending: BoolArray, eta: float | FloatArray
 ) -> tuple[ComplexArray, ComplexArray]:
     """Return b_k = √η t_k / (mᴴĥ_k) in √mW, (K,), and v = m / √η, (L, N), so that vᴴ ĥ_k b_k = t_k.
 
     Args:
-        problem: The design problem of one group.
+        problem: The design problem of one group, or a stack. The others may then have its leading axis.
         combiner: The receive beamformer m, (L, N).
         sending: Which devices send, (K,). The others get b_k = 0.
         eta: The common power scaling η.
     """
-    if not sending.any():
-        return np.zeros(len(sending), complex), 0 * combiner
-    combined_channel = np.tensordot(problem.h_hat, combiner.conj(), axes=2)
-    b = np.sqrt(eta) * problem.target * sending / np.where(sending, combined_channel, 1)
-    return b, combiner / np.sqrt(eta)
+    anyone_sends = sending.any(axis=-1)
+    amplitude = np.sqrt(np.where(anyone_sends, eta, 1))[..., None]
+    combined_channel = combined_channels(problem.h_hat, combiner)
+    b = amplitude * problem.target * sending / np.where(sending, combined_channel, 1)
+    v = np.where(anyone_sends[..., None, None], combiner / amplitude[..., None], 0)
+    return b, v
 
 
 def truncated_inversion(
@@ -40,19 +42,19 @@ def truncated_inversion(
     """Return b in √mW, (K,), and v, (L, N), with which the devices that are not in a deep fade arrive.
 
     Args:
-        problem: The design problem of one group.
+        problem: The design problem of one group, or a stack of them.
         sites: The sites that serve it, (L,).
         cutoff: The cut-off g, as a linear fraction of the mean power of a device's combined channel.
         power_limit: Whether P_k limits the `peak` power, or the `average` power over the fading.
     """
     statistics = problem.known_statistics("truncated-inversion")
     gain = statistics.correlation[..., 0, 0].real * sites
-    eligible = (problem.target > 0) & gain.any(axis=1)
+    eligible = has_target(problem) & gain.any(axis=1)
 
     # Use the first antenna of each site that is some device's best, weighted for the weakest such device.
     site_weights = np.zeros(len(sites))
     np.maximum.at(site_weights, gain[eligible].argmax(axis=1), 1 / gain[eligible].max(axis=1))
-    combiner = np.zeros(problem.h_hat.shape[1:], complex)
+    combiner = np.zeros(problem.h_hat.shape[-2:], complex)
     combiner[:, 0] = np.sqrt(site_weights)
 
     # Silence the devices whose combined channel has faded below the cut-off.
@@ -66,5 +68,6 @@ def truncated_inversion(
         estimate_gain = gain - statistics.error_covariance.matrices[..., 0, 0].real
         variance = (estimate_gain @ site_weights)[eligible].clip(min=1e-300)
         design_gain = variance / exp1(design_gain / variance).clip(min=1e-100)
-    eta = np.min(problem.max_power[eligible] * design_gain / problem.target[eligible] ** 2, initial=np.inf)
+    affordable = problem.max_power[eligible] * design_gain / problem.target[..., eligible] ** 2
+    eta = affordable.min(axis=-1, initial=np.inf)
     return invert_channels(problem, combiner, sending, eta)
