@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from flower_ota.config.schemes import preset as preset
     from flower_ota.engines.local import run_experiment as run_experiment
     from flower_ota.errors import JobsFailedError as JobsFailedError
+    from flower_ota.monte_carlo import MonteCarloResult as MonteCarloResult
     from flower_ota.results.reading import read_devices as read_devices
     from flower_ota.results.reading import read_metrics as read_metrics
     from flower_ota.standalone import OtAStrategy as OtAStrategy
@@ -50,6 +51,7 @@ _HOMES = {
     "Group": "flower_ota.config.schema",
     "InputError": "flower_ota.channel.checks",
     "JobsFailedError": "flower_ota.errors",
+    "MonteCarloResult": "flower_ota.monte_carlo",
     "Network": "flower_ota.channel.models.network",
     "OtAStrategy": "flower_ota.standalone",
     "Propagation": "flower_ota.channel.models.propagation",

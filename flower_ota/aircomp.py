@@ -27,6 +27,7 @@ from flower_ota.loaded import (
     loaded_radio,
     loaded_scheme,
 )
+from flower_ota.monte_carlo import MonteCarloResult, run_monte_carlo
 from flower_ota.strategies.layout import Layout
 from flower_ota.strategies.measures import exchange_columns
 from flower_ota.strategies.multi_task import MultiTaskStrategy
@@ -159,6 +160,28 @@ class AirComp:
             for strategy, model in zip(strategies.strategies, zeros, strict=True)
         ]
         return _result(scenario, exchange, aggregates, rows)
+
+    def monte_carlo(self, draws: int, entries: int | Sequence[int] = 1000) -> MonteCarloResult:
+        """Send many rounds of independent standard normal vectors, and return the MSE of each.
+
+        A draw has the distribution of one call of `average` with equal weights. It has new vectors, fading
+        and noise, while the positions and the shadowing stay. Many draws are computed at once where the
+        design has a closed form, and otherwise this is a loop of `average`. docs/extending.md lists which.
+
+        Each draw counts as one round of this object. So a second call gives new draws, and whatever lasts
+        from round to round, such as gain feedback, carries on through the draws and into later calls.
+
+        Args:
+            draws: The number of rounds.
+            entries: The length of each device's vector: one number, or one for each group.
+
+        Returns:
+            The pair `mse_predicted` and `mse_measured`, each (draws, groups).
+        """
+        first_round = self._rounds_done + 1
+        result = run_monte_carlo(self._uplink.scenario, self.average, first_round, draws, entries)
+        self._rounds_done = first_round + len(result.mse_measured) - 1
+        return result
 
 
 def _result(
