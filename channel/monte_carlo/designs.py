@@ -221,7 +221,7 @@ def maximum_ratio(stack: ProblemStack, b: ComplexArray, serves: BoolArray, schem
     channels = all_antennas(_served_estimates(stack, serves) * b[..., None, None])
     received_power = np.vecdot(channels, channels).real
     weights = stack.targets / np.where(received_power > 0, received_power, np.inf)[:, None]
-    v = (weights @ channels).reshape(len(channels), *serves.shape, -1)
+    v = np.asarray(weights @ channels, complex).reshape(len(channels), *serves.shape, -1)
     gains = effective_gains(stack.h_hat, b, v)
     output_power = np.vecdot(gains, gains).real + _disturbance_power(stack, b, v)
     scale = (gains * stack.targets).sum(axis=2) / np.where(output_power > 0, output_power, 1)

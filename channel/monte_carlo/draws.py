@@ -162,6 +162,6 @@ def _combined_noise(v: ComplexArray, white: FloatArray, noise_power: float) -> F
     All groups combine the same noise, so theirs has the covariance δ²/2 · Re(VᴴV). With the real and the
     imaginary parts of V as separate rows, the triangle of its QR decomposition is a root of Re(VᴴV).
     """
-    triangle = np.linalg.qr(all_antennas(v).view(float).swapaxes(1, 2), mode="r")
+    triangle = np.asarray(np.linalg.qr(all_antennas(v).view(float).swapaxes(1, 2), mode="r"))
     root = math.sqrt(noise_power / 2) * triangle.swapaxes(1, 2)
     return np.asarray(root @ white[:, : root.shape[2]])

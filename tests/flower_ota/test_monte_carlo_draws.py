@@ -108,6 +108,29 @@ def test_the_draws_with_one_antenna_have_the_distribution_of_a_loop(scheme, chan
     assert_same_distribution(arguments, [4, 9])
 
 
+def test_groups_in_turns_see_the_same_snapshot_of_a_channel_file(tmp_path):
+    rng = np.random.default_rng(0)
+    h = rng.standard_normal((5, 2, 2, 3)) + 1j * rng.standard_normal((5, 2, 2, 3))
+    np.savez(tmp_path / "h.npz", h=h * [1e-6, 1e-5, 1e-4])
+    axes = ["device", "ap", "antenna", "snapshot"]
+    arguments = {
+        "scheme": preset("level3-no-tco", sharing="turns"),
+        "groups": [3, 2],
+        "channel": {"model": "file", "path": str(tmp_path / "h.npz"), "axes": axes},
+    }
+    assert_same_distribution(arguments, [20, 20])
+    predicted = in_batches(AirComp(**arguments), 2000, 20).mse_predicted
+    assert stats.spearmanr(predicted).statistic > 0.5
+
+
+def test_groups_that_send_together_share_the_noise():
+    """With one antenna and h = 1, each group's error is its own multiple of the same noise vector."""
+    air = AirComp(preset("level3-no-tco", unbiased=True), [1, 1], radio={"snr_db": -60}, channel="awgn")
+    predicted, measured = in_batches(air, 100, 5)
+    ratio = measured / predicted
+    np.testing.assert_allclose(ratio[:, 0], ratio[:, 1], atol=0.02)
+
+
 @pytest.mark.parametrize(
     "scheme",
     [

@@ -28,12 +28,12 @@ def invert_channels(
         sending: Which devices send, (K,). The others get b_k = 0.
         eta: The common power scaling η.
     """
-    anyone_sends = sending.any(axis=-1)
+    anyone_sends = np.asarray(sending.any(axis=-1))
     amplitude = np.sqrt(np.where(anyone_sends, eta, 1))[..., None]
     combined_channel = combined_channels(problem.h_hat, combiner)
     b = amplitude * problem.target * sending / np.where(sending, combined_channel, 1)
     v = np.where(anyone_sends[..., None, None], combiner / amplitude[..., None], 0)
-    return b, v
+    return np.asarray(b, complex), v
 
 
 def truncated_inversion(
