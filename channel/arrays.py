@@ -5,6 +5,8 @@ and D data slots. A site is an access point (AP) or a base station. B is the num
 are computed together.
 """
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,11 @@ AnyArray = NDArray[Any]
 # The arrays that a design, scheduler, encoding or impairment keeps from round to round. Checkpoints store it.
 Memory = dict[str, AnyArray]
 
+# More devices than this are a crowd, for which some steps are arranged differently to save time and memory.
+CROWD = 400
+# A batch of a crowd's devices has about this many entries, unless that would be fewer devices than `CROWD`.
+_BATCH_ENTRIES = 1 << 16
+
 
 def adjoint(matrices: AnyArray) -> AnyArray:
     """Return the conjugate transpose of each matrix in a stack."""
@@ -36,6 +43,25 @@ def psd_root(matrices: AnyArray) -> AnyArray:
     values, vectors = np.linalg.eigh(matrices)
     root: AnyArray = (vectors * np.sqrt(values.clip(min=0))[..., None, :]) @ adjoint(vectors)
     return root
+
+
+def device_batches(shape: tuple[int, ...]) -> list[slice]:
+    """Cut the first axis of an array of this shape, (K, ...), into batches. Only a crowd has several."""
+    size = max(CROWD, _BATCH_ENTRIES // math.prod(shape[1:]))
+    return [slice(first, first + size) for first in range(0, shape[0], size)]
+
+
+def by_device_batches(compute: Callable[[slice], AnyArray], shape: tuple[int, ...]) -> AnyArray:
+    """Return `compute(all devices)`, which has this `shape`, with the temporary arrays of only one batch."""
+    first, *others = device_batches(shape)
+    values = compute(first)
+    if not others:
+        return values
+    result = np.empty(shape, values.dtype)
+    result[first] = values
+    for devices in others:
+        result[devices] = compute(devices)
+    return result
 
 
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...], single: bool = False) -> AnyArray:

@@ -1,5 +1,6 @@
 """All that is fixed for one trial's radio: its settings, its groups, and where its channels come from."""
 
+import gc
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from flower_ota.channel.arrays import BoolArray, FloatArray, IntArray, from_db
+from flower_ota.channel.arrays import CROWD, BoolArray, FloatArray, IntArray, from_db
 from flower_ota.channel.design.statistical import power_shares
 from flower_ota.channel.impairments import IMPAIRMENTS
 from flower_ota.channel.impairments.base import Impairment
@@ -16,6 +17,7 @@ from flower_ota.channel.models.fading import ChannelModel, Fading, Scene
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.process import FadingProcess
 from flower_ota.channel.models.rayleigh import rayleigh
+from flower_ota.channel.models.shadowing import ShadowingCache
 from flower_ota.channel.observer import Observer
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
@@ -52,6 +54,15 @@ class ChannelCache:
 
     fading: dict[bool, tuple[object, Fading]] = field(default_factory=dict)
     statistics: dict[bool, tuple[object, ChannelStatistics]] = field(default_factory=dict)
+    shadowing: ShadowingCache = field(default_factory=ShadowingCache)
+
+    def forget(self, cellular: bool, keep_fading: bool = False) -> None:
+        """Free the channels and their statistics, so that they are never in memory beside their successors."""
+        dropped = [self.statistics.pop(cellular, None), None if keep_fading else self.fading.pop(cellular, None)]
+        was_crowd = any(entry and len(entry[1].correlation) > CROWD for entry in dropped)
+        del dropped
+        if was_crowd:  # The parts of a finished job refer to each other, and would keep these arrays alive.
+            gc.collect()
 
 
 @dataclass(frozen=True)
@@ -151,7 +162,7 @@ class Scenario:
     @cached_property
     def scene(self) -> Scene:
         """The positions of the devices, and of the sites that this scheme uses."""
-        return Scene(self.network, self.sizes, self.streams, self.scheme.level.is_cellular)
+        return Scene(self.network, self.sizes, self.streams, self.scheme.level.is_cellular, shadowing_cache=self.cache.shadowing)
 
     @cached_property
     def fading(self) -> Fading:
@@ -159,9 +170,7 @@ class Scenario:
         cellular = self.scene.cellular
         settings = self.scene, self.model
         if cellular not in self.cache.fading or self.cache.fading[cellular][0] != settings:
-            # The old ones go first, so that two sets are never in memory together.
-            self.cache.fading.pop(cellular, None)
-            self.cache.statistics.pop(cellular, None)
+            self.cache.forget(cellular)
             self.cache.fading[cellular] = settings, self.model(self.scene)
         return self.cache.fading[cellular][1]
 
@@ -230,5 +239,6 @@ class Scenario:
         for impairment in self.impairments:
             statistics = impairment.statistics(statistics, self, sites)
         if is_everyone and not self.takes_turns:
+            self.cache.forget(cellular, keep_fading=True)
             self.cache.statistics[cellular] = settings, statistics
         return statistics

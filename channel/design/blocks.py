@@ -12,10 +12,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from flower_ota.channel.arrays import AnyArray, BoolArray, FloatArray, adjoint, apply
+from flower_ota.channel.arrays import CROWD, AnyArray, BoolArray, FloatArray, adjoint, apply
 from flower_ota.channel.design.bias import device_gains, problem_to_solve, sum_gain
 from flower_ota.channel.design.choose import design, predicted_mse, serving_sites, solver_of
-from flower_ota.channel.design.mmse import CROWD, SINGLE_PRECISION_SNR, solve_antenna_system
+from flower_ota.channel.design.mmse import SINGLE_PRECISION_SNR, solve_antenna_system
 from flower_ota.channel.design.mse import closed_form_mse, effective_gains, mse_from_gains
 from flower_ota.channel.design.pieces import Solver
 from flower_ota.channel.design.problem import Design, DesignProblem
@@ -139,12 +139,16 @@ def _all_at_once(
 
     # Whiten the channels, and solve for the whitened combiners u = Xz.
     whiteners = np.linalg.inv(np.linalg.cholesky(problem.disturbance(b)))
-    channels = _whitened_channels(whiteners, b, h_hat)
+    channels = _whitened_channels(whiteners, b, h_hat, scheme.real_part)
     combiners = _whitened_combiners(channels, scaled_problem, serves, scheme.real_part)
 
     # Evaluate them while they are whitened: the effective gains are uᴴX, and vᴴAv is ‖u‖².
     stacked = combiners.reshape(*combiners.shape[:2], -1)
     gains = stacked.conj() @ channels.reshape(len(h_hat), len(b), -1).swapaxes(1, 2)
+    if len(h_hat) == 1:  # One block's design is in double precision, even if a crowd's estimates are not.
+        gains = gains.astype(complex, copy=False)
+        stacked = stacked.astype(complex, copy=False)
+        combiners = combiners.astype(complex, copy=False)
     scale = 1 / sum_gain(problem, gains) if scheme.unbiased else np.ones(stacked.shape[:2])
     gains = gains * scale[..., None]
     mse = mse_from_gains(problem, gains, np.vecdot(stacked, stacked).real * scale**2, scheme.real_part)
@@ -155,11 +159,17 @@ def _all_at_once(
     return BlockDesigns(np.tile(b, (len(h_hat), 1)), v, device_gains(problem, gains), mse)
 
 
-def _whitened_channels(whiteners: AnyArray, b: AnyArray, h_hat: AnyArray) -> AnyArray:
+def _whitened_channels(whiteners: AnyArray, b: AnyArray, h_hat: AnyArray, real_part: bool) -> AnyArray:
     """Return W_l ĥ_kl b_k, (B, K, L, N), from W, (L, N, N), b, (K,), and the estimates, (B, K, L, N)."""
     if len(b) <= CROWD:
         return np.ascontiguousarray(apply(whiteners * b[:, None, None, None], h_hat))
     # With many devices, one matrix product for each site is faster than one for each device and site.
+    by_site = np.moveaxis(h_hat, 1, -1)
+    if by_site.flags.c_contiguous:
+        whitened = whiteners.astype(h_hat.dtype) @ by_site
+        whitened *= b.astype(h_hat.dtype)
+        # To count as two antennas, an antenna's real and imaginary part must be neighbours in a device's row.
+        return np.asarray(np.moveaxis(whitened, -1, 1), order="C" if real_part else "K")
     transposed = whiteners.swapaxes(1, 2).astype(h_hat.dtype)
     channels = np.empty(h_hat.shape, h_hat.dtype)
     for whitened, estimate in zip(channels, h_hat, strict=True):

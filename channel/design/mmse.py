@@ -12,7 +12,7 @@ M = XᴴX. Woodbury's identity then leaves the devices' system, which has the si
 
 The paper has S = I. If only the real part of the error counts, M becomes 2 Re(M) and v doubles.
 
-With more devices than antennas, the antennas' system Xz = (I + XXᴴ)⁻¹ X t is the smaller one. It costs
+For a crowd with more devices than antennas, the antennas' system Xz = (I + XXᴴ)⁻¹ X t is smaller. It costs
 K (LN)² operations in place of K³, and is used only for independent symbols.
 """
 
@@ -20,15 +20,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import get_blas_funcs, solve
+from scipy.linalg import get_blas_funcs, get_lapack_funcs, solve
 from scipy.linalg.blas import zgerc, zhemm, zherk
 from scipy.linalg.lapack import zposv
 
-from flower_ota.channel.arrays import AnyArray, BoolArray, ComplexArray, FloatArray, adjoint
+from flower_ota.channel.arrays import CROWD, AnyArray, BoolArray, ComplexArray, FloatArray, adjoint
 from flower_ota.channel.design.problem import DesignProblem
 
-# With more devices than this, and more devices than antennas, the antennas' system is solved.
-CROWD = 400
 # Beyond this signal-to-noise ratio, single precision would lose the noise in the system's rounding.
 SINGLE_PRECISION_SNR = 1e5
 
@@ -46,12 +44,20 @@ def solve_antenna_system(channels: AnyArray, targets: FloatArray, scale: float) 
         scale: The factor c, which is 2 for such real channels, whose noise has half the power, and else 1.
     """
     rank_update = get_blas_funcs("herk" if np.iscomplexobj(channels) else "syrk", (channels,))
-    gram = rank_update(scale, channels.T)  # the upper triangle of c XXᴴ
+    # BLAS gives the upper triangle of c XXᴴ, and reads either order of X in memory without a copy.
+    if channels.flags.c_contiguous:
+        gram = rank_update(scale, channels.T)
+    else:
+        gram = rank_update(scale, channels, trans=2).conj()
     double = np.result_type(channels, float)
     if channels.dtype != double and gram.diagonal().real.max() > SINGLE_PRECISION_SNR:
         return solve_antenna_system(channels.astype(double), targets, scale).astype(channels.dtype)
     right_side = scale * (channels.T @ targets.astype(channels.dtype))
-    combiners = solve(gram + np.eye(len(gram)), right_side.astype(double), assume_a="her", check_finite=False)
+    system = gram + np.eye(len(gram))
+    # The system is positive definite, so Cholesky's method works unless rounding has spoilt that.
+    _, combiners, failed = get_lapack_funcs("posv", (system,))(system, right_side.astype(double))
+    if failed:
+        combiners = solve(system, right_side.astype(double), assume_a="her", check_finite=False)
     return np.asarray(combiners, channels.dtype)
 
 

@@ -12,15 +12,15 @@ from dataclasses import replace
 import numpy as np
 
 from flower_ota.channel.arrays import BoolArray, FloatArray, Vector, from_db
+from flower_ota.channel.covariance import ErrorCovariance
 from flower_ota.channel.design.blocks import with_known_impairments
 from flower_ota.channel.design.choose import serving_sites
-from flower_ota.channel.design.problem import DesignProblem
 from flower_ota.channel.exchange import Exchange, Reception, shares
 from flower_ota.channel.ledger import Ledger, Status
 from flower_ota.channel.link.quantisers import EXACT_BITS, QUANTISERS
 from flower_ota.channel.link.rates import NO_LINK, finishing_slots, mmse_rates
 from flower_ota.channel.memory import JobMemory
-from flower_ota.channel.sound.estimation import ChannelStatistics
+from flower_ota.channel.sound.senders import SenderEstimates
 from flower_ota.channel.sound.sounding import Sounding
 
 # The rates of this many coherence blocks are computed. Later blocks are taken to have their mean.
@@ -50,29 +50,41 @@ class _Rates:
     """
 
     def __init__(self, exchange: Exchange, sounding: Sounding, memory: JobMemory) -> None:
-        self._reports = exchange.reports
-        self._sounding = sounding
-        self._memory = memory
+        self._scenario = sounding.scenario
         set_size = sounding.scenario.scheme.set_size or len(sounding.devices)
         block_symbols = sounding.scenario.radio.block_symbols
         self.pilot_length = min(set_size, sounding.statistics.pilot_length)
         self.block_slots = math.inf if block_symbols is None else block_symbols - self.pilot_length
         self.sampled_blocks = 1 if block_symbols is None else _SAMPLED_BLOCKS
         self._channels = functools.cache(lambda block: sounding.draw(exchange, block, 1))
-        self._problem = functools.lru_cache(self.sampled_blocks)(self._block_problem)
+        statistics = sounding.statistics
+        self._estimates = SenderEstimates(statistics)
+        everyone = np.ones(len(sounding.devices), bool)
+        h_hat = self._estimates.h_hat(0, self._channels(0), everyone)
+        self._problem = sounding.problem(h_hat, statistics, exchange.reports, everyone, memory)
+        self._serves = serving_sites(self._problem, sounding.scenario.scheme)
 
     def __call__(self, block: int, sending: BoolArray, sent_pilots: BoolArray) -> FloatArray:
         """Return each device's bits a symbol in a block, given who sends data and who has sent a pilot."""
-        problem, serves = self._problem(block, self._sounding.statistics.among(sent_pilots))
-        return mmse_rates(problem, sending, serves)
-
-    def _block_problem(self, block: int, statistics: ChannelStatistics) -> tuple[DesignProblem, BoolArray]:
-        scenario = self._sounding.scenario
-        h_hat = self._channels(block).estimate(statistics)[0]
-        everyone = np.ones(len(h_hat), bool)
-        problem = self._sounding.problem(h_hat, statistics, self._reports, everyone, self._memory)
-        serves = serving_sites(problem, scenario.scheme)
-        return with_known_impairments(problem, scenario.scheme, scenario.impairments), serves
+        h_hat = self._estimates.h_hat(block, self._channels(block), sent_pilots)
+        errors = self._estimates.errors(sent_pilots)
+        problem = self._problem
+        # Only the senders matter from here on.
+        senders = replace(
+            problem,
+            h_hat=h_hat[sending],
+            errors=ErrorCovariance(errors.matrices[sending], errors.interference),
+            group=problem.group[sending],
+            target=problem.target[sending],
+            max_power=problem.max_power[sending],
+            statistics=None,
+            share=None,
+            devices=None,
+        )
+        senders = with_known_impairments(senders, self._scenario.scheme, self._scenario.impairments)
+        rates = np.zeros(len(sending))
+        rates[sending] = mmse_rates(senders, self._serves)
+        return rates
 
 
 def _sets(exchange: Exchange, sounding: Sounding) -> Iterator[BoolArray]:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg.blas import zherk, ztrmm
+from scipy.linalg.lapack import zpotrf, ztrtri
 
 from flower_ota.channel.arrays import AnyArray, BoolArray, FloatArray, adjoint
 from flower_ota.channel.design.problem import DesignProblem
@@ -12,6 +14,10 @@ from flower_ota.channel.design.problem import DesignProblem
 NO_LINK = 1e-12
 # A device with fewer bits left has finished, since such a remainder comes only from rounding.
 _NEGLIGIBLE_BITS = 1e-6
+# With more senders than this, their rates come from triangular factors, which is several times as fast.
+_FEW_SENDERS = 32
+# The antennas' system gives a symbol's MSE as a difference from 1, and so is too coarse for one below this.
+_SMALLEST_ANTENNA_SYSTEM_MSE = 1e-5
 
 # `rates(block, sending, sent_pilots)` returns the rates in a coherence block in bits per symbol, (K,). The
 # two masks, (K,), mark the devices that are sending data, and those that sent a pilot in that block.
@@ -21,10 +27,39 @@ Rates = Callable[[int, BoolArray, BoolArray], FloatArray]
 def _symbol_mse(whitened: AnyArray) -> FloatArray:
     """Return the diagonal of (I + XᴴX)⁻¹, (senders,), from the whitened channels X, (sites, N, senders)."""
     x = whitened.reshape(-1, whitened.shape[2])
-    return np.linalg.inv(np.eye(x.shape[1]) + adjoint(x) @ x).diagonal().real
+    antennas, senders = x.shape
+    if senders > _FEW_SENDERS:
+        # BLAS reads Xᵀ without a copy. That conjugates each system, and leaves its real diagonal as it is.
+        rows = x.T
+        # The antennas' system takes one more product, so it is the cheaper one only for clearly more senders.
+        if senders > 1.25 * antennas and (inverse := _inverse_factor(zherk(1.0, rows, trans=2))) is not None:
+            # By Woodbury's identity, the MSE is 1 − x_kᴴ(I + XXᴴ)⁻¹x_k.
+            mse = 1 - _row_powers(ztrmm(1.0, inverse, rows, side=1))
+            if mse.min() > _SMALLEST_ANTENNA_SYSTEM_MSE:
+                return mse
+        if (inverse := _inverse_factor(zherk(1.0, rows))) is not None:
+            return _row_powers(inverse)
+    return np.linalg.inv(np.eye(senders) + adjoint(x) @ x).diagonal().real
 
 
-def mmse_rates(problem: DesignProblem, sending: BoolArray, serves: BoolArray) -> FloatArray:
+def _inverse_factor(gram: AnyArray) -> AnyArray | None:
+    """Return the triangular T with TTᴴ = (I + M)⁻¹, or None if rounding has made I + M indefinite.
+
+    `gram` is the upper triangle of M, and is overwritten.
+    """
+    gram[np.diag_indices(len(gram))] += 1
+    factor, failed = zpotrf(gram, clean=0, overwrite_a=1)
+    return None if failed else np.asarray(ztrtri(factor, overwrite_c=1)[0])
+
+
+def _row_powers(matrix: AnyArray) -> FloatArray:
+    """Return the squared norm of each row of a complex matrix that is stored column by column."""
+    parts = matrix.T.view(float)
+    squares = np.einsum("ck,ck->k", parts, parts)
+    return np.asarray(squares[::2] + squares[1::2])
+
+
+def mmse_rates(problem: DesignProblem, serves: BoolArray) -> FloatArray:
     """Return each device's rate log₂(1 + SINR) with MMSE combining, in bits per symbol, (K,).
 
     Estimation errors count as noise, so the disturbance has the covariance A = Σ_k P_k·C_k + δ²I, plus that
@@ -33,20 +68,22 @@ def mmse_rates(problem: DesignProblem, sending: BoolArray, serves: BoolArray) ->
         1 + SINR_k = 1 / [(I + XᴴX)⁻¹]_kk.
 
     Args:
-        problem: The channel estimates ĥ, their error covariances C, the powers P and the noise power δ².
-        sending: Marks the devices that send, each at full power, (K,). The others get the rate 0.
+        problem: The channel estimates ĥ of the K devices that send, their error covariances C, their full
+            powers P and the noise power δ².
         serves: Marks the sites whose antennas decode each group, (G, L).
     """
-    power = problem.max_power[sending]
-    group = problem.group[sending]
+    power = problem.max_power
+    group = problem.group
 
     # A is block diagonal, so each site whitens its own antennas.
     noise = problem.noise_power * np.eye(problem.h_hat.shape[2])
-    disturbance = np.tensordot(power, problem.error_cov[sending], axes=1) + noise
+    disturbance = np.tensordot(power, problem.error_cov, axes=1) + noise
     if problem.errors.interference is not None:
         disturbance += problem.errors.interference
-    arriving = problem.h_hat[sending].transpose(1, 2, 0) * np.sqrt(power)
-    whitened = np.linalg.solve(np.linalg.cholesky(disturbance), arriving)
+    factors = np.linalg.cholesky(disturbance)
+    arriving = np.multiply(problem.h_hat.transpose(1, 2, 0), np.sqrt(power), order="C")
+    is_many = len(power) > _FEW_SENDERS
+    whitened = np.linalg.inv(factors) @ arriving if is_many else np.linalg.solve(factors, arriving)
 
     # A device is decoded from the sites that serve its group, where all other senders interfere.
     if serves.all():
@@ -55,9 +92,7 @@ def mmse_rates(problem: DesignProblem, sending: BoolArray, serves: BoolArray) ->
         mse = np.ones(len(power))
         for g in np.unique(group):
             mse[group == g] = _symbol_mse(whitened[serves[g]])[group == g]
-    rates = np.zeros(len(sending))
-    rates[sending] = -np.log2(mse.clip(max=1))
-    return rates
+    return -np.log2(mse.clip(max=1))
 
 
 def finishing_slots(bits: FloatArray, rates: Rates, width: float, samples: int) -> FloatArray:

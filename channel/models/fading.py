@@ -1,15 +1,16 @@
 """The interface of a channel model: a function from a trial's `Scene` to its `Fading`."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from flower_ota.channel.arrays import AnyArray, ComplexArray, FloatArray, apply, psd_root, white_blocks
+from flower_ota.channel.arrays import AnyArray, ComplexArray, FloatArray
+from flower_ota.channel.models.gaussian import GaussianDraws
 from flower_ota.channel.models.geometry import wrapped_distances, wrapped_offsets
 from flower_ota.channel.models.network import Drop, Network, draw_drop
+from flower_ota.channel.models.shadowing import ShadowingCache, draw_shadowing
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.sound.estimation import mean_gain
 
@@ -27,6 +28,7 @@ class Scene:
         cellular: Whether the sites are the base stations that serve a group, in place of the APs.
         all_stations: Whether the base stations that serve no group are sites too. The observer of the privacy
             account listens at them.
+        shadowing_cache: What an earlier scene with the same devices has computed for its shadowing.
     """
 
     network: Network
@@ -34,6 +36,7 @@ class Scene:
     streams: Streams
     cellular: bool = False
     all_stations: bool = False
+    shadowing_cache: ShadowingCache = field(default_factory=ShadowingCache, compare=False, repr=False)
 
     @cached_property
     def drop(self) -> Drop:
@@ -79,6 +82,12 @@ class Scene:
     def separation_m(self) -> FloatArray:
         """The wrap-around distance between each pair of devices in metres, (K, K)."""
         return wrapped_distances(self.device_positions, self.device_positions, self.network.area_m)
+
+    def shadowing(self, deviation: float) -> FloatArray:
+        """Return the trial's shadowing with this standard deviation, (K, L), as shadowing.py draws it."""
+        sites = len(self.site_positions)
+        rng = self.rng("shadowing")
+        return draw_shadowing(self.network, self.device_positions, sites, deviation, rng, self.shadowing_cache)
 
     def rng(self, purpose: str) -> np.random.Generator:
         """Return the random stream for something that is drawn once a trial, such as the shadowing.
@@ -126,14 +135,7 @@ class Fading:
 
         A draw is h = R^½·w with w ~ CN(0, I). `correlation` is R, (K, L, N, N).
         """
-        root = psd_root(correlation)
-        single_precision_root = functools.cache(lambda: root.astype(np.complex64))
-
-        def draw(rng: np.random.Generator, count: int) -> AnyArray:
-            white = white_blocks(rng, count, root.shape[:3])
-            return apply(single_precision_root() if count > 1 else root, white)
-
-        return cls(correlation, draw, is_gaussian=True)
+        return cls(correlation, GaussianDraws(correlation), is_gaussian=True)
 
 
 ChannelModel = Callable[[Scene], Fading]

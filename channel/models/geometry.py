@@ -48,7 +48,7 @@ def positions_in_cell(
     The cell consists of the points that are nearer to `stations[cell]` than to any other base station.
     """
     accepted = np.empty((0, 2))
-    for _ in range(1000):
+    for _ in range(max(1000, count)):
         candidates = rng.uniform(0, area_m, (1024, 2))
         inside = wrapped_distances(candidates, stations, area_m).argmin(axis=1) == cell
         accepted = np.concatenate([accepted, candidates[inside]])

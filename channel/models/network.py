@@ -8,6 +8,7 @@ import numpy as np
 from flower_ota.channel.arrays import FloatArray, IntArray
 from flower_ota.channel.checks import InputError, normalise_choice, positive, within
 from flower_ota.channel.keys import Idle, because
+from flower_ota.channel.models.field import SMALLEST_SIDE
 from flower_ota.channel.models.geometry import grid_positions, is_square, positions_in_cell
 from flower_ota.channel.models.propagation import Propagation
 from flower_ota.channel.randomness import Streams
@@ -65,6 +66,17 @@ class Network:
         self._check_sites("ap", "aps", self.aps, self.ap_positions)
         self._check_sites("bs", "cells", self.cells, self.bs_positions)
         self._check_positions("device_positions", self.device_positions or [])
+        if self.propagation.shadowing_method == "field" and not self.has_room_for_field:
+            raise InputError(
+                f"propagation.shadowing_method: no field that wraps around in {self.area_m:g} m has a "
+                f"decorrelation_m of {self.propagation.decorrelation_m:g}. Make area_m at least "
+                f"{SMALLEST_SIDE} times decorrelation_m, or use exact."
+            )
+
+    @property
+    def has_room_for_field(self) -> bool:
+        """Whether the area is large enough for the `shadowing_method` to be `field`."""
+        return self.area_m >= SMALLEST_SIDE * self.propagation.decorrelation_m
 
     def _check_sites(self, kind: str, count_key: str, count: int, listed: Positions | None) -> None:
         """Check the layout and the listed positions of one `kind` of site, which is `ap` or `bs`."""

@@ -7,6 +7,7 @@ import numpy as np
 from flower_ota.channel.arrays import AnyArray
 from flower_ota.channel.models.drift import Drift
 from flower_ota.channel.models.fading import Fading
+from flower_ota.channel.models.gaussian import GaussianDraws
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.sound.estimation import ChannelStatistics
 
@@ -19,11 +20,17 @@ class FadingProcess:
         self._streams = streams
         self._drift = Drift(fading, streams) if fading.round_correlation else None
 
-    def draw(self, stream_counter: int, number: int, blocks: int) -> AnyArray:
-        """Return all devices' true channels in some blocks, (B, K, L, N). `number` counts the draws."""
+    def draw(self, stream_counter: int, number: int, blocks: int, may_be_single: bool = False) -> AnyArray:
+        """Return all devices' true channels in some blocks, (B, K, L, N). `number` counts the draws.
+
+        With `may_be_single`, even one block comes in single precision where that is faster.
+        """
         if self._drift:
             return np.repeat(self._drift.at(stream_counter)[None], blocks, axis=0)
-        return self.fading.draw(self._streams.get("fading", stream_counter, number), blocks)
+        rng = self._streams.get("fading", stream_counter, number)
+        if may_be_single and blocks == 1 and isinstance(self.fading.draw, GaussianDraws):
+            return self.fading.draw.single_precision_block(rng)
+        return self.fading.draw(rng, blocks)
 
     @cached_property
     def statistics(self) -> ChannelStatistics:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import jv
 
-from flower_ota.channel.arrays import ComplexArray, FloatArray, psd_root
-from flower_ota.channel.checks import positive, within
+from flower_ota.channel.arrays import ComplexArray, FloatArray
+from flower_ota.channel.checks import normalise_choice, positive, within
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class Propagation:
         shadowing_db: The standard deviation of S, in dB.
         decorrelation_m: The distance between devices over which the correlation of S halves, in metres.
         angular_spread_deg: The standard deviation of the angles of arrival, in degrees.
+        shadowing_method: How S is drawn: `exact`, or `field`, which is for thousands of devices.
     """
 
     reference_gain_db: float = -30.5
@@ -30,6 +31,7 @@ class Propagation:
     shadowing_db: float = 4.0
     decorrelation_m: float = 9.0
     angular_spread_deg: float = 15.0
+    shadowing_method: str = "exact"
 
     def __post_init__(self) -> None:
         within("reference_gain_db", self.reference_gain_db, -200, 0)
@@ -37,28 +39,12 @@ class Propagation:
         within("shadowing_db", self.shadowing_db, 0, 30)
         positive("decorrelation_m", self.decorrelation_m)
         within("angular_spread_deg", self.angular_spread_deg, 0, 360)
+        normalise_choice(self, "shadowing_method", ("exact", "field"))
 
 
 def path_gain_db(distance_m: FloatArray, model: Propagation) -> FloatArray:
     """Return β₀ − 10α·log₁₀(d / 1 m), for distances that include the height difference."""
     return model.reference_gain_db - 10 * model.exponent * np.log10(distance_m)
-
-
-def draw_shadowing_db(
-    separation_m: FloatArray, sites: int, model: Propagation, rng: np.random.Generator
-) -> FloatArray:
-    """Draw the shadowing S in dB, (K, L), which is Gaussian and independent between sites.
-
-    At one site l, the devices k and i have E{S_kl·S_il} = σ²·2^(−x_ki / x₀), where σ is the model's
-    `shadowing_db` and x₀ is its `decorrelation_m`.
-
-    Args:
-        separation_m: The distances x between the devices in metres, (K, K).
-        sites: The number L of sites.
-    """
-    root = psd_root(2.0 ** (-separation_m / model.decorrelation_m))
-    shadowing: FloatArray = model.shadowing_db * root @ rng.standard_normal((sites, len(root))).T
-    return shadowing
 
 
 def local_scattering(angle_rad: FloatArray, antennas: int, spread_rad: float) -> ComplexArray:
@@ -83,14 +69,17 @@ def local_scattering(angle_rad: FloatArray, antennas: int, spread_rad: float) ->
         highest_order = min(highest_order, 9 / spread_rad)
     order = np.arange(-math.ceil(highest_order), math.ceil(highest_order) + 1)
 
-    # Sum the series for each lag m − n ≥ 0. The angles are taken in batches to limit the memory.
+    # The angles are taken in batches to limit the memory.
     lag = np.arange(antennas)
     coefficients = jv(order[:, None], np.pi * lag) * np.exp(-0.5 * (order[:, None] * spread_rad) ** 2)
     angles = angle_rad.reshape(-1, 1)
-    batches = np.array_split(angles, 1 + len(angles) // 4096)
-    first_column = np.concatenate([np.exp(1j * batch * order) @ coefficients for batch in batches])
-
-    # Each matrix is Hermitian and Toeplitz, so its first column gives all of its entries.
-    all_lags = np.concatenate([first_column[:, :0:-1].conj(), first_column], axis=1)
-    matrices: ComplexArray = np.take(all_lags, lag[:, None] - lag + antennas - 1, axis=1)
+    matrices = np.empty((len(angles), antennas, antennas), complex)
+    batches = 1 + len(angles) // 4096
+    for batch, result in zip(np.array_split(angles, batches), np.array_split(matrices, batches), strict=True):
+        # Sum the series for each lag m − n ≥ 0. The orders i and −i have conjugate factors.
+        factors = np.exp(1j * batch * order[order >= 0])
+        first_column = np.concatenate([factors[:, :0:-1].conj(), factors], axis=1) @ coefficients
+        # Each matrix is Hermitian and Toeplitz, so its first column gives all of its entries.
+        all_lags = np.concatenate([first_column[:, :0:-1].conj(), first_column], axis=1)
+        result[:] = np.take(all_lags, lag[:, None] - lag + antennas - 1, axis=1)
     return matrices.reshape(*angle_rad.shape, antennas, antennas)

@@ -4,7 +4,7 @@ import numpy as np
 
 from flower_ota.channel.arrays import from_db
 from flower_ota.channel.models.fading import Fading, Scene
-from flower_ota.channel.models.propagation import draw_shadowing_db, local_scattering, path_gain_db
+from flower_ota.channel.models.propagation import local_scattering, path_gain_db
 
 
 def rayleigh(scene: Scene) -> Fading:
@@ -15,7 +15,7 @@ def rayleigh(scene: Scene) -> Fading:
     """
     model = scene.network.propagation
     distance_m = scene.distance_m
-    shadowing_db = draw_shadowing_db(scene.separation_m, distance_m.shape[1], model, scene.rng("shadowing"))
+    shadowing_db = scene.shadowing(model.shadowing_db)
     correlation = local_scattering(scene.angle_rad, scene.antennas, np.deg2rad(model.angular_spread_deg))
     correlation *= from_db(path_gain_db(distance_m, model) + shadowing_db)[..., None, None]
     return Fading.gaussian(correlation)

@@ -8,13 +8,11 @@ otherwise κ = 0. The phase φ is uniform and new in each coherence block. Since
 the linear MMSE estimator is that for Rayleigh fading with the correlation R/(κ + 1) + h̄h̄ᴴ.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from flower_ota.channel.arrays import AnyArray, ComplexArray, from_db
 from flower_ota.channel.models.fading import Fading, Scene
-from flower_ota.channel.models.propagation import draw_shadowing_db, local_scattering
+from flower_ota.channel.models.propagation import local_scattering
 
 
 def with_line_of_sight(scattered: ComplexArray, direct: ComplexArray) -> Fading:
@@ -32,7 +30,9 @@ def with_line_of_sight(scattered: ComplexArray, direct: ComplexArray) -> Fading:
         h += phase * direct.astype(h.dtype)
         return h
 
-    return Fading(scattered + direct[..., None] * direct[..., None, :].conj(), draw)
+    correlation = np.asarray(direct[..., None] * direct[..., None, :].conj(), complex)
+    correlation += scattered
+    return Fading(correlation, draw)
 
 
 def rician(scene: Scene) -> Fading:
@@ -43,8 +43,7 @@ def rician(scene: Scene) -> Fading:
     has_line_of_sight = scene.rng("line of sight").random(distance_m.shape) < 1 - distance_m / 300
 
     # The shadowing is drawn with unit variance, and scaled to 4 dB with line of sight and 10 dB without.
-    unit_model = replace(model, shadowing_db=1)
-    shadowing = draw_shadowing_db(scene.separation_m, distance_m.shape[1], unit_model, scene.rng("shadowing"))
+    shadowing = scene.shadowing(1)
     line_of_sight_db = -30.18 - 26 * np.log10(distance_m) + 4 * shadowing
     blocked_db = -34.53 - 38 * np.log10(distance_m) + 10 * shadowing
     gain = from_db(np.where(has_line_of_sight, line_of_sight_db, blocked_db))

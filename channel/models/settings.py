@@ -30,6 +30,12 @@ _HOLDS = ("h", "correlation", *GAINS)
 _FILE_KEYS = ("path", "array", "axes", "antennas", "gain_db", "holds")
 
 
+def draws_exact_shadowing(model: str | Function, network: Network) -> bool:
+    """Tell whether the model of this name takes the square root of a matrix of all pairs of devices."""
+    is_shadowed = model == "rician" or (model == "rayleigh" and network.propagation.shadowing_db > 0)
+    return is_shadowed and network.propagation.shadowing_method == "exact"
+
+
 @dataclass(frozen=True)
 class Channel:
     """The settings that say where the channels come from. docs/channels.md has examples.
@@ -95,7 +101,8 @@ class Channel:
             losses = ("propagation.reference_gain_db", "propagation.exponent", "propagation.shadowing_db")
             idle |= because("the model rician has its own path loss", *losses)
         if self.model == "rayleigh" and network.propagation.shadowing_db == 0:
-            idle["propagation.decorrelation_m"] = "network.propagation.shadowing_db is 0"
+            shadowing = ("propagation.decorrelation_m", "propagation.shadowing_method")
+            idle |= because("network.propagation.shadowing_db is 0", *shadowing)
         if self.model == "rayleigh" and (network.bs_antennas if cellular else network.ap_antennas) == 1:
             idle["propagation.angular_spread_deg"] = "each site has one antenna"
         return idle

@@ -17,8 +17,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from flower_ota.channel.arrays import (
+    CROWD,
     AnyArray,
     BoolArray,
     ComplexArray,
@@ -26,19 +28,30 @@ from flower_ota.channel.arrays import (
     IntArray,
     adjoint,
     apply,
-    psd_root,
+    by_device_batches,
     white_blocks,
 )
 from flower_ota.channel.covariance import ErrorCovariance
+from flower_ota.channel.models.gaussian import GaussianDraws
+from flower_ota.channel.sound.crowd import CrowdEstimator
 
 # The number of sets of senders whose statistics are cached. A round has one set for each size of model.
 _CACHED_SETS = 4
+# A crowd's pilots count as crowded from this many devices for each pilot.
+_DEVICES_ON_A_CROWDED_PILOT = 10
+
+_Devices = slice | IntArray
 
 
 def mean_gain(correlation: ComplexArray) -> FloatArray:
     """Return the linear large-scale fading β = tr(R)/N, (K, L), from the correlations R, (K, L, N, N)."""
     gain: FloatArray = np.diagonal(correlation, axis1=-2, axis2=-1).real.mean(axis=-1)
     return gain
+
+
+def are_pilots_crowded(devices: int, pilot_length: int) -> bool:
+    """Tell whether so many devices are a crowd in which many share each of the τp pilots."""
+    return devices > CROWD and devices >= _DEVICES_ON_A_CROWDED_PILOT * pilot_length
 
 
 @dataclass(eq=False)
@@ -91,19 +104,39 @@ class ChannelStatistics:
             del self._kept[next(iter(self._kept))]
         return statistics
 
+    def of_senders(self, devices: IntArray) -> "ChannelStatistics":
+        """Return the statistics of some devices alone, if no other device sends any of their pilots.
+
+        Their pilots are numbered anew in the same order, and keep their energy p τp.
+        """
+        pilots, pilot = np.unique(self.pilot[devices], return_inverse=True)
+        return replace(
+            self,
+            correlation=self.correlation[devices],
+            pilot=pilot,
+            pilot_power=self.pilot_power * self.pilot_length / len(pilots),
+            sending=None,
+            power_control=None if self.power_control is None else self.power_control[devices],
+        )
+
+    @property
+    def has_crowded_pilots(self) -> bool:
+        """Whether the channels of a crowd are estimated from far fewer pilots than it has devices."""
+        return not self.is_perfect and are_pilots_crowded(len(self.pilot), self.pilot_length)
+
     @property
     def pilot_shares(self) -> FloatArray:
         """The fraction of `pilot_power` that each device uses, (K,)."""
         return np.ones(len(self.pilot)) if self.power_control is None else self.power_control
 
-    def _controlled(self, values: AnyArray, exponent: float) -> AnyArray:
-        """Apply the pilots' power control to `values`, (K, ...).
+    def _controlled(self, values: AnyArray, exponent: float, devices: _Devices = slice(None)) -> AnyArray:
+        """Apply the pilots' power control to `values`, (K, ...), which belong to these `devices`.
 
         Each device's values are multiplied by its share to the `exponent`: 1 for powers, 1/2 for amplitudes.
         """
         if self.power_control is None:
             return values
-        factors = (self.power_control**exponent).astype(values.real.dtype)
+        factors = (self.power_control[devices] ** exponent).astype(values.real.dtype)
         return np.asarray(values * factors.reshape(-1, *[1] * (values.ndim - 1)))
 
     @cached_property
@@ -114,7 +147,12 @@ class ChannelStatistics:
     @cached_property
     def estimate_gain(self) -> FloatArray:
         """The mean power of each estimate, E{‖ĥ_kl‖²} = tr(R_kl − C_kl), (K, L)."""
-        return np.asarray(np.trace(self.correlation - self.error_covariance.matrices, axis1=2, axis2=3).real)
+        errors = self.error_covariance.matrices
+
+        def traces(devices: slice) -> FloatArray:
+            return np.asarray(np.trace(self.correlation[devices] - errors[devices], axis1=2, axis2=3).real)
+
+        return by_device_batches(traces, errors.shape[:2])
 
     def overlap(self, weights: FloatArray) -> AnyArray:
         """Return Σ_k w_k E{ĥ_klᴴ ĥ_jl} for each device j and site l, (K, L), for real `weights` w, (K,).
@@ -132,13 +170,24 @@ class ChannelStatistics:
         return np.asarray(self.persistence**2 * self._amplitude * traces)
 
     @cached_property
-    def _root(self) -> ComplexArray:
-        """The square roots of R, (K, L, N, N), which turn independent Gaussians into correlated fading."""
-        return psd_root(self.correlation)
+    def _draws(self) -> GaussianDraws:
+        return GaussianDraws(self.correlation)
 
-    def _by_pilot(self, values: AnyArray) -> AnyArray:
-        """Sum `values`, (K, ...), over the devices that send each pilot, which gives the shape (τp, ...)."""
-        return np.stack([values[devices].sum(axis=0) for devices in self._senders_of_pilots])
+    def _by_pilot(self, values: AnyArray, exponent: float = 0) -> AnyArray:
+        """Sum `values`, (K, ...), over the devices that send each pilot, which gives the shape (τp, ...).
+
+        Each device's values count with its share of the pilot power to the `exponent`.
+        """
+        if len(values) <= CROWD:
+            values = self._controlled(values, exponent) if exponent else values
+            return np.stack([values[devices].sum(axis=0) for devices in self._senders_of_pilots])
+        # For a crowd, the sums are a product with a sparse (τp, K) matrix, which copies no values.
+        senders = np.arange(len(values)) if self.sending is None else np.flatnonzero(self.sending)
+        real = values.real.dtype
+        weights = (self.pilot_shares[senders] ** exponent).astype(real)
+        matrix = csr_array((weights, (self.pilot[senders], senders)), (self.pilot_length, len(values)))
+        sums = matrix @ np.ascontiguousarray(values).reshape(len(values), -1).view(real)
+        return np.asarray(sums.view(values.dtype).reshape(-1, *values.shape[1:]))
 
     @cached_property
     def _senders_of_pilots(self) -> list[IntArray]:
@@ -148,24 +197,38 @@ class ChannelStatistics:
         return np.split(order, np.searchsorted(self.pilot[order], np.arange(1, self.pilot_length)))
 
     @cached_property
-    def _estimator(self) -> ComplexArray:
-        """The matrices √(p_k τp) R_kl Ξ_kl⁻¹ of (9), (K, L, N, N), which turn observations into estimates.
+    def _observation_covariance(self) -> ComplexArray:
+        """The covariances Ξ of (8) in mW, (τp, L, N, N)."""
+        noise = self.noise_power * np.eye(self.correlation.shape[-1])
+        return np.asarray(self._amplitude**2 * self._by_pilot(self.correlation, 1) + noise)
+
+    def _estimators_of(self, devices: _Devices) -> ComplexArray:
+        """Return the matrices √(p_k τp) R_kl Ξ_kl⁻¹ of (9) for some devices, (devices, L, N, N).
 
         A silent device gets the estimator that it would have if it sent, which stays bounded.
         """
-        noise = self.noise_power * np.eye(self.correlation.shape[-1])
-        scaled_correlation = self._controlled(self.correlation, 1)
-        xi: AnyArray = (self._amplitude**2 * self._by_pilot(scaled_correlation) + noise)[self.pilot]
+        correlation = self.correlation[devices]
+        xi = self._observation_covariance[self.pilot[devices]]
         if self.sending is not None:
-            xi[~self.sending] += self._amplitude**2 * scaled_correlation[~self.sending]
+            is_silent = ~self.sending[devices]
+            xi[is_silent] += self._amplitude**2 * self._controlled(correlation, 1, devices)[is_silent]
         # Both matrices are Hermitian, so R Ξ⁻¹ is the adjoint of Ξ⁻¹ R.
-        solved = np.linalg.solve(xi, self.correlation)
-        return np.ascontiguousarray(self._controlled(self._amplitude * adjoint(solved), 1 / 2))
+        solved = np.linalg.solve(xi, correlation)
+        return np.ascontiguousarray(self._controlled(self._amplitude * adjoint(solved), 1 / 2, devices))
 
     @cached_property
-    def _single_root(self) -> AnyArray:
-        """The square roots of R in single precision, in which batches of blocks are drawn."""
-        return self._root.astype(np.complex64)
+    def _estimator(self) -> ComplexArray:
+        """All devices' matrices of (9), (K, L, N, N), which turn observations into estimates."""
+        estimator = by_device_batches(self._estimators_of, self.correlation.shape)
+        del self._observation_covariance  # With a pilot for each device, it is as large as R.
+        return estimator
+
+    @cached_property
+    def _crowd_estimator(self) -> CrowdEstimator:
+        """The estimator times ρ, in the form that is fastest for crowded pilots."""
+        return CrowdEstimator(
+            lambda devices: self.persistence * self._estimators_of(devices), self.pilot, self.correlation.shape
+        )
 
     @cached_property
     def _single_estimator(self) -> AnyArray:
@@ -177,18 +240,22 @@ class ChannelStatistics:
         """The covariances C = R − ρ²B of the estimation errors. Perfect knowledge has B = R."""
         if self.is_perfect:
             return ErrorCovariance((1 - self.persistence**2) * self.correlation, self.interference)
-        scaled_correlation = self._controlled(self.correlation, 1 / 2)
+        return ErrorCovariance(by_device_batches(self._errors_of, self.correlation.shape), self.interference)
+
+    def _errors_of(self, devices: slice) -> ComplexArray:
+        correlation = self.correlation[devices]
+        # Crowded pilots have an estimator of their own, so the one in double precision is not kept for them.
+        estimators = self._estimators_of(devices) if self.has_crowded_pilots else self._estimator[devices]
         scale = self.persistence**2 * self._amplitude
-        error = self.correlation - scale * self._estimator @ scaled_correlation
-        return ErrorCovariance((error + adjoint(error)) / 2, self.interference)
+        error = correlation - scale * estimators @ self._controlled(correlation, 1 / 2, devices)
+        return np.asarray((error + adjoint(error)) / 2)
 
     def draw_blocks(self, rng: np.random.Generator, count: int) -> AnyArray:
         """Draw the Rayleigh fading h ~ CN(0, R) of (6) for `count` coherence blocks, (B, K, L, N).
 
         One block comes in double precision, and several in single precision.
         """
-        root = self._single_root if count > 1 else self._root
-        return apply(root, white_blocks(rng, count, self.correlation.shape[:3]))
+        return self._draws(rng, count)
 
     def shared_error(self, b: ComplexArray, v: ComplexArray, correlation: FloatArray) -> FloatArray:
         """Return the MSE, (G,), that pilot contamination adds when the devices' symbols are correlated.
@@ -228,12 +295,14 @@ class ChannelStatistics:
             h: The channels during the pilots, (B, K, L, N).
             noise: The noise from `pilot_noise`, (B, τp, L, N), whose precision the result has.
         """
-        signal = self._by_pilot(self._controlled(np.moveaxis(h, 0, -1), 1 / 2))
+        signal = self._by_pilot(np.moveaxis(h, 0, -1), 1 / 2)
         signal = self._amplitude * np.moveaxis(signal, -1, 0)
         return np.asarray((signal + noise).astype(noise.dtype, copy=False))
 
     def estimate_blocks(self, observations: AnyArray) -> AnyArray:
         """Return the MMSE estimates ĥ of (9), times ρ, (B, K, L, N), from observations, (B, τp, L, N)."""
+        if observations.dtype == np.complex64 and self.has_crowded_pilots:
+            return self._crowd_estimator.estimate(observations)
         # Pick each device's pilot, and keep the blocks last in memory, where `apply` is fastest.
         y = np.moveaxis(np.moveaxis(observations, 0, -1)[self.pilot], -1, 0)
         if y.dtype == np.complex64:

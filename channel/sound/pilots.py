@@ -58,12 +58,17 @@ def greedy(sizes: Sequence[int], per_group: int, gain: FloatArray) -> IntArray:
     the largest group.
     """
     pilot = np.zeros(len(gain), np.int64)
-    contamination = np.zeros((max(sizes), gain.shape[1]))
+    contamination = np.zeros((gain.shape[1], max(sizes)))
     devices_on_pilot = np.zeros(max(sizes))
     for device, site_gains in enumerate(gain):
-        # A tie, as between links with no gain at all, goes to the pilot with the fewest devices.
-        pilot[device] = np.lexsort((devices_on_pilot, contamination[:, site_gains.argmax()]))[0]
-        contamination[pilot[device]] += site_gains
+        if device < max(sizes):  # While there are unused pilots, the first of them is the best.
+            pilot[device] = device
+        else:
+            at_strongest_site = contamination[site_gains.argmax()]
+            cleanest = np.flatnonzero(at_strongest_site == at_strongest_site.min())
+            # A tie, as between links with no gain at all, goes to the pilot with the fewest devices.
+            pilot[device] = cleanest[devices_on_pilot[cleanest].argmin()]
+        contamination[:, pilot[device]] += site_gains
         devices_on_pilot[pilot[device]] += 1
     return pilot
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flower_ota.channel.arrays import AnyArray, BoolArray, FloatArray, IntArray
+from flower_ota.channel.design.blocks import designs_at_once
 from flower_ota.channel.design.problem import DesignProblem
 from flower_ota.channel.exchange import Exchange, Reports
 from flower_ota.channel.memory import JobMemory
@@ -102,6 +103,12 @@ class Sounding:
         fewest_blocks = _CROWD_BLOCKS_PER_DRAW if radio.pilots == "group" else 1
         self.blocks_per_draw = max(fewest_blocks, ENTRIES_PER_DRAW // math.prod(drawn.shape[:3]))
 
+        # On crowded pilots the estimation error is far above the rounding of single precision, in which
+        # even one block is then computed. An iterative solver would magnify that rounding.
+        scheme = scenario.scheme
+        is_direct = not scheme.access and designs_at_once(scheme, scenario.impairments)
+        self._is_single_precision = is_direct and self.statistics.has_crowded_pilots
+
     def draw(self, exchange: Exchange, number: int, blocks: int) -> BlockChannels:
         """Draw the true channels and the pilots' noise of some blocks. An exchange's draws count from 0."""
         scenario = self.scenario
@@ -109,13 +116,16 @@ class Sounding:
         if self._draws_only_scheduled:
             h_at_pilots = self.statistics.draw_blocks(self.rng("scheduled fading", counter, number), blocks)
         else:
-            h_at_pilots = scenario.channels.draw(counter, number, blocks)
+            h_at_pilots = scenario.channels.draw(counter, number, blocks, self._is_single_precision)
             if len(self.devices) < h_at_pilots.shape[1]:
                 h_at_pilots = h_at_pilots[:, self.devices, self._sites]
         if number == 0 and exchange.schedule.probed_channels is not None:
             h_at_pilots[0] = exchange.schedule.probed_channels[self.devices, self._sites]
 
         pilot_noise = self.statistics.pilot_noise(self.rng("pilot noise", counter, number), blocks)
+        if self._is_single_precision:
+            h_at_pilots = h_at_pilots.astype(np.complex64, copy=False)
+            pilot_noise = pilot_noise.astype(np.complex64, copy=False)
         if self._is_metered:
             self.fronthaul.transfer("pilots", pilot_noise)  # The received pilots have the noise's size.
         h = self._aged(h_at_pilots, self.statistics, "", counter, number)

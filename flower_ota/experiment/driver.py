@@ -1,6 +1,7 @@
 """Feeding jobs to runners, and storing what comes back. Only the driver writes the results folder."""
 
 import contextlib
+import itertools
 import logging
 import time
 from collections import deque
@@ -9,6 +10,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 
+from flower_ota.channel.arrays import CROWD
 from flower_ota.config.jobs import Job
 from flower_ota.errors import JobsFailedError, RunError
 from flower_ota.experiment.event_files import EventFiles
@@ -89,15 +91,30 @@ class Driver:
         self._write_status("failed" if self.failures else "complete")
 
     def _start_next(self, runner: JobRunner) -> None:
-        self._running.pop(runner, None)
+        finished = self._running.pop(runner, None)
         if self._waiting:
-            job = self._waiting.popleft()
+            job = self._take_job(finished.job if finished else None)
             self._running[runner] = _Running(job, runner, self._folder.load(job))
             self._done[job.name] = self._running[runner].state.rounds_done
             self._feed.begin(job, self._done[job.name])
             self._submit(self._running[runner])
         else:
             runner.close()
+
+    def _take_job(self, finished: Job | None) -> Job:
+        """Take a runner's next job from the queue, given the job that it has `finished`, if any.
+
+        A crowd's trial is slow to set up, and each runner that joins it does so again. A runner therefore
+        stays with its trial, then takes one that no other runner has, and only then joins another's.
+        """
+        if sum(self._waiting[0].settings.group_sizes) <= CROWD:
+            return self._waiting.popleft()
+        others_trials = {running.job.trial for running in self._running.values()}
+        of_its_trial = (job for job in self._waiting if finished and job.trial == finished.trial)
+        of_a_free_trial = (job for job in self._waiting if job.trial not in others_trials)
+        job = next(itertools.chain(of_its_trial, of_a_free_trial, self._waiting))
+        self._waiting.remove(job)
+        return job
 
     def _submit(self, running: _Running) -> None:
         job, state = running.job, running.state

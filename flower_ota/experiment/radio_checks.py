@@ -2,9 +2,13 @@
 
 from flower_ota.channel.models.fading import ChannelModel
 from flower_ota.channel.models.recorded import Recording, remarks
+from flower_ota.channel.models.settings import MODELS, draws_exact_shadowing
 from flower_ota.channel.scenario import Scenario
 from flower_ota.channel.validation import check_channels, snr_warnings
 from flower_ota.usercode.calling import blamed
+
+# From this many devices on, drawing their exact shadowing takes seconds.
+_MANY_SHADOWED_DEVICES = 2000
 
 
 def channel_warnings(scenario: Scenario, model: ChannelModel) -> list[str]:
@@ -20,4 +24,16 @@ def channel_warnings(scenario: Scenario, model: ChannelModel) -> list[str]:
         warnings = [*model.doubts, *remarks(model.gain, scenario.radio)]
     else:
         warnings = list(remarks(scenario.fading.overview["gain"], scenario.radio))
-    return [*warnings, *snr_warnings(scenario)]
+    return [*warnings, *snr_warnings(scenario), *_shadowing_advice(scenario, model)]
+
+
+def _shadowing_advice(scenario: Scenario, model: ChannelModel) -> list[str]:
+    """Recommend `field` for thousands of devices. The text has no numbers, so that a sweep says it once."""
+    network = scenario.network
+    is_slow = sum(scenario.sizes) >= _MANY_SHADOWED_DEVICES and network.has_room_for_field
+    if not is_slow or not any(model is MODELS[name] and draws_exact_shadowing(name, network) for name in MODELS):
+        return []
+    return [
+        "network.propagation.shadowing_method: with thousands of devices, exact shadowing is slow to set up, "
+        "and twice the devices take eight times as long. Set it to field, which has the same statistics."
+    ]

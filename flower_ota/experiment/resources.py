@@ -7,8 +7,8 @@ each. The numbers of copies come from measured peaks, against which tests/flower
 import math
 from collections.abc import Sequence
 
+from flower_ota.channel.arrays import CROWD
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.design.mmse import CROWD
 from flower_ota.channel.impairments import IMPAIRMENTS
 from flower_ota.channel.models.recorded import Recording
 from flower_ota.channel.models.settings import Channel

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from flower_ota.channel.arrays import Memory
+from flower_ota.channel.models.shadowing import ShadowingCache, ShadowingRoot
 from flower_ota.config.jobs import Job
 from flower_ota.experiment.job_process import JobProcess, ask_parent
 from flower_ota.experiment.kept_warnings import kept_warnings
@@ -23,6 +24,8 @@ from flower_ota.usercode.sources import Sources
 FleetFor = Callable[[Job, Path | None], Fleet]
 
 _worker: Worker | None = None
+# The shadowing of this process's workspace. Its root is passed between a worker's process and the parent.
+_shadowing = ShadowingCache()
 
 
 class JobRunner(Protocol):
@@ -53,25 +56,37 @@ def _serve(fleet: Fleet, *request: Any) -> Any:
     return (fleet.collect(*request), request[-1]) if request else fleet.imported()
 
 
-def _begin(sources: Sources, scratch: Path, has_devices: bool) -> None:
+def _begin(sources: Sources, scratch: Path, has_devices: bool, root: ShadowingRoot | None) -> None:
     global _worker
     fleet_for = LocalDevices if has_devices else lambda setup: _ParentsFleet()
-    _worker = Worker(Workspace(sources, trains=has_devices), fleet_for, scratch)
+    workspace = Workspace(sources, trains=has_devices)
+    _shadowing.root = root
+    workspace.channels.shadowing = _shadowing
+    _worker = Worker(workspace, fleet_for, scratch)
 
 
-def _advance(job: Job, state: JobState, seconds: float) -> Segment:
+def _advance(job: Job, state: JobState, seconds: float, shares_root: bool) -> tuple[Segment, ShadowingRoot | None]:
+    """Return a job's next segment, and with `shares_root` the shadowing's root if it was computed in it."""
     assert _worker is not None
+    known = _shadowing.root and _shadowing.root.settings
     with kept_warnings() as warnings:
-        return replace(_worker.advance(job, state, seconds), warnings=warnings)
+        segment = replace(_worker.advance(job, state, seconds), warnings=warnings)
+    root = _shadowing.root
+    return segment, root if shares_root and root and root.settings != known else None
 
 
 class _WorkerProcess:
-    """A worker in another process, whose warnings travel back with its segments."""
+    """A worker in another process, whose warnings travel back with its segments.
 
-    def __init__(self, job: Job, workspace: Workspace, fleet_for: FleetFor | None) -> None:
+    It starts with the root in `shadowing`, which costs K³ operations to find. A process that ends with its
+    job leaves a new root there, for the next job of the trial.
+    """
+
+    def __init__(self, job: Job, workspace: Workspace, fleet_for: FleetFor | None, shadowing: ShadowingCache) -> None:
         self._job, self._is_shared = job, not workspace.references(job)
+        self._shadowing = shadowing
         self.process = JobProcess(workspace.sources.libraries)
-        self.process.call(_begin, workspace.sources, self.process.scratch, fleet_for is None)
+        self.process.call(_begin, workspace.sources, self.process.scratch, fleet_for is None, shadowing.root)
         self._fleet = fleet_for and fleet_for(job, self.process.scratch)
 
     def takes(self, job: Job, workspace: Workspace) -> bool:
@@ -79,7 +94,10 @@ class _WorkerProcess:
 
     def advance(self, job: Job, state: JobState, seconds: float) -> Segment:
         serve = functools.partial(_serve, self._fleet) if self._fleet else None
-        return self.process.call(_advance, job, state, seconds, serve=serve)
+        segment, root = self.process.call(_advance, job, state, seconds, not self._is_shared, serve=serve)
+        if root:
+            self._shadowing.root = root
+        return segment
 
 
 class InlineRunner:
@@ -98,7 +116,8 @@ class InlineRunner:
             self.close()
         if not self._workspace.needs_own_process(job):
             return self._worker.advance(job, state, seconds)
-        self._own = self._own or _WorkerProcess(job, self._workspace, self._fleet_for)
+        shadowing = self._workspace.channels.shadowing
+        self._own = self._own or _WorkerProcess(job, self._workspace, self._fleet_for, shadowing)
         return self._own.advance(job, state, seconds)
 
     def submit(self, job: Job, state: JobState, seconds: float) -> Future[Segment]:
@@ -123,13 +142,17 @@ class ParallelRunner:
 
     def __init__(self, workspace: Workspace) -> None:
         self._workspace, self._waiter = workspace, ThreadPoolExecutor(1)
+        # No job runs in this process, so only the shadowing is of use from the check before the run.
+        self._shadowing = ShadowingCache(workspace.channels.shadowing.root)
+        for cellular in (False, True):
+            workspace.channels.forget(cellular)
         self._own: _WorkerProcess | None = None
 
     def submit(self, job: Job, state: JobState, seconds: float) -> Future[Segment]:
         """See `JobRunner`."""
         if self._own and not self._own.takes(job, self._workspace):
             self.close()
-        self._own = self._own or _WorkerProcess(job, self._workspace, None)
+        self._own = self._own or _WorkerProcess(job, self._workspace, None, self._shadowing)
         return self._waiter.submit(self._own.advance, job, state, seconds)
 
     def close(self) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from flower_ota.channel.checks import InputError
+from flower_ota.channel.models.propagation import Propagation
 from flower_ota.channel.models.settings import Channel
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.scheme import Scheme
@@ -30,6 +31,7 @@ _LATER_KEYS: dict[type, str] = {
     Radio: "block_symbols",
     Experiment: "channel",
     Channel: "round_correlation",
+    Propagation: "shadowing_method",
 }
 
 

@@ -81,7 +81,7 @@ def _shards(by_label: IntArray, sizes: list[int], shards: int, rng: np.random.Ge
     lengths = np.array([(size + shard) // shards for size in sizes for shard in range(shards)])
     dealt = rng.permutation(len(lengths))
     owner = np.repeat(dealt // shards, lengths[dealt])
-    return [by_label[owner == device] for device in range(len(sizes))]
+    return np.split(by_label[np.argsort(owner, kind="stable")], np.cumsum(sizes)[:-1])
 
 
 def batches(
