@@ -57,8 +57,11 @@ class ChannelCache:
     shadowing: ShadowingCache = field(default_factory=ShadowingCache)
 
     def forget(self, cellular: bool, keep_fading: bool = False) -> None:
-        """Free the channels and their statistics, so that they are never in memory beside their successors."""
-        dropped = [self.statistics.pop(cellular, None), None if keep_fading else self.fading.pop(cellular, None)]
+        """Free the channels and their statistics, so that two sets are never in memory together."""
+        dropped = [
+            self.statistics.pop(cellular, None),
+            None if keep_fading else self.fading.pop(cellular, None),
+        ]
         was_crowd = any(entry and len(entry[1].correlation) > CROWD for entry in dropped)
         del dropped
         if was_crowd:  # The parts of a finished job refer to each other, and would keep these arrays alive.
@@ -162,7 +165,13 @@ class Scenario:
     @cached_property
     def scene(self) -> Scene:
         """The positions of the devices, and of the sites that this scheme uses."""
-        return Scene(self.network, self.sizes, self.streams, self.scheme.level.is_cellular, shadowing_cache=self.cache.shadowing)
+        return Scene(
+            self.network,
+            self.sizes,
+            self.streams,
+            self.scheme.level.is_cellular,
+            shadowing_cache=self.cache.shadowing,
+        )
 
     @cached_property
     def fading(self) -> Fading:

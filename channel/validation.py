@@ -15,9 +15,12 @@ from flower_ota.channel.privacy import check_privacy
 from flower_ota.channel.scenario import Scenario
 
 _DIGITAL = "a digital uplink decodes each device by itself"
-# From this many designs in a round, or digital senders at once, a round takes very long.
+# From this many designs in a round, a round takes very long.
 _MANY_DESIGNS = 1000
-_MANY_DIGITAL_SENDERS = 200
+# With more digital senders at once than this, a round on the paper's network takes over about ten seconds.
+# Coherence blocks lower the number, since their rates are a mean over 16 blocks.
+_MANY_DIGITAL_SENDERS = 1000
+_MANY_DIGITAL_SENDERS_IN_BLOCKS = 250
 # If even perfect combining of all devices and antennas stays below this SNR, a group learns nothing.
 _HOPELESS_SNR_DB = -30
 
@@ -128,7 +131,8 @@ def _digital_warnings(scenario: Scenario) -> Iterator[str]:
             )
     scheduled_together = max(scenario.participants) if scenario.takes_turns else sum(scenario.participants)
     at_once = min(scenario.scheme.set_size or scheduled_together, scheduled_together)
-    if at_once > _MANY_DIGITAL_SENDERS:
+    has_blocks = scenario.radio.block_symbols is not None
+    if at_once > (_MANY_DIGITAL_SENDERS_IN_BLOCKS if has_blocks else _MANY_DIGITAL_SENDERS):
         yield (
             f"access: {at_once:,} devices send bits at once, and the rates are found anew as each is "
             "done, which will be slow. Set at_once or participants."

@@ -97,6 +97,18 @@ class DesignProblem:
         share = None if self.share is None else self.share * scale
         return replace(self, target=self.target * scale, max_power=self.max_power * ~silent, share=share)
 
+    def of_devices(self, devices: BoolArray | slice) -> "DesignProblem":
+        """Return the problem of some of the devices, with independent symbols and without the statistics."""
+        return DesignProblem(
+            h_hat=self.h_hat[devices],
+            errors=ErrorCovariance(self.error_cov[devices], self.errors.interference),
+            group=self.group[devices],
+            target=self.target[devices],
+            max_power=self.max_power[devices],
+            weight=self.weight,
+            noise_power=self.noise_power,
+        )
+
     def read_only(self) -> "DesignProblem":
         """Return a view of the problem for a user's hook, through which only `memory` can be changed."""
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}

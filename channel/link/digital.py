@@ -12,7 +12,6 @@ from dataclasses import replace
 import numpy as np
 
 from flower_ota.channel.arrays import BoolArray, FloatArray, Vector, from_db
-from flower_ota.channel.covariance import ErrorCovariance
 from flower_ota.channel.design.blocks import with_known_impairments
 from flower_ota.channel.design.choose import serving_sites
 from flower_ota.channel.exchange import Exchange, Reception, shares
@@ -50,7 +49,8 @@ class _Rates:
     """
 
     def __init__(self, exchange: Exchange, sounding: Sounding, memory: JobMemory) -> None:
-        self._scenario = sounding.scenario
+        self._scheme = sounding.scenario.scheme
+        self._impairments = sounding.scenario.impairments
         set_size = sounding.scenario.scheme.set_size or len(sounding.devices)
         block_symbols = sounding.scenario.radio.block_symbols
         self.pilot_length = min(set_size, sounding.statistics.pilot_length)
@@ -62,28 +62,17 @@ class _Rates:
         everyone = np.ones(len(sounding.devices), bool)
         h_hat = self._estimates.h_hat(0, self._channels(0), everyone)
         self._problem = sounding.problem(h_hat, statistics, exchange.reports, everyone, memory)
-        self._serves = serving_sites(self._problem, sounding.scenario.scheme)
+        self._serves = serving_sites(self._problem, self._scheme)
 
     def __call__(self, block: int, sending: BoolArray, sent_pilots: BoolArray) -> FloatArray:
         """Return each device's bits a symbol in a block, given who sends data and who has sent a pilot."""
         h_hat = self._estimates.h_hat(block, self._channels(block), sent_pilots)
-        errors = self._estimates.errors(sent_pilots)
-        problem = self._problem
-        # Only the senders matter from here on.
-        senders = replace(
-            problem,
-            h_hat=h_hat[sending],
-            errors=ErrorCovariance(errors.matrices[sending], errors.interference),
-            group=problem.group[sending],
-            target=problem.target[sending],
-            max_power=problem.max_power[sending],
-            statistics=None,
-            share=None,
-            devices=None,
-        )
-        senders = with_known_impairments(senders, self._scenario.scheme, self._scenario.impairments)
+        problem = replace(self._problem, h_hat=h_hat, errors=self._estimates.errors(sent_pilots))
+        # Leaving the silent devices out copies the others' covariances, which pays only if those are few.
+        kept = sending if 4 * sending.sum() < len(sending) else slice(None)
+        problem = with_known_impairments(problem.of_devices(kept), self._scheme, self._impairments)
         rates = np.zeros(len(sending))
-        rates[sending] = mmse_rates(senders, self._serves)
+        rates[kept] = mmse_rates(problem, sending[kept], self._serves)
         return rates
 
 

@@ -59,7 +59,7 @@ def _row_powers(matrix: AnyArray) -> FloatArray:
     return np.asarray(squares[::2] + squares[1::2])
 
 
-def mmse_rates(problem: DesignProblem, serves: BoolArray) -> FloatArray:
+def mmse_rates(problem: DesignProblem, sending: BoolArray, serves: BoolArray) -> FloatArray:
     """Return each device's rate log₂(1 + SINR) with MMSE combining, in bits per symbol, (K,).
 
     Estimation errors count as noise, so the disturbance has the covariance A = Σ_k P_k·C_k + δ²I, plus that
@@ -68,20 +68,17 @@ def mmse_rates(problem: DesignProblem, serves: BoolArray) -> FloatArray:
         1 + SINR_k = 1 / [(I + XᴴX)⁻¹]_kk.
 
     Args:
-        problem: The channel estimates ĥ of the K devices that send, their error covariances C, their full
-            powers P and the noise power δ².
+        problem: The channel estimates ĥ, their error covariances C, the powers P and the noise power δ².
+        sending: Marks the devices that send, each at full power, (K,). The others get the rate 0.
         serves: Marks the sites whose antennas decode each group, (G, L).
     """
-    power = problem.max_power
-    group = problem.group
+    power = problem.max_power[sending]
+    group = problem.group[sending]
 
     # A is block diagonal, so each site whitens its own antennas.
     noise = problem.noise_power * np.eye(problem.h_hat.shape[2])
-    disturbance = np.tensordot(power, problem.error_cov, axes=1) + noise
-    if problem.errors.interference is not None:
-        disturbance += problem.errors.interference
-    factors = np.linalg.cholesky(disturbance)
-    arriving = np.multiply(problem.h_hat.transpose(1, 2, 0), np.sqrt(power), order="C")
+    factors = np.linalg.cholesky(problem.errors.weighted_sum(problem.max_power * sending) + noise)
+    arriving = np.multiply(problem.h_hat[sending].transpose(1, 2, 0), np.sqrt(power), order="C")
     is_many = len(power) > _FEW_SENDERS
     whitened = np.linalg.inv(factors) @ arriving if is_many else np.linalg.solve(factors, arriving)
 
@@ -92,7 +89,9 @@ def mmse_rates(problem: DesignProblem, serves: BoolArray) -> FloatArray:
         mse = np.ones(len(power))
         for g in np.unique(group):
             mse[group == g] = _symbol_mse(whitened[serves[g]])[group == g]
-    return -np.log2(mse.clip(max=1))
+    rates = np.zeros(len(sending))
+    rates[sending] = -np.log2(mse.clip(max=1))
+    return rates
 
 
 def finishing_slots(bits: FloatArray, rates: Rates, width: float, samples: int) -> FloatArray:

@@ -87,7 +87,9 @@ class Scene:
         """Return the trial's shadowing with this standard deviation, (K, L), as shadowing.py draws it."""
         sites = len(self.site_positions)
         rng = self.rng("shadowing")
-        return draw_shadowing(self.network, self.device_positions, sites, deviation, rng, self.shadowing_cache)
+        return draw_shadowing(
+            self.network, self.device_positions, sites, deviation, rng, self.shadowing_cache
+        )
 
     def rng(self, purpose: str) -> np.random.Generator:
         """Return the random stream for something that is drawn once a trial, such as the shadowing.

@@ -227,7 +227,9 @@ class ChannelStatistics:
     def _crowd_estimator(self) -> CrowdEstimator:
         """The estimator times ρ, in the form that is fastest for crowded pilots."""
         return CrowdEstimator(
-            lambda devices: self.persistence * self._estimators_of(devices), self.pilot, self.correlation.shape
+            lambda devices: self.persistence * self._estimators_of(devices),
+            self.pilot,
+            self.correlation.shape,
         )
 
     @cached_property

@@ -31,7 +31,9 @@ def _shadowing_advice(scenario: Scenario, model: ChannelModel) -> list[str]:
     """Recommend `field` for thousands of devices. The text has no numbers, so that a sweep says it once."""
     network = scenario.network
     is_slow = sum(scenario.sizes) >= _MANY_SHADOWED_DEVICES and network.has_room_for_field
-    if not is_slow or not any(model is MODELS[name] and draws_exact_shadowing(name, network) for name in MODELS):
+    if not is_slow or not any(
+        model is MODELS[name] and draws_exact_shadowing(name, network) for name in MODELS
+    ):
         return []
     return [
         "network.propagation.shadowing_method: with thousands of devices, exact shadowing is slow to set up, "

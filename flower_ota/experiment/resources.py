@@ -7,12 +7,14 @@ each. The numbers of copies come from measured peaks, against which tests/flower
 import math
 from collections.abc import Sequence
 
-from flower_ota.channel.arrays import CROWD
+from flower_ota.channel.arrays import CROWD, device_batches
 from flower_ota.channel.checks import InputError
+from flower_ota.channel.design.blocks import designs_at_once
 from flower_ota.channel.impairments import IMPAIRMENTS
 from flower_ota.channel.models.recorded import Recording
-from flower_ota.channel.models.settings import Channel
+from flower_ota.channel.models.settings import Channel, draws_exact_shadowing
 from flower_ota.channel.scenario import Scenario
+from flower_ota.channel.sound.estimation import are_pilots_crowded
 from flower_ota.channel.sound.sounding import ENTRIES_PER_DRAW
 from flower_ota.machine import memory_limit_below
 
@@ -23,9 +25,12 @@ RADIO_SIZES = "network.aps, its antennas and the groups' devices"
 _COMPLEX_BYTES = 16
 # Python's objects for one device's report, upload and random streams.
 _DEVICE_BYTES = 4000
-# The models that draw correlated shadowing, from the square root of a real (K, K) matrix.
-_SHADOWED_MODELS = ("rayleigh", "rician")
+# Exact shadowing takes the square root of a real (K, K) matrix. The root is then kept for the trial's other
+# jobs, in a worker's process and in its parent.
 _SHADOWING_BYTES_A_PAIR = 68
+_ROOT_BYTES_A_PAIR = 16
+# The copies of a batch of devices' correlations that finding their statistics takes.
+_BATCH_COPIES = 5
 # The most coherence blocks that are held together for group pilots, or for a digital link's rates.
 _HELD_BLOCKS = 16
 # The slots for which the antennas' signals are formed at a time.
@@ -57,22 +62,35 @@ def radio_bytes(scenario: Scenario, channel: Channel, recording: Recording | Non
         scenario: The trial. Its channels are not drawn, and its users' code need not be loaded.
         channel: The channel's settings.
         recording: The channel file's contents, which give L and N, if the model is a file.
+
+    Raises:
+        InputError: If exact shadowing does not fit into the memory, and a field would do in its place.
     """
     if not scenario.scheme.has_radio:
         return 0.0
     devices = sum(scenario.sizes)
     sites, antennas = _sites_and_antennas(scenario, recording)
     entries = (
-        _statistics_copies(scenario, channel) * devices * sites * antennas**2
+        _statistics_entries(scenario, channel, (devices, sites, antennas, antennas))
         + _channel_entries(scenario, channel, sites * antennas)
         + _design_entries(scenario, sites, antennas)
         + _signal_entries(scenario, sites * antennas)
     )
     in_a_round = _COMPLEX_BYTES * entries + _DEVICE_BYTES * devices
-    # The shadowing's matrices are gone before the first round.
-    shadowing = _SHADOWING_BYTES_A_PAIR * devices**2 if channel.model in _SHADOWED_MODELS else 0
+    pairs = devices**2 if draws_exact_shadowing(channel.model, scenario.network) else 0
+    shadowing = _SHADOWING_BYTES_A_PAIR * pairs
+    if shadowing > in_a_round and scenario.network.has_room_for_field:
+        _require_memory_for_shadowing(shadowing, devices)
     stored = 0 if recording is None else 3 * recording.values.nbytes
-    return float(stored + max(shadowing, in_a_round))
+    return float(stored + max(shadowing, in_a_round + _ROOT_BYTES_A_PAIR * pairs))
+
+
+def _require_memory_for_shadowing(needed: float, devices: int) -> None:
+    if limit := memory_limit_below(needed + IDLE_PROCESS_BYTES):
+        raise InputError(
+            f"network.propagation.shadowing_method: the exact shadowing of {devices:,} devices needs about "
+            f"{needed / 1e9:,.1f} GB of memory, and {limit}. Set it to field, or lower the groups' devices."
+        )
 
 
 def uplink_bytes(scenario: Scenario, lengths: Sequence[int]) -> float:
@@ -110,6 +128,39 @@ def _sites_and_antennas(scenario: Scenario, recording: Recording | None) -> tupl
     return sites, antennas
 
 
+def _has_crowded_pilots(scenario: Scenario) -> bool:
+    """Tell whether all devices send together on crowded pilots, and are computed in single precision."""
+    scheme = scenario.scheme
+    devices = sum(scenario.sizes)
+    built_in = [kind(scenario.radio) for kind in IMPAIRMENTS]
+    is_plain = not scenario.radio.impairments and not any(each.is_on for each in built_in)
+    is_everyone = sum(scenario.participants) == devices and scheme.subgroups == 1 and not scenario.takes_turns
+    # A user's solver is not loaded here, and never designs at once.
+    is_direct = not scheme.access and not scheme.has_own_design and designs_at_once(scheme, [])
+    is_estimated = scheme.csi != "perfect" and scenario.radio.transmission == "fast"
+    return (
+        is_plain
+        and is_everyone
+        and is_direct
+        and is_estimated
+        and are_pilots_crowded(devices, scenario.pilot_length)
+    )
+
+
+def _statistics_entries(scenario: Scenario, channel: Channel, shape: tuple[int, int, int, int]) -> float:
+    """Return the entries of the correlations, which have this `shape`, and of all that follows from them."""
+    if not _has_crowded_pilots(scenario):
+        return _statistics_copies(scenario, channel) * math.prod(shape)
+    # R and C are kept in double precision. The root and the estimator, in single precision, count half.
+    copies = 3.0
+    if channel.model not in ("rayleigh", "iid") or channel.round_correlation:  # other models keep more
+        copies += 2
+    if scenario.radio.block_symbols is not None:  # a last block that is drawn alone has a root of its own
+        copies += 0.5
+    batch = min(shape[0], device_batches(shape)[0].stop)
+    return (copies * shape[0] + _BATCH_COPIES * batch) * math.prod(shape[1:])
+
+
 def _statistics_copies(scenario: Scenario, channel: Channel) -> float:
     """Return the copies of the (K, L, N, N) correlations, with those of the estimator and its errors."""
     scheme = scenario.scheme
@@ -129,7 +180,7 @@ def _channel_entries(scenario: Scenario, channel: Channel, all_antennas: int) ->
     devices = sum(scenario.participants if draws_scheduled_alone else scenario.sizes)
     in_a_block = devices * all_antennas
     if scenario.radio.block_symbols is None:
-        return 5 * in_a_block
+        return (3 if _has_crowded_pilots(scenario) else 5) * in_a_block
     holds_many = scenario.pilot_radio.pilots == "group" or scenario.scheme.access
     copies = 3 * _HELD_BLOCKS if holds_many else 5
     return max(copies * in_a_block, 5 * ENTRIES_PER_DRAW)

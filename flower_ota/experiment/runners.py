@@ -65,7 +65,9 @@ def _begin(sources: Sources, scratch: Path, has_devices: bool, root: ShadowingRo
     _worker = Worker(workspace, fleet_for, scratch)
 
 
-def _advance(job: Job, state: JobState, seconds: float, shares_root: bool) -> tuple[Segment, ShadowingRoot | None]:
+def _advance(
+    job: Job, state: JobState, seconds: float, shares_root: bool
+) -> tuple[Segment, ShadowingRoot | None]:
     """Return a job's next segment, and with `shares_root` the shadowing's root if it was computed in it."""
     assert _worker is not None
     known = _shadowing.root and _shadowing.root.settings
@@ -82,7 +84,9 @@ class _WorkerProcess:
     job leaves a new root there, for the next job of the trial.
     """
 
-    def __init__(self, job: Job, workspace: Workspace, fleet_for: FleetFor | None, shadowing: ShadowingCache) -> None:
+    def __init__(
+        self, job: Job, workspace: Workspace, fleet_for: FleetFor | None, shadowing: ShadowingCache
+    ) -> None:
         self._job, self._is_shared = job, not workspace.references(job)
         self._shadowing = shadowing
         self.process = JobProcess(workspace.sources.libraries)

@@ -6,10 +6,14 @@ import numpy as np
 import pytest
 
 from flower_ota import AirComp, Radio, preset
+from flower_ota.channel import arrays
 from flower_ota.channel.design import blocks, mmse
 from flower_ota.channel.design.choose import design
+from flower_ota.channel.models.rayleigh import rayleigh
+from flower_ota.channel.models.rician import rician
 from flower_ota.channel.scheme import Scheme
-from tests.channel.links import air_for, white
+from flower_ota.channel.sound import estimation, pilots
+from tests.channel.links import air_for, send, white
 from tests.channel.problems import gaussian, random_problem
 from tests.properties.mixes import draw_mix, play
 
@@ -88,3 +92,44 @@ def test_rotation_is_undone_and_ends_the_loud_blocks(length):
         peaks.append(measures["peak_block_power_db"])
     loudest = np.mean((vector[:199] - vector.mean()) ** 2) / vector.var()
     assert peaks[0] == pytest.approx(10 * np.log10(loudest), abs=1e-3) and 0 < peaks[1] < 2
+
+
+@pytest.mark.parametrize(
+    ("keys", "radio", "model"),
+    [
+        ({}, {}, rayleigh),
+        ({}, {}, rician),
+        ({"real_part": True}, {"pilots_per_group": 7}, rayleigh),
+        ({"receiver": "cellular"}, {}, rayleigh),
+        ({"sharing": "turns"}, {}, rayleigh),
+        ({"scheduler": "random", "participants": 300}, {}, rayleigh),
+        ({}, {"speed_kmh": 30, "jammer_dbm": 0}, rayleigh),
+        ({}, {"block_symbols": 22}, rayleigh),
+        ({}, {"transmission": "per-antenna"}, rayleigh),
+        ({"pilots": "shared"}, {}, rayleigh),
+    ],
+)
+def test_a_crowds_shortcuts_give_the_sums_of_the_plain_computation(keys, radio, model, monkeypatch):
+    sizes = (430, 310)
+
+    def reception():
+        air = air_for(preset("level3-crowd", **keys), sizes, 60, model, **radio)
+        return send(air, 1, sizes, 60)[0]
+
+    monkeypatch.setattr(arrays, "_BATCH_ENTRIES", 1)
+    ours = reception()
+    for module in (arrays, estimation, blocks, mmse):
+        monkeypatch.setattr(module, "CROWD", 1000)
+    plain = reception()
+    np.testing.assert_allclose(ours.sums, plain.sums, atol=1e-4 * np.std(plain.sums))
+    np.testing.assert_allclose(ours.predicted_mse, plain.predicted_mse, rtol=1e-4)
+
+
+def test_greedy_pilots_follow_their_definition():
+    rng = np.random.default_rng(0)
+    gain = rng.random((90, 5)) * (rng.random((90, 1)) < 0.7)
+    expected = np.zeros(0, int)
+    for site in gain.argmax(axis=1):
+        contamination = np.bincount(expected, gain[: len(expected), site], 40)
+        expected = np.append(expected, np.lexsort((np.bincount(expected, minlength=40), contamination))[0])
+    assert pilots.greedy((30, 40, 20), 1, gain).tolist() == expected.tolist()

@@ -8,8 +8,9 @@ from flower_ota.channel.checks import InputError
 from flower_ota.channel.models.fading import Scene
 from flower_ota.channel.models.geometry import grid_positions, wrapped_distances, wrapped_offsets
 from flower_ota.channel.models.network import Network, draw_drop
-from flower_ota.channel.models.propagation import Propagation, draw_shadowing_db, local_scattering
+from flower_ota.channel.models.propagation import Propagation, local_scattering
 from flower_ota.channel.models.rayleigh import rayleigh
+from flower_ota.channel.models.shadowing import ShadowingCache, draw_shadowing
 from flower_ota.channel.randomness import Streams
 
 
@@ -44,8 +45,8 @@ def test_sites_stand_at_the_centres_of_a_grid():
 
 
 def test_shadowing_is_correlated_between_devices_and_not_between_sites():
-    separation = np.array([[0, 9, 18], [9, 0, 9], [18, 9, 0.0]])
-    draws = draw_shadowing_db(separation, 100_000, Propagation(), np.random.default_rng(0))
+    positions = np.array([[0, 0], [9, 0], [18, 0.0]])
+    draws = draw_shadowing(Network(), positions, 100_000, 4, np.random.default_rng(0), ShadowingCache())
     np.testing.assert_allclose(
         np.cov(draws), 16 * np.array([[1, 0.5, 0.25], [0.5, 1, 0.5], [0.25, 0.5, 1]]), atol=0.25
     )

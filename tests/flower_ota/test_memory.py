@@ -8,7 +8,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from flower_ota import load_config
+from flower_ota import InputError, load_config
 from flower_ota.config.jobs import plan_jobs
 from flower_ota.experiment.preflight import preflight
 from flower_ota.experiment.resources import IDLE_PROCESS_BYTES
@@ -17,12 +17,17 @@ from tests.channel.problems import gaussian
 from tests.helpers import ROOT, train
 
 
-def experiment(model, scheme, devices, aps=1, antennas=1, entries=20, radio=None, **keys):
+def experiment(model, scheme, devices, aps=1, antennas=1, entries=20, radio=None, shadowing="exact", **keys):
     return load_config(
         {
             "rounds": 2,
             "channel": model if isinstance(model, dict) else {"model": model},
-            "network": {"aps": aps, "ap_antennas": antennas, "bs_antennas": antennas},
+            "network": {
+                "aps": aps,
+                "ap_antennas": antennas,
+                "bs_antennas": antennas,
+                "propagation": {"shadowing_method": shadowing},
+            },
             "radio": radio or {},
             "schemes": [{"name": scheme, **keys}],
             "groups": {"a": {"task": "gaussian", "devices": devices, "entries": entries}},
@@ -56,6 +61,10 @@ def _imports_are_done():
     ("model", "scheme", "devices", "keys"),
     [
         ("iid", "level3-crowd", 1000, {}),
+        ("iid", "level3-crowd", 2000, {"aps": 16, "antennas": 4}),
+        ("rayleigh", "level3-crowd", 2000, {"aps": 16, "antennas": 4, "shadowing": "field"}),
+        ("rician", "level3-crowd", 2000, {"aps": 16, "antennas": 4, "shadowing": "field"}),
+        ("iid", "level3-no-tco", 1000, {"aps": 16, "antennas": 4}),
         ("rayleigh", "level3-no-tco", 500, {}),
         ("rician", "level1", 500, {}),
         ("rayleigh", "level3", 20, {"aps": 16, "antennas": 16, "max_iterations": 2}),
@@ -88,6 +97,12 @@ def test_a_channel_file_gives_the_estimate_its_sizes(tmp_path):
 def test_a_crowd_needs_a_matrix_of_all_pairs_only_for_shadowing():
     assert estimate(experiment("iid", "level3-crowd", 30_000)) < 0.2e9
     assert estimate(experiment("rayleigh", "level3-crowd", 2000)) > 0.2e9
+    assert estimate(experiment("rayleigh", "level3-crowd", 30_000, shadowing="field")) < 0.2e9
+
+
+def test_exact_shadowing_that_does_not_fit_is_refused_with_the_remedy():
+    with pytest.raises(InputError, match=r"shadowing_method: .* 100,000 devices .* Set it to field"):
+        estimate(experiment("rayleigh", "level3-crowd", 100_000))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
