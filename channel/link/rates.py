@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg.blas import zherk, ztrmm
+from scipy.linalg.lapack import zpotrf, ztrtri
 
 from flower_ota.channel.arrays import AnyArray, BoolArray, FloatArray, adjoint
 from flower_ota.channel.design.problem import DesignProblem
@@ -12,6 +14,10 @@ from flower_ota.channel.design.problem import DesignProblem
 NO_LINK = 1e-12
 # A device with fewer bits left has finished, since such a remainder comes only from rounding.
 _NEGLIGIBLE_BITS = 1e-6
+# With more senders than this, their rates come from triangular factors, which is several times as fast.
+_FEW_SENDERS = 32
+# The antennas' system gives a symbol's MSE as a difference from 1, and so is too coarse for one below this.
+_SMALLEST_ANTENNA_SYSTEM_MSE = 1e-5
 
 # `rates(block, sending, sent_pilots)` returns the rates in a coherence block in bits per symbol, (K,). The
 # two masks, (K,), mark the devices that are sending data, and those that sent a pilot in that block.
@@ -21,7 +27,36 @@ Rates = Callable[[int, BoolArray, BoolArray], FloatArray]
 def _symbol_mse(whitened: AnyArray) -> FloatArray:
     """Return the diagonal of (I + XᴴX)⁻¹, (senders,), from the whitened channels X, (sites, N, senders)."""
     x = whitened.reshape(-1, whitened.shape[2])
-    return np.linalg.inv(np.eye(x.shape[1]) + adjoint(x) @ x).diagonal().real
+    antennas, senders = x.shape
+    if senders > _FEW_SENDERS:
+        # BLAS reads Xᵀ without a copy. That conjugates each system, and leaves its real diagonal as it is.
+        rows = x.T
+        # The antennas' system takes one more product, so it is the cheaper one only for clearly more senders.
+        if senders > 1.25 * antennas and (inverse := _inverse_factor(zherk(1.0, rows, trans=2))) is not None:
+            # By Woodbury's identity, the MSE is 1 − x_kᴴ(I + XXᴴ)⁻¹x_k.
+            mse = 1 - _row_powers(ztrmm(1.0, inverse, rows, side=1))
+            if mse.min() > _SMALLEST_ANTENNA_SYSTEM_MSE:
+                return mse
+        if (inverse := _inverse_factor(zherk(1.0, rows))) is not None:
+            return _row_powers(inverse)
+    return np.linalg.inv(np.eye(senders) + adjoint(x) @ x).diagonal().real
+
+
+def _inverse_factor(gram: AnyArray) -> AnyArray | None:
+    """Return the triangular T with TTᴴ = (I + M)⁻¹, or None if rounding has made I + M indefinite.
+
+    `gram` is the upper triangle of M, and is overwritten.
+    """
+    gram[np.diag_indices(len(gram))] += 1
+    factor, failed = zpotrf(gram, clean=0, overwrite_a=1)
+    return None if failed else np.asarray(ztrtri(factor, overwrite_c=1)[0])
+
+
+def _row_powers(matrix: AnyArray) -> FloatArray:
+    """Return the squared norm of each row of a complex matrix that is stored column by column."""
+    parts = matrix.T.view(float)
+    squares = np.einsum("ck,ck->k", parts, parts)
+    return np.asarray(squares[::2] + squares[1::2])
 
 
 def mmse_rates(problem: DesignProblem, sending: BoolArray, serves: BoolArray) -> FloatArray:
@@ -42,11 +77,10 @@ def mmse_rates(problem: DesignProblem, sending: BoolArray, serves: BoolArray) ->
 
     # A is block diagonal, so each site whitens its own antennas.
     noise = problem.noise_power * np.eye(problem.h_hat.shape[2])
-    disturbance = np.tensordot(power, problem.error_cov[sending], axes=1) + noise
-    if problem.errors.interference is not None:
-        disturbance += problem.errors.interference
-    arriving = problem.h_hat[sending].transpose(1, 2, 0) * np.sqrt(power)
-    whitened = np.linalg.solve(np.linalg.cholesky(disturbance), arriving)
+    factors = np.linalg.cholesky(problem.errors.weighted_sum(problem.max_power * sending) + noise)
+    arriving = np.multiply(problem.h_hat[sending].transpose(1, 2, 0), np.sqrt(power), order="C")
+    is_many = len(power) > _FEW_SENDERS
+    whitened = np.linalg.inv(factors) @ arriving if is_many else np.linalg.solve(factors, arriving)
 
     # A device is decoded from the sites that serve its group, where all other senders interfere.
     if serves.all():
