@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from flower_ota.channel.arrays import IntArray, ceil_divide
+from flower_ota.channel.arrays import IntArray
 from flower_ota.config.schema import Group
 from flower_ota.tasks.partition import batches
 from flower_ota.tasks.task import GroupPlace
@@ -24,7 +24,7 @@ _MANY_ALIKE = 8
 def devices_in_cache(entries: IntArray | int) -> IntArray:
     """Return how many devices, with so many entries each, can be worked on inside the processor's cache."""
     fitting = np.maximum(1, _CACHED_ENTRIES // np.asarray(entries))
-    in_whole_lanes = ceil_divide(fitting, _LANES) * _LANES
+    in_whole_lanes = np.ceil(fitting / _LANES).astype(int) * _LANES
     return np.asarray(np.where(fitting < _LANES, fitting, in_whole_lanes))
 
 
