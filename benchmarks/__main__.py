@@ -8,7 +8,19 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import apps, blocks, crowd, flower, memory, rounds, solvers, tasks
+from benchmarks import (
+    apps,
+    batches,
+    blocks,
+    crowd,
+    digital,
+    flower,
+    memory,
+    monte_carlo,
+    rounds,
+    solvers,
+    tasks,
+)
 from benchmarks.setting import write_images
 from flower_ota.machine import usable_cores
 
@@ -22,6 +34,11 @@ BENCHMARKS = {
     "crowd": crowd.crowd,
     "crowd-pfl": tasks.crowd,
     "crowd-memory": memory.crowd,
+    "batches": batches.built_in,
+    "batch-devices": batches.own_tasks,
+    "ten-times": memory.ten_times_the_devices,
+    "digital": digital.digital,
+    "monte-carlo": monte_carlo.monte_carlo,
     "growth": rounds.growth,
     "memory": memory.peaks,
     "help": memory.help_imports,

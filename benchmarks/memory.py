@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,9 +15,10 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 from benchmarks.crowd import CROWD
-from benchmarks.rounds import local_round
-from benchmarks.setting import LENGTH, Row, duration, median_seconds
+from benchmarks.rounds import local_round, rounds_of
+from benchmarks.setting import LENGTH, Row, at_most, duration, median_seconds
 from flower_ota import load_config, run_experiment
+from flower_ota.config.jobs import plan_jobs
 
 if TYPE_CHECKING:
     from flower_ota import Task
@@ -64,6 +66,29 @@ def _crowd() -> tuple[float, float]:
     return _peak_bytes() - idle, 3000 * 4 * LENGTH
 
 
+def _set_up_and_rounds(devices: int) -> tuple[float, float]:
+    """Return the peak above idle, and the seconds for the set-up and ten rounds, of three equal groups."""
+    idle = psutil.Process().memory_info().rss
+    words = [
+        "schemes=level3-crowd",
+        "scheme_overrides.keep=1/200",
+        "network.propagation.shadowing_method=field",
+    ]
+    began = time.perf_counter()
+    with threadpool_limits(1):
+        next_round = local_round(CROWD, f"group_overrides.devices={devices // 3}", *words)
+        for _ in range(10):
+            next_round()
+    return _peak_bytes() - idle, time.perf_counter() - began
+
+
+def _sixty_thousand() -> tuple[float, float]:
+    with threadpool_limits(1):
+        next_round = rounds_of(plan_jobs(load_config("studies/sixty-thousand"))[0])
+        seconds = median_seconds(next_round, repeats=5)[0]
+    return _peak_bytes(), seconds
+
+
 def _apart(function: Callable[[], tuple[float, float]]) -> tuple[float, float]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function).result()
@@ -84,6 +109,18 @@ def crowd() -> Iterator[Row]:
     yield Row(
         what, f"{peak / 1e9:.2f} GB", f"{uploads / 1e9:.2f} GB", f"{ratio:.2f}×", "at most 2×", ratio <= 2
     )
+
+
+def ten_times_the_devices() -> Iterator[Row]:
+    few_bytes, few_seconds = _apart(partial(_set_up_and_rounds, 3000))
+    many_bytes, many_seconds = _apart(partial(_set_up_and_rounds, 30_000))
+    yield at_most("The set-up and ten rounds of 30,000 devices, against 3,000", many_seconds, few_seconds, 12)
+    ratio = many_bytes / few_bytes
+    sizes = f"{many_bytes / 1e9:.2f} GB", f"{few_bytes / 1e9:.2f} GB"
+    yield Row("Their peak memory above idle", *sizes, f"{ratio:.2f}×", "at most 12×", ratio <= 12)
+    peak, seconds = _apart(_sixty_thousand)
+    result = f"{duration(seconds)} a round"
+    yield Row("Two groups of 30,000 devices", f"{peak / 1e9:.2f} GB", "", result, "under 8 GB", peak < 8e9)
 
 
 def help_imports() -> Iterator[Row]:

@@ -52,6 +52,12 @@ def speed_up(what: str, ours: float, baseline: float, target: float | None) -> R
     return Row(what, duration(ours), duration(baseline), f"{ratio:.3g}× faster", wanted, met)
 
 
+def at_most(what: str, ours: float, baseline: float, most: float) -> Row:
+    ratio = ours / baseline
+    result = f"{ratio:.2f}× its time"
+    return Row(what, duration(ours), duration(baseline), result, f"at most {most:g}×", ratio <= most)
+
+
 def median_seconds(*functions: Callable[[], object], repeats: int) -> list[float]:
     """Time the functions in turns, so that a slow spell of the machine hits them alike."""
     times: list[list[float]] = [[] for _ in functions]

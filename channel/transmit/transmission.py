@@ -15,14 +15,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.blas import sger
 
-from flower_ota.channel.arrays import AnyArray, FloatArray, Vector, adjoint, psd_root
+from flower_ota.channel.arrays import CROWD, AnyArray, FloatArray, Vector, adjoint, psd_root
 from flower_ota.channel.receive.quantiser import Quantiser
 from flower_ota.channel.receive.receivers import RECEIVERS, Receiver
 
 # About this many numbers stay in the processor's cache.
 _CACHED_ENTRIES = 1 << 17
-# Up to this many senders are added one after another. For more, one matrix product is faster.
-_FEW_SENDERS = 400
 
 
 @dataclass(frozen=True)
@@ -86,7 +84,9 @@ def transmit_fast(tx: Transmission, rng: np.random.Generator) -> AnyArray:
     combiners = v.reshape(*v.shape[:2], -1)  # The antennas of all sites are stacked: (B, G, LN).
     channels = tx.h.reshape(*tx.b.shape, -1)
 
-    gains = combiners.conj() @ channels.swapaxes(1, 2) * tx.b[:, None]  # vᴴh·b, (B, G, K)
+    # A crowd's channels are in single precision, and would otherwise be copied into double precision.
+    listening = combiners.astype(channels.dtype) if channels.shape[1] > CROWD else combiners
+    gains = listening.conj() @ channels.swapaxes(1, 2) * tx.b[:, None]  # vᴴh·b, (B, G, K)
     # The real part of the combined noise has half of its power, (B, G, G).
     noise_covariance = tx.noise_power / 2 * (combiners @ adjoint(combiners)).real.astype(float)
 
@@ -135,7 +135,7 @@ def superpose(gains: FloatArray, symbols: Sequence[Vector]) -> Vector:
     for rows in symbols:
         gains_of_rows = gains[:, first : first + len(rows)].astype(np.float32, order="F")
         first += len(rows)
-        if gains.shape[1] > _FEW_SENDERS:
+        if gains.shape[1] > CROWD:  # Matrix products are then faster than adding sender after sender.
             for group_total, group_gains in zip(total, gains_of_rows, strict=True):
                 group_total += np.ascontiguousarray(group_gains) @ rows
             continue

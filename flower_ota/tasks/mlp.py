@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flower_ota.channel.arrays import FloatArray, IntArray, Vector
+from flower_ota.channel.arrays import CROWD, FloatArray, IntArray, Vector
 from flower_ota.strategies.layout import Arrays, Layout
 from flower_ota.tasks.batching import devices_in_cache, equal_batches, rows_of_steps
 from flower_ota.tasks.builtin import layer_sizes, load_samples, load_test_set
@@ -20,8 +20,6 @@ from flower_ota.tasks.task import GroupPlace
 
 # A matrix product computes an entry about this many times as fast as picking the entry out does.
 _PRODUCT_SPEED_UP = 40
-# Up to this many devices in a group, every engine gives the same bits, however it divides them into batches.
-_FEW_DEVICES = 400
 
 
 class Step(NamedTuple):
@@ -168,7 +166,8 @@ class MlpLearner:
     def batches(self, devices: IntArray, entries: int | None = None) -> list[IntArray]:
         """Return batches whose data and updates, of so many `entries` or whole, stay in the cache."""
         sizes = self._sizes[devices]
-        entries_of_each = sizes * layer_sizes(self._task)[0] + (entries or self.layout.length)
+        # The samples are read only twice, so they may lie in a larger and slower cache than the updates.
+        entries_of_each = sizes * layer_sizes(self._task)[0] // 8 + (entries or self.layout.length)
         return equal_batches(devices, sizes, self._group.batch_devices or devices_in_cache(entries_of_each))
 
     def train(self, devices: IntArray, arrays: Arrays, server_round: int) -> tuple[Arrays, FloatArray]:
@@ -221,7 +220,8 @@ class MlpLearner:
     def _steps(self, devices: IntArray, server_round: int) -> Iterator[Step]:
         """Yield each local step. Each device draws its own minibatches."""
         inputs, labels = self.local_data(devices)
-        whole = Step(inputs, labels, self._group.rate_in(server_round), self._group.devices > _FEW_DEVICES)
+        # Below a crowd, every engine gives the same bits, however it divides the devices into batches.
+        whole = Step(inputs, labels, self._group.rate_in(server_round), self._group.devices > CROWD)
         in_batch = np.arange(len(devices))[:, None]
         for rows in rows_of_steps(self._place, devices, labels.shape[1], server_round):
             if rows is None:
