@@ -2,7 +2,7 @@
 
 import enum
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -83,7 +83,7 @@ class Ledger:
         )
 
     @classmethod
-    def total(cls, ledgers: Sequence["Ledger"]) -> "Ledger":
+    def total(cls, ledgers: Iterable["Ledger"]) -> "Ledger":
         """Return the ledger of several exchanges that follow each other."""
         return functools.reduce(cls.followed_by, ledgers)
 

@@ -29,9 +29,9 @@ _SAMPLED_BLOCKS = 16
 def digital_link(exchange: Exchange, sounding: Sounding, memory: JobMemory) -> Reception:
     """Let the scheduled devices send their quantised symbols as bits, and return each group's Σγν·s."""
     rates = _Rates(exchange, sounding, memory)
-    ledger = Ledger.total(
-        [_send_bits(served, exchange, sounding, rates) for served in _sets(exchange, sounding)]
-    )
+    # Under TDMA there are as many sets as devices, so their ledgers are added up as they are made.
+    sets = _sets(exchange, sounding)
+    ledger = Ledger.total(_send_bits(served, exchange, sounding, rates) for served in sets)
     sums = Reception.silence(exchange).sums
     predicted_mse = np.zeros(len(sums))
     for group in sounding.groups:
