@@ -1,5 +1,7 @@
 """Training several devices of a `Task` in one call, through `torch.func`. This is `batch_devices`."""
 
+import math
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -89,14 +91,19 @@ class BatchedTorchLearner(TorchLearner):
                 raise _refusal("the model or the loss draws random numbers, as dropout does")
             in_a_batch = self._batched_steps(self.initial, steps, 2, rate)
 
-        whole_update = np.linalg.norm(self.layout.flatten(in_the_loop) - self.layout.flatten(self.initial))
-        for name, expected in in_the_loop.items():
-            difference = np.linalg.norm(in_a_batch[name][1].astype(float) - expected)
-            update = np.linalg.norm(expected.astype(float) - self.initial[name])
-            scale = whole_update if name in self._trainable else update
-            if difference > _TOLERANCE * scale + _ROUNDING * np.linalg.norm(expected):
-                raise _refusal(f"in a trial, a batch gave other values of '{name}' than the loop")
+        second_device = {name: array[1] for name, array in in_a_batch.items()}
+        for names in (self._trainable, self._buffers):
+            self._require_alike(names, second_device, in_the_loop)
         return data_bytes
+
+    def _require_alike(self, names: list[str], in_a_batch: Arrays, in_the_loop: Arrays) -> None:
+        """Compare some arrays against their whole change, since a single one may change by rounding alone."""
+        expected = {name: in_the_loop[name].astype(float) for name in names}
+        change = math.hypot(*(np.linalg.norm(expected[name] - self.initial[name]) for name in names))
+        for name in names:
+            allowed = _TOLERANCE * change + _ROUNDING * np.linalg.norm(expected[name])
+            if np.linalg.norm(in_a_batch[name] - expected[name]) > allowed:
+                raise _refusal(f"in a trial, a batch gave other values of '{name}' than the loop")
 
     def _stacked_steps(self, devices: IntArray, server_round: int) -> Iterator[tuple[IntArray, list[Batch]]]:
         """Yield the rows of devices whose samples have equal shapes, and those samples for each step."""
@@ -164,11 +171,14 @@ def would_gain(learner: Learner) -> bool:
     data = learner.data
     if not gains_from_batches(data.place.group, data.sizes):
         return False
-    try:
-        BatchedTorchLearner(data, learner.modules, USUAL_BATCH).check_training()
-    except InputError:
-        return False
-    return True
+    # PyTorch warns of a "performance drop" for layers, such as an LSTM, over which vmap itself has to loop.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            BatchedTorchLearner(data, learner.modules, USUAL_BATCH).check_training()
+        except InputError:
+            return False
+    return not any("performance drop" in str(each.message) for each in caught)
 
 
 def _unshared(gradients: Tensors) -> Tensors:

@@ -73,6 +73,14 @@ class TwoInputs(nn.Bilinear):
         return self.bias + torch.einsum("ni,oij,nj->no", left, self.weight, right)
 
 
+class Recurrent(nn.LSTM):
+    def __init__(self):
+        super().__init__(6, 6)
+
+    def forward(self, x):
+        return super().forward(x[None])[0][0]
+
+
 class Augmented(Dataset):
     def __len__(self):
         return len(X)
@@ -92,6 +100,9 @@ TASKS = {
     "divided": Task(layers(), [TensorDataset(X[k::7], Y[k::7]) for k in range(7)], PAIRS),
     "augmented": Task(layers(), Augmented(), PAIRS),
     "batch norm": Task(layers(lambda: nn.BatchNorm1d(6)), PAIRS, PAIRS),
+    "mean of zero": Task(
+        layers(lambda: nn.BatchNorm1d(6), lambda: nn.BatchNorm1d(6, affine=False)), PAIRS, PAIRS
+    ),
     "double": Task(lambda: layers()().double(), TensorDataset(X.double(), Y), PAIRS),
     "tied": Task(odd(tied_frozen_and_added), PAIRS, PAIRS),
     "regression": Task(layers(), TensorDataset(X, X[:, :2]), PAIRS, nn.MSELoss()),
@@ -178,7 +189,7 @@ def test_what_a_batch_would_get_wrong_is_refused_by_name(task, keys, cause):
 
 @pytest.mark.parametrize(
     ("middle", "devices", "samples", "gains"),
-    [([], 120, 5, True), ([], 10, 5, False), ([nn.Dropout], 120, 5, False)],
+    [([], 120, 5, True), ([], 10, 5, False), ([nn.Dropout], 120, 5, False), ([Recurrent], 120, 5, False)],
 )
 def test_batches_are_advised_only_where_they_work_and_pay(middle, devices, samples, gains):
     data = data_of(Task(layers(*middle), PAIRS, PAIRS), devices=devices, samples_per_device=samples)
