@@ -8,6 +8,7 @@ from pathlib import Path
 
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.models.recorded import snr_range
+from flower_ota.channel.models.settings import MODELS
 from flower_ota.channel.scheme import UNUSED_OPTION
 from flower_ota.config.effects import Effects
 from flower_ota.config.jobs import Job
@@ -15,6 +16,7 @@ from flower_ota.config.sweep import check_sweep_names
 from flower_ota.experiment.dry_run import Findings, dry_run
 from flower_ota.experiment.job_process import JobProcess, imported_libraries
 from flower_ota.experiment.kept_warnings import kept_warnings
+from flower_ota.experiment.radio_checks import shadowing_advice
 from flower_ota.experiment.radio_trial import within_scheme
 from flower_ota.experiment.resources import RADIO_SIZES, radio_bytes, require_memory
 from flower_ota.experiment.stored_jobs import check_code
@@ -77,6 +79,9 @@ def preflight(jobs: Sequence[Job], workspace: Workspace, training: bool = True) 
     checked, unused = Checked(channels=list(dict.fromkeys(understood.values()))), []
     for line in checked.channels:  # before the tries, whose errors it may explain
         logger.info("%s", line)
+    advice = _advice_before_the_tries(first_trial)
+    for note in advice:
+        logger.warning("%s", note)
     found: dict[tuple[str, str], Findings] = {}
     for job in first_trial:
         keys = _what_to_try(job)
@@ -97,10 +102,19 @@ def preflight(jobs: Sequence[Job], workspace: Workspace, training: bool = True) 
         )
         logger.info("%s", checked.channels[-1])
     checked.plans = list(dict.fromkeys(plan for each in found.values() for plan in each.plans))
-    notes = [note for each in found.values() for note in each.notes]
+    notes = [note for each in found.values() for note in each.notes if note not in advice]
     for note in dict.fromkeys([*notes, *_check_options(unused)]):
         logger.warning("%s", note)
     return checked
+
+
+def _advice_before_the_tries(jobs: Sequence[Job]) -> list[str]:
+    """Return the advice on slow shadowing, which would come too late once a try has drawn it."""
+    advice = []
+    for job in jobs:
+        if job.scheme.has_radio and job.channel.model in MODELS:
+            advice += shadowing_advice(job.scenario, MODELS[str(job.channel.model)])
+    return list(dict.fromkeys(advice))
 
 
 def _what_to_try(job: Job) -> dict[str, str]:

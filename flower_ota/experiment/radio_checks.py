@@ -24,10 +24,10 @@ def channel_warnings(scenario: Scenario, model: ChannelModel) -> list[str]:
         warnings = [*model.doubts, *remarks(model.gain, scenario.radio)]
     else:
         warnings = list(remarks(scenario.fading.overview["gain"], scenario.radio))
-    return [*warnings, *snr_warnings(scenario), *_shadowing_advice(scenario, model)]
+    return [*warnings, *snr_warnings(scenario), *shadowing_advice(scenario, model)]
 
 
-def _shadowing_advice(scenario: Scenario, model: ChannelModel) -> list[str]:
+def shadowing_advice(scenario: Scenario, model: ChannelModel) -> list[str]:
     """Recommend `field` for thousands of devices. The text has no numbers, so that a sweep says it once."""
     network = scenario.network
     is_slow = sum(scenario.sizes) >= _MANY_SHADOWED_DEVICES and network.has_room_for_field

@@ -32,11 +32,11 @@ def experiment(*overrides, devices=6, **keys):
 def test_a_trial_takes_one_root_for_its_check_its_schemes_and_its_sweep(tmp_path, monkeypatch, caplog):
     roots = []
     psd_root = shadowing.psd_root
-    monkeypatch.setattr(shadowing, "psd_root", lambda matrix: roots.append(matrix) or psd_root(matrix))
+    monkeypatch.setattr(shadowing, "psd_root", lambda matrix: roots.append(caplog.text) or psd_root(matrix))
     monkeypatch.setattr(radio_checks, "_MANY_SHADOWED_DEVICES", 6)
     run_experiment(experiment(trials=2, sweep={"network.aps": [4, 9]}), tmp_path, workers=1)
     assert len(roots) == 2
-    assert caplog.text.count("Set it to field") == 1
+    assert roots[0].count("Set it to field") == caplog.text.count("Set it to field") == 1
 
 
 def test_a_workers_process_starts_with_the_root_of_the_check():
