@@ -53,7 +53,7 @@ def built_in() -> Iterator[Row]:
     one_by_one = local_round(*words, "scheme_overrides.keep=1/200", "group_overrides.batch_devices=1")
 
     def loop_over_whole_updates() -> None:
-        with mock.patch.object(MlpLearner, "gains_from_only", return_value=False):
+        with mock.patch.object(MlpLearner, "is_faster_at", return_value=False):
             one_by_one()
 
     kept, loop, whole, script = median_seconds(

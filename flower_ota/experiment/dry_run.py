@@ -91,8 +91,12 @@ def _try_learners(setup: Setup, training: bool, findings: Findings) -> None:
 
 
 def _advice_on_batches(setup: Setup, index: int) -> str:
-    """Return a sentence if a user's task would train faster with `batch_devices`, and can be batched."""
+    """Return a sentence if `batch_devices` would make a user's task faster, or is set in vain."""
     group = setup.places[index].group
+    if setup.job.radio.downlink_snr_db is not None:
+        if group.batch_devices in (None, 1):
+            return ""
+        return "batch_devices has no effect with a noisy downlink, where the devices train one by one."
     if "task" not in group.own_code or group.batch_devices is not None:
         return ""
     from flower_ota.tasks.torch_batches import would_gain

@@ -190,7 +190,7 @@ class MlpLearner:
                 }
         return arrays, self._sizes[devices].astype(float)
 
-    def gains_from_only(self, entries: int) -> bool:
+    def is_faster_at(self, entries: int) -> bool:
         """Tell whether `update_at` can give so many entries of an update, and faster than `train` gives all.
 
         That depends on the group's settings alone, so every engine takes the same way.
@@ -220,7 +220,7 @@ class MlpLearner:
     def _steps(self, devices: IntArray, server_round: int) -> Iterator[Step]:
         """Yield each local step. Each device draws its own minibatches."""
         inputs, labels = self.local_data(devices)
-        # Below a crowd, every engine gives the same bits, however it divides the devices into batches.
+        # Up to CROWD devices, every engine gives the same bits, however it divides them into batches.
         whole = Step(inputs, labels, self._group.rate_in(server_round), self._group.devices > CROWD)
         in_batch = np.arange(len(devices))[:, None]
         for rows in rows_of_steps(self._place, devices, labels.shape[1], server_round):

@@ -110,7 +110,7 @@ def batch_of(task: Task, samples: list[Any]) -> Batch:
         plain = Tensor | np.ndarray | np.number | int | float | str
         odd = next((leaf for leaf in leaves(pairs) if not isinstance(leaf, plain)), leaves(pairs)[0])
         raise InputError(
-            f"task: its samples hold a {type(odd).__name__}. Round it into a tensor, in the data set's "
+            f"task: its samples hold a {type(odd).__name__}. Turn it into a tensor, in the data set's "
             "transform or in Task(collate=...)."
         ) from None
     except RuntimeError:

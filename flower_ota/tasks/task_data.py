@@ -47,14 +47,27 @@ def _are_equal(first: Batch, second: Batch) -> bool:
     )
 
 
+class _Kept:
+    """Samples that are kept for later rounds. If a model changes them in place, they must be read anew."""
+
+    def __init__(self, samples: Any) -> None:
+        self.samples = samples
+        tensors = leaves(samples) if isinstance(samples, Batch) else []
+        self._versions = [(each, each._version) for each in tensors if isinstance(each, Tensor)]
+
+    @property
+    def was_changed(self) -> bool:
+        return any(tensor._version != version for tensor, version in self._versions)
+
+
 class TaskData:
     """One trial's samples. Those that are not random are read once, whatever the number of schemes."""
 
     def __init__(self, task: Task, place: GroupPlace, hardware: str) -> None:
         self.task, self.place, self.hardware = task, place, hardware
         self.precision = torch.float32
-        self._local: dict[int, Batch | list[Any] | None] = {}
-        self._test: list[tuple[Batch, Generators]] = []
+        self._local: dict[int, _Kept] = {}
+        self._test: list[tuple[_Kept, Generators]] = []
 
     def placed(self, batch: Batch) -> Batch:
         """Return a batch on the hardware, with NumPy's float64 in the precision of the model."""
@@ -103,27 +116,25 @@ class TaskData:
         """Whether all devices draw on one TensorDataset, from which `stacked_batches` can read at once."""
         return type(self.task.train) is TensorDataset and self.task.collate is None
 
-    def stacked_batches(self, devices: IntArray, steps: Iterable[IntArray | None]) -> list[Batch]:
-        """Return the samples of n devices for each step, which takes some rows (n, rows) of them, or all."""
+    def stacked_batches(self, devices: IntArray, steps: Iterable[IntArray | None]) -> Iterator[Batch]:
+        """Yield the samples of n devices for each step, which takes some rows (n, rows) of them, or all."""
         shares = np.array([self.shares[device] for device in devices.tolist()])
         tensors = cast(TensorDataset, self.task.train).tensors
-
-        def gather(indices: IntArray) -> Batch:
+        for rows in steps:
+            indices = shares if rows is None else np.take_along_axis(shares, rows, axis=1)
             flat = torch.from_numpy(indices.ravel()).to(tensors[0].device)
-            rows = (each.index_select(0, flat).reshape(*indices.shape, *each.shape[1:]) for each in tensors)
-            return self.placed(Batch(*rows))
-
-        whole = functools.cache(lambda: gather(shares))
-        return [whole() if rows is None else gather(np.take_along_axis(shares, rows, 1)) for rows in steps]
+            picked = (each.index_select(0, flat).reshape(*indices.shape, *each.shape[1:]) for each in tensors)
+            yield self.placed(Batch(*picked))
 
     def may_be_random(self, device: int) -> bool:
         """Tell whether reading a device's samples may draw from the global generators."""
         return not isinstance(self._held(device), Batch)
 
     def _held(self, device: int) -> Batch | list[Any] | None:
-        if device not in self._local:
-            self._local[device] = self._unless_random(device)
-        return self._local[device]
+        if device not in self._local or self._local[device].was_changed:
+            self._local[device] = _Kept(self._unless_random(device))
+        held: Batch | list[Any] | None = self._local[device].samples
+        return held
 
     def _unless_random(self, device: int) -> Batch | list[Any] | None:
         """Return a share, stacked where that is possible; or None if reading them draws random numbers."""
@@ -163,8 +174,11 @@ class TaskData:
         data: Any = self.task.test
         room, drawn = _KEPT_TEST_BYTES, Generators()
         for number, run in enumerate(_runs(len(data))):
+            if number < len(self._test) and self._test[number][0].was_changed:
+                del self._test[number:]
             if number < len(self._test) and not beside:
-                batch, drawn = self._test[number]
+                kept, drawn = self._test[number]
+                batch = kept.samples
             else:
                 with seeded(np.random.default_rng(0)):
                     if number:
@@ -173,7 +187,7 @@ class TaskData:
                 batch = self.placed(batch)
             room -= size_in_bytes(batch)
             if room > 0 and number == len(self._test) and not beside:
-                self._test.append((batch, drawn))
+                self._test.append((_Kept(batch), drawn))
             yield batch
 
 

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
@@ -16,7 +16,7 @@ from flower_ota.channel.arrays import FloatArray, IntArray
 from flower_ota.channel.checks import InputError
 from flower_ota.strategies.layout import Arrays
 from flower_ota.tasks.batching import USUAL_BATCH, equal_batches, gains_from_batches, rows_of_steps
-from flower_ota.tasks.samples import Batch, leaves, stack
+from flower_ota.tasks.samples import Batch, each_leaf, leaves, size_in_bytes, stack
 from flower_ota.tasks.task import Learner
 from flower_ota.tasks.task_data import TaskData
 from flower_ota.tasks.torch_learner import TorchLearner
@@ -49,6 +49,8 @@ class BatchedTorchLearner(TorchLearner):
             raise _refusal("the task has an optimizer of its own, and only SGD with momentum can be batched")
         if not self._state.is_plain:
             raise _refusal("the model writes its state_dict in a way of its own")
+        if any(each._backward_hooks or each._post_accumulate_grad_hooks for each in self._trained):
+            raise _refusal("a parameter has a hook on its gradient, which torch.func would not call")
         if any(parameter.itemsize < 4 for parameter in self._trained):
             raise _refusal("the model trains in half precision, where a batch would round differently")
 
@@ -80,12 +82,13 @@ class BatchedTorchLearner(TorchLearner):
 
         rate = self._place.group.rate
         with self.modules, seeded(np.random.default_rng(0)):
-            first = self.data.batch(0, np.arange(min(self.data.sizes[0], _CHECKED_SAMPLES)))
+            rows = np.arange(min(self.data.sizes[0], _CHECKED_SAMPLES))
+            first = self.data.batch(0, rows)
             _require_tensors(first)
-            steps = [stack([first, first])] * 2
+            steps = [stack([first, first]) for _ in range(2)]
             before = Generators()
             self._state.load(self.initial)
-            self._steps([first, first], rate)
+            self._steps([each_leaf(torch.clone, first) for _ in range(2)], rate)
             in_the_loop = self._state.arrays()
             if before.have_moved():
                 raise _refusal("the model or the loss draws random numbers, as dropout does")
@@ -94,10 +97,22 @@ class BatchedTorchLearner(TorchLearner):
         second_device = {name: array[1] for name, array in in_a_batch.items()}
         for names in (self._trainable, self._buffers):
             self._require_alike(names, second_device, in_the_loop)
-        return data_bytes
+        return data_bytes + self._bytes_of_a_batch(size_in_bytes(first) // len(rows))
+
+    def _bytes_of_a_batch(self, bytes_of_a_sample: int) -> int:
+        """Return the memory for a batch's samples. Only a TensorDataset is read one step at a time."""
+        group = self._place.group
+        samples = int(self.data.sizes.max())
+        in_a_step = min(samples, group.batch_size or samples)
+        in_all_steps = group.local_epochs * samples if group.local_epochs else group.local_steps * in_a_step
+        held = in_a_step if self.data.is_one_tensor_set else in_a_step + in_all_steps
+        return min(self._size, group.devices) * held * bytes_of_a_sample
 
     def _require_alike(self, names: list[str], in_a_batch: Arrays, in_the_loop: Arrays) -> None:
-        """Compare some arrays against their whole change, since a single one may change by rounding alone."""
+        """Refuse if one of these arrays differs between the batch and the loop.
+
+        The yardstick is the change of all of them together, since one array's change may be mere rounding.
+        """
         expected = {name: in_the_loop[name].astype(float) for name in names}
         change = math.hypot(*(np.linalg.norm(expected[name] - self.initial[name]) for name in names))
         for name in names:
@@ -105,7 +120,9 @@ class BatchedTorchLearner(TorchLearner):
             if np.linalg.norm(in_a_batch[name] - expected[name]) > allowed:
                 raise _refusal(f"in a trial, a batch gave other values of '{name}' than the loop")
 
-    def _stacked_steps(self, devices: IntArray, server_round: int) -> Iterator[tuple[IntArray, list[Batch]]]:
+    def _stacked_steps(
+        self, devices: IntArray, server_round: int
+    ) -> Iterator[tuple[IntArray, Iterable[Batch]]]:
         """Yield the rows of devices whose samples have equal shapes, and those samples for each step."""
         data = self.data
         if data.is_one_tensor_set:
@@ -120,11 +137,12 @@ class BatchedTorchLearner(TorchLearner):
                 self._reseed(device, server_round)
             own = list(self._batches_of(device, server_round))
             _require_tensors(own)
-            alike[tuple(leaf.shape for leaf in leaves(own))][row] = own
+            form = repr(each_leaf(lambda leaf: leaf.shape, own))
+            alike[form][row] = own
         for members in alike.values():
-            yield np.array(list(members)), [stack(step) for step in zip(*members.values(), strict=True)]
+            yield np.array(list(members)), map(stack, zip(*members.values(), strict=True))
 
-    def _batched_steps(self, arrays: Arrays, steps: Sequence[Batch], devices: int, rate: float) -> Arrays:
+    def _batched_steps(self, arrays: Arrays, steps: Iterable[Batch], devices: int, rate: float) -> Arrays:
         """Take the steps of torch.optim.SGD on each device, and return the models, stacked as (n, ...)."""
         group = self._place.group
         self._start_training()
@@ -137,7 +155,7 @@ class BatchedTorchLearner(TorchLearner):
         for number, batch in enumerate(steps):
             # In the first step, all devices still share the parameters.
             axes = (0 if number else None, None, 0, 0)
-            with _refusing_failures():
+            with _refusing_failures(), torch.no_grad():  # `grad` still differentiates inside.
                 gradients, buffers = vmap(grad(self._loss_of, has_aux=True), axes)(
                     parameters, frozen, buffers, batch
                 )
@@ -176,7 +194,7 @@ def would_gain(learner: Learner) -> bool:
         warnings.simplefilter("always")
         try:
             BatchedTorchLearner(data, learner.modules, USUAL_BATCH).check_training()
-        except InputError:
+        except Exception:  # Advice must never stop a run.
             return False
     return not any("performance drop" in str(each.message) for each in caught)
 
@@ -199,8 +217,8 @@ def _require_tensors(samples: Any) -> None:
 
 
 def _tensor(array: Any) -> Tensor:
-    array = np.asarray(array)
-    return torch.from_numpy(array if array.flags.writeable else array.copy())
+    """Return a copy, since a model may change its weights in place, and the array is the server's."""
+    return torch.from_numpy(np.array(array))
 
 
 def _for_each(tensor: Tensor, devices: int) -> Tensor:

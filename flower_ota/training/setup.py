@@ -196,6 +196,8 @@ class Setup:
             # A built-in task is batched wherever that is faster.
             sizes = np.array(device_sizes(place.group, len(cast(Sized, task.train))))
             size = USUAL_BATCH if gains_from_batches(place.group, sizes) else 1
+        if self.job.radio.downlink_snr_db is not None:
+            size = 1  # Each device then starts from a model of its own.
         return TorchLearner(data, modules) if size == 1 else BatchedTorchLearner(data, modules, size)
 
     def _load(self, index: int, key: str, folder: Mirror | None = None) -> Loaded:

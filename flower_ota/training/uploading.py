@@ -81,7 +81,7 @@ def train_and_encode(
     parts = []
 
     entries = None if place.group.attackers else codec.needed_entries(downlink)
-    if entries is not None and isinstance(learner, MlpLearner) and learner.gains_from_only(len(entries)):
+    if entries is not None and isinstance(learner, MlpLearner) and learner.is_faster_at(len(entries)):
         # With `keep`, the built-in network computes only the entries that are sent.
         before = downlink.flat(learner.layout)[entries]
         for batch in learner.batches(in_group, len(entries)):

@@ -275,7 +275,10 @@ def first_not_finite(arrays: Mapping[str, AnyArray]) -> str:
 
 
 def _clip(updates: Vector, largest_norm: float) -> None:
-    """Bound each row's norm in place. One that is not finite becomes 0, since staying away would tell."""
+    """Bound each row's norm in place.
+
+    A row that is not finite becomes 0, since a missing upload would reveal something of the device's data.
+    """
     norms = np.sqrt(energies(updates))
     updates *= (largest_norm / np.maximum(norms, largest_norm)).astype(np.float32)[:, None]
     updates[~np.isfinite(norms)] = 0

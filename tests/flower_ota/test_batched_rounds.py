@@ -79,7 +79,7 @@ def test_computing_only_the_kept_entries_equals_picking_them_from_all(keys, imag
     with monkeypatch.context() as patch:
         patch.delattr(MlpLearner, "train")
         only_kept = train(experiment)
-    monkeypatch.setattr(MlpLearner, "gains_from_only", lambda *_: False)
+    monkeypatch.setattr(MlpLearner, "is_faster_at", lambda *_: False)
     assert_same_run(only_kept, train(experiment))
 
 
@@ -134,3 +134,13 @@ def test_the_memory_that_is_asked_for_follows_keep():
 def test_a_batch_of_no_devices_is_refused():
     with pytest.raises(InputError, match="batch_devices"):
         small("group_overrides.batch_devices=0")
+
+
+@pytest.mark.parametrize(("size", "warnings"), [(None, 0), (50, 1)])
+def test_a_noisy_downlink_leaves_no_room_for_batches(size, warnings, tmp_path, monkeypatch, caplog):
+    monkeypatch.chdir(tmp_path)
+    write({"own.py": OWN})
+    groups = {"g": {"task": "own.py:task", "devices": 120, "batch_devices": size}}
+    experiment = load_config(config(groups=groups, schemes=["level3-no-tco"], radio={"downlink_snr_db": 20}))
+    preflight(plan_jobs(experiment), Workspace())
+    assert caplog.text.count("batch_devices") == caplog.text.count("has no effect with a noisy") == warnings

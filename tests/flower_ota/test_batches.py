@@ -60,6 +60,27 @@ def replacing_a_buffer(model, x):
     return model.layer(x + 0.1 * model.seen)
 
 
+def clamping_its_weights(model, x):
+    with torch.no_grad():
+        model.layer.weight.clamp_(-0.2, 0.2)
+    return model.layer(x)
+
+
+def hooked():
+    model = layers()()
+    model[0].weight.register_hook(lambda gradient: gradient.clamp(-100, 100))
+    return model
+
+
+def named(device):
+    """Return a data set whose two inputs come in another order on every second device."""
+    names = ["left", "right"][:: 1 if device % 2 else -1]
+    return [({name: x[:2] if name == "left" else x[2:] for name in names}, y) for x, y in list(PAIRS)[:20]]
+
+
+TEACHER = nn.Linear(2, 2)
+
+
 def counting_calls(model, x):
     model.calls += 1
     return model.calls * model.layer(x)
@@ -106,6 +127,8 @@ TASKS = {
     "double": Task(lambda: layers()().double(), TensorDataset(X.double(), Y), PAIRS),
     "tied": Task(odd(tied_frozen_and_added), PAIRS, PAIRS),
     "regression": Task(layers(), TensorDataset(X, X[:, :2]), PAIRS, nn.MSELoss()),
+    "teacher": Task(layers(), PAIRS, PAIRS, lambda out, y: nn.functional.cross_entropy(TEACHER(out), y)),
+    "fields in any order": Task(TwoInputs, [named(device) for device in range(7)], PAIRS),
     "two inputs": Task(
         TwoInputs,
         [{"left": x[:2], "right": x[2:], "y": y} for x, y in PAIRS],
@@ -116,6 +139,8 @@ TASKS = {
 }
 TASKS_WITH_UNUSED_PARAMETERS = {
     "buffer": Task(odd(replacing_a_buffer), PAIRS, PAIRS),
+    "clamped": Task(odd(clamping_its_weights), PAIRS, PAIRS),
+    "inputs changed": Task(odd(lambda model, x: model.layer(x.div_(2))), PAIRS, PAIRS),
     "padded": Task(odd(lambda model, x: model.layer(x.mean(dim=1))), SEQUENCES, SEQUENCES, collate=padded),
 }
 TRAINING = [
@@ -172,6 +197,7 @@ def test_so_it_does_with_unused_parameters_and_no_decay(name, keys):
             {"weight_decay": 0.1},
             "depend on 'first'",
         ),
+        (Task(hooked, PAIRS, PAIRS), {}, "a hook on its gradient"),
         (Task(odd(counting_calls), PAIRS, PAIRS), {}, "other values of 'layer.weight' than the loop"),
         (Task(lambda: layers()().bfloat16(), TensorDataset(X.bfloat16(), Y), PAIRS), {}, "half precision"),
         (
@@ -194,3 +220,14 @@ def test_what_a_batch_would_get_wrong_is_refused_by_name(task, keys, cause):
 def test_batches_are_advised_only_where_they_work_and_pay(middle, devices, samples, gains):
     data = data_of(Task(layers(*middle), PAIRS, PAIRS), devices=devices, samples_per_device=samples)
     assert would_gain(TorchLearner(data, contextlib.nullcontext())) == gains
+
+
+@pytest.mark.parametrize("samples", [PAIRS, list(PAIRS)])
+def test_a_model_that_changes_its_inputs_in_place_spoils_no_later_step(samples):
+    results = []
+    for forward in (lambda model, x: model.layer(x / 2), lambda model, x: model.layer(x.div_(2))):
+        data = data_of(Task(odd(forward), samples, samples), local_steps=3)
+        learner = TorchLearner(data, contextlib.nullcontext())
+        models = [train_one(learner, 0, learner.initial, number)[0] for number in (1, 2)]
+        results.append((models, [learner.evaluate(model) for model in models]))
+    np.testing.assert_equal(*results)
