@@ -23,8 +23,8 @@ IDLE_PROCESS_BYTES = 300e6
 RADIO_SIZES = "network.aps, its antennas and the groups' devices"
 
 _COMPLEX_BYTES = 16
-# Python's objects for one device's report, upload and random streams.
-_DEVICE_BYTES = 4000
+# One device's entries in the calls, the reports and the ledgers.
+_DEVICE_BYTES = 1500
 # Exact shadowing takes the square root of a real (K, K) matrix. The root is then kept for the trial's other
 # jobs, in a worker's process and in its parent.
 _SHADOWING_BYTES_A_PAIR = 68
