@@ -21,6 +21,7 @@ from flower_ota.results.reading import Results
 from flower_ota.training.state import CHANNEL
 
 _MOST_LABELS = 9
+_MOST_MARKERS = 300
 
 
 def network_map(job: Job) -> Figure:
@@ -56,8 +57,15 @@ def _add_devices(figure: Figure, job: Job, positions: FloatArray, sites: dict[st
     names, handles = list(job.settings.groups), list(sites.values())
     groups = np.split(positions, np.cumsum(job.settings.group_sizes)[:-1])
     looks = zip(itertools.cycle((BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)), itertools.cycle("osDvP"))
+    axes = figure.axes[0]
     for own, (colour, marker) in zip(groups, looks, strict=False):
-        handles += figure.axes[0].plot(*own.T, marker, color=colour, mfc=colour, clip_on=False)
+        if len(positions) <= _MOST_MARKERS:
+            handles += axes.plot(*own.T, marker, color=colour, mfc=colour, clip_on=False)
+            continue
+        # A crowd is drawn as dots beneath the sites, which together cover the same share of any map.
+        size = 60 / np.sqrt(len(positions))
+        axes.plot(*own.T, "o", mfc=colour, mew=0, markersize=size, zorder=0, rasterized=True)
+        handles.append(Line2D([], [], linestyle="", marker="o", color=colour, mfc=colour))
     texts = [*sites, *labels(figure, names[:_MOST_LABELS], 16).values()]
     figure.legend(handles[: len(texts)], texts, loc="outside upper center", ncols=3, handlelength=1)
 
