@@ -3,7 +3,6 @@
 import multiprocessing
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -17,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.crowd import CROWD
 from benchmarks.rounds import local_round, rounds_of
 from benchmarks.setting import LENGTH, Row, at_most, duration, median_seconds
-from flower_ota import load_config, run_experiment
+from flower_ota import load_config
 from flower_ota.config.jobs import plan_jobs
 
 if TYPE_CHECKING:
@@ -48,14 +47,13 @@ def _large_network() -> tuple[float, float]:
 
 
 def _large_model() -> tuple[float, float]:
-    """Run a whole experiment, with its checkpoints and report."""
+    """Run three rounds in this process. An experiment would run them in another, whose peak we cannot see."""
     large_task()
     idle = psutil.Process().memory_info().rss
     groups = 'groups={large: {task: "benchmarks.memory:large_task", devices: 10}}'
-    with tempfile.TemporaryDirectory() as out:
-        run_experiment(
-            load_config("quickstart", ["trials=1", "rounds=3", "schemes=level3-plus", groups]), out
-        )
+    next_round = rounds_of(plan_jobs(load_config("quickstart", ["schemes=level3-plus", groups]))[0])
+    for _ in range(3):
+        next_round()
     return _peak_bytes() - idle, 10 * 4 * _WIDTH * (_WIDTH + 1)
 
 
