@@ -11,7 +11,8 @@ from torch import Tensor
 
 from flower_ota.channel.arrays import FloatArray, IntArray
 from flower_ota.channel.checks import InputError
-from flower_ota.strategies.layout import Arrays, batch_of_one
+from flower_ota.strategies.layout import Arrays
+from flower_ota.tasks.batching import devices_in_cache, equal_batches
 from flower_ota.tasks.partition import batches
 from flower_ota.tasks.samples import Batch, read, size_in_bytes
 from flower_ota.tasks.task_data import TaskData
@@ -116,17 +117,22 @@ class TorchLearner:
         return sum(map(len, data.shares)) * size_in_bytes(batch.inputs) // len(some)
 
     def batches(self, devices: IntArray) -> list[IntArray]:
-        """Return each device as a batch of one."""
-        return list(devices[:, None])
+        """Return batches whose models stay in the processor's cache, so that they are encoded together."""
+        return equal_batches(devices, np.ones_like(devices), devices_in_cache(self.layout.length))
 
     def train(self, devices: IntArray, arrays: Arrays, server_round: int) -> tuple[Arrays, FloatArray]:
-        """See `Learner`."""
-        [device] = devices.tolist()
+        """Train the devices of a batch one after another."""
+        rate = self._place.group.rate_in(server_round)
+        models = {
+            name: np.empty((len(devices), *each.shape), each.dtype) for name, each in self.initial.items()
+        }
         with self.modules:
-            self._reseed(device, server_round)
-            self._state.load(arrays)
-            self._steps(self._batches_of(device, server_round), self._place.group.rate_in(server_round))
-            return batch_of_one(self._state.arrays()), self.data.sizes[devices].astype(float)
+            for row, device in enumerate(devices.tolist()):
+                self._reseed(device, server_round)
+                self._state.load(arrays)
+                self._steps(self._batches_of(device, server_round), rate)
+                self._state.store(models, row)
+        return models, self.data.sizes[devices].astype(float)
 
     def _reseed(self, device: int, server_round: int) -> None:
         """Seed the generators from which dropout and random transforms draw, for one device and round."""

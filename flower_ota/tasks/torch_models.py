@@ -60,6 +60,11 @@ class ModelState:
             array = np.asarray(arrays[name])
             tensor.copy_(torch.from_numpy(array if array.flags.writeable else array.copy()))
 
+    def store(self, stacked: Arrays, row: int) -> None:
+        """Copy the model's arrays into one row of arrays that are stacked as (n, ...)."""
+        for name, tensor in self._tensors().items():
+            torch.from_numpy(stacked[name])[row] = tensor
+
     def arrays(self) -> Arrays:
         """Return a copy of the model's arrays."""
         return {name: array_of(tensor) for name, tensor in self._tensors().items()}

@@ -95,7 +95,8 @@ def train_and_encode(
     encoded_at_once = int(devices_in_cache(learner.layout.length))
     for batch in learner.batches(in_group):
         trained, examples = learner.train(batch, downlink.model, downlink.server_round)
-        _attack(setup, group, batch, trained, downlink)
+        if place.group.attackers:
+            _attack(setup, group, batch, trained, downlink)
         for first in range(0, len(batch), encoded_at_once):
             some = slice(first, first + encoded_at_once)
             numbers = place.first_device + batch[some]
