@@ -19,7 +19,7 @@ _DIGITAL = "a digital uplink decodes each device by itself"
 _MANY_DESIGNS = 1000
 # With more digital senders at once than this, a round on the paper's network takes over about ten seconds.
 # Coherence blocks lower the number, since their rates are a mean over 16 blocks.
-_MANY_DIGITAL_SENDERS = 1000
+_MANY_DIGITAL_SENDERS = 800
 _MANY_DIGITAL_SENDERS_IN_BLOCKS = 250
 # If even perfect combining of all devices and antennas stays below this SNR, a group learns nothing.
 _HOPELESS_SNR_DB = -30
