@@ -92,7 +92,7 @@ def _sweep_devices(combiner: JointCombiner, solution: CombinerSolution, start: C
     gains = solution.gains
     b = start.copy()
     residual = solution.residual.copy()
-    correlation = np.eye(len(b)) if problem.symbol_correlation is None else problem.symbol_correlation
+    correlation = problem.symbol_correlation
     curvature = np.vecdot(gains, gains).real
     if combiner.real_part:
         curvature = (curvature + np.abs((gains**2).sum(axis=1))) / 2
@@ -103,9 +103,10 @@ def _sweep_devices(combiner: JointCombiner, solution: CombinerSolution, start: C
         updated = b[k] - gradient / curvature[k]
         limit = combiner.max_amplitude[k]
         updated *= limit / max(abs(updated), limit)
-        # Keep the residual up to date for the devices that follow.
-        change = (updated - b[k]).conjugate() * gains[k]
-        residual -= correlation[:, k, None] * (change.real if combiner.real_part else change)
+        # Correlated symbols carry the change into the residuals of the devices that follow.
+        if correlation is not None:
+            change = (updated - b[k]).conjugate() * gains[k]
+            residual -= correlation[:, k, None] * (change.real if combiner.real_part else change)
         b[k] = updated
     return b
 
