@@ -36,6 +36,13 @@ COLUMNS = {
     "downlink_scalars": _COST,
     "peak_block_power_db": _COST,
     "epsilon": _RUNNING_TOTAL,
+    "side_channel_uses": _COST,
+    "feedback_scalars": _COST,
+    "round_seconds": _COST,
+    "compute_seconds": _COST,
+    "downlink_seconds": _COST,
+    "compute_joules": _COST,
+    "staleness": _COST,
 }
 
 # With `record_devices`, a group's row holds under this key a list for each of `DEVICE_COLUMNS`. A list has

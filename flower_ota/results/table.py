@@ -21,7 +21,14 @@ _FIRST = (
 )
 COSTS = ("channel_uses", "air_seconds", "energy_joules")
 # The measures that each release has added. The table of an earlier one lacks them.
-_ADDED = (("gain", "relative_error", *COSTS), ("downlink_scalars", "peak_block_power_db", "epsilon"))
+_ADDED = (
+    ("gain", "relative_error", *COSTS),
+    ("downlink_scalars", "peak_block_power_db", "epsilon"),
+    (
+        *("side_channel_uses", "feedback_scalars"),
+        *("round_seconds", "compute_seconds", "downlink_seconds", "compute_joules", "staleness"),
+    ),
+)
 LATER_MEASURES = tuple(key for key in COLUMNS if key not in _FIRST)
 ROUND_MEASURES = (*_FIRST, *LATER_MEASURES)
 MEASURES = ("test_loss", "test_accuracy", *_FIRST, "status", *LATER_MEASURES)
