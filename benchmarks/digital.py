@@ -8,10 +8,10 @@ import numpy as np
 
 from benchmarks.setting import LENGTH, Row, median_seconds, sender, speed_up
 from flower_ota import Network, Radio, preset
-from flower_ota.channel.link import digital as digital_link
+from flower_ota.channel.link import packets
 
 
-class PlainRates(digital_link._Rates):
+class PlainRates(packets._Rates):
     """Estimates all channels anew when the pilots change, and inverts a matrix of all the senders."""
 
     def __init__(self, exchange, sounding, memory):
@@ -39,7 +39,7 @@ def _row(what: str, devices: int, radio: Radio) -> Row:
     other = sender(Network(), radio, preset("digital"), devices, LENGTH // 10, 1e-3)
 
     def plain() -> None:
-        with mock.patch.object(digital_link, "_Rates", PlainRates):
+        with mock.patch.object(packets, "_Rates", PlainRates):
             other()
 
     return speed_up(what, *median_seconds(ours, plain, repeats=1), target=None)

@@ -130,6 +130,7 @@ class Reports:
         row: Its row in the upload of its group.
         buffers: The buffers in the upload of each group that has one.
         sketches: The sketches in them, if there are any.
+        discount: The factor by which the weight of a stale update is lowered. It is 1 for all others.
     """
 
     group: IntArray
@@ -140,9 +141,12 @@ class Reports:
     row: IntArray
     buffers: Mapping[int, Mapping[str, AnyArray]]
     sketches: Mapping[int, FloatArray]
+    discount: FloatArray | float = 1.0
 
     @classmethod
-    def of(cls, uploads: Mapping[int, Upload], group: IntArray) -> "Reports":
+    def of(
+        cls, uploads: Mapping[int, Upload], group: IntArray, discount: FloatArray | float = 1.0
+    ) -> "Reports":
         """Collect the reports from one upload for each group. `group` gives each device's group, (K,)."""
         examples, mean, std, scalars = np.zeros((4, len(group)))
         row = np.zeros(len(group), np.int64)
@@ -157,12 +161,12 @@ class Reports:
                 scalars[devices] += upload.sketch[0].size
         buffers = {number: upload.buffers for number, upload in uploads.items()}
         sketches = {number: upload.sketch for number, upload in uploads.items() if upload.sketch is not None}
-        return cls(group, examples, mean, std, scalars, row, buffers, sketches)
+        return cls(group, examples, mean, std, scalars, row, buffers, sketches, discount)
 
     @cached_property
     def weight(self) -> FloatArray:
         """The weights γ: each device's share of the examples that its group has reported."""
-        return shares(self.examples, self.group)
+        return shares(self.examples * self.discount, self.group)
 
     @cached_property
     def target(self) -> FloatArray:
@@ -214,6 +218,8 @@ class Exchange:
         reference: With a noisy downlink, the exchange that exact models would have led to. It is not sent.
         turn: The only group that sends, if the groups take turns.
         subgroup: The number of the subgroup that sends, from 0.
+        unannounced: With no side channel, the devices that stay silent although the receiver expects them.
+        control_entries: With no side channel, how many of the first symbols carry no part of an update.
     """
 
     server_round: int
@@ -229,6 +235,8 @@ class Exchange:
     reference: "Exchange | None" = None
     turn: int | None = None
     subgroup: int = 0
+    unannounced: BoolArray | None = None
+    control_entries: int = 0
 
     @cached_property
     def entries(self) -> IntArray:

@@ -3,11 +3,12 @@
 import enum
 import functools
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from flower_ota.channel.arrays import FloatArray, IntArray
+from flower_ota.channel.radio import Radio
 
 
 class Status(enum.IntEnum):
@@ -16,8 +17,9 @@ class Status(enum.IntEnum):
     NO_LINK = 0
     NOT_SCHEDULED = 1
     DROPPED = 2  # It was scheduled, but no usable upload came.
-    SILENCED = 3  # It had an upload, but the design gave it no power, or its digital link had no rate.
-    SENT = 4
+    LATE = 3  # It was still training at the deadline.
+    SILENCED = 4  # It had an upload, but the design gave it no power, or its digital link had no rate.
+    SENT = 5
 
 
 @dataclass(frozen=True)
@@ -33,17 +35,28 @@ class Ledger:
         data_symbols: The data symbols in which it transmitted.
         data_energy: What it radiated in them.
         pilot_energy: What it radiated in pilots, and in probes for the scheduler.
+        report_energy: What it radiated to send its reports as bits.
         peak_power: The mean power of its loudest coherence block, over its power limit.
         reported_scalars: The real numbers that its uploads put on the side channel.
         privacy_loss: The μ² that it has spent since the start of the job, where privacy is accounted.
+        compute_seconds: How long the training takes that it has begun.
+        compute_joules: What it spends on that training.
+        staleness: The rounds since it got the model from which its update started.
 
     The rows of the groups have the shape (G,), and hold what belongs to no single device.
 
     Attributes:
         channel_uses: The pilot and data symbols from the start until the group is done.
+        side_channel_uses: How many fewer those would be if the reports were free.
         app_scalars: The real numbers, such as metrics, that the group's Flower app sent beside its uploads.
         downlink_scalars: The real numbers that were broadcast to the group.
-        fronthaul_scalars: The complex scalars that the fronthaul carried, as one number for all groups.
+        feedback_scalars: The real numbers that told its devices how to send, such as their coefficients.
+
+    Two numbers belong to all groups together.
+
+    Attributes:
+        fronthaul_scalars: The complex scalars that the fronthaul carried.
+        wait_seconds: How long the server has waited for the devices to train.
     """
 
     group: IntArray
@@ -52,13 +65,20 @@ class Ledger:
     data_symbols: FloatArray
     data_energy: FloatArray
     pilot_energy: FloatArray
+    report_energy: FloatArray
     peak_power: FloatArray
     reported_scalars: FloatArray
     privacy_loss: FloatArray
+    compute_seconds: FloatArray
+    compute_joules: FloatArray
+    staleness: FloatArray
     channel_uses: FloatArray
+    side_channel_uses: FloatArray
     app_scalars: FloatArray
     downlink_scalars: FloatArray
+    feedback_scalars: FloatArray
     fronthaul_scalars: float
+    wait_seconds: float
 
     @classmethod
     def empty(cls, group: IntArray) -> "Ledger":
@@ -73,13 +93,20 @@ class Ledger:
             data_symbols=no_device,
             data_energy=no_device,
             pilot_energy=no_device,
+            report_energy=no_device,
             peak_power=no_device,
             reported_scalars=no_device,
             privacy_loss=no_device,
+            compute_seconds=no_device,
+            compute_joules=no_device,
+            staleness=no_device,
             channel_uses=no_group,
+            side_channel_uses=no_group,
             app_scalars=no_group,
             downlink_scalars=no_group,
+            feedback_scalars=no_group,
             fronthaul_scalars=0.0,
+            wait_seconds=0.0,
         )
 
     @classmethod
@@ -89,7 +116,10 @@ class Ledger:
 
     def followed_by(self, later: "Ledger") -> "Ledger":
         """Add the ledger of an exchange that starts once every group of this one is done."""
+        goes_on = later.channel_uses > 0
         start = self.channel_uses.max()
+        start_with_free_reports = (self.channel_uses - self.side_channel_uses).max()
+        delay_by_reports = start - start_with_free_reports + later.side_channel_uses
         has_later_average = np.bincount(self.group, later.weight)[self.group] > 0
         return Ledger(
             group=self.group,
@@ -98,22 +128,32 @@ class Ledger:
             data_symbols=self.data_symbols + later.data_symbols,
             data_energy=self.data_energy + later.data_energy,
             pilot_energy=self.pilot_energy + later.pilot_energy,
+            report_energy=self.report_energy + later.report_energy,
             peak_power=np.maximum(self.peak_power, later.peak_power),
             reported_scalars=self.reported_scalars + later.reported_scalars,
             privacy_loss=np.maximum(self.privacy_loss, later.privacy_loss),
-            channel_uses=np.where(later.channel_uses > 0, start + later.channel_uses, self.channel_uses),
+            compute_seconds=self.compute_seconds + later.compute_seconds,
+            compute_joules=self.compute_joules + later.compute_joules,
+            staleness=np.maximum(self.staleness, later.staleness),
+            channel_uses=np.where(goes_on, start + later.channel_uses, self.channel_uses),
+            side_channel_uses=np.where(goes_on, delay_by_reports, self.side_channel_uses),
             app_scalars=self.app_scalars + later.app_scalars,
             downlink_scalars=self.downlink_scalars + later.downlink_scalars,
+            feedback_scalars=self.feedback_scalars + later.feedback_scalars,
             fronthaul_scalars=self.fronthaul_scalars + later.fronthaul_scalars,
+            wait_seconds=self.wait_seconds + later.wait_seconds,
         )
-
-    def with_app_scalars(self, group: int, scalars: int) -> "Ledger":
-        """Return the ledger with more numbers that a group's Flower app sent on the side channel."""
-        app_scalars = self.app_scalars.copy()
-        app_scalars[group] += scalars
-        return replace(self, app_scalars=app_scalars)
 
     @property
     def energy(self) -> FloatArray:
         """All that each device has radiated, (K,)."""
-        return self.data_energy + self.pilot_energy
+        return self.data_energy + self.pilot_energy + self.report_energy
+
+    def downlink_seconds(self, radio: Radio) -> float:
+        """Return the time of the broadcasts and the feedback. The groups are served one after another."""
+        return radio.downlink_seconds(float(self.downlink_scalars.sum() + self.feedback_scalars.sum()))
+
+    def seconds(self, radio: Radio) -> float:
+        """Return the whole time: the downlink, the wait, and the uplink until the last group is done."""
+        uplink_seconds = radio.air_seconds(float(self.channel_uses.max()))
+        return self.downlink_seconds(radio) + self.wait_seconds + uplink_seconds

@@ -108,7 +108,10 @@ class Accountant:
         self._loss_now = np.zeros(len(devices))
 
         scheme = scenario.scheme
-        energy = exchange.entries[devices] / (2 if scheme.packing == "complex" else 1)
+        # The control symbols of a scheme with no reports do not depend on the data.
+        entries = exchange.entries[devices] - exchange.control_entries
+        energy = entries / (2 if scheme.packing == "complex" else 1)
+        self._sends = True if exchange.unannounced is None else ~exchange.unannounced[devices]
         self._loss_per_received_power = 2 * energy.clip(min=1) / scenario.radio.noise_power
         budget = math.inf if scheme.epsilon is None else mu_of(scheme.epsilon, scenario.privacy_delta) ** 2
         self._budget_left = (budget - self._loss_before[devices]).clip(min=0)
@@ -129,7 +132,7 @@ class Accountant:
         gain = (np.abs(channels.h.astype(complex)) ** 2).sum(axis=(2, 3)) + channels.idle_station_gain
         loss = self._loss_per_received_power * gain * np.abs(b) ** 2
         allowed = np.minimum(loss, self._budget_left)
-        self._loss_now = np.maximum(self._loss_now, allowed.max(axis=0))
+        self._loss_now = np.maximum(self._loss_now, allowed.max(axis=0) * self._sends)
         total = self._loss_before.copy()
         total[self._devices] += self._loss_now
         self._memory[PRIVACY] = {"mu_squared": total}

@@ -40,6 +40,9 @@ class Radio:
         amplifier_backoff_db: How many dB above P the devices' amplifiers saturate. None is a linear one.
         frequency_error_hz: The standard deviation of each device's carrier frequency offset, in Hz.
         jammer_dbm: The transmit power of a jammer, in dBm. None means that there is no jammer.
+        downlink_mbps: The downlink's rate in Mbit/s, which switches the clock on. With None it takes no time.
+        downlink_bits: The bits for each number on the downlink.
+        side_channel_bits: The bits for each number that a device reports under `side_channel: digital`.
     """
 
     max_power_dbm: float = 20.0
@@ -63,6 +66,9 @@ class Radio:
     amplifier_backoff_db: float | None = None
     frequency_error_hz: float = 0.0
     jammer_dbm: float | None = None
+    downlink_mbps: float | None = None
+    downlink_bits: int = 32
+    side_channel_bits: int = 16
 
     def __post_init__(self) -> None:
         within("max_power_dbm", self.max_power_dbm, -150, 100)
@@ -75,6 +81,10 @@ class Radio:
         within_if_set(self, "snr_db", -100, 200)
         within_if_set(self, "downlink_snr_db", -100, 200)
         within_if_set(self, "block_symbols", 2, 1e12)
+        within_if_set(self, "downlink_mbps", 1e-6, 1e9)
+        # Rounding to these bits is not simulated, so too few of them would be cheap for nothing.
+        within("downlink_bits", self.downlink_bits, 8, 4096)
+        within("side_channel_bits", self.side_channel_bits, 8, 4096)
         for key in KEYS.values():
             key.check(self)
         object.__setattr__(self, "impairments", as_entries(self.impairments))
@@ -83,6 +93,16 @@ class Radio:
     def noise_power(self) -> float:
         """The noise power δ² in mW: `noise_dbm`, or else `snr_db` below `max_power_dbm` if that is set."""
         return float(from_db(self.noise_dbm if self.snr_db is None else self.max_power_dbm - self.snr_db))
+
+    def downlink_seconds(self, scalars: float) -> float:
+        """Return the time that the downlink needs for so many real numbers."""
+        if self.downlink_mbps is None:
+            return 0.0
+        return scalars * self.downlink_bits / (1e6 * self.downlink_mbps)
+
+    def air_seconds(self, symbols: float) -> float:
+        """Return the time that the uplink needs for so many symbols."""
+        return symbols / (1e6 * self.bandwidth_mhz)
 
     @property
     def own_code(self) -> dict[str, Any]:

@@ -82,6 +82,7 @@ class Scenario:
         cache: Channels that an earlier job of the same trial may have drawn.
         rounds: The length of the run, where that is known. A privacy budget is spread over it.
         privacy_delta: The probability δ at which ε is stated.
+        has_clock: Whether the run counts simulated time.
     """
 
     network: Network
@@ -93,6 +94,7 @@ class Scenario:
     cache: ChannelCache = field(default_factory=ChannelCache)
     rounds: int | None = None
     privacy_delta: float = 1e-5
+    has_clock: bool = False
 
     @cached_property
     def sizes(self) -> tuple[int, ...]:
@@ -138,6 +140,8 @@ class Scenario:
     @property
     def pilot_length(self) -> int:
         """The most pilot symbols τp that a coherence block can have."""
+        if self.scheme.csi == "reciprocity":
+            return 1
         counts = [math.ceil(count / self.scheme.subgroups) for count in self.participants]
         if self.takes_turns:
             counts = [max(counts)]

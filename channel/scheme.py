@@ -45,10 +45,26 @@ UNUSED_OPTION = "none of the scheme's hooks has an argument of that name. Add on
 
 # A key with no effect, called idle, is refused unless it has its default. These keys are exempt, so that they
 # can stay in a preset whose solver or symbols are replaced.
-_MAY_BE_IDLE = ("max_iterations", "tolerance", "objective", "sketch_size", "options", "pilots", "robust")
+_MAY_BE_IDLE = (
+    *("max_iterations", "tolerance", "objective", "sketch_size", "options", "pilots", "robust"),
+    *("late", "staleness_exponent"),
+)
+# The keys that act on the training around the uplink, and so need a run of a config.
+TRAINING_KEYS = (
+    *("deadline_seconds", "late", "staleness_exponent"),
+    *("broadcast", "server_learning_rate", "server_momentum"),
+)
 # An error-free scheme still reads the schedule's keys, and the encoding's keys if that can alter the average.
-_SCHEDULE_KEYS = ("receiver", "scheduler", "participants", "options", "subgroups", "robust", "label")
-_ENCODING_KEYS = ("payload", "keep", "step_size", "encoding", "rotate", "clip")
+_SCHEDULE_KEYS = (
+    *("receiver", "scheduler", "participants", "options", "subgroups", "robust", "label"),
+    *TRAINING_KEYS,
+)
+_ENCODING_KEYS = ("payload", "keep", "step_size", "encoding", "rotate", "clip", "error_feedback")
+_RECIPROCITY_IGNORES = because(
+    "with reciprocity the devices send no pilots, and the receiver knows no channel",
+    *("pilots", "radio.pilots", "radio.pilots_per_group"),
+    *("unbiased", "gain_feedback", "detector", "cluster_size"),
+)
 
 
 @dataclass(frozen=True)
@@ -64,7 +80,8 @@ class Scheme:
         solver: What chooses the transmit coefficients b. `auto` is the paper's algorithm where that applies.
         combiner: What chooses the combiners v: `mmse`, `lsfd`, `maximum-ratio`, `zero-forcing` or your own.
         cluster_size: How many of each device's strongest APs its group uses. None uses all APs.
-        csi: Whether the receiver's channel knowledge is `estimated` from pilots or `perfect`.
+        csi: Whether the receiver's channel knowledge is `estimated` from pilots or `perfect`. With
+            `reciprocity` it has none, and each device estimates its own channel from a downlink pilot.
         max_iterations: The largest number of iterations that the solver may take.
         tolerance: The decrease of the objective at which the solver stops. None takes the solver's default.
         payload: Whether a device sends its `model`, its `update`, or the update's `sign`.
@@ -99,6 +116,15 @@ class Scheme:
         subgroups: The number of parts into which each group is split. They send one after another.
         robust: Whether the server takes the `median` or the `geometric-median` of the subgroups' averages.
         label: The name that figures and LaTeX tables show for the scheme.
+        deadline_seconds: The longest simulated time for which the server waits for the devices to train.
+        late: Whether a device that misses the deadline loses its work, `drop`, or sends it later, `stale`.
+        staleness_exponent: The exponent a in the factor (1 + s)^(−a) on the weight of an update that is s
+            rounds old.
+        side_channel: Whether the devices' reports are `free`, go as `digital` bits, or there are `none`.
+        broadcast: Whether the server broadcasts the whole `model`, or only the `step` that it has received.
+        error_feedback: Whether a device adds what `keep` or the quantiser has left out to its next update.
+        server_learning_rate: The factor by which the server multiplies the step that it has received.
+        server_momentum: The server's momentum, in place of the groups' own.
     """
 
     receiver: str = "level3"
@@ -141,6 +167,14 @@ class Scheme:
     subgroups: int = 1
     robust: str = "median"
     label: str | None = field(default=None, compare=False, repr=False)
+    deadline_seconds: float | None = None
+    late: str = "drop"
+    staleness_exponent: float = 0.5
+    side_channel: str = "free"
+    broadcast: str = "model"
+    error_feedback: bool = False
+    server_learning_rate: float = 1.0
+    server_momentum: float | None = None
 
     def __post_init__(self) -> None:
         for key, table in CHOICES.items():
@@ -151,10 +185,18 @@ class Scheme:
             declared.check(self)
         self._check_values()
         self._check_combination()
+        self._check_control_traffic()
 
     def _check_values(self) -> None:
         """Refuse a value that is outside its range, and bring each choice into its standard spelling."""
-        normalise_choice(self, "csi", ("estimated", "perfect"))
+        normalise_choice(self, "csi", ("estimated", "perfect", "reciprocity"))
+        normalise_choice(self, "late", ("drop", "stale"))
+        normalise_choice(self, "side_channel", ("free", "digital", "none"))
+        normalise_choice(self, "broadcast", ("model", "step"))
+        within_if_set(self, "deadline_seconds", 1e-12, 1e9)
+        within("staleness_exponent", self.staleness_exponent, 0, 10)
+        within("server_learning_rate", self.server_learning_rate, 1e-9, 1e9)
+        within_if_set(self, "server_momentum", 0, 1)
         normalise_choice(self, "objective", ("absolute", "relative"))
         normalise_choice(self, "packing", ("real", "complex"))
         normalise_choice(self, "sharing", ("together", "turns"))
@@ -206,6 +248,29 @@ class Scheme:
         if self.combiner == "lsfd" and not is_level1:
             raise InputError("combiner: lsfd weighs Level 1's local estimates. Set receiver to level1.")
 
+    def _check_control_traffic(self) -> None:
+        """Refuse a scheme that needs knowledge which its side channel or its pilots do not give it."""
+        if self.csi == "reciprocity" and self.solver != "truncated-inversion":
+            raise InputError(
+                "csi: with reciprocity the receiver knows no channel, which only truncated inversion can do "
+                "without. Use the preset truncated-inversion or one-bit, or leave csi at estimated."
+            )
+        if self.side_channel == "digital" and not self.level.is_central:
+            raise InputError(
+                "side_channel: Level 1 cannot decode digital reports, since its CPU knows no channel. "
+                "Use none or free, or another receiver."
+            )
+        if self.side_channel == "none" and self.access:
+            raise InputError(
+                "side_channel: a digital uplink has no use for none, since each device's packet can carry "
+                "its reports. Set it to digital."
+            )
+        if self.side_channel == "none" and self.symbols == "correlated":
+            raise InputError(
+                "side_channel: with none, the devices cannot send the sketches that correlated symbols "
+                "need. Set it to digital, or set symbols to independent."
+            )
+
     def _pieces(self) -> list[Piece]:
         """Return the built-in pieces that the scheme has chosen."""
         names = {key: getattr(self, key) for key in CHOICES} | {"solver": self.power_control}
@@ -239,6 +304,9 @@ class Scheme:
             idle["robust"] = "there is one subgroup"
         if self.at_once:
             idle |= OWN_PILOTS
+        if self.csi == "reciprocity":
+            idle |= _RECIPROCITY_IGNORES
+        idle |= self._idle_control_keys()
         for key in ("pilots", "pilot_power_dbm"):
             if getattr(self, key) is not None:
                 idle[f"radio.{key}"] = f"the scheme's own {key} wins over it"
@@ -255,6 +323,21 @@ class Scheme:
             effective = (*_SCHEDULE_KEYS, *_ENCODING_KEYS) if is_coded else _SCHEDULE_KEYS
             radio_keys = (setting.name for setting in fields(self) if setting.name not in effective)
             idle |= because("the error-free scheme has no radio", *radio_keys)
+        return idle
+
+    def _idle_control_keys(self) -> Idle:
+        """Return the idle keys among those of the clock, the side channel and the error feedback."""
+        idle: Idle = {}
+        if self.late != "stale":
+            idle["staleness_exponent"] = "late is not stale"
+        if self.deadline_seconds is None:
+            idle |= because("the scheme has no deadline_seconds", "late", "staleness_exponent")
+        if self.side_channel != "digital":
+            idle["radio.side_channel_bits"] = "side_channel is not digital"
+        if self.keep == 1 and not (self.access and self.bits < EXACT_BITS):
+            idle["error_feedback"] = "neither keep nor a quantiser leaves anything out"
+        if self.payload != "update" or self.encoding is not None or self.clip is not None:
+            idle["error_feedback"] = "it needs the payload update, with no clip and no encoding of your own"
         return idle
 
     def hook(self, key: str) -> Hook:
@@ -305,6 +388,21 @@ class Scheme:
     def averages_senders(self) -> bool:
         """Whether the weights γ are renormalised over the senders when the design silences some devices."""
         return self.unbiased or self.baseline is not None or self.access is not None
+
+    @property
+    def has_reports(self) -> bool:
+        """Whether the server is told each sender's weight, mean and standard deviation."""
+        return self.side_channel != "none"
+
+    @property
+    def has_fixed_scale(self) -> bool:
+        """Whether all devices divide by one known number, and not by the size of their own vectors."""
+        return self.payload == "sign" or self.clip is not None
+
+    @property
+    def keeps_late_work(self) -> bool:
+        """Whether a device that misses the deadline goes on, and sends a stale update in a later round."""
+        return self.late == "stale" and self.deadline_seconds is not None
 
     @property
     def set_size(self) -> int | None:

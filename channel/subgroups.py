@@ -46,7 +46,9 @@ def median_reception(
         received = []
         for part, reception in zip(parts, receptions, strict=True):
             devices = part.reports.devices_of(group)
-            has_sent = (reception.ledger.status[devices] == Status.SENT) | (part.entries[devices] == 0)
+            has_sent = reception.ledger.status[devices] == Status.SENT
+            if scheme.has_reports:  # A device whose entries are all equal has sent them as its mean.
+                has_sent |= part.entries[devices] == 0
             if has_sent.any():
                 received.append((part, reception.sums[group]))
         if received:

@@ -2,18 +2,20 @@
 
 import logging
 import weakref
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from flower_ota.channel import subgroups
-from flower_ota.channel.arrays import Vector, from_db
+from flower_ota.channel.arrays import BoolArray, Vector, from_db
 from flower_ota.channel.design.choose import stopped_too_soon
 from flower_ota.channel.exchange import Exchange, Reception, Schedule, shares
 from flower_ota.channel.ledger import Ledger, Status
 from flower_ota.channel.link.analogue import analogue_link
 from flower_ota.channel.link.digital import digital_link
+from flower_ota.channel.link.side_channel import DigitalSideChannel, count_new_numbers
+from flower_ota.channel.link.unreported import unreported_link
 from flower_ota.channel.memory import JobMemory
 from flower_ota.channel.privacy import privacy_loss
 from flower_ota.channel.receive.fronthaul import Fronthaul
@@ -46,16 +48,26 @@ class Uplink:
         self.scenario = scenario
         self.fronthaul = Fronthaul()
         self._scheduler = RoundScheduler(scenario)
+        is_paid = scenario.scheme.side_channel == "digital"
+        self._side_channel = DigitalSideChannel(scenario) if is_paid else None
         self._soundings: dict[tuple[int | None, int], Sounding] = {}
         self._receptions: weakref.WeakKeyDictionary[Exchange, Reception] = weakref.WeakKeyDictionary()
         self._warned: set[object] = set()
 
     def schedule(
-        self, server_round: int, stream_counter: int, memory: JobMemory, groups: Collection[int] | None = None
+        self,
+        server_round: int,
+        stream_counter: int,
+        memory: JobMemory,
+        groups: Collection[int] | None = None,
+        busy: BoolArray | None = None,
     ) -> Schedule:
-        """Choose who takes part in a round, from these groups or from all. Call it once in a round."""
+        """Choose who takes part in a round, from these groups or from all. Call it once in a round.
+
+        The devices marked in `busy`, (K,), are still training for an earlier round, and keep their places.
+        """
         active = range(len(self.scenario.groups)) if groups is None else groups
-        return self._scheduler.choose(server_round, stream_counter, active, memory)
+        return self._scheduler.choose(server_round, stream_counter, active, memory, busy)
 
     def receive(self, exchange: Exchange, memory: JobMemory) -> Reception:
         """Send an exchange through the channel, and return each group's estimate of its weighted sum.
@@ -64,12 +76,30 @@ class Uplink:
         groups get the same reception.
         """
         if exchange not in self._receptions:
-            self._scheduler.remember(exchange.reports, memory)
-            reception = self._receive_subgroups(exchange, memory)
-            ledger = self._complete_ledger(exchange, reception.ledger, memory)
+            reported = self._with_sent_reports(exchange, memory)
+            reception = self._receive_subgroups(reported, memory)
+            ledger = self._complete_ledger(reported, reception.ledger, memory)
             self._receptions[exchange] = replace(reception, ledger=ledger)
             self._warn_of_designs(exchange, self._receptions[exchange])
         return self._receptions[exchange]
+
+    def with_app_scalars(self, exchange: Exchange, by_group: Mapping[int, int], memory: JobMemory) -> Ledger:
+        """Return an exchange's ledger, with the numbers that Flower apps have sent beside their uploads."""
+        ledger = self.receive(exchange, memory).ledger
+        scalars = np.array([by_group.get(group, 0) for group in range(len(self.scenario.groups))], float)
+        if self._side_channel and scalars.any():
+            ledger = ledger.followed_by(self._side_channel.send_app_scalars(scalars, exchange, memory))
+        return replace(ledger, app_scalars=scalars)
+
+    def _with_sent_reports(self, exchange: Exchange, memory: JobMemory) -> Exchange:
+        """Return the exchange whose reports count only the numbers that the side channel really carries."""
+        reports = exchange.reports
+        if not self.scenario.scheme.has_reports:
+            return replace(exchange, reports=replace(reports, scalars=np.zeros(len(reports.group))))
+        self._scheduler.remember(reports, memory)
+        if self._side_channel:
+            return replace(exchange, reports=replace(reports, scalars=count_new_numbers(reports, memory)))
+        return exchange
 
     def _receive_subgroups(self, exchange: Exchange, memory: JobMemory) -> Reception:
         """With `subgroups`, send one subgroup after another and take the median. The paper has just one."""
@@ -96,6 +126,9 @@ class Uplink:
         scheme = self.scenario.scheme
         if not scheme.has_radio:
             return _error_free(exchange)
+        if not scheme.has_reports and exchange.schedule.present.any():
+            # The server listens even if every device has dropped out, since nobody tells it so.
+            return unreported_link(exchange, self._sounding(exchange), memory)
         if not exchange.entries[exchange.schedule.chosen].any():
             return Reception.silence(exchange)
         link = LINKS[scheme.access]
@@ -120,10 +153,11 @@ class Uplink:
         status = np.where(scenario.has_link, Status.NOT_SCHEDULED, Status.NO_LINK)
         status[schedule.present] = Status.DROPPED
         status[has_upload] = Status.SILENCED
-        status[has_upload & (reports.target == 0)] = Status.SENT
+        if scenario.scheme.has_reports:
+            status[has_upload & (reports.target == 0)] = Status.SENT
 
         # The broadcast, the scheduler's probes and the reports come first. Every group waits for the probes.
-        is_active = np.bincount(scenario.group, has_upload | schedule.probed) > 0
+        is_active = np.bincount(scenario.group, schedule.present | schedule.probed) > 0
         before_data = replace(
             Ledger.empty(scenario.group),
             status=status,
@@ -131,11 +165,14 @@ class Uplink:
             reported_scalars=reports.scalars,
             channel_uses=np.full(len(scenario.groups), float(schedule.probed.sum())),
             downlink_scalars=np.where(is_active, exchange.downlink_scalars, 0.0),
+            feedback_scalars=self._scheduler.announcements(exchange),
         )
+        if self._side_channel:
+            before_data = before_data.followed_by(self._side_channel.send_reports(exchange, memory))
         ledger = before_data.followed_by(transmitted)
 
         weight = reports.weight
-        if scenario.scheme.averages_senders:
+        if scenario.scheme.averages_senders or not scenario.scheme.has_reports:
             weight = shares(weight * (ledger.status == Status.SENT), scenario.group)
         return replace(ledger, weight=weight, privacy_loss=privacy_loss(memory, len(weight)))
 

@@ -145,6 +145,8 @@ def idle_radio_keys(scenario: Scenario) -> Idle:
     idle: Idle = {}
     if radio.snr_db is not None:
         idle["noise_dbm"] = "radio.snr_db wins over it"
+    if radio.downlink_mbps is None:
+        idle["downlink_bits"] = "radio.downlink_mbps is not set"
     if scenario.pilot_radio.pilots != "group":
         idle["pilots_per_group"] = "pilots is not group"
         if len(scenario.groups) == 1 or scenario.takes_turns:

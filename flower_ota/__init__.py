@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from flower_ota.channel.models.settings import Channel as Channel
     from flower_ota.channel.radio import Radio as Radio
     from flower_ota.channel.scheme import Scheme as Scheme
+    from flower_ota.config.compute import Compute as Compute
     from flower_ota.config.loader import load_config as load_config
     from flower_ota.config.schema import Experiment as Experiment
     from flower_ota.config.schema import Group as Group
@@ -46,6 +47,7 @@ _HOMES = {
     "AirComp": "flower_ota.aircomp",
     "AirCompResult": "flower_ota.aircomp",
     "Channel": "flower_ota.channel.models.settings",
+    "Compute": "flower_ota.config.compute",
     "DesignProblem": "flower_ota.channel.design.problem",
     "Experiment": "flower_ota.config.schema",
     "Group": "flower_ota.config.schema",

@@ -11,7 +11,7 @@ from flower_ota.channel.models.recorded import Recording
 from flower_ota.channel.models.settings import Channel
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.scenario import Scenario
-from flower_ota.channel.scheme import UNUSED_OPTION, Scheme
+from flower_ota.channel.scheme import TRAINING_KEYS, UNUSED_OPTION, Scheme
 from flower_ota.channel.uplink import Uplink
 from flower_ota.config.convert import build
 from flower_ota.config.effects import idle_setting_warnings
@@ -24,6 +24,8 @@ from flower_ota.experiment.resources import RADIO_SIZES, radio_bytes, require_me
 from flower_ota.usercode.loading import with_functions, with_impairments
 
 logger = logging.getLogger("flower_ota")
+
+_ONLY_THE_UPLINK = "only the uplink is simulated here. Use a config with a task."
 
 Settings = TypeVar("Settings")
 AnyChannel = Channel | Mapping[str, Any] | str | Function | None
@@ -41,6 +43,9 @@ def loaded_scheme(scheme: str | Scheme) -> Scheme:
             f"scheme: {scheme!r:.60} is not a scheme. Give a preset's name, or preset(NAME, ...)."
         )
     loaded = with_functions(preset(scheme) if isinstance(scheme, str) else scheme)
+    for key in TRAINING_KEYS:
+        if getattr(loaded, key) != getattr(Scheme, key):
+            raise InputError(f"{key}: {_ONLY_THE_UPLINK}")
     for key in loaded.unused_options:
         raise InputError(f"options.{key}: {UNUSED_OPTION}")
     return loaded
@@ -49,10 +54,9 @@ def loaded_scheme(scheme: str | Scheme) -> Scheme:
 def loaded_radio(radio: Radio | Mapping[str, Any] | None) -> Radio:
     """Return a radio with its impairments loaded."""
     settings = settings_of(Radio, radio)
-    if settings.downlink_snr_db is not None:
-        raise InputError(
-            "radio.downlink_snr_db: only the uplink is simulated here. Use a config with a task."
-        )
+    for key in ("downlink_snr_db", "downlink_mbps"):
+        if getattr(settings, key) is not None:
+            raise InputError(f"radio.{key}: {_ONLY_THE_UPLINK}")
     return with_impairments(settings)
 
 

@@ -49,3 +49,5 @@ COLUMNS = {
 # one entry for each of the group's devices, which is None where the device has no such value.
 DEVICE_ROWS = "device_rows"
 DEVICE_COLUMNS = ("status", "weight", "power_mw", "energy_joules", "epsilon")
+# A job with a clock has these too.
+DEVICE_CLOCK_COLUMNS = ("compute_seconds", "compute_joules", "staleness")

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from flower_ota.channel.arrays import IntArray
 from flower_ota.channel.exchange import Exchange, Reports, Schedule, Upload
 from flower_ota.channel.memory import JobMemory
 from flower_ota.channel.uplink import Uplink
@@ -55,9 +56,15 @@ class MultiTaskStrategy:
         uploads: Iterable[Upload],
         index: int = 0,
         stream_counter: int | None = None,
+        staleness: IntArray | None = None,
     ) -> Exchange:
-        """Return the exchange of these uploads, without those that are not scheduled or would spoil it."""
+        """Return the exchange of these uploads, without those that are not scheduled or would spoil it.
+
+        `staleness`, (K,), gives the age s of each update in rounds, which lowers its weight by (1 + s)^(−a).
+        """
         group = self.uplink.scenario.group
+        exponent = self.uplink.scenario.scheme.staleness_exponent
+        discount = 1.0 if staleness is None else (1.0 + staleness) ** -exponent
         codecs = [strategy.codec for strategy in self.strategies]
         sketch_shapes = [codec.sketch_shape(self._simultaneous_lengths(g)) for g, codec in enumerate(codecs)]
         screened = screen(uploads, group, schedule.present, codecs, sketch_shapes)
@@ -71,7 +78,7 @@ class MultiTaskStrategy:
             index=index,
             stream_counter=server_round if stream_counter is None else stream_counter,
             schedule=schedule,
-            reports=Reports.of(accepted, group),
+            reports=Reports.of(accepted, group, discount),
             symbols={number: upload.symbols for number, upload in accepted.items()},
             lengths=self._lengths,
             downlink_scalars=np.array([strategy.downlink_scalars() for strategy in self.strategies]),
@@ -81,9 +88,8 @@ class MultiTaskStrategy:
             return exchange
         references = {number: upload.reference or upload for number, upload in accepted.items()}
         symbols = {number: upload.symbols for number, upload in references.items()}
-        return replace(
-            exchange, reference=replace(exchange, reports=Reports.of(references, group), symbols=symbols)
-        )
+        reports = Reports.of(references, group, discount)
+        return replace(exchange, reference=replace(exchange, reports=reports, symbols=symbols))
 
     def _simultaneous_lengths(self, group: int) -> tuple[int, ...]:
         """Return the number of symbols of this group, and of each group that sends at the same time."""

@@ -52,6 +52,7 @@ class OtAStrategy:
         self.scheme = uplink.scenario.scheme
         self.codec = Codec(self.scheme, layout, group, uplink.scenario.streams)
         self._memory = memory
+        self._model_was_sent = f"last broadcast {group}"
 
     @np.errstate(over="ignore", invalid="ignore")
     def aggregate_fit(self, exchange: Exchange, model: Arrays) -> Aggregate:
@@ -65,6 +66,9 @@ class OtAStrategy:
         # The channel module simulates the estimation error, the design, the superposition and the noise. For
         # the paper's schemes, that happens in channel/link/analogue.py.
         reception = self.uplink.receive(exchange, self._memory)
+
+        if self.scheme.broadcast == "step" and reception.ledger.downlink_scalars[self.group]:
+            self._memory[self._model_was_sent] = {"round": np.array(exchange.server_round)}
 
         reports = exchange.reports
         devices = reports.devices_of(self.group)
@@ -109,11 +113,19 @@ class OtAStrategy:
         return dict(self._memory.get(f"broadcast {self.group}", {}))
 
     def downlink_scalars(self) -> int:
-        """Return the real numbers in one broadcast: the model without frozen arrays, and that message."""
+        """Return the real numbers in the next broadcast.
+
+        It holds the model without its frozen arrays, and that message. With `broadcast: step`, devices that
+        have a model need only the average that the server has received, and decode it by themselves. Devices
+        that report nothing also need the nominal number of examples, and the scale unless that is fixed.
+        """
         layout = self.codec.layout
+        entries = self.codec.length if self._model_was_sent in self._memory else layout.length
+        if not self.scheme.has_reports:
+            entries += self.scheme.subgroups * (1 if self.scheme.has_fixed_scale else 2)
         buffers = sum(math.prod(shape) for shape in layout.side.values())
         message = sum(array.nbytes // array.real.itemsize for array in self.broadcast().values())
-        return layout.length + buffers + message
+        return entries + buffers + message
 
     def _decode(self, average: Vector, exchange: Exchange, model: Arrays) -> tuple[Vector, JobMemory]:
         """Undo the encodings. Return the vector, and what a user's encoding would then have remembered.

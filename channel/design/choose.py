@@ -9,12 +9,14 @@ from flower_ota.channel.arrays import BoolArray, ComplexArray, FloatArray
 from flower_ota.channel.checks import InputError, is_own_code
 from flower_ota.channel.design.bias import problem_to_solve, without_bias
 from flower_ota.channel.design.custom import custom_coefficients, custom_combiners
+from flower_ota.channel.design.feedback import Feedback
 from flower_ota.channel.design.mse import closed_form_mse
-from flower_ota.channel.design.pieces import COMBINERS, SOLVERS, Combiner, Solver
+from flower_ota.channel.design.pieces import COMBINERS, SOLVERS, STATISTICAL_WITHOUT_REPORTS, Combiner, Solver
 from flower_ota.channel.design.problem import Design, DesignProblem
 from flower_ota.channel.design.published.base import ONE_TASK, Baseline
 from flower_ota.channel.design.simple import strongest_sites
 from flower_ota.channel.scheme import Scheme
+from flower_ota.channel.sound.reciprocity import ReciprocalStatistics
 
 # An absolute tolerance above this fraction of the objective cannot tell slow progress from none.
 _COARSE_TOLERANCE = 0.01
@@ -37,6 +39,8 @@ def design(problem: DesignProblem, scheme: Scheme, emphasis: FloatArray | None =
         raise InputError("scheme: error-free has no radio to design. Choose another, such as level3.")
     if scheme.access:
         raise InputError("scheme: a digital uplink has no b and v to design. Choose another, such as level3.")
+    if scheme.csi == "reciprocity" and not isinstance(problem.statistics, ReciprocalStatistics):
+        raise InputError("csi: reciprocity needs a simulated downlink pilot. Use `run`, or AirComp.")
     chosen = _solve(problem_to_solve(problem, emphasis, scheme.objective == "relative"), scheme)
     if not scheme.unbiased:
         return chosen
@@ -63,7 +67,24 @@ def solver_of(scheme: Scheme) -> Solver | Baseline:
     """Return the scheme's entry in `SOLVERS`, or an entry that calls the user's function."""
     if is_own_code(scheme.solver):
         return Solver(lambda problem, serves, real_part: custom_coefficients(scheme.hook("solver"), problem))
+    if scheme.solver == "statistical" and not scheme.has_reports:
+        return STATISTICAL_WITHOUT_REPORTS
     return SOLVERS[str(scheme.power_control)]
+
+
+def feedback_of(scheme: Scheme) -> Feedback:
+    """Return what the receiver of an analogue scheme must tell the devices in an exchange."""
+    feedback = solver_of(scheme).feedback
+    if scheme.csi == "reciprocity":
+        # The devices invert their own channels, and need only the common power scaling η.
+        feedback = Feedback(per_group=1)
+    if scheme.gain_feedback and feedback.per_group:
+        # Each device's target is then steered by a factor of its own.
+        feedback = feedback._replace(per_device=1)
+    if scheme.epsilon is not None and not feedback.per_block:
+        # A device lowers its power in any block whose channel would break its privacy budget.
+        feedback = feedback._replace(per_block=1)
+    return feedback
 
 
 def _combiner_of(scheme: Scheme) -> Combiner:
@@ -78,7 +99,9 @@ def _baseline_design(problem: DesignProblem, scheme: Scheme, baseline: Baseline,
     if len(problem.weight) > 1:
         raise InputError(f"scheme: {scheme.solver} {ONE_TASK} Give it one group's channels.")
     b, combiner = baseline.design(problem, sites, **scheme.values_of(baseline.keys))
-    v = combiner[None] * problem.factor(b)
+    # A receiver with neither channel estimates nor reports cannot know which devices have stayed silent.
+    knows_senders = scheme.has_reports or scheme.csi != "reciprocity"
+    v = combiner[None] * (problem.factor(b) if knows_senders else 1)
     return Design(b, v, closed_form_mse(problem, b, v) * problem.weight)
 
 

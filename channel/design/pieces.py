@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 from flower_ota.channel.arrays import BoolArray, ComplexArray
 from flower_ota.channel.design import level1, simple, solvers
+from flower_ota.channel.design.feedback import COMPLEX_COEFFICIENTS, Feedback
 from flower_ota.channel.design.mmse import JointCombiner
 from flower_ota.channel.design.problem import Design, DesignProblem
 from flower_ota.channel.design.published import BASELINES
 from flower_ota.channel.design.published.base import Baseline
-from flower_ota.channel.design.statistical import statistical_power
+from flower_ota.channel.design.statistical import equal_arrival_power, statistical_power
 from flower_ota.channel.keys import Idle, Key, Piece, because
 
 
@@ -27,11 +28,13 @@ class Solver(Piece):
             design. The default leaves b as it is.
         same_in_all_blocks: Whether b does not depend on the channel estimates, so that many coherence blocks
             can be designed at once.
+        feedback: What the receiver must tell the devices, so that they know their b.
     """
 
     coefficients: Callable[[DesignProblem, BoolArray, bool], ComplexArray]
     optimise: Callable[..., Design] = solvers.keep_coefficients
     same_in_all_blocks: bool = False
+    feedback: Feedback = COMPLEX_COEFFICIENTS
 
 
 @dataclass(frozen=True)
@@ -63,11 +66,13 @@ OPTIMISERS = {
 }
 SOLVERS: dict[str, Solver | Baseline] = {
     **OPTIMISERS,
-    "full-power": Solver(simple.full_power, same_in_all_blocks=True),
-    "statistical": Solver(statistical_power, same_in_all_blocks=True),
-    "channel-inversion": Solver(simple.channel_inversion),
+    "full-power": Solver(simple.full_power, same_in_all_blocks=True, feedback=Feedback()),
+    "statistical": Solver(statistical_power, same_in_all_blocks=True, feedback=Feedback(per_group=1)),
+    "channel-inversion": Solver(simple.channel_inversion, feedback=Feedback(per_block=1)),
     **BASELINES,
 }
+# This takes the place of `statistical` where the devices report nothing.
+STATISTICAL_WITHOUT_REPORTS = Solver(equal_arrival_power, same_in_all_blocks=True, feedback=Feedback())
 COMBINERS = {
     "mmse": Combiner(level1.averaged_combiners, joint=JointCombiner),
     "lsfd": Combiner(

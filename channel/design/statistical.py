@@ -9,6 +9,8 @@ pilot at p_k times the pilot power, and its data with
 where t_rms is the root mean square of the targets of its group's senders.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from flower_ota.channel.arrays import BoolArray, ComplexArray, FloatArray
@@ -39,3 +41,12 @@ def statistical_power(problem: DesignProblem, serves: BoolArray, real_part: bool
     power = np.minimum(limit * shares, problem.max_power)
     amplitude = np.sqrt(power) * problem.target / np.where(rms > 0, rms, 1)
     return np.asarray(np.minimum(np.sqrt(problem.max_power), amplitude) * group_phases(problem, real_part))
+
+
+def equal_arrival_power(problem: DesignProblem, serves: BoolArray, real_part: bool) -> ComplexArray:
+    """Return b in √mW, (K,), with |b_k| = √(P_k p_k), which a device knows without any message.
+
+    Gain feedback then changes only the receiver's combiner.
+    """
+    equal_targets = (problem.target > 0).astype(float)
+    return statistical_power(replace(problem, target=equal_targets), serves, real_part)

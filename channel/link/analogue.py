@@ -29,10 +29,11 @@ def analogue_link(exchange: Exchange, sounding: Sounding, memory: JobMemory) -> 
     designer = Designer(exchange, sounding, frame, memory)
     impairments = ImpairmentChain(exchange, sounding, memory)
     tally = Tally(exchange, sounding, frame)
+    unannounced = None if exchange.unannounced is None else exchange.unannounced[sounding.devices]
 
     for blocks in frame.coherence_blocks():
         # The true channels are h ~ CN(0, R). The receiver estimates them from the pilots.
-        h_hat = blocks.channels.estimate(blocks.statistics)
+        h_hat = blocks.channels.estimate(blocks.statistics, unannounced)
         # It chooses the coefficients b and the combiners v, so that v_gᴴ·ĥ_k·b_k is close to γ_k·ν_k for the
         # devices of group g, and close to 0 for the others. The level of cooperation decides how.
         design = designer.choose(h_hat, blocks)

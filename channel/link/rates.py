@@ -94,7 +94,9 @@ def mmse_rates(problem: DesignProblem, sending: BoolArray, serves: BoolArray) ->
     return rates
 
 
-def finishing_slots(bits: FloatArray, rates: Rates, width: float, samples: int) -> FloatArray:
+def finishing_slots(
+    bits: FloatArray, rates: Rates, width: float, samples: int, by_whole_slots: bool = False
+) -> FloatArray:
     """Return the number of data slots after which each device has sent all of its bits, (K,).
 
     All devices start together. One that has finished falls silent, so the rates of the others rise.
@@ -104,6 +106,7 @@ def finishing_slots(bits: FloatArray, rates: Rates, width: float, samples: int) 
         rates: The function that gives the rates in a coherence block.
         width: The number of data slots in a block, which may be infinite.
         samples: How many blocks are simulated one by one. After them, a rate is its mean over those blocks.
+        by_whole_slots: Whether a device that finishes within a slot disturbs the others until that ends.
     """
     bits_left = bits.copy()
     slots = np.zeros(len(bits))
@@ -120,6 +123,8 @@ def finishing_slots(bits: FloatArray, rates: Rates, width: float, samples: int) 
 
             # The rates hold until the next device finishes or the block ends, whichever comes first.
             until_next_finish = float((bits_left[sending] / rate).min())
+            if by_whole_slots:
+                until_next_finish = math.ceil(until_next_finish)
             bits_left[sending] -= min(until_next_finish, block_end - clock) * rate
             clock = min(clock + until_next_finish, block_end)
             slots[sending] = clock

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from flower_ota.channel.arrays import AnyArray, BoolArray, FloatArray
+from flower_ota.channel.design.choose import feedback_of
 from flower_ota.channel.design.problem import Design
 from flower_ota.channel.exchange import BlockDesign, Exchange, Reception
 from flower_ota.channel.ledger import Ledger, Status
@@ -28,6 +29,7 @@ class Tally:
         self._block_energy = np.zeros((len(sounding.devices), frame.device_blocks.max()))
         self._data_symbols = np.zeros(len(sounding.devices))
         self._summed_gains = np.zeros(len(sounding.devices))
+        self._designed_blocks = np.zeros(len(sounding.devices))
         self._fronthaul_scalars = 0.0
         self._designs: list[Design] = []
         self._first_block: BlockDesign | None = None
@@ -41,6 +43,7 @@ class Tally:
         self._block_energy[blocks.senders, block : block + len(tx.b)] += tx.block_energies()
         self._data_symbols += blocks.slot_counts @ ((design.b != 0) & (design.problem.target > 0))
         self._summed_gains += blocks.slot_counts @ design.solution.gains
+        self._designed_blocks[blocks.senders] += len(tx.b)
         load = self._sounding.fronthaul_load(len(blocks.groups), slots=blocks.slot_counts.sum())
         self._fronthaul_scalars += load.signals + len(tx.b) * load.combiners
 
@@ -91,7 +94,7 @@ class Tally:
         statistics = sounding.statistics
         # A device sends its pilot in each block in which it has data, even if the design then silences it.
         pilot_symbols = statistics.pilot_length * frame.device_blocks
-        pilot_energy = pilot_symbols * statistics.pilot_shares * statistics.pilot_power
+        pilot_energy = frame.device_blocks * statistics.pilot_energy
         loudest_block = self._block_energy.max(axis=1) / frame.device_slots.clip(1, frame.block_slots)
         pilot_load = sounding.fronthaul_load(0, pilots=int(pilot_symbols.max())).pilots
         return replace(
@@ -102,5 +105,15 @@ class Tally:
             pilot_energy=sounding.for_all_devices(pilot_energy),
             peak_power=sounding.for_all_devices(loudest_block) / sounding.scenario.max_power,
             channel_uses=sounding.latest_of_each_group(pilot_symbols + frame.device_slots),
+            feedback_scalars=self._feedback_scalars(),
             fronthaul_scalars=self._fronthaul_scalars + pilot_load,
+        )
+
+    def _feedback_scalars(self) -> FloatArray:
+        """Return the real numbers that told each group's devices how to send."""
+        feedback = feedback_of(self._frame.scheme)
+        blocks = self._sounding.total_of_each_group(self._designed_blocks)
+        devices = self._sounding.total_of_each_group(self._designed_blocks > 0)
+        return (
+            feedback.per_block * blocks + feedback.per_device * devices + feedback.per_group * (devices > 0)
         )

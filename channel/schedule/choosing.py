@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from flower_ota.channel.arrays import AnyArray, ComplexArray, FloatArray, IntArray, make_storable
+from flower_ota.channel.arrays import AnyArray, BoolArray, ComplexArray, FloatArray, IntArray, make_storable
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.exchange import Reports, Schedule
+from flower_ota.channel.exchange import Exchange, Reports, Schedule
 from flower_ota.channel.hooks import Hook
 from flower_ota.channel.memory import JobMemory
 from flower_ota.channel.scenario import Scenario
-from flower_ota.channel.schedule.schedulers import SCHEDULERS, ScheduleContext
+from flower_ota.channel.schedule.schedulers import SCHEDULERS, ScheduleContext, round_robin_among_idle
 from flower_ota.channel.sound.estimation import ChannelStatistics
 from flower_ota.channel.sound.sounding import BlockChannels
 
@@ -28,9 +28,17 @@ class RoundScheduler:
         self._probe_statistics: dict[int, ChannelStatistics] = {}
 
     def choose(
-        self, server_round: int, stream_counter: int, groups: Collection[int], memory: JobMemory
+        self,
+        server_round: int,
+        stream_counter: int,
+        groups: Collection[int],
+        memory: JobMemory,
+        busy: BoolArray | None = None,
     ) -> Schedule:
-        """Return a round's schedule. The devices of other groups than these get no pilots, and send none."""
+        """Return a round's schedule. The devices of other groups than these get no pilots, and send none.
+
+        A device marked in `busy` stays among the chosen, and the scheduler fills the places that are left.
+        """
         scenario = self._scenario
         chosen = scenario.members_of(groups)
         probed = np.zeros(len(chosen), bool)
@@ -46,14 +54,18 @@ class RoundScheduler:
             probed[(scenario.group == group) & scenario.has_link] = True
             return self._estimate_from_probes(group, first_block(), stream_counter)
 
-        chosen[:] = False
+        busy = np.zeros(len(chosen), bool) if busy is None else busy
+        chosen = busy.copy()
         for group in groups:
             members = np.flatnonzero(scenario.group == group)
+            free_places = scenario.participants[group] - int(busy[members].sum())
+            if not free_places:
+                continue
             context = ScheduleContext(
                 server_round=server_round,
                 group=group,
-                participants=scenario.participants[group],
-                devices=np.flatnonzero(scenario.has_link[members]),
+                participants=free_places,
+                devices=np.flatnonzero(scenario.has_link[members] & ~busy[members]),
                 last_std=self._last_std(memory)[members],
                 rng=scenario.streams.get("schedule", stream_counter, group),
                 memory=memory.setdefault(f"scheduler {group}", {}),
@@ -62,6 +74,17 @@ class RoundScheduler:
             )
             chosen[members[self._run_scheduler(context)]] = True
         return Schedule(chosen, chosen & scenario.has_link, probed, first_block() if probed.any() else None)
+
+    def announcements(self, exchange: Exchange) -> FloatArray:
+        """Return the numbers, (G,), that tell each group who has been chosen: one for each chosen device.
+
+        The devices can work out a random or a cyclic choice by themselves, unless some of them may be busy.
+        """
+        scheme = self._scheme
+        is_choosing = scheme.scheduler is not None or scheme.participants is not None
+        is_predictable = scheme.scheduler in (None, "random", "round-robin") and not scheme.keeps_late_work
+        is_announced = is_choosing and not is_predictable and exchange.index == 0
+        return np.bincount(self._scenario.group, exchange.schedule.chosen & is_announced).astype(float)
 
     def remember(self, reports: Reports, memory: JobMemory) -> None:
         """Keep each device's last reported standard deviation, which a user's scheduler may read."""
@@ -103,6 +126,8 @@ class RoundScheduler:
         return h_hat * (scenario.gain[members] > 0)[..., None]
 
     def _run_scheduler(self, context: ScheduleContext) -> IntArray:
+        if self._scheme.scheduler == "round-robin" and self._scheme.keeps_late_work:
+            return round_robin_among_idle(context)
         if self._hook is None:
             return SCHEDULERS[str(self._scheme.scheduler or "random")].choose(context)
         result = self._hook(context)

@@ -25,7 +25,8 @@ class ScheduleContext:
         server_round: The round, from 1.
         group: The group's number, from 0.
         participants: The largest number of devices that the scheduler may choose.
-        devices: The devices that it may choose from, which are those with a link, numbered within the group.
+        devices: The devices that it may choose from, numbered within the group. They have a link, and are
+            not still training for an earlier round.
         last_std: The standard deviation ν that each device last reported, or NaN if it has never sent, (K,).
         rng: The random stream of this group and round.
         memory: Numbers and arrays that the scheduler keeps for this group from round to round, by name.
@@ -77,6 +78,15 @@ def round_robin(context: ScheduleContext) -> IntArray:
     """Choose the devices in cyclic order, starting where the last round stopped."""
     turns_taken = (context.server_round - 1) * context.participants
     return np.roll(context.devices, -turns_taken)[: context.participants]
+
+
+def round_robin_among_idle(context: ScheduleContext) -> IntArray:
+    """Choose in cyclic order where some devices may be busy, so that the last choice must be remembered."""
+    start = np.searchsorted(context.devices, context.memory.get("next", 0))
+    chosen = np.roll(context.devices, -start)[: context.participants]
+    if len(chosen):
+        context.memory["next"] = np.array(chosen[-1] + 1)
+    return chosen
 
 
 def best_channel(context: ScheduleContext) -> IntArray:

@@ -129,6 +129,11 @@ class ChannelStatistics:
         """The fraction of `pilot_power` that each device uses, (K,)."""
         return np.ones(len(self.pilot)) if self.power_control is None else self.power_control
 
+    @property
+    def pilot_energy(self) -> FloatArray:
+        """What each device radiates in the pilots of one block, in mW times symbols, (K,)."""
+        return self.pilot_length * self.pilot_power * self.pilot_shares
+
     def _controlled(self, values: AnyArray, exponent: float, devices: _Devices = slice(None)) -> AnyArray:
         """Apply the pilots' power control to `values`, (K, ...), which belong to these `devices`.
 

@@ -15,6 +15,7 @@ from flower_ota.channel.radio import Radio
 from flower_ota.channel.receive.fronthaul import Fronthaul, FronthaulLoad, fronthaul_load
 from flower_ota.channel.scenario import Scenario
 from flower_ota.channel.sound.estimation import ChannelStatistics
+from flower_ota.channel.sound.reciprocity import ReciprocalStatistics
 
 # One draw holds about this many channel entries, so that memory does not grow with the number of blocks.
 ENTRIES_PER_DRAW = 330_000
@@ -43,11 +44,17 @@ class BlockChannels(NamedTuple):
         """Return the channels of some of the blocks."""
         return BlockChannels(*(array[blocks] for array in self))
 
-    def estimate(self, statistics: ChannelStatistics) -> AnyArray:
-        """Return the MMSE estimates ĥ = √(pτp)·R·Ξ⁻¹·y_pilot (Section II-C of the paper), (B, K, L, N)."""
+    def estimate(self, statistics: ChannelStatistics, unannounced: BoolArray | None = None) -> AnyArray:
+        """Return the MMSE estimates ĥ = √(pτp)·R·Ξ⁻¹·y_pilot (Section II-C of the paper), (B, K, L, N).
+
+        The devices marked in `unannounced`, (K,), send no pilot, although the estimator expects one.
+        """
         if statistics.is_perfect:
             return statistics.persistence * self.h_at_pilots
-        received_pilots = statistics.observe_blocks(self.h_at_pilots, self.pilot_noise)
+        h = self.h_at_pilots
+        if unannounced is not None and unannounced.any():
+            h = h * ~unannounced[:, None, None]
+        received_pilots = statistics.observe_blocks(h, self.pilot_noise)
         return statistics.estimate_blocks(received_pilots)
 
 
@@ -62,6 +69,7 @@ class Sounding:
         members: The numbers of all devices of those groups, whether they are scheduled or not.
         among_members: Each scheduled device's position in `members`, (K,).
         statistics: What the receiver knows of the channels before any pilot.
+        has_uplink_pilots: Whether the devices send the pilots. With reciprocity, the sites do.
         blocks_per_draw: How many coherence blocks `draw` should be asked for at a time.
         fronthaul: The meter of what passes between the APs and the CPU.
     """
@@ -94,6 +102,10 @@ class Sounding:
         if self._is_metered:
             at_cpu = fronthaul.transfer_hermitian("statistics", self.statistics.correlation)
             self.statistics = replace(self.statistics, correlation=at_cpu)
+        self.has_uplink_pilots = scenario.scheme.csi != "reciprocity"
+        if not self.has_uplink_pilots:
+            serves = np.asarray(scenario.gain[devices, self._sites].any(axis=0))
+            self.statistics = ReciprocalStatistics.like(self.statistics, serves)
 
         # Rayleigh fading with no memory can be drawn for the scheduled devices alone, which saves time.
         fading = scenario.fading
@@ -126,7 +138,7 @@ class Sounding:
         if self._is_single_precision:
             h_at_pilots = h_at_pilots.astype(np.complex64, copy=False)
             pilot_noise = pilot_noise.astype(np.complex64, copy=False)
-        if self._is_metered:
+        if self._is_metered and self.has_uplink_pilots:
             self.fronthaul.transfer("pilots", pilot_noise)  # The received pilots have the noise's size.
         h = self._aged(h_at_pilots, self.statistics, "", counter, number)
 
@@ -188,6 +200,12 @@ class Sounding:
         widened[..., self.devices] = values
         return widened
 
+    def total_of_each_group(self, amounts: AnyArray) -> FloatArray:
+        """Return the sum for each of the trial's groups, from an amount for each scheduled device."""
+        return np.bincount(self.scenario.group[self.devices], amounts, len(self.scenario.groups)).astype(
+            float
+        )
+
     def latest_of_each_group(self, finishing_times: AnyArray) -> FloatArray:
         """Return when each of the trial's groups is done, from when each scheduled device is."""
         latest = np.zeros(len(self.scenario.groups))
@@ -204,7 +222,7 @@ class Sounding:
             groups=streams,
             aps=aps,
             antennas=antennas,
-            pilot_length=pilots,
+            pilot_length=pilots if self.has_uplink_pilots else 0,
             slots=slots,
         )
         if scheme.level.is_central:

@@ -97,29 +97,31 @@ def _downlink_records(downlink: Downlink) -> RecordDict:
     facts = ConfigRecord(
         {"json": json.dumps([downlink.server_round, downlink.stream_counter, downlink.lengths])}
     )
-    return RecordDict(
+    records = RecordDict(
         {"model": to_record(downlink.model), "broadcast": to_record(downlink.broadcast), "facts": facts}
     )
+    if downlink.earlier:
+        _put_part(records, "earlier", _downlink_records(downlink.earlier))
+    return records
 
 
 def calls_of(content: RecordDict) -> dict[int, Call]:
     """Undo `put_calls`."""
 
     @functools.cache
-    def downlink(number: int) -> Downlink:
-        model, broadcast = (
-            from_record(content.array_records[f"call-{number}/{key}"]) for key in ("model", "broadcast")
-        )
-        server_round, stream_counter, lengths = json.loads(
-            str(content.config_records[f"call-{number}/facts"]["json"])
-        )
-        return Downlink(server_round, stream_counter, model, tuple(lengths), broadcast)
+    def downlink(prefix: str) -> Downlink:
+        model = from_record(content.array_records[f"{prefix}/model"])
+        broadcast = from_record(content.array_records[f"{prefix}/broadcast"])
+        facts = str(content.config_records[f"{prefix}/facts"]["json"])
+        server_round, stream_counter, lengths = json.loads(facts)
+        earlier = downlink(f"{prefix}/earlier") if f"{prefix}/earlier/facts" in content else None
+        return Downlink(server_round, stream_counter, model, tuple(lengths), broadcast, earlier)
 
     calls = {}
     for device, fields in json.loads(str(content.config_records["calls"]["json"])).items():
         number, keys, kind, group_id, draw = fields
         if keys is None:
-            calls[int(device)] = Call(kind, downlink(number))
+            calls[int(device)] = Call(kind, downlink(f"call-{number}"))
         else:
             part = _part(content, f"call-{number}", keys)
             calls[int(device)] = Call(kind, content=part, group_id=group_id, draw=tuple(draw))

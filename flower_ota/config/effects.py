@@ -13,7 +13,7 @@ from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.settings import Channel
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.scenario import Scenario
-from flower_ota.channel.scheme import Scheme
+from flower_ota.channel.scheme import TRAINING_KEYS, Scheme
 from flower_ota.channel.validation import idle_radio_keys
 from flower_ota.config.jobs import Job
 from flower_ota.config.overrides import key_parts
@@ -24,6 +24,7 @@ from flower_ota.config.schemes import applies, nearest_preset
 KeyPath = tuple[str, ...]
 
 _NO_RADIO = "error-free has no radio"
+_DOWNLINK_SPEED = ("downlink_mbps", "downlink_bits")
 _TIMEOUTS = ("round_timeout_seconds", "node_timeout_seconds")
 
 
@@ -95,6 +96,23 @@ def _idle_by_groups(job: Job) -> dict[KeyPath, str]:
     return idle
 
 
+def _idle_in_training(job: Job) -> dict[KeyPath, str]:
+    """Return the idle settings of the clock and of the server's step, which need no radio."""
+    scheme = job.scheme
+    idle = {key: reason for key, reason in _idle_by_scheme(scheme).items() if key[-1] in TRAINING_KEYS}
+    if not job.settings.has_computing:
+        for key in ("deadline_seconds", "late", "staleness_exponent"):
+            idle["scheme", key] = "no group has compute, so no device takes any time"
+    if job.radio.downlink_mbps is None:
+        idle["radio", "downlink_bits"] = "radio.downlink_mbps is not set"
+    if scheme.server_momentum is not None:
+        for name in job.settings.groups:
+            idle["groups", name, "server_momentum"] = (
+                f"schemes.{job.scheme_name}.server_momentum wins over it"
+            )
+    return idle
+
+
 def _idle(job: Job, has_radio: bool) -> dict[KeyPath, str]:
     """Return why each idle setting of a job is idle. `has_radio` is whether any scheme has one."""
     scheme, settings, idle = job.scheme, job.settings, dict[KeyPath, str]()
@@ -106,9 +124,11 @@ def _idle(job: Job, has_radio: bool) -> dict[KeyPath, str]:
         idle["device",] = "an app chooses its own device"
     if not job.scenario.has_privacy:
         idle["privacy_delta",] = "no scheme has a clip and an analogue radio"
+    idle |= _idle_in_training(job)
     if not scheme.has_radio:
         on_air = [key for key in _settings(job) if key[0] in ("network", "radio", "channel")]
         on_air += [("scheme", "receiver"), *_idle_by_scheme(scheme)]
+        on_air = [key for key in on_air if key[-1] not in (*_DOWNLINK_SPEED, *TRAINING_KEYS)]
         on_air += [("groups", name, key) for name in settings.groups for key in ("weight", "max_power_dbm")]
         return idle | (dict.fromkeys(on_air, _NO_RADIO) if has_radio else {})
     idle |= idle_radio_settings(job.scenario, settings.channel, f"schemes.{job.scheme_name}")

@@ -1,5 +1,6 @@
 """An experiment's independent jobs: one for each trial, sweep point and scheme."""
 
+import functools
 import json
 import re
 import unicodedata
@@ -21,8 +22,12 @@ from flower_ota.config.schemes import with_overrides
 from flower_ota.config.sweep import resolved_at, schemes_at, sweep_points, tree_at, with_case
 
 MAX_JOBS, MAX_ROWS = 100_000, 20_000_000
-# Building one checks all its keys, and each device asks for its job's radio in every round.
-_DEFAULT_RADIO = Radio()
+
+
+@functools.lru_cache(maxsize=16)
+def _only_downlink(mbps: float | None, bits: int) -> Radio:
+    """Building a radio checks all its keys, and each device asks for its job's radio in every round."""
+    return Radio() if mbps is None else Radio(downlink_mbps=mbps, downlink_bits=bits)
 
 
 @dataclass(frozen=True)
@@ -51,8 +56,9 @@ class Job:
 
     @property
     def radio(self) -> Radio:
-        """The radio's settings, or the default where the scheme has none."""
-        return self.settings.radio if self.scheme.has_radio else _DEFAULT_RADIO
+        """The radio's settings. An error-free scheme has the defaults, apart from the downlink's speed."""
+        radio = self.settings.radio
+        return radio if self.scheme.has_radio else _only_downlink(radio.downlink_mbps, radio.downlink_bits)
 
     @property
     def scenario(self) -> Scenario:
@@ -69,6 +75,7 @@ class Job:
             self.streams,
             rounds=self.settings.rounds,
             privacy_delta=self.settings.privacy_delta,
+            has_clock=self.settings.has_clock,
         )
 
     @property
@@ -87,7 +94,7 @@ class Job:
         for_the_report = {key: getattr(Experiment, key) for key in REPORT_KEYS}
         settings = replace(self.settings, schemes={"": self.scheme}, trials=1, **for_the_report)
         if not self.scheme.has_radio:
-            settings = replace(settings, network=Network(), radio=Radio(), channel=Channel())
+            settings = replace(settings, network=Network(), radio=self.radio, channel=Channel())
         return repr((settings, self.trial))
 
     def to_json(self) -> str:
@@ -155,6 +162,32 @@ def _check(job: Job) -> None:
         )
     if apps and scenario.has_privacy:
         raise privacy_leak(f"the app of groups.{apps[0]} sends metrics past the noise", "Write it as a task.")
+    if apps:
+        _check_scheme_for_apps(job, apps)
+    if job.scheme.broadcast == "step" and job.radio.downlink_snr_db is not None:
+        raise InputError(
+            f"schemes.{job.scheme_name}.broadcast: with radio.downlink_snr_db, the noise on each step would "
+            "add up in the devices' models, which is not simulated. Set it to model."
+        )
+
+
+def _check_scheme_for_apps(job: Job, apps: list[str]) -> None:
+    """Refuse the keys of a scheme that the Flower apps of these groups cannot follow."""
+    scheme = job.scheme
+    with_server = [name for name in apps if job.settings.groups[name].app]
+    own_steps = "takes the server's steps as Flower does"
+    for key, is_used, groups, cause in (
+        ("late", scheme.late == "stale", apps, "expects each reply within its round"),
+        ("side_channel", not scheme.has_reports, apps, "needs each device's examples and metrics"),
+        ("broadcast", scheme.broadcast == "step", with_server, "chooses what its server sends"),
+        ("server_learning_rate", scheme.server_learning_rate != 1, apps, own_steps),
+        ("server_momentum", bool(scheme.server_momentum), apps, own_steps),
+    ):
+        if is_used and groups:
+            raise InputError(
+                f"schemes.{job.scheme_name}.{key}: {getattr(scheme, key)} does not work with the app of "
+                f"groups.{groups[0]}, which {cause}. Leave the key out, or write the app as a task."
+            )
 
 
 def _settings_at(experiment: Experiment, data: dict[str, Any], swept: dict[str, Any]) -> Experiment:

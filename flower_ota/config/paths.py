@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
+from flower_ota.config.compute import names_a_file, read_seconds_per_sample
 from flower_ota.config.placeholders import Placeholder
 from flower_ota.config.reader import spelling
 from flower_ota.config.schema import CODE_KEYS, FREE_KEYS
@@ -23,6 +24,9 @@ def _each_path(value: Any, change: Callable[[str], object], key: str = "", folde
         return [_each_path(item, change, key, folder) for item in value]
     if isinstance(value, Placeholder) and folder is not None:
         return replace(value, folder=folder)
+    if folder is not None and names_a_file(last, value):
+        # The numbers take the file's place, so a stored run and a node both have them without it.
+        return read_seconds_per_sample(Path(str(change(value))))
     if last == "app" and isinstance(value, str) and Path(value).name == "pyproject.toml":
         return str(change(str(Path(value).parent)))
     if last in ("data_dir", "app", "path") and isinstance(value, str | int | float):

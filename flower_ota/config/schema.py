@@ -17,6 +17,7 @@ from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.settings import Channel
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.scheme import HOOKS, Scheme
+from flower_ota.config.compute import Compute
 
 if TYPE_CHECKING:
     from flower_ota.strategies.apps.rules import Rules
@@ -71,6 +72,7 @@ class Group:
     attackers: int = 0
     attack: str | Function = "sign-flip"
     batch_devices: int | None = None
+    compute: Compute | None = None
 
     def __post_init__(self) -> None:
         normalise_choice(self, "replies", ("auto", "model", "change"))
@@ -98,6 +100,8 @@ class Group:
         for key in ("batch_size", "local_epochs", "batch_devices"):
             if getattr(self, key) is not None:
                 within(key, getattr(self, key), 1)
+        if self.compute is not None:
+            self.compute.check_devices(self.devices)
         if self.local_epochs is not None and self.local_steps != 1:
             raise InputError("local_steps: local_epochs sets the number of steps too. Keep one.")
         for key, low, high in (("samples_per_device", 1, 1e9), ("max_power_dbm", -150, 100)):
@@ -260,6 +264,16 @@ class Experiment:
             raise InputError("groups: there is none. Add one, as in `groups: {digits: {task: mnist}}`.")
         if not self.schemes:
             raise InputError("schemes: there is none. List some, as in `schemes: [error-free, level3]`.")
+
+    @property
+    def has_computing(self) -> bool:
+        """Whether the devices of any group take simulated time to train."""
+        return any(group.compute is not None for group in self.groups.values())
+
+    @property
+    def has_clock(self) -> bool:
+        """Whether the run counts simulated time."""
+        return self.has_computing or self.radio.downlink_mbps is not None
 
     @property
     def group_sizes(self) -> list[int]:

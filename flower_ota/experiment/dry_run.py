@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import partial
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from flower_ota.channel.scenario import Scenario
@@ -47,7 +48,10 @@ class Findings:
             senders * length for senders, length in zip(scenario.participants, lengths, strict=True)
         )
         uploads = 4.0 * entries / scenario.scheme.parts
-        return self.memory | {_MODELS: self.memory[_MODELS] + uploads + uplink_bytes(scenario, lengths)}
+        # With error feedback, each device keeps a residual, and a checkpoint that is written holds the last.
+        residuals = 8.0 * scenario.scheme.error_feedback * float(np.dot(scenario.sizes, lengths))
+        sending = uploads + residuals + uplink_bytes(scenario, lengths)
+        return self.memory | {_MODELS: self.memory[_MODELS] + sending}
 
 
 def dry_run(setup: Setup, parts: Collection[str], training: bool) -> Findings:

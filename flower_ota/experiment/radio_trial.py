@@ -90,6 +90,7 @@ def _try_exchange(scenario: Scenario) -> None:
 
 
 def _without_encodings(scheme: Scheme) -> Scheme:
+    scheme = replace(scheme, error_feedback=False)
     if scheme.has_radio:
         return replace(scheme, encoding=None, keep=1.0)
     # Without a radio, these keys have a meaning only beside an encoding.

@@ -23,6 +23,7 @@ from flower_ota.hosting.clients import node_id
 from flower_ota.hosting.failures import DeviceFailures, trial_reply
 from flower_ota.hosting.fingerprints import note_first_training
 from flower_ota.hosting.folder import AppFolder
+from flower_ota.hosting.grid import LATE
 from flower_ota.hosting.rounds import MessageBatch, RoundCount
 from flower_ota.hosting.server import AppServer
 from flower_ota.strategies.apps.contents import scalars_in_other_reply
@@ -46,7 +47,7 @@ logger = logging.getLogger("flower_ota")
 _NO_MODEL = {"none": (4,)}
 _WHY_ABSENT = (
     "A device does not train if the scheme's participants leaves it out, if the group's dropout hits it, or "
-    "if it has no link."
+    "if it has no link. With a clock, it gives no reply if it misses the deadline."
 )
 _SKIP_ERRORS = "Let the server skip the replies for which has_error() is true, or leave those keys out."
 
@@ -61,6 +62,7 @@ class _AppExchange:
         answers: The devices' replies to that batch.
         asked: The devices that the app has asked to train.
         absent: Those among them that got no call, and whose reply is therefore an error.
+        late: Those among the absent that did train, and have missed the deadline.
         weights: The weights of the sum, once they are known.
         has_received_a_sum: Whether the app has got an average that differs from that of a lost round.
         evaluated_model: What the app has last sent for evaluation.
@@ -72,6 +74,7 @@ class _AppExchange:
     answers: dict[int, Reply] = field(default_factory=dict)
     asked: set[int] = field(default_factory=set)
     absent: set[int] = field(default_factory=set)
+    late: set[int] = field(default_factory=set)
     weights: Weights = field(default_factory=dict)
     has_received_a_sum: bool = False
     evaluated_model: Arrays = field(default_factory=dict)
@@ -129,7 +132,7 @@ class AppGroup(GroupServer):
         if batch is None:
             return {}
         self._begin_exchange(batch)
-        return self._calls_of(batch, round_.number)
+        return self._calls_of(batch, round_)
 
     def take(self, round_: Round, replies: dict[int, Reply]) -> None:
         """Find the weights of the sum: from the key `weights`, or by letting the app aggregate."""
@@ -284,17 +287,17 @@ class AppGroup(GroupServer):
         """Send a batch to the devices at once, and return what the app gets back."""
         if batch.kind == "evaluate":
             self._exchange.evaluated_model = batch.arrays
-        replies = round_.ask(self._calls_of(batch, round_.number))
+        replies = round_.ask(self._calls_of(batch, round_))
         self._note_replies(round_, batch, replies)
         return self._answers_for_app(batch, replies)
 
-    def _calls_of(self, batch: MessageBatch, server_round: int) -> dict[int, Call]:
+    def _calls_of(self, batch: MessageBatch, round_: Round) -> dict[int, Call]:
         self._count.enter(batch)
-        if batch.time_limit is not None:
+        if batch.has_own_limit and round_.is_late is None:
             self._plan.warn(
                 "app",
                 f"its server's timeout of {batch.time_limit:g} s is ignored, since simulated devices take "
-                "no time, and none is ever late. To leave devices out, set the group's dropout.",
+                "no time, and none is ever late. To make it a deadline, give the group the key compute.",
                 cause="timeout",
             )
         calls = {}
@@ -308,9 +311,15 @@ class AppGroup(GroupServer):
                 )
             # Each further message of the same type in a round gets a random stream of its own.
             kind = message.metadata.message_type
-            draw = (kind + "+" * self._messages_sent[kind, device], server_round)
+            draw = (kind + "+" * self._messages_sent[kind, device], round_.number)
             self._messages_sent[kind, device] += 1
-            calls[device] = Call(kind, content=message.content, group_id=message.metadata.group_id, draw=draw)
+            calls[device] = Call(
+                kind,
+                content=message.content,
+                group_id=message.metadata.group_id,
+                draw=draw,
+                time_limit=batch.time_limit,
+            )
             if calls[device].is_training:
                 self._exchange.asked.add(device)
         return calls
@@ -324,6 +333,8 @@ class AppGroup(GroupServer):
             device = self._device_of(message)
             if device not in replies:
                 exchange.absent.add(device)
+                if round_.is_late and round_.is_late(self.place.first_device + device):
+                    exchange.late.add(device)
             elif (content := replies[device].content) is None:
                 continue
             elif Call(message.metadata.message_type).is_training:
@@ -342,7 +353,10 @@ class AppGroup(GroupServer):
         answers: list[RecordDict | Error] = []
         for message in batch.messages:
             device = self._device_of(message)
-            if (reply := replies.get(device)) is None:
+            reply = replies.get(device)
+            if reply is None and device in self._exchange.late:
+                answers.append(LATE)
+            elif reply is None:
                 answers.append(Error(ErrorCode.NODE_UNAVAILABLE, f"The device is absent. {_WHY_ABSENT}"))
             elif reply.content is None:
                 answers.append(Error(reply.error_code, reply.error))

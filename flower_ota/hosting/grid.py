@@ -2,12 +2,13 @@
 
 import inspect
 import itertools
+import math
 import threading
 import time
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from flwr.app import DEFAULT_TTL, Message, RecordDict
+from flwr.app import DEFAULT_TTL, Error, Message, RecordDict
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Strategy
 
@@ -20,12 +21,15 @@ from flower_ota.strategies.apps.contents import copy_of
 from flower_ota.strategies.apps.refusals import check_callers, check_message
 from flower_ota.strategies.apps.sealed import unsealed_record
 from flower_ota.strategies.apps.summand import NO_LATE_REPLIES
+from flower_ota.strategies.flower_private import ErrorCode
 
 if TYPE_CHECKING:
     from flower_ota.hosting.server import AppServer
 
 # A server that waits longer than this for more nodes than its group has is taken to wait for ever.
 PATIENCE_SECONDS = 20
+# The answer of a device that is still training when the server stops waiting.
+LATE = Error(ErrorCode.REPLY_MESSAGE_UNAVAILABLE, "The device has missed the deadline.")
 _DEFAULT_TIMEOUT = inspect.signature(Strategy.start).parameters["timeout"].default
 
 
@@ -98,7 +102,7 @@ class AppGrid(Grid):
             )
 
     def send_and_receive(self, messages: Iterable[Message], *, timeout: float | None = None) -> list[Message]:
-        """Return a reply to every message, in their order, however long the devices take."""
+        """Return the replies in the order of their messages. Only simulated time counts for the `timeout`."""
         self._server.logs.note_those_in_use()
         check_callers()
         messages = list(messages)
@@ -106,14 +110,19 @@ class AppGrid(Grid):
         if not messages:
             self._server.check_last_sum()
             return []
-        batch = MessageBatch(copies, patches.current_loop.get(), _time_limit(messages, timeout))
+        batch = MessageBatch(copies, patches.current_loop.get(), *_time_limit(messages, timeout))
         if batch.kind != "train":
             self._server.check_last_sum()
         if batch.kind in ("train", "evaluate"):
             self.check_no_late_replies()
         answers = self._server.ask(batch)
         self._poll_times = []
-        return list(itertools.starmap(internals.reply_to, zip(messages, answers, strict=True)))
+        # As in Flower, a reply that misses the timeout is simply not there.
+        return [
+            internals.reply_to(message, answer)
+            for message, answer in zip(messages, answers, strict=True)
+            if not (answer is LATE and timeout is not None)
+        ]
 
     def _as_sent(self, messages: list[Message]) -> list[Message]:
         """Give the messages their ids, and return copies that the server can no longer change."""
@@ -139,9 +148,8 @@ def _is_upload(reply: Message) -> bool:
     return is_training and reply.has_content() and bool(reply.content.array_records)
 
 
-def _time_limit(messages: list[Message], timeout: float | None) -> float | None:
-    """Return the shortest timeout or time to live that the app has set itself, in seconds."""
-    limits = [message.metadata.ttl for message in messages if message.metadata.ttl != DEFAULT_TTL]
-    if timeout is not None and timeout != _DEFAULT_TIMEOUT:
-        limits.append(timeout)
-    return min(limits, default=None)
+def _time_limit(messages: list[Message], timeout: float | None) -> tuple[float, bool]:
+    """Return the shortest timeout or time to live in seconds, and whether the app has set one itself."""
+    times_to_live = {message.metadata.ttl for message in messages}
+    is_own = times_to_live != {DEFAULT_TTL} or timeout not in (None, _DEFAULT_TIMEOUT)
+    return min(*times_to_live, math.inf if timeout is None else timeout), is_own

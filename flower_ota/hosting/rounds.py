@@ -21,12 +21,14 @@ class MessageBatch:
     Attributes:
         messages: The messages, of which there is at least one.
         loop: The loop of Flower's in which they are sent.
-        time_limit: The seconds after which the app would stop waiting, unless that is Flower's default.
+        time_limit: The seconds after which the app would stop waiting.
+        has_own_limit: Whether the app has set a limit itself, in place of Flower's default.
     """
 
     messages: list[Message]
     loop: Loop
-    time_limit: float | None
+    time_limit: float
+    has_own_limit: bool
 
     @property
     def kind(self) -> str:

@@ -7,8 +7,10 @@ from typing import Any, BinaryIO
 
 from flower_ota.config.jobs import Job
 from flower_ota.results.table import as_cell, is_nan, job_columns
-from flower_ota.strategies.columns import DEVICE_COLUMNS, DEVICE_ROWS
+from flower_ota.strategies.columns import DEVICE_CLOCK_COLUMNS, DEVICE_COLUMNS, DEVICE_ROWS
 from flower_ota.training.state import Row
+
+_COLUMNS = (*DEVICE_COLUMNS, *DEVICE_CLOCK_COLUMNS)
 
 
 def heading_of(key: str) -> str:
@@ -20,7 +22,7 @@ def write_devices(file: BinaryIO, jobs: Sequence[Job], rows_of: Callable[[Job], 
     """Write the devices' rows of the jobs that record them, holding only one job's in memory at a time."""
     text = io.TextIOWrapper(file, encoding="utf-8", newline="")
     writer = csv.writer(text)
-    writer.writerow([*map(heading_of, job_columns(jobs[0])), "round", "group", "device", *DEVICE_COLUMNS])
+    writer.writerow([*map(heading_of, job_columns(jobs[0])), "round", "group", "device", *_COLUMNS])
     for job in jobs:
         if job.settings.record_devices:
             writer.writerows(_device_cells(job, rows_of(job)))
@@ -34,6 +36,7 @@ def _device_cells(job: Job, rows: Iterable[Row]) -> Iterator[list[Any]]:
         if DEVICE_ROWS not in row:
             continue
         of_group = [*of_job, row["round"], as_cell(row["group"])]
-        columns = [row[DEVICE_ROWS][column] for column in DEVICE_COLUMNS]
+        empty = [None] * len(row[DEVICE_ROWS]["status"])
+        columns = [row[DEVICE_ROWS].get(column, empty) for column in _COLUMNS]
         for device, values in enumerate(zip(*columns, strict=True)):
             yield [*of_group, device, *(None if is_nan(value) else value for value in values)]

@@ -1,5 +1,6 @@
 """What a group's server asks of a device, and what comes back."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -15,7 +16,8 @@ if TYPE_CHECKING:
 class Call:
     """A task's device gets a `downlink`; an app's a message's `content`.
 
-    `draw` is the purpose and the round of the random stream under which an app answers.
+    `draw` is the purpose and the round of the random stream under which an app answers. `time_limit` is
+    how long the app's server would wait for the reply, in seconds. Only the server's clock reads it.
     """
 
     kind: str = "train"
@@ -23,6 +25,7 @@ class Call:
     content: "RecordDict | None" = None
     group_id: str = ""
     draw: tuple[str, int] = ("train", 0)
+    time_limit: float = math.inf
 
     @property
     def is_training(self) -> bool:

@@ -20,7 +20,7 @@ class GaussianLearner:
         self._place = place
         self.initial: Arrays = {"entries": np.zeros(place.group.entries, np.float32)}
         self.layout = Layout.of(self.initial)
-        self._examples = np.full(place.group.devices, place.group.samples_per_device or 1, float)
+        self.sizes: IntArray = np.full(place.group.devices, place.group.samples_per_device or 1)
 
     def check_training(self) -> int:
         """See `Learner`."""
@@ -37,7 +37,7 @@ class GaussianLearner:
         for vector, device in zip(vectors, devices.tolist(), strict=True):
             rng = place.streams.get("gaussian task", server_round, place.first_device + device)
             rng.standard_normal(dtype=np.float32, out=vector)
-        return {"entries": vectors}, self._examples[devices]
+        return {"entries": vectors}, self.sizes[devices].astype(float)
 
     def evaluate(self, arrays: Arrays) -> dict[str, float]:
         """See `Learner`."""

@@ -133,7 +133,8 @@ class MlpLearner:
         return partition(self._group, len(labels), lambda: labels, rng)
 
     @cached_property
-    def _sizes(self) -> IntArray:
+    def sizes(self) -> IntArray:
+        """Each device's number of samples."""
         return np.array([len(share) for share in self._shares])
 
     @cached_property
@@ -141,7 +142,7 @@ class MlpLearner:
         """All devices' inputs and labels, one device after another, and the row at which each begins."""
         samples = load_samples(self._task, self._folder, train=True)
         rows = np.concatenate(self._shares)
-        return samples.prepare(samples.rows[rows]), samples.labels[rows], np.cumsum(self._sizes) - self._sizes
+        return samples.prepare(samples.rows[rows]), samples.labels[rows], np.cumsum(self.sizes) - self.sizes
 
     @cached_property
     def initial_loss(self) -> float:
@@ -150,12 +151,12 @@ class MlpLearner:
 
     def check_training(self) -> int:
         """Divide the samples among the devices, and return their bytes."""
-        return 4 * int(self._sizes.sum()) * layer_sizes(self._task)[0]
+        return 4 * int(self.sizes.sum()) * layer_sizes(self._task)[0]
 
     def local_data(self, devices: IntArray) -> tuple[Vector, IntArray]:
         """Return the inputs (n, samples, features) and labels (n, samples) of devices with equal shares."""
         inputs, labels, first_rows = self._data
-        size = self._sizes[devices[0]]
+        size = self.sizes[devices[0]]
         rows: IntArray | slice
         if devices[-1] - devices[0] == len(devices) - 1:  # Neighbours need no copy.
             rows = slice(first_rows[devices[0]], first_rows[devices[-1]] + size)
@@ -165,7 +166,7 @@ class MlpLearner:
 
     def batches(self, devices: IntArray, entries: int | None = None) -> list[IntArray]:
         """Return batches whose data and updates, of so many `entries` or whole, stay in the cache."""
-        sizes = self._sizes[devices]
+        sizes = self.sizes[devices]
         # The samples are read only twice, so they may lie in a larger and slower cache than the updates.
         entries_of_each = sizes * layer_sizes(self._task)[0] // 8 + (entries or self.layout.length)
         return equal_batches(devices, sizes, self._group.batch_devices or devices_in_cache(entries_of_each))
@@ -188,7 +189,7 @@ class MlpLearner:
                 arrays = {
                     name: np.add(change[name], array, out=change[name]) for name, array in arrays.items()
                 }
-        return arrays, self._sizes[devices].astype(float)
+        return arrays, self.sizes[devices].astype(float)
 
     def is_faster_at(self, entries: int) -> bool:
         """Tell whether `update_at` can give so many entries of an update, and faster than `train` gives all.
@@ -196,7 +197,7 @@ class MlpLearner:
         That depends on the group's settings alone, so every engine takes the same way.
         """
         group = self._group
-        largest = int(self._sizes.max())
+        largest = int(self.sizes.max())
         samples = min(largest, group.batch_size or largest)
         is_one_step = (group.local_epochs or group.local_steps) == 1 and not (
             group.local_epochs and samples < largest
@@ -215,7 +216,7 @@ class MlpLearner:
             change = descent_at({name: arrays[name] for name in self.initial}, step, entries)
             change -= step.learning_rate * self._group.weight_decay * before
             # A device holds its new model in single precision, which rounds the update too.
-            return (change + before) - before, self._sizes[devices].astype(float)
+            return (change + before) - before, self.sizes[devices].astype(float)
 
     def _steps(self, devices: IntArray, server_round: int) -> Iterator[Step]:
         """Yield each local step. Each device draws its own minibatches."""

@@ -10,12 +10,24 @@ from flower_ota.channel.randomness import Streams
 from flower_ota.config.schema import IMAGE_TASKS, Group
 
 
+def stated_sizes(group: Group) -> list[int] | None:
+    """Return each device's number of samples, or None if that depends on the size of the data set."""
+    wanted = group.samples_per_device
+    if wanted is None and group.task in IMAGE_TASKS:
+        wanted = 500
+    return [wanted] * group.devices if isinstance(wanted, int) else wanted
+
+
+def samples_in_a_round(group: Group, sizes: IntArray) -> IntArray:
+    """Return how many samples devices with these `sizes` process in all the local steps of a round."""
+    if group.local_epochs:
+        return group.local_epochs * sizes
+    return group.local_steps * np.minimum(sizes, group.batch_size or sizes)
+
+
 def device_sizes(group: Group, available: int) -> list[int]:
     """Return each device's number of samples: by default 500 for the paper's tasks, else an even share."""
-    wanted = group.samples_per_device
-    if wanted is None:
-        wanted = 500 if group.task in IMAGE_TASKS else max(1, available // group.devices)
-    sizes = wanted if isinstance(wanted, list) else [wanted] * group.devices
+    sizes = stated_sizes(group) or [max(1, available // group.devices)] * group.devices
     if sum(sizes) > available:
         raise InputError(
             f"samples_per_device: {group.devices} devices need {sum(sizes):,} samples, but {group.task} has "

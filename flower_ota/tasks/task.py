@@ -65,6 +65,10 @@ class Learner(Protocol):
     def initial_loss(self) -> float:
         """The test loss of `initial`."""
 
+    @property
+    def sizes(self) -> IntArray:
+        """Each device's number of samples."""
+
     def check_training(self) -> int:
         """Raise `InputError` if the devices cannot train, and return the bytes of data that they hold."""
 

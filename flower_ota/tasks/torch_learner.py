@@ -146,6 +146,11 @@ class TorchLearner:
             yield self.data.batch(device, rows)
 
     @property
+    def sizes(self) -> IntArray:
+        """See `Learner`."""
+        return self.data.sizes
+
+    @property
     def initial_loss(self) -> float:
         """See `Learner`."""
         return self.evaluate(self.initial, only_loss=True)["loss"]

@@ -1,5 +1,6 @@
 """The interface through which a server reaches its devices, and the devices of this process."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Protocol
 
@@ -51,7 +52,8 @@ class LocalDevices:
         A task's upload is valid until its group is called again.
         """
         replies = {}
-        task_calls: dict[int, tuple[Downlink, list[int]]] = {}
+        # For each group, its devices by their downlink. Only devices with stale updates have their own.
+        task_calls: dict[int, dict[int, tuple[Downlink, list[int]]]] = defaultdict(dict)
         with seeded(None):
             for device, call in calls.items():
                 group = self._group[device]
@@ -60,11 +62,21 @@ class LocalDevices:
                     clients = self.setup.apps.clients(group)
                     replies[device] = clients.answer(number_in_group, call, memory.setdefault(device, {}))
                 else:
-                    task_calls.setdefault(group, (call.downlink, []))[1].append(device)
-            for group, (downlink, devices) in task_calls.items():
-                symbols = self._room_for_symbols(group, len(devices))
-                upload = task_upload(self.setup, group, np.array(sorted(devices)), downlink, memory, symbols)
-                replies |= dict.fromkeys(devices, Reply(upload))
+                    task_calls[group].setdefault(id(call.downlink), (call.downlink, []))[1].append(device)
+            for group, by_downlink in task_calls.items():
+                replies |= self._train(group, list(by_downlink.values()), memory)
+        return replies
+
+    def _train(
+        self, group: int, calls: list[tuple[Downlink, list[int]]], memory: dict[int, Memory]
+    ) -> dict[int, Reply]:
+        """Return the replies of a task's devices. Those that have got the same downlink share one."""
+        replies: dict[int, Reply] = {}
+        free_rows = self._room_for_symbols(group, sum(len(devices) for _, devices in calls))
+        for downlink, devices in calls:
+            symbols, free_rows = free_rows[: len(devices)], free_rows[len(devices) :]
+            upload = task_upload(self.setup, group, np.array(sorted(devices)), downlink, memory, symbols)
+            replies |= dict.fromkeys(devices, Reply(upload))
         return replies
 
     def imported(self) -> CodeRecord:

@@ -1,13 +1,16 @@
 """A group's side of the server: what it asks of its devices in a round, and what it does with the result."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from flower_ota.channel.arrays import Vector
 from flower_ota.channel.exchange import Upload
 from flower_ota.channel.memory import JobMemory
+from flower_ota.channel.scheme import Scheme
 from flower_ota.strategies.layout import Arrays, Layout
 from flower_ota.strategies.multi_task import MultiTaskStrategy
 from flower_ota.tasks.calls import Ask, Call, Reply
@@ -28,6 +31,8 @@ class Round:
             the devices' memories as they were, so that a resumed job goes on as a longer one would.
         stream_counter: The running count of exchanges, by which the random streams are picked.
         memory: The job's memory.
+        is_late: Tells whether a device, by its number among all, has missed the deadline. It is None in a job
+            with no clock.
     """
 
     number: int
@@ -37,6 +42,7 @@ class Round:
     ask_to_evaluate: Ask
     stream_counter: int = 0
     memory: JobMemory = field(default_factory=dict)
+    is_late: Callable[[int], bool] | None = None
 
 
 class GroupResult(NamedTuple):
@@ -118,10 +124,14 @@ class GroupServer(ABC):
 class TaskGroup(GroupServer):
     """Federated averaging of a task, whose devices encode their own uploads."""
 
-    def __init__(self, name: str, place: GroupPlace, learner: Learner) -> None:
+    def __init__(self, name: str, place: GroupPlace, learner: Learner, scheme: Scheme) -> None:
         super().__init__(name, place, learner.initial)
         self.layout = learner.layout
         self._learner = learner
+        self._rate = scheme.server_learning_rate
+        self._momentum = scheme.server_momentum
+        if self._momentum is None:
+            self._momentum = place.group.server_momentum
         self._uploads: list[Upload] = []
 
     def check(self, ask: Ask | None) -> None:
@@ -146,11 +156,11 @@ class TaskGroup(GroupServer):
         return uploads, round_.model
 
     def finish(self, round_: Round, recovered: Arrays, diverged: bool) -> GroupResult:
-        """Apply the server's momentum, if there is any, and evaluate on the test set."""
+        """Apply the server's own learning rate and momentum, if it has any, and evaluate on the test set."""
         if not self._learner.learns:
             return GroupResult(self.initial, {})
-        if self.place.group.server_momentum and recovered is not round_.model:
-            recovered = self._with_momentum(round_, recovered)
+        if (self._momentum or self._rate != 1) and recovered is not round_.model:
+            recovered = self._server_step(round_, recovered)
         columns = {}
         if round_.number == 1:
             columns["initial_loss"] = self._learner.initial_loss
@@ -158,12 +168,13 @@ class TaskGroup(GroupServer):
             columns |= {f"test_{name}": score for name, score in self._learner.evaluate(recovered).items()}
         return GroupResult(recovered, columns)
 
-    def _with_momentum(self, round_: Round, recovered: Arrays) -> Arrays:
-        """Step by m ← β·m + (recovered − previous), as torch.optim.SGD would at the server."""
+    def _server_step(self, round_: Round, recovered: Arrays) -> Arrays:
+        """Step by η·m with m ← β·m + (recovered − previous), as torch.optim.SGD would at the server."""
         layout = self._learner.layout
         memory = round_.memory.setdefault(f"momentum {self.place.index}", {})
         previous = layout.flatten(round_.model)
         step = layout.flatten(recovered) - previous
-        momentum = np.float32(self.place.group.server_momentum)
+        momentum = np.float32(self._momentum)
         memory["velocity"] = step + momentum * memory.get("velocity", np.float32(0))
-        return layout.unflatten(previous + memory["velocity"], recovered)
+        stepped: Vector = previous + np.float32(self._rate) * memory["velocity"].astype(np.float32)
+        return layout.unflatten(stepped, recovered)

@@ -6,6 +6,8 @@ import time
 from collections import defaultdict
 from dataclasses import replace
 
+import numpy as np
+
 from flower_ota.channel.exchange import Exchange, Schedule
 from flower_ota.channel.ledger import Ledger
 from flower_ota.channel.models.settings import Channel
@@ -17,6 +19,8 @@ from flower_ota.strategies.multi_task import MultiTaskStrategy
 from flower_ota.strategies.strategy import Aggregate
 from flower_ota.tasks.calls import Call, Reply
 from flower_ota.training.attendance import Attendance
+from flower_ota.training.backlog import Backlog
+from flower_ota.training.clock import Clock
 from flower_ota.training.devices import Fleet, LocalDevices
 from flower_ota.training.groups import GroupResult, Round
 from flower_ota.training.setup import Setup
@@ -39,6 +43,7 @@ class Server:
         self._job = setup.job
         self._fleet = fleet or LocalDevices(setup)
         self._groups = [setup.group_server(place.index) for place in setup.places]
+        self._speeds = [setup.speeds(place.index) for place in setup.places]
         self._multi_task: MultiTaskStrategy | None = None
 
     def run_round(self, state: JobState) -> list[Row]:
@@ -65,7 +70,9 @@ class Server:
                     )
                 state.models[group] = result.model
                 outcomes[group].append((aggregate, result))
-            ledgers.append(aggregate.reception.ledger)
+            app_scalars = {group: outcomes[group][-1][1].app_scalars for group in groups}
+            ledger = self.uplink.with_app_scalars(exchange, app_scalars, state.server)
+            ledgers.append(attendance.clock.charge(ledger) if attendance.clock else ledger)
             del exchange  # This frees the uploads before the next ones are made.
 
             groups = [group for group in groups if self._groups[group].has_another_exchange]
@@ -78,11 +85,33 @@ class Server:
         return [self._row(state, group, outcomes[group], ledger) for group in range(len(self._groups))]
 
     def _schedule(self, state: JobState, groups: list[int]) -> Schedule:
+        backlog = self._backlog(state)
+        busy = backlog.busy if backlog else None
         with self._seeded("scheduler", state):
-            return self.uplink.schedule(state.next_round, state.stream_counter, state.server, groups)
+            return self.uplink.schedule(state.next_round, state.stream_counter, state.server, groups, busy)
 
     def _attendance(self, state: JobState, schedule: Schedule) -> Attendance:
-        return Attendance(self._fleet, self._setup.places, schedule, state.next_round, state.stream_counter)
+        clock = self._clock(state, schedule) if self.uplink.scenario.has_clock else None
+        places = self._setup.places
+        return Attendance(self._fleet, places, schedule, state.next_round, state.stream_counter, clock)
+
+    def _backlog(self, state: JobState) -> Backlog | None:
+        scenario = self.uplink.scenario
+        return Backlog(state.server, scenario.group) if scenario.scheme.keeps_late_work else None
+
+    def _clock(self, state: JobState, schedule: Schedule) -> Clock:
+        """Return the clock of the next exchange. Devices that are busy go on working during its broadcast."""
+        scenario = self.uplink.scenario
+        backlog = self._backlog(state)
+        scalars = 0
+        if backlog:
+            strategies = self._strategies(state).strategies
+            scalars = sum(
+                strategies[g].downlink_scalars() for g in np.unique(scenario.group[schedule.present])
+            )
+        return Clock(
+            scenario, self._speeds, state.next_round, backlog, scenario.radio.downlink_seconds(scalars)
+        )
 
     def _round(self, state: JobState, group: int, attendance: Attendance) -> Round:
         """Return what a group's server is told of the exchange."""
@@ -103,6 +132,7 @@ class Server:
             ask_to_evaluate=ask if is_due else ask_on_copy,
             stream_counter=state.stream_counter,
             memory=state.server,
+            is_late=attendance.is_late if attendance.clock else None,
         )
 
     def _train(self, state: JobState, rounds: dict[int, Round], attendance: Attendance) -> None:
@@ -131,8 +161,9 @@ class Server:
         for group, round_ in rounds.items():
             group_uploads, previous_models[group] = self._groups[group].uploads(round_, strategies)
             uploads += group_uploads
+        staleness = attendance.clock.staleness if attendance.clock else None
         exchange = strategies.exchange(
-            state.next_round, attendance.schedule, uploads, index, state.stream_counter
+            state.next_round, attendance.schedule, uploads, index, state.stream_counter, staleness
         )
         return exchange, previous_models
 
@@ -158,7 +189,6 @@ class Server:
         row: Row = {"round": state.rounds_done, "group": self._groups[group].name}
         if outcomes:
             aggregates, results = zip(*outcomes, strict=True)
-            ledger = ledger.with_app_scalars(group, sum(result.app_scalars for result in results))
             row |= round_columns(aggregates, ledger, scenario, group)
             if any(aggregate.has_diverged for aggregate in aggregates):
                 row["status"] = "diverged"

@@ -27,6 +27,7 @@ from flower_ota.tasks.partition import device_sizes
 from flower_ota.tasks.task import GroupPlace, Learner, Task
 from flower_ota.training.attacks import ATTACKS, Attack, own_attack
 from flower_ota.training.groups import GroupServer, TaskGroup
+from flower_ota.training.speeds import DeviceSpeeds
 from flower_ota.training.workspace import Workspace, within_group
 from flower_ota.usercode.channels import channel_model
 from flower_ota.usercode.loading import Loaded, UserCode, with_functions, with_impairments
@@ -109,7 +110,11 @@ class Setup:
         place = self.places[index]
         if place.group.task is None:
             return self.apps.group_server(index)
-        return TaskGroup(self._names[index], place, self.learner(index))
+        return TaskGroup(self._names[index], place, self.learner(index), self.job.scheme)
+
+    def speeds(self, index: int) -> DeviceSpeeds:
+        """Return how long a group's devices take to train."""
+        return DeviceSpeeds(self._names[index], self.places[index], functools.partial(self.learner, index))
 
     def attack(self, index: int) -> Attack:
         """Return the function by which a group's attackers change their updates."""

@@ -49,18 +49,24 @@ def task_upload(
 
     # With a noisy downlink, each device starts from a model of its own, and so is a batch by itself. The
     # round's error is measured against what the exact model would have led to.
-    layout = setup.learner(group).layout
     parts = []
     for row, device in enumerate(devices.tolist()):
         alone = np.array([device])
         own_row = symbols[row : row + 1]
         reference = train_and_encode(setup, group, alone, downlink, copy_of_memory, np.empty_like(own_row))
-        rng = setup.job.streams.get("downlink", downlink.stream_counter, device)
-        noisy = with_downlink_noise(downlink.flat(layout), snr_db, rng)
-        received = replace(downlink, model=layout.unflatten(noisy, downlink.model))
+        received = _as_received(setup, group, device, downlink, snr_db)
         upload = train_and_encode(setup, group, alone, received, memory_of, own_row)
         parts.append(replace(upload, reference=reference))
     return Upload.joined(parts, symbols)
+
+
+def _as_received(setup: Setup, group: int, device: int, downlink: Downlink, snr_db: float) -> Downlink:
+    """Return a downlink with the noise that one device gets on the model."""
+    layout = setup.learner(group).layout
+    rng = setup.job.streams.get("downlink", downlink.stream_counter, device)
+    noisy = with_downlink_noise(downlink.flat(layout), snr_db, rng)
+    earlier = downlink.earlier and _as_received(setup, group, device, downlink.earlier, snr_db)
+    return replace(downlink, model=layout.unflatten(noisy, downlink.model), earlier=earlier)
 
 
 def train_and_encode(
@@ -71,7 +77,11 @@ def train_and_encode(
     memory_of: Callable[[int], Memory],
     symbols: Vector,
 ) -> Upload:
-    """Train the devices from the downlink's model, batch by batch, and encode the results."""
+    """Train the devices from the downlink's model, batch by batch, and encode the results.
+
+    A stale update is trained as in the round in which it began, and encoded as in the present one.
+    """
+    start = downlink.earlier or downlink
     place = setup.places[group]
     learner = setup.learner(group)
     codec = setup.codec(group)
@@ -83,18 +93,21 @@ def train_and_encode(
     entries = None if place.group.attackers else codec.needed_entries(downlink)
     if entries is not None and isinstance(learner, MlpLearner) and learner.is_faster_at(len(entries)):
         # With `keep`, the built-in network computes only the entries that are sent.
-        before = downlink.flat(learner.layout)[entries]
+        before = start.flat(learner.layout)[entries]
         for batch in learner.batches(in_group, len(entries)):
-            updates, examples = learner.update_at(
-                batch, downlink.model, downlink.server_round, entries, before
-            )
+            updates, examples = learner.update_at(batch, start.model, start.server_round, entries, before)
             rows, free_rows = free_rows[: len(batch)], free_rows[len(batch) :]
             parts.append(codec.encode_needed(place.first_device + batch, updates, examples, downlink, rows))
         return Upload.joined(parts, symbols)
 
     encoded_at_once = int(devices_in_cache(learner.layout.length))
     for batch in learner.batches(in_group):
-        trained, examples = learner.train(batch, downlink.model, downlink.server_round)
+        trained, examples = learner.train(batch, start.model, start.server_round)
+        if downlink.earlier:
+            # The device carries its change over to the present model.
+            trained = trained | {
+                name: trained[name] - start.model[name] + downlink.model[name] for name in learner.layout.air
+            }
         if place.group.attackers:
             _attack(setup, group, batch, trained, downlink)
         for first in range(0, len(batch), encoded_at_once):

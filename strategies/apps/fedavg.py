@@ -98,6 +98,12 @@ class OtAFedAvg(FedAvg):
         if not isinstance(scheme, Scheme | None):
             raise InputError(f"scheme: {scheme!r} is not a Scheme. Pass flower_ota.preset({scheme!r}).")
         self.scheme = scheme or Scheme()
+        if self.scheme.side_channel != "free":
+            raise InputError(
+                "side_channel: in your own ServerApp, the replies' metrics reach the server outside the "
+                "simulated radio, and cannot be charged. Leave it at free, or run the app as a group of a "
+                "config."
+            )
         self.network = network or Network()
         self.radio = radio or Radio()
         self.plan = UploadPlan(Rules(replies, "auto", buffers, frozen, on_air))

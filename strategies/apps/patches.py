@@ -211,11 +211,16 @@ def _send_as_one_batch(
         Message(to_content(instruction, True), client.node_id, kind, group_id=str(group_id))
         for client, instruction in client_instructions
     ]
-    replies = grid.send_and_receive(messages, timeout=timeout)
+    replies = {
+        reply.metadata.src_node_id: reply for reply in grid.send_and_receive(messages, timeout=timeout)
+    }
     results = []
     failures: list[Any] = []
-    for (client, _), reply in zip(client_instructions, replies, strict=True):
-        if reply.has_error():
+    for client, _ in client_instructions:
+        reply = replies.get(client.node_id)
+        if reply is None:
+            failures.append(ValueError("The client has not replied within the round's timeout."))
+        elif reply.has_error():
             failures.append(ValueError(f"Message contains an Error (reason: {reply.error.reason})."))
         elif (result := to_result(reply.content)).status.code == Code.OK:
             results.append((client, result))

@@ -39,9 +39,12 @@ class Parts:
 
     Attributes:
         count: The number n of parts.
+        is_scaled_up: Whether the server multiplies by n. Under error feedback it does not, since a device
+            then sends all that it has gathered in a part since the part's last turn.
     """
 
     count: int
+    is_scaled_up: bool = True
 
     def part(self, context: Context) -> IntArray:
         """Return the indices of the entries that are sent in this round."""
@@ -65,7 +68,7 @@ class Parts:
         """Return a full-length vector with n times the average in this round's part, and 0 elsewhere."""
         part = self.part(context)
         vector = np.zeros(context.entries, np.float32)
-        vector[part] = self.count * average[: len(part)]
+        vector[part] = (self.count if self.is_scaled_up else 1) * average[: len(part)]
         return vector
 
 
@@ -133,7 +136,7 @@ def encodings_of(scheme: Scheme) -> list[Encoding]:
     if scheme.encoding is not None:
         encodings.append(OwnEncoding(scheme.hook("encoding")))
     if scheme.parts > 1:
-        encodings.append(Parts(scheme.parts))
+        encodings.append(Parts(scheme.parts, is_scaled_up=not scheme.error_feedback))
     if scheme.rotate:
         encodings.append(Rotation())
     if scheme.payload == "sign":

@@ -20,6 +20,7 @@ from flower_ota.channel.privacy import privacy_leak
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.sketch import sections, sketch
+from flower_ota.strategies.encodings import error_feedback
 from flower_ota.strategies.encodings.base import Context
 from flower_ota.strategies.encodings.built_in import Parts, encodings_of
 from flower_ota.strategies.encodings.normalisation import energies, normalise
@@ -40,6 +41,7 @@ class Downlink:
         model: The arrays from which the devices train.
         lengths: The number of symbols of each group that sends at the same time. A sketch is cut by them.
         broadcast: The message of the scheme's encoding, if it has one.
+        earlier: For devices that send a stale update, the downlink from which they began to train.
     """
 
     server_round: int
@@ -47,6 +49,7 @@ class Downlink:
     model: Arrays
     lengths: tuple[int, ...] = ()
     broadcast: Memory = field(default_factory=dict)
+    earlier: "Downlink | None" = None
     _flat: list[Vector] = field(default_factory=list, init=False, repr=False, compare=False)
 
     def flat(self, layout: Layout) -> Vector:
@@ -111,8 +114,11 @@ class Codec:
                 vectors -= downlink.flat(self.layout)
             if self._scheme.clip is not None:
                 _clip(vectors, self._scheme.clip)
-            vectors = self._apply_encodings(vectors, devices, downlink, memory_of)
-            upload = self._normalised(vectors, devices, examples, downlink, symbols)
+            if self._scheme.error_feedback:
+                upload = self._with_error_feedback(vectors, devices, examples, downlink, memory_of, symbols)
+            else:
+                vectors = self._apply_encodings(vectors, devices, downlink, memory_of)
+                upload = self._normalised(vectors, devices, examples, downlink, symbols)
 
         not_finite = {}
         for row in np.flatnonzero(~np.isfinite(upload.std + upload.symbols[:, 0])):
@@ -124,7 +130,8 @@ class Codec:
     def needed_entries(self, downlink: Downlink) -> IntArray | None:
         """Return the indices of the update's entries that `keep` sends now, or None if all entries matter."""
         first = self._encodings[0] if self._encodings else None
-        if not isinstance(first, Parts) or self._scheme.clip is not None or self.layout.side:
+        needs_whole_update = self._scheme.clip is not None or self._scheme.error_feedback
+        if not isinstance(first, Parts) or needs_whole_update or self.layout.side:
             return None
         return first.part(self._context(0, None, downlink, {}))
 
@@ -175,6 +182,24 @@ class Codec:
         count = sum(section.stop <= self.length for section in sections(lengths))
         return (count, self._sketch_size) if self._sketch_size else None
 
+    def _with_error_feedback(
+        self,
+        updates: Vector,
+        devices: IntArray,
+        examples: FloatArray,
+        downlink: Downlink,
+        memory_of: Callable[[int], Memory],
+        symbols: Vector | None,
+    ) -> Upload:
+        """Return the upload of the updates with their residuals, and keep what it leaves out."""
+        memories = [memory_of(device) for device in devices.tolist()]
+        error_feedback.add_residuals(updates, memories)
+        encoded = self._apply_encodings(updates.copy(), devices, downlink, memory_of)
+        upload = self._normalised(encoded, devices, examples, downlink, symbols)
+        error_feedback.quantise(upload, self._scheme, self._streams, downlink.stream_counter)
+        error_feedback.keep_residuals(updates, upload, lambda sent: self.decode(sent, downlink, {}), memories)
+        return upload
+
     def _apply_encodings(
         self,
         vectors: Vector,
@@ -222,6 +247,10 @@ class Codec:
             # For privacy, the side channel must tell nothing of the update, so the scale is fixed.
             std = np.full(len(vectors), scheme.clip / math.sqrt(self.length))
             np.divide(vectors, np.float32(std[0]), out=symbols)
+        elif not scheme.has_reports:
+            # No mean can be reported, so none is taken out. The link divides by the group's scale instead.
+            std = np.sqrt(energies(vectors) / self.length)
+            np.divide(vectors, np.where(std > 0, std, 1).astype(np.float32)[:, None], out=symbols)
         else:
             mean, std = normalise(vectors, symbols)
 
@@ -255,13 +284,20 @@ class Codec:
                 f"the buffer '{next(iter(self.layout.side))}' goes past the noise",
                 "Use a model without buffers, such as one with GroupNorm.",
             )
+        if not scheme.has_reports:
+            if self.layout.side:
+                raise InputError(
+                    f"side_channel: with none, nothing carries the buffer '{next(iter(self.layout.side))}'. "
+                    "Set it to digital, or use a model without buffers, such as one with GroupNorm."
+                )
+            return
         if self.length < min(_FEWEST_ENTRIES, self.layout.length):
             raise InputError(
                 f"{'keep' if scheme.parts > 1 else 'encoding'}: it leaves {self.length} of "
                 f"{self.layout.length:,} entries, which the side channel would carry for free as their mean "
                 f"and deviation. Send at least {_FEWEST_ENTRIES}."
             )
-        reports_statistics = scheme.payload != "sign" and scheme.clip is None
+        reports_statistics = not scheme.has_fixed_scale
         if self.length < _FEWEST_ENTRIES and reports_statistics:
             raise InputError(
                 f"entries: a device sends only {self.length}, which the side channel would carry for free as "

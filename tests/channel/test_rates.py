@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from flower_ota.channel.design.blocks import with_known_impairments
 from flower_ota.channel.design.choose import serving_sites
-from flower_ota.channel.link import digital
+from flower_ota.channel.link import packets
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.textbook import awgn
 from flower_ota.channel.scheme import Scheme
@@ -17,7 +17,7 @@ from tests.channel.links import TARGET, Sent, air_for, send
 NETWORK = Network(aps=9, ap_antennas=4, bs_antennas=16, area_m=200)
 
 
-class DenseRates(digital._Rates):
+class DenseRates(packets._Rates):
     """Estimates everything anew for each call, and finds each sender's SINR by itself."""
 
     def __init__(self, exchange, sounding, memory):
@@ -61,7 +61,7 @@ def test_many_senders_finish_when_the_dense_rates_say(keys, radio, monkeypatch):
     air = air_for(Scheme(access="mmse", **keys), sizes, network=NETWORK, **radio)
     send(air, 2, sizes)  # An earlier round must leave no trace in the statistics.
     ours = send(air, 1, sizes)[0].ledger.data_symbols
-    monkeypatch.setattr(digital, "_Rates", DenseRates)
+    monkeypatch.setattr(packets, "_Rates", DenseRates)
     air = air_for(Scheme(access="mmse", **keys), sizes, network=NETWORK, **radio)
     np.testing.assert_allclose(ours, send(air, 1, sizes)[0].ledger.data_symbols, rtol=1e-7)
 
@@ -70,7 +70,7 @@ def test_many_senders_finish_when_the_dense_rates_say(keys, radio, monkeypatch):
 def test_the_rates_hold_for_any_order_of_blocks_and_senders(radio):
     air = air_for(Scheme(access="mmse"), (40, 30), network=NETWORK, block_symbols=100, **radio)
     exchange = air.exchange(1, dict.fromkeys(range(70), Sent(None, TARGET)))
-    ours = digital._Rates(exchange, air.whole, {})
+    ours = packets._Rates(exchange, air.whole, {})
     dense = DenseRates(exchange, air.whole, {})
     rng = np.random.default_rng(0)
     for share in np.linspace(1, 0.2, 20):
@@ -86,5 +86,5 @@ def test_equal_senders_on_one_antenna_have_the_known_rate():
     air = air_for(Scheme(access="mmse"), (100,), model=awgn, network=network, snr_db=10)
     exchange = air.exchange(1, dict.fromkeys(range(100), Sent(None, TARGET)))
     everyone = np.ones(100, bool)
-    rates = digital._Rates(exchange, air.whole, {})(0, everyone, everyone)
+    rates = packets._Rates(exchange, air.whole, {})(0, everyone, everyone)
     np.testing.assert_allclose(rates, np.log2(1 + 10 / (1 + 99 * 10)))

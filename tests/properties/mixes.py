@@ -55,7 +55,7 @@ SCHEME_VALUES = {key.name: [key.example] for key in schemes.KEYS.values()} | {
     "solver": ["full-power", "channel-inversion", "alternating", "statistical", half_power],
     "combiner": ["maximum-ratio", "zero-forcing", "lsfd"],
     "cluster_size": [2],
-    "csi": ["perfect"],
+    "csi": ["perfect", "reciprocity"],
     "payload": ["model", "update", "sign"],
     "symbols": ["correlated"],
     "real_part": [True, False],
@@ -81,6 +81,14 @@ SCHEME_VALUES = {key.name: [key.example] for key in schemes.KEYS.values()} | {
     "pilot_power_dbm": [5.0],
     "quantiser": ["rotated"],
     "options": [{"fraction": 0.3}],
+    "side_channel": ["digital", "none"],
+    "error_feedback": [True],
+    "broadcast": ["step"],
+    "deadline_seconds": [0.01],
+    "late": ["stale"],
+    "staleness_exponent": [1.0],
+    "server_learning_rate": [0.5],
+    "server_momentum": [0.5],
 }
 RADIO_VALUES = {key.name: [key.example] for key in radios.KEYS.values()} | {
     "max_power_dbm": [0.0],
@@ -94,6 +102,9 @@ RADIO_VALUES = {key.name: [key.example] for key in radios.KEYS.values()} | {
     "snr_db": [110.0],
     "downlink_snr_db": [30.0],
     "impairments": [[Softer]],
+    "downlink_mbps": [10.0],
+    "downlink_bits": [16],
+    "side_channel_bits": [32],
 }
 # The impairments that the receiver does not know, and so cannot predict.
 UNKNOWN = {key.name for kind in radios.IMPAIRMENTS if kind.is_analogue for key in kind.keys} | {"impairments"}

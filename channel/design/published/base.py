@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from flower_ota.channel.arrays import BoolArray, ComplexArray
+from flower_ota.channel.design.feedback import COMPLEX_COEFFICIENTS, Feedback
 from flower_ota.channel.design.problem import DesignProblem
 from flower_ota.channel.keys import Idle, Piece, because
 
@@ -30,9 +31,11 @@ class Baseline(Piece):
             `sites`, (L,), marks the sites that serve the group, and the settings are the values of `keys`.
             Each device that sends should arrive with its target, vᴴ ĥ_k b_k = t_k. The function may silence
             a device with b_k = 0, and the caller then rescales v to average over the others.
+        feedback: What the receiver must tell the devices, so that they know their b.
     """
 
     design: Callable[..., tuple[ComplexArray, ComplexArray]]
+    feedback: Feedback = COMPLEX_COEFFICIENTS
     ignores: Idle = field(default_factory=_combiner_keys, kw_only=True)
 
 

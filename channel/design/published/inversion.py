@@ -15,6 +15,7 @@ from scipy.special import exp1
 from flower_ota.channel.arrays import BoolArray, ComplexArray, FloatArray
 from flower_ota.channel.design.problem import DesignProblem
 from flower_ota.channel.design.published.base import combined_channels, has_target
+from flower_ota.channel.sound.reciprocity import ReciprocalStatistics, weights_of_sites
 
 
 def invert_channels(
@@ -51,9 +52,9 @@ def truncated_inversion(
     gain = statistics.correlation[..., 0, 0].real * sites
     eligible = has_target(problem) & gain.any(axis=1)
 
-    # Use the first antenna of each site that is some device's best, weighted for the weakest such device.
-    site_weights = np.zeros(len(sites))
-    np.maximum.at(site_weights, gain[eligible].argmax(axis=1), 1 / gain[eligible].max(axis=1))
+    # With reciprocity, the weights were fixed for the downlink pilot, before it was known who would send.
+    is_reciprocal = isinstance(statistics, ReciprocalStatistics)
+    site_weights = weights_of_sites(gain if is_reciprocal else gain[eligible])
     combiner = np.zeros(problem.h_hat.shape[-2:], complex)
     combiner[:, 0] = np.sqrt(site_weights)
 
