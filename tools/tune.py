@@ -1,21 +1,20 @@
-"""Tunes each scheme of a study for the least air time to its target, with the same choices and effort.
+"""Tunes each scheme of a study for the least air time to its target, with the same choices for all.
 
     python tools/tune.py studies/leaderboard seed=1 'case="30 devices"' --out tried.csv
 
-It prints a line `schemes.NAME: {...}` for the case. All schemes start from the same settings, and step along
-one key after another for as long as that helps, until the runs are used up. With --grid, the rivals in
-`GRIDS` then get more: every combination of its values, on top of their settings in the case.
+A scheme starts from its settings in the case. It steps along one key after another, and along some pairs of
+keys, for as long as that helps or until its runs are used up. A digital scheme, as the rival, gets twice the
+runs. The best settings are printed as a line `schemes.NAME: {...}` for the case. Every run is added to the
+file at once, and a run that the file already holds is not repeated, so a search can be stopped and resumed.
 """
 
 import argparse
-import functools
-import itertools
 import math
 import statistics
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import yaml
@@ -31,78 +30,50 @@ from flower_ota.training.setup import Setup
 from flower_ota.training.workspace import Workspace
 
 Settings = dict[str, Any]
+# A move takes one step, up or down, along each of some keys.
+Move = dict[str, int]
 
-# Each key's values in order, and the one to start from. A scheme skips a key that means nothing to it.
-LADDERS: dict[str, tuple[list[Any], Any]] = {
-    "keep": ([1 / 5, 1 / 10, 1 / 20, 1 / 40, 1 / 70, 1 / 125, 1 / 200, 1 / 300], 1 / 40),
-    "participants": ([5, 10, 20, 50, 100, 1000], 20),
-    "bits": ([1, 2, 3], 1),
-    "step_size": ([0.001, 0.003, 0.01], 0.003),
-    "at_once": ([1, 5, 15, None], None),
-    "cutoff": ([0.01, 0.05, 0.2], 0.05),
-    "pilots": (["group", "orthogonal", "shared"], "orthogonal"),
-    "packing": (["real", "complex"], "complex"),
-    "rotate": ([False, True], True),
-    "mse_target_db": ([None, 0], None),
-    "max_power_dbm": ([0, 20], 20),
+# Each key's values in order. A scheme skips a value that it refuses, and a key that means nothing to it.
+LADDERS: dict[str, list[Any]] = {
+    "keep": [1 / parts for parts in (2, 5, 10, 20, 40, 70, 100, 140, 200, 300, 450, 700, 1000)],
+    "server_learning_rate": [0.125, 0.18, 0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0, 4.0, 6.0],
+    "participants": [1, 2, 3, 5, 7, 10, 15, 20, 30, 40, 55, 75, 100, 300, 1000],
+    "server_momentum": [0.0, 0.3, 0.6, 0.8, 0.9],
+    "bits": [1, 2, 3],
+    "at_once": [1, 2, 4, 6, 8, 12, 16, 30, 60, 100, None],
+    "scheduler": [None, "round-robin", "best-channel"],
+    "pilots": ["group", "orthogonal", "shared"],
+    "side_channel": ["none", "digital"],
+    "csi": ["estimated", "reciprocity"],
+    "cutoff": [0.003, 0.01, 0.05, 0.2, 0.5],
+    "power_limit": ["peak", "average"],
+    "step_size": [0.001, 0.002, 0.003, 0.005, 0.01],
+    "error_feedback": [False, True],
+    "packing": ["real", "complex"],
+    "rotate": [False, True],
+    "max_power_dbm": [0, 20],
 }
-# The key that matters most is tried one step beyond a miss, so that one unlucky run does not end its climb.
-SECOND_CHANCES = {"keep": 1}
-# A design for each block by itself takes too long with more participants than this.
-MOST_DESIGNED = 50
+# Keys that must move together. Fewer entries or more momentum need a lower rate, and fewer devices more bits.
+PAIRS: list[Move] = [
+    {"keep": 1, "server_learning_rate": -1},
+    {"keep": 1, "participants": -1},
+    {"participants": 1, "server_learning_rate": 1},
+    {"server_momentum": 1, "server_learning_rate": -1},
+    {"keep": 1, "bits": 1},
+]
+# A solver that designs each block by iterating takes too long with more participants than this.
+MOST_DESIGNED = 55
 # The share of the study's rounds within which the target must be reached, so that slower trials reach it too.
 PATIENCE = 0.8
 # One of several trials is given up at this many times the best mean air time.
-SLOWEST_TRIAL = 1.4
+SLOWEST_TRIAL = 1.25
 
 
-@dataclass(frozen=True)
-class Grid:
-    """Values to try in all combinations. A setting that is tried on more `trials` needs less of a margin."""
+class Score(NamedTuple):
+    """How far a setting stayed below the target accuracy, and then its mean air time. Lower is better."""
 
-    values: dict[str, list[Any]]
-    trials: int = 1
-    patience: float = PATIENCE
-
-
-# Digital's keys must move together. The others design cheaply enough for many devices, if those share pilots.
-GRIDS = {
-    "digital-rotated": Grid(
-        {
-            "participants": [15, 20, 30, 40],
-            "keep": [1 / 100, 1 / 70, 1 / 55, 1 / 40, 1 / 30],
-            "pilots": ["orthogonal", "shared"],
-        },
-        trials=3,
-        patience=0.9,
-    ),
-    "blind": Grid({"keep": [1 / 125, 1 / 70, 1 / 40], "participants": [100, 300, 1000]}),
-    "truncated-inversion": Grid({"keep": [1 / 125, 1 / 70], "participants": [100, 300, 1000]}),
-    "one-bit": Grid({"keep": [1 / 20, 1 / 10], "participants": [100, 300]}),
-}
-
-
-def with_settings(scheme: Scheme, settings: Settings) -> Scheme:
-    """Return the scheme with these keys and those that follow from them."""
-    return replace(scheme, **completed(scheme, settings))
-
-
-def completed(scheme: Scheme, settings: Settings) -> Settings:
-    """Add the pilots' power, which follows the data's, and take `real_part` out where entries are packed."""
-    following = {"pilot_power_dbm": settings["max_power_dbm"]}
-    if scheme.real_part and settings.get("packing") == "complex":
-        following["real_part"] = False
-    return settings | following
-
-
-def rounds_of(job: Job, workspace: Workspace) -> Iterator[pd.DataFrame]:
-    """Train, and yield all the rows so far after each evaluation."""
-    server, rows = Server(Setup(job, workspace)), []
-    state = server.first_state()
-    while state.rounds_done < job.settings.rounds:
-        rows += server.run_round(state)
-        if "test_accuracy" in rows[-1]:
-            yield pd.DataFrame(rows).reindex(columns=["round", "group", "test_accuracy", *COSTS])
+    shortfall: float
+    air_seconds: float
 
 
 @dataclass(frozen=True)
@@ -114,117 +85,181 @@ class Trial:
     workspace: Workspace
 
 
+def rounds_of(job: Job, workspace: Workspace) -> Iterator[pd.DataFrame]:
+    """Train, and yield all the rows so far after each evaluation."""
+    server = Server(Setup(job, workspace))
+    state = server.first_state()
+    rows = []
+    while state.rounds_done < job.settings.rounds:
+        rows += server.run_round(state)
+        if state.rounds_done % job.settings.evaluate_every == 0 or state.rounds_done == job.settings.rounds:
+            yield pd.DataFrame(rows).reindex(columns=["round", "group", "test_accuracy", *COSTS])
+
+
 def trial_of(reference: Job, number: int) -> Trial:
     """Return a trial, with the targets that an error-free job sets."""
-    settings, workspace = reference.settings, Workspace()
+    settings = reference.settings
+    workspace = Workspace()
     *_, rows = rounds_of(replace(reference, trial=number), workspace)
     last = rows.dropna(subset="test_accuracy").groupby("group").tail(settings.final_evaluations)
     return Trial(number, settings.target_share * last.groupby("group")["test_accuracy"].mean(), workspace)
 
 
+def with_settings(scheme: Scheme, settings: Settings) -> Scheme:
+    """Return the scheme with these keys. The pilots' power follows the data's."""
+    return replace(scheme, **settings, pilot_power_dbm=settings["max_power_dbm"])
+
+
+@dataclass
+class Log:
+    """The runs of one scheme in one case, which a CSV file keeps beside those of other searches."""
+
+    case: str = ""
+    scheme: str = ""
+    file: Path | None = None
+    scores: dict[str, Score] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.file and self.file.exists():
+            table = pd.read_csv(self.file, keep_default_na=False)
+            own = table[(table["case"] == self.case) & (table["scheme"] == self.scheme)]
+            for row in own.to_dict("records"):
+                self.scores[row["settings"]] = Score(row["shortfall"], row["air_seconds"])
+
+    def add(self, settings: str, score: Score) -> None:
+        """Keep the score of the settings with this text."""
+        self.scores[settings] = score
+        if self.file:
+            row = {"case": self.case, "scheme": self.scheme, **score._asdict(), "settings": settings}
+            is_new = not self.file.exists()
+            pd.DataFrame([row]).to_csv(self.file, mode="a", header=is_new, index=False, float_format="%.6g")
+
+
 @dataclass
 class Search:
-    """One scheme's search. A score is how far a run stayed from the target, and then the mean air time."""
+    """One scheme's search.
+
+    Attributes:
+        job: The scheme's job, with the settings to start from.
+        trials: The trials on which each setting is tried.
+        runs: The most settings to try.
+        log: The settings that have been tried.
+        patience: The share of the rounds within which the target must be reached.
+        best: The best settings so far.
+        best_score: Their score.
+    """
 
     job: Job
     trials: list[Trial]
-    runs: float
+    runs: int
+    log: Log = field(default_factory=Log)
     patience: float = PATIENCE
-    tried: list[Settings] = field(default_factory=list)
     best: Settings = field(default_factory=dict)
-    best_score: tuple[float, float] = (math.inf, math.inf)
-
-    def ladders(self) -> dict[str, list[Any]]:
-        """Return the values of the keys that the scheme has, and set the first of each."""
-        scheme, ladders = self.job.scheme, {}
-        idle = replace(scheme, real_part=False).idle_keys()
-        for key, (values, first) in LADDERS.items():
-            if key not in idle:
-                ladders[key], self.best[key] = values, first
-        is_batched = designs_at_once(scheme, ())
-        most = min(max(self.job.settings.group_sizes), math.inf if is_batched else MOST_DESIGNED)
-        ladders["participants"] = [count for count in ladders["participants"] if count <= most]
-        self.best["participants"] = min(self.best["participants"], ladders["participants"][-1])
-        if scheme.pilots:  # a preset with pilots of its own is made for all devices
-            self.best |= {"pilots": scheme.pilots, "participants": ladders["participants"][-1]}
-        return ladders
+    best_score: Score = Score(math.inf, math.inf)
 
     def run(self) -> None:
-        """Search until no step helps, or the runs are used up."""
-        ladders = self.ladders()
+        """Search until no move helps, or the runs are used up."""
+        self.best = self._first_settings()
         self.helps(self.best)
+        singles: list[Move] = [{key: 1} for key in LADDERS]
+        moves = [*singles[:3], *PAIRS, *singles[3:]]
         before = None
         while before != self.best:
             before = self.best
-            for key, values in ladders.items():
-                if not self._climb(key, values, 1):
-                    self._climb(key, values, -1)
+            for move in moves:
+                if not self._climb(move):
+                    self._climb({key: -step for key, step in move.items()})
 
-    def run_grid(self, values: dict[str, list[Any]]) -> None:
-        """Try the scheme's own settings, and then each combination of these values."""
+    def _first_settings(self) -> Settings:
+        """Return the scheme's own value of each key, with what a missing one stands for."""
         scheme = self.job.scheme
-        start = {key: getattr(scheme, key) for key in self.ladders()}
-        self.helps(start)
-        for combination in itertools.product(*values.values()):
-            settings = start | dict(zip(values, combination, strict=True))
-            if settings["participants"] <= max(self.job.settings.group_sizes):
-                self.helps(settings)
+        settings = {key: getattr(scheme, key) for key in LADDERS}
+        settings["participants"] = scheme.participants or max(self.job.settings.group_sizes)
+        settings["server_momentum"] = scheme.server_momentum or 0.0
+        settings["pilots"] = scheme.pilots or self.job.radio.pilots
+        settings["max_power_dbm"] = round(10 * math.log10(self.job.scenario.max_power.max()))
+        return settings
 
-    def _climb(self, key: str, values: list[Any], step: int) -> bool:
+    def _climb(self, move: Move) -> bool:
+        """Repeat a move for as long as it helps, and tell whether it did."""
         start = self.best
-        ahead = values[values.index(start[key]) :: step][1:]
-        misses = 0
-        for value in ahead:
-            misses = 0 if self.helps(self.best | {key: value}) else misses + 1
-            if misses > SECOND_CHANCES.get(key, 0):
-                break
+        while (settings := self._moved(move)) and self.helps(settings):
+            pass
         return self.best is not start
+
+    def _moved(self, move: Move) -> Settings | None:
+        """Return the best settings after a move, or None at the end of a ladder or on a key with no effect."""
+        settings = dict(self.best)
+        idle = with_settings(self.job.scheme, settings).idle_keys()
+        for key, step in move.items():
+            values = LADDERS[key]
+            # A value that is not on its ladder, such as a free side channel, stays as the study has set it.
+            if key in idle or settings[key] not in values:
+                return None
+            place = values.index(settings[key]) + step
+            if not 0 <= place < len(values):
+                return None
+            settings[key] = values[place]
+        return settings if self._is_worth_a_run(settings, move) else None
+
+    def _is_worth_a_run(self, settings: Settings, move: Move) -> bool:
+        scheme = self.job.scheme
+        sizes = self.job.settings.group_sizes
+        is_quick = scheme.access or scheme.solver in ("truncated-inversion", "blind")
+        most = max(sizes) if is_quick or designs_at_once(scheme, ()) else min(MOST_DESIGNED, max(sizes))
+        schedules_everyone = settings["participants"] >= max(sizes)
+        return settings["participants"] <= most and not ("scheduler" in move and schedules_everyone)
 
     def helps(self, settings: Settings) -> bool:
         """Run some settings, and keep them if they are the best so far."""
-        if len(self.tried) >= self.runs or any(settings.items() <= each.items() for each in self.tried):
-            return False
         try:
             schemes = {self.job.scheme_name: with_settings(self.job.scheme, settings)}
             job = replace(self.job, settings=replace(self.job.settings, schemes=schemes))
             check_settings(job.scenario)
         except InputError:
             return False
-        score = self._score(job)
-        self.tried.append(settings | {"shortfall": score[0], "air_seconds": score[1]})
-        if score >= self.best_score:
+        text = self.written(settings)
+        if text not in self.log.scores:
+            if len(self.log.scores) >= self.runs:
+                return False
+            self.log.add(text, self._score(job))
+        if self.log.scores[text] >= self.best_score:
             return False
-        self.best, self.best_score = settings, score
+        self.best = settings
+        self.best_score = self.log.scores[text]
         return True
 
-    def _score(self, job: Job) -> tuple[float, float]:
-        """Stop at the first trial that misses its target."""
-        best_shortfall, best_seconds = self.best_score
-        allowed = math.inf if best_shortfall else best_seconds * min(len(self.trials), SLOWEST_TRIAL)
-        times = []
+    def _score(self, job: Job) -> Score:
+        """Stop at the first trial that misses its target, or once the mean can no longer be the best."""
+        best = math.inf if self.best_score.shortfall else self.best_score.air_seconds
+        times: list[float] = []
         for trial in self.trials:
-            shortfall, seconds = self._train(job, trial, allowed)
-            if shortfall:
-                return shortfall, seconds
-            times.append(seconds)
-        return 0.0, statistics.fmean(times)
+            allowed = min(SLOWEST_TRIAL * best, len(self.trials) * best - sum(times))
+            score = self._train(job, trial, allowed)
+            if score.shortfall:
+                return score
+            times.append(score.air_seconds)
+        return Score(0.0, statistics.fmean(times))
 
-    def _train(self, job: Job, trial: Trial, allowed: float) -> tuple[float, float]:
-        """Stop at the target, or once the run has taken longer than `allowed`."""
+    def _train(self, job: Job, trial: Trial, allowed: float) -> Score:
+        """Stop at the target, or once the run has taken more air time than `allowed`."""
         for rows in rounds_of(replace(job, trial=trial.number), trial.workspace):
             air_seconds = cost_of_targets(rows, trial.targets)["air_seconds"]
             if not math.isnan(air_seconds):
-                return 0.0, air_seconds
+                return Score(0.0, air_seconds)
             spent = rows.groupby("round")["air_seconds"].max().sum()
             if spent > allowed or rows["round"].max() >= self.patience * job.settings.rounds:
                 break
-        return (trial.targets - rows.groupby("group")["test_accuracy"].max()).max(), spent
+        best_accuracy = rows.groupby("group")["test_accuracy"].max().fillna(0)
+        return Score((trial.targets - best_accuracy).max(), spent)
 
-
-def written(search: Search) -> str:
-    """Return the best settings as a line of YAML."""
-    keys = completed(search.job.scheme, search.best) | {"keep": f"1/{round(1 / search.best['keep'])}"}
-    return yaml.dump(keys, default_flow_style=True, sort_keys=False, width=1000).strip()
+    def written(self, settings: Settings) -> str:
+        """Return the settings that have an effect as a line of YAML."""
+        idle = with_settings(self.job.scheme, settings).idle_keys()
+        keys = {key: value for key, value in settings.items() if key not in idle}
+        keys["keep"] = f"1/{round(1 / settings['keep'])}"
+        keys["pilot_power_dbm"] = settings["max_power_dbm"]
+        return yaml.dump(keys, default_flow_style=True, sort_keys=False, width=1000).strip()
 
 
 def main() -> None:
@@ -232,34 +267,25 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("config")
     parser.add_argument("overrides", nargs="*")
-    parser.add_argument("--runs", type=int, default=16, help="the most trainings of each scheme")
-    parser.add_argument("--grid", action="store_true", help="try the rivals' grids instead")
-    parser.add_argument("--out", type=Path, help="a CSV file for all that was tried")
+    parser.add_argument("--runs", type=int, default=30, help="the most settings to try for each scheme")
+    parser.add_argument("--trials", type=int, default=2, help="the trials on which to try each setting")
+    parser.add_argument("--schemes", nargs="+", help="tune only these")
+    parser.add_argument("--out", type=Path, help="a CSV file for all that is tried")
     arguments = parser.parse_args()
     experiment = load_config(arguments.config, [*arguments.overrides, "trials=1"])
     jobs = plan_jobs(experiment)
     references = [job for job in jobs if not job.scheme.has_radio]
     if len(references) != 1:
         parser.error("name one case, with error-free among its schemes")
-    trial = functools.cache(functools.partial(trial_of, references[0]))
-    tried = []
+
+    trials = [trial_of(references[0], number) for number in range(arguments.trials)]
     for job in jobs:
         name = job.scheme_name
-        if not job.scheme.has_radio or (arguments.grid and name not in GRIDS):
-            continue
-        if arguments.grid:
-            grid = GRIDS[name]
-            search = Search(job, [trial(number) for number in range(grid.trials)], math.inf, grid.patience)
-            search.run_grid(grid.values)
-        else:
-            untuned = replace(job.settings, schemes={name: experiment.schemes[name]})
-            search = Search(replace(job, settings=untuned), [trial(0)], arguments.runs)
+        if job.scheme.has_radio and name in (arguments.schemes or [name]):
+            runs = 2 * arguments.runs if job.scheme.access else arguments.runs
+            search = Search(job, trials, runs, Log(experiment.case or "", name, arguments.out))
             search.run()
-        print(f"schemes.{name}: {written(search)}", flush=True)
-        known = {"case": experiment.case, "scheme": name, "search": "grid" if arguments.grid else "steps"}
-        tried += [known | each for each in search.tried]
-        if arguments.out:
-            pd.DataFrame(tried).to_csv(arguments.out, index=False, float_format="%.4g")
+            print(f"schemes.{name}: {search.written(search.best)}  # {search.best_score}", flush=True)
 
 
 if __name__ == "__main__":
