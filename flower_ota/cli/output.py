@@ -20,7 +20,12 @@ def plot(
     out: Annotated[Path, typer.Option("--out", metavar="FILE", help="A .pdf, .png or .svg file.")],
     x: Annotated[
         str | None,
-        typer.Option("--x", metavar="COLUMN", help="By default the first swept key, or else the round."),
+        typer.Option(
+            "--x",
+            metavar="COLUMN",
+            help="A column, a swept key, elapsed_seconds or total_joules. "
+            "By default the first swept key, or else the round.",
+        ),
     ] = None,
     schemes: Schemes = None,
     groups: Groups = None,

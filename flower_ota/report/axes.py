@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from flower_ota.report.tables import SPENT_LABELS, TOTAL_LABELS, score_label
+from flower_ota.report.tables import TOTAL_LABELS, score_label
 
 # By the last part of a key, or by a column's name.
 _WORDS = {
@@ -28,7 +28,20 @@ _WORDS = {
     "side_channel_scalars": "Side channel (real numbers)",
     "downlink_scalars": "Downlink (real numbers)",
     "fronthaul_scalars": "Fronthaul (complex scalars)",
-    **SPENT_LABELS,
+    "side_channel_uses": "Side channel (symbols)",
+    "feedback_scalars": "Feedback (real numbers)",
+    "air_seconds": "Air time (s)",
+    "energy_joules": "Radiated energy (J)",
+    "round_seconds": "Duration of a round (s)",
+    "compute_seconds": "Wait for the devices (s)",
+    "downlink_seconds": "Downlink time (s)",
+    "elapsed_seconds": "Elapsed time (s)",
+    "compute_joules": "Computing energy (J)",
+    "total_joules": "Total energy (J)",
+    "staleness": "Staleness (rounds)",
+    "seconds_per_sample": "Computing time for a sample (s)",
+    "watts": "Computing power (W)",
+    "downlink_mbps": "Downlink rate (Mbit/s)",
     **TOTAL_LABELS,
 }
 _UNITS = {

@@ -13,7 +13,7 @@ from flower_ota.results.files import write_text
 logger = logging.getLogger("flower_ota")
 
 TRACEBACK_FILE = "report-error.txt"
-_REPORT_FILES = ("report.html", "summary.csv", "costs.csv", "ranking.csv", TRACEBACK_FILE)
+_REPORT_FILES = ("report.html", "summary.csv", "costs.csv", "ranking.csv", "uplink-map.csv", TRACEBACK_FILE)
 
 
 @contextlib.contextmanager

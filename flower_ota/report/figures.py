@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from flower_ota.report.axes import axis_label, is_geometric
 from flower_ota.report.curves import Panel, curve_figure
 from flower_ota.report.style import Picture, Style, save, scheme_styles
-from flower_ota.report.tables import PERCENTAGES, SPENT_LABELS, score_label
+from flower_ota.report.tables import PERCENTAGES, score_label
 from flower_ota.results.reading import Results
 from flower_ota.results.spending import spending
 from flower_ota.results.summary import (
@@ -27,6 +27,13 @@ from flower_ota.results.summary import (
 MOST_POINTS, _MOST_GROUPS, _WINDOWS = 8, 12, 25
 # More curves than this cannot be told apart.
 MOST_CURVES = 6
+# The costs that accuracy is drawn against, each with the name of its figure's file.
+_COST_FIGURES = {
+    "air_seconds": "air",
+    "energy_joules": "energy",
+    "elapsed_seconds": "elapsed-time",
+    "total_joules": "total-energy",
+}
 
 # A file's name, a caption and the figure.
 Drawn = tuple[str, str, Figure | None]
@@ -159,15 +166,15 @@ def error_figures(results: Results) -> Iterator[Drawn]:
 
 
 def cost_figures(results: Results) -> Iterator[Drawn]:
-    """Yield accuracy against air time and against energy."""
+    """Yield accuracy against air time and radiated energy, and with a clock against its two totals."""
     curves, styles = spending(results), scheme_styles(results.experiment.schemes)
     curves[["mean", "low", "high"]] *= 100
-    for column, label in SPENT_LABELS.items() if curves["round"].nunique() > 1 else ():
+    for column, stem in _COST_FIGURES.items() if curves["round"].nunique() > 1 else ():
         for suffix, where, rows in _slices(results, curves[curves[column] > 0], results.swept, None):
             groups = itertools.islice(rows.assign(x=rows[column]).groupby("group", sort=False), _MOST_GROUPS)
             panels = [Panel(str(name), score_label("test_accuracy"), each) for name, each in groups]
-            figure = curve_figure(panels, label, styles, log_x=True) if panels else None
-            yield f"{column.partition('_')[0]}{suffix}", f"Accuracy against all that was spent{where}", figure
+            figure = curve_figure(panels, axis_label(column), styles, log_x=True) if panels else None
+            yield f"{stem}{suffix}", f"Accuracy against all that was spent{where}", figure
 
 
 def scaling_figures(results: Results, costs: pd.DataFrame) -> Iterator[Drawn]:

@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import jinja2
+import pandas as pd
 
 from flower_ota.config.jobs import file_stem
 from flower_ota.config.loader import to_yaml
+from flower_ota.report.cost_tables import clock_table, cost_table, ranking_tables, target_table
 from flower_ota.report.curves import BANDS
 from flower_ota.report.figures import (
     MOST_POINTS,
@@ -21,19 +23,14 @@ from flower_ota.report.figures import (
 )
 from flower_ota.report.network_map import channel_figures
 from flower_ota.report.style import Picture, house_style, save
-from flower_ota.report.tables import (
-    Table,
-    cost_table,
-    final_table,
-    ranking_table,
-    target_table,
-    training_table,
-)
+from flower_ota.report.tables import Table, final_table, training_table
+from flower_ota.report.uplink_choice import uplink_choices
+from flower_ota.report.uplink_map import CAPTION, uplink_map
 from flower_ota.results.files import write_text
 from flower_ota.results.pairing import unpaired_warning
 from flower_ota.results.ranking import ranking, trial_costs
 from flower_ota.results.reading import Results, read_results
-from flower_ota.results.spending import target_costs
+from flower_ota.results.spending import has_clock, target_costs
 from flower_ota.results.summary import final_summary, to_csv, training_columns
 
 # It stands here, not in an .html file, since Flower's bundle would drop one.
@@ -135,26 +132,37 @@ def _sections(prefix: str, results: Results, out: Path) -> list[Section]:
         summary = final_summary(results)
         write_text(out / "summary.csv", to_csv(summary, results.swept_keys))
         own = [training_table(results, summary)] if training_columns(results.metrics) else []
-        costs = [cost_table(results, summary)]
-        if not (reaching := target_costs(results)).empty:
-            write_text(out / "costs.csv", to_csv(reaching, results.swept_keys))
-            costs.append(target_table(results, reaching))
-        by_trial = trial_costs(results)
-        if not (ranked := ranking(by_trial, results.swept)).empty:
-            write_text(out / "ranking.csv", to_csv(ranked, results.swept_keys))
-            costs.insert(0, ranking_table(results, ranked))
-        spent = [*scaling_figures(results, by_trial), *cost_figures(results)]
         sections[0].paragraphs = [BANDS]
         sections[0].pictures = saved(learning_figures(results), folder)
         sections[0].tables = [final_table(results, summary), *own]
         sections += [
             Section(prefix + "Aggregation error", pictures=saved(error_figures(results), folder)),
-            Section(prefix + "Costs", pictures=saved(spent, folder), tables=costs),
+            _cost_section(prefix + "Costs", results, summary, out),
         ]
     pictures = saved(channel_figures(results), folder)
     settings = {results.path.name: to_yaml(results.experiment)}
     sections.append(Section(prefix + "Settings", [], _description(results), pictures, settings=settings))
     return [each for each in sections if each.pictures or each.tables or each.warnings]
+
+
+def _cost_section(title: str, results: Results, summary: pd.DataFrame, out: Path) -> Section:
+    """Write costs.csv, ranking.csv and uplink-map.csv where they have rows, and return what shows them."""
+    by_trial = trial_costs(results)
+    tables: list[Table] = []
+    if not (ranked := ranking(by_trial, results.swept)).empty:
+        write_text(out / "ranking.csv", to_csv(ranked, results.swept_keys))
+        tables += ranking_tables(results, ranked)
+    tables.append(cost_table(results, summary))
+    if has_clock(results.metrics):
+        tables.append(clock_table(results))
+    if not (reaching := target_costs(results)).empty:
+        write_text(out / "costs.csv", to_csv(reaching, results.swept_keys))
+        tables.append(target_table(results, reaching))
+    figures = [*scaling_figures(results, by_trial), *cost_figures(results)]
+    if not (choices := uplink_choices(results, by_trial)).empty:
+        write_text(out / "uplink-map.csv", to_csv(choices, results.swept_keys))
+        figures.insert(0, ("uplink-map", CAPTION, uplink_map(choices)))
+    return Section(title, pictures=saved(figures, out / "figures"), tables=tables)
 
 
 def _warnings(results: Results) -> list[str]:

@@ -16,16 +16,26 @@ from flower_ota.report.style import COLUMN_INCHES, PAGE_INCHES, house_style, sch
 from flower_ota.report.tables import PERCENTAGES
 from flower_ota.results.files import atomic
 from flower_ota.results.reading import Results
+from flower_ota.results.spending import CLOCK_COLUMNS, CLOCK_TOTALS, SHARED_TIMES, has_clock, spent_so_far
 from flower_ota.results.summary import last_evaluations, over_rounds, over_trials, running_totals
 from flower_ota.strategies.columns import COLUMNS
 
 logger = logging.getLogger("flower_ota")
 
-# On the x axis, these stand for all that has been spent so far. A round lasts until its last group is done.
-_TIMES = ("air_seconds", "channel_uses")
-_COSTS = (*_TIMES, "energy_joules", "side_channel_scalars", "fronthaul_scalars", "downlink_scalars")
+# On the x axis, these stand for all that has been spent so far.
+_COSTS = (
+    *SHARED_TIMES,
+    *("energy_joules", "compute_joules", "total_joules"),
+    *("side_channel_scalars", "fronthaul_scalars", "downlink_scalars", "feedback_scalars"),
+)
 _MOST_PANELS = 12
 _FORMATS = ("pdf", "png", "svg", "eps", "jpg", "jpeg", "tif", "tiff")
+
+
+def _with_clock_totals(results: Results) -> Results:
+    """Return the results with the elapsed time and the total energy so far as columns of the metrics."""
+    totals = {cost: spent_so_far(results, cost) for cost in CLOCK_TOTALS}
+    return replace(results, metrics=results.metrics.assign(**totals))
 
 
 def _check_columns(results: Results, x: str, y: str) -> None:
@@ -35,6 +45,12 @@ def _check_columns(results: Results, x: str, y: str) -> None:
     if y in of_job:
         raise InputError(f"--y: {y} is a setting, and not a result. Give it as --x.")
     for option, column, known in (("--y", y, measured), ("--x", x, [*measured, *of_job])):
+        if column in (*CLOCK_COLUMNS, *CLOCK_TOTALS) and not has_clock(frame):
+            raise InputError(
+                f"{option}: {column} needs the simulated clock, which was off for these results. Run the "
+                "experiment with groups.NAME.compute or radio.downlink_mbps, or choose air_seconds or "
+                "energy_joules."
+            )
         if column not in known:
             raise InputError(
                 f"{option}: '{column}' is not a column with numbers. {suggestion(column, known)}"
@@ -47,10 +63,9 @@ def _trial_rows(results: Results, x: str, y: str) -> pd.DataFrame:
     if x in job:
         rows = over_rounds(results, [*job, "group"]) if y in COLUMNS else last_evaluations(results)
         return rows.assign(x=rows[x], step=rows[x])
-    values = frame.groupby([*job, "round"])[x].transform("max") if x in _TIMES else frame[x]
+    values = frame[x]
     if x in _COSTS:
-        series = [frame[key] for key in (*job, "group")]
-        values = values.fillna(0).groupby(series).cumsum()
+        values = spent_so_far(results, x)
         values = values.where(values > 0)
     return frame.assign(x=values, step=frame["round"])
 
@@ -77,6 +92,7 @@ def column_figure(
     looks: Sequence[str] = (),
 ) -> Figure:
     """Return a panel for each group and other point. By default x is the first swept key, or the round."""
+    results = _with_clock_totals(results)
     frame = results.metrics
     varied = [key for key in results.swept if frame[key].nunique() > 1]
     x = x or (varied[0] if varied else "round")
@@ -122,7 +138,8 @@ def column_figure(
             panels = [replace(each, curves=each.curves[each.curves[column] > 0]) for each in panels]
     styles = scheme_styles(results.experiment.schemes, chosen_looks(looks, results.experiment.schemes))
     width = COLUMN_INCHES if one_column else PAGE_INCHES
-    return curve_figure(panels, axis_label(x), {name: styles[name] for name in names}, log_x, log_y, width)
+    x_label = axis_label("elapsed_seconds" if x == "round_seconds" else x)
+    return curve_figure(panels, x_label, {name: styles[name] for name in names}, log_x, log_y, width)
 
 
 def write_plot(

@@ -17,7 +17,6 @@ from flower_ota.results.summary import (
 )
 
 PERCENTAGES = (*ACCURACIES, "accuracy_gap")
-SPENT_LABELS = {"air_seconds": "Air time (s)", "energy_joules": "Radiated energy (J)"}
 TOTAL_LABELS = {"epsilon": "Privacy loss ε"}
 _ERRORS = {
     "relative_error": "Relative error (dB)",
@@ -42,13 +41,14 @@ class Table:
         return cls(
             title,
             list(frame),
-            [[_plain(cell) for cell in row] for row in frame.itertuples(index=False)],
+            [[plain(cell) for cell in row] for row in frame.itertuples(index=False)],
             note,
             names,
         )
 
 
-def _plain(value: Any) -> str:
+def plain(value: Any) -> str:
+    """Return a value as a cell's text: a count in full, another number to four digits, NaN as nothing."""
     if not isinstance(value, float):
         return f"{value:,}" if type(value) is int else str(value)
     return (
@@ -114,7 +114,7 @@ def final_table(results: Results, summary: pd.DataFrame) -> Table:
     totals = _total_titles(summary)
     rows = [
         [
-            *(_plain(row[name]) for name in names),
+            *(plain(row[name]) for name in names),
             f"{row['trials']} × {row['round']}",
             *(_score(row, column) for column in scores),
             *("" if math.isnan(row[column]) else _digits(row[column], column) for column in totals),
@@ -144,7 +144,7 @@ def training_table(results: Results, summary: pd.DataFrame) -> Table:
     names, columns = ["scheme", *results.swept, "group"], training_columns(results.metrics)
     columns += empty_columns(results.metrics, "train_")
     rows = [
-        [*(_plain(row[name]) for name in names), *(_score(row, column) for column in columns)]
+        [*(plain(row[name]) for name in names), *(_score(row, column) for column in columns)]
         for row in results.as_text(summary).dropna(subset=columns, how="all").to_dict("records")
     ]
     return Table(
@@ -153,87 +153,3 @@ def training_table(results: Results, summary: pd.DataFrame) -> Table:
         rows,
         names=len(names),
     )
-
-
-def cost_table(results: Results, summary: pd.DataFrame) -> Table:
-    """Return each scheme's signalling, air time and energy in a round."""
-    by = ["scheme", *results.swept]
-    grouped = results.as_text(summary).groupby(by, sort=False)
-    costs = grouped.agg(
-        {
-            "devices": "sum",
-            "side_channel_scalars": "sum",
-            "downlink_scalars": lambda each: each.sum(min_count=1),
-            "fronthaul_scalars": "max",
-            "channel_uses": "max",
-            "air_seconds": "max",
-            "energy_joules": lambda each: each.sum(min_count=1),
-        }
-    ).reset_index()
-    costs = costs.dropna(axis=1, how="all")
-    if len(costs.drop(columns=results.swept).drop_duplicates()) == costs["scheme"].nunique():
-        costs = costs.drop(columns=results.swept).drop_duplicates()
-    titles = {
-        "scheme": "Scheme",
-        "devices": "Devices heard",
-        "side_channel_scalars": "Side channel (real numbers)",
-        "downlink_scalars": "Downlink (real numbers)",
-        "fronthaul_scalars": "Fronthaul (complex scalars)",
-        "channel_uses": "Channel uses",
-        **SPENT_LABELS,
-    }
-    note = (
-        "Means for one round of all groups. Levels 2 and 3 also need KLN²/2 scalars of statistics, once. Air "
-        "time and energy count the uplink's pilots and data: no downlink, side channel or circuits."
-    )
-    return Table.of("A round's cost", costs.rename(columns=titles), note, names=1)
-
-
-def target_table(results: Results, costs: pd.DataFrame) -> Table:
-    """Return what each scheme spends until a group reaches its target accuracy."""
-    shown = results.as_text(costs).assign(
-        target=(100 * costs["target"]).map("{:.1f}".format),
-        round=costs["round"].astype(object).where(costs["round"].notna(), "not reached"),
-    )
-    titles = {"scheme": "Scheme", "group": "Group", "target": "Target (%)", "round": "Round", **SPENT_LABELS}
-    given = results.experiment.target_accuracy is not None
-    share = results.experiment.target_share
-    target = "target_accuracy" if given else f"{share:.0%} of error-free's final accuracy"
-    note = f"Until the first evaluation at which the mean over trials reaches {target}."
-    return Table.of("The cost of reaching a target", shown.rename(columns=titles), note, names=1)
-
-
-def ranking_table(results: Results, ranked: pd.DataFrame) -> Table:
-    """Return the schemes by the air time until all their groups have reached the targets."""
-
-    def ratio(row: dict[str, Any]) -> str:
-        if math.isnan(row["ratio"]):
-            return ""
-        band = (
-            f" [{row['ratio_low']:.3g}, {row['ratio_high']:.3g}]"
-            if row["ratio_high"] > row["ratio_low"]
-            else ""
-        )
-        return f"{row['ratio']:.3g}{band}"
-
-    titles = {
-        **SPENT_LABELS,
-        "side_channel_scalars": "Side channel (numbers)",
-        "downlink_scalars": "Downlink (numbers)",
-    }
-    rows = [
-        [
-            *(_plain(row[key]) for key in (*results.swept, "scheme")),
-            f"{row['reached']} of {row['trials']}",
-            ratio(row),
-            *(_plain(row[key]) for key in titles),
-        ]
-        for row in results.as_text(ranked).to_dict("records")
-    ]
-    header = [*results.swept, "Scheme", "Trials that reach it", "Air time over the first", *titles.values()]
-    pairing = "taken trial by trial" if results.unpaired_groups else "paired by trial"
-    note = (
-        "Until the last group reaches its target, interpolated between evaluations. Costs are geometric "
-        f"means over the trials that get there. The ratio is {pairing}, with its 95% interval."
-    )
-    return Table("Ranking by air time", header, rows, note, names=1)

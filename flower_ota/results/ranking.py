@@ -4,9 +4,17 @@ import numpy as np
 import pandas as pd
 
 from flower_ota.results.reading import Results
+from flower_ota.results.spending import CLOCK_TOTALS, has_clock, round_costs
 from flower_ota.results.summary import interval, last_evaluations, reference_scheme
 
-COSTS = ("air_seconds", "energy_joules", "side_channel_scalars", "downlink_scalars")
+_FIRST_COSTS = ("air_seconds", "energy_joules", "side_channel_scalars", "downlink_scalars")
+# The columns of metrics.csv that `cost_of_targets` reads, and the totals that it returns.
+COSTS = (*_FIRST_COSTS, "feedback_scalars", "compute_joules", "round_seconds")
+TOTALS = (*_FIRST_COSTS, "feedback_scalars", "compute_joules", *CLOCK_TOTALS)
+# The totals by which schemes are compared, each with the name of its ratio's column.
+RATIOS = {"air_seconds": "ratio", "elapsed_seconds": "elapsed_ratio", "total_joules": "energy_ratio"}
+# Columns that later releases added come after these, which therefore keep their places in ranking.csv.
+_FIRST_COLUMNS = ("scheme", "trials", "reached", "round", *_FIRST_COSTS, "ratio", "ratio_low", "ratio_high")
 
 
 def crossing_round(rounds: pd.Series, accuracy: pd.Series, target: float) -> float:
@@ -23,20 +31,30 @@ def crossing_round(rounds: pd.Series, accuracy: pd.Series, target: float) -> flo
 
 
 def cost_of_targets(rows: pd.DataFrame, targets: pd.Series) -> pd.Series:
-    """Return the `round` in which the last group of one job reaches its target, and all that was spent.
+    """Return the `round` in which the last group of one job reaches its target, and the `TOTALS` until then.
 
-    A round lasts until its last group is done. The other costs are added up over the groups.
+    A round lasts until its last group is done. The other costs are added up over the groups. A total is NaN
+    if a target is never reached, or if the job does not have that cost.
+
+    Args:
+        rows: The job's rows of metrics.csv, with `round`, `group`, `test_accuracy` and the `COSTS`.
+        targets: The target accuracy of each group, by its name.
     """
     by_group = rows.groupby("group")
     crossings = [crossing_round(own["round"], own["test_accuracy"], targets[name]) for name, own in by_group]
     end = float(np.max(crossings))
-    per_round = rows.groupby("round").agg(dict.fromkeys(COSTS, "sum") | {"air_seconds": "max"}).fillna(0)
-    spent = {cost: np.interp(end, [0, *per_round.index], [0, *per_round[cost].cumsum()]) for cost in COSTS}
-    return pd.Series({"round": end, **spent})
+    per_round = round_costs(rows, ["round"], TOTALS).dropna(axis="columns", how="all")
+    so_far = per_round.fillna(0).cumsum()
+    spent = {cost: np.interp(end, [0, *so_far.index], [0, *so_far[cost]]) for cost in so_far}
+    return pd.Series({"round": end, **spent}).reindex(["round", *TOTALS])
 
 
 def trial_costs(results: Results) -> pd.DataFrame:
-    """Return `cost_of_targets` for each job with a radio. A trial's target follows its own error-free run."""
+    """Return `cost_of_targets` for each job with a radio or a clock.
+
+    A trial's target follows its own error-free run. The clock's totals have columns only if some job has
+    a clock, and the feedback only if the run has counted it.
+    """
     experiment, frame, place = results.experiment, results.metrics, [*results.swept, "trial", "group"]
     if experiment.target_accuracy is None:
         last = last_evaluations(results)
@@ -46,17 +64,48 @@ def trial_costs(results: Results) -> pd.DataFrame:
         frame = frame.assign(target=experiment.target_accuracy)
     job, found = ["scheme", *results.swept, "trial"], []
     for values, rows in frame.dropna(subset="target").groupby(job, sort=False):
-        if rows["air_seconds"].notna().any() and rows["test_accuracy"].notna().any():
+        has_costs = rows["air_seconds"].notna().any() or has_clock(rows)
+        if has_costs and rows["test_accuracy"].notna().any():
             costs = cost_of_targets(rows, rows.groupby("group")["target"].first())
             found.append(dict(zip(job, values, strict=True)) | costs.to_dict())
-    return pd.DataFrame(found, columns=[*job, "round", *COSTS])
+    table = pd.DataFrame(found, columns=[*job, "round", *TOTALS])
+    if not has_clock(frame):
+        table = table.drop(columns=["compute_joules", *CLOCK_TOTALS])
+    if frame["feedback_scalars"].isna().all():
+        table = table.drop(columns="feedback_scalars")
+    return table
+
+
+def geometric_mean(values: pd.Series) -> float:
+    """Return the geometric mean of the values that are not NaN. It is 0 if any of them is."""
+    if (values == 0).any():
+        return 0.0
+    return float(np.exp(np.log(values).mean()))
+
+
+def paired_ratio(costs: pd.Series, others: pd.Series) -> tuple[float, float, float]:
+    """Return the geometric mean of one scheme's costs over another's, and the ends of its 95% interval.
+
+    Both are indexed by trial, and only the trials in which both have a positive cost are compared. The
+    interval is Student's, on the logarithms of the ratios. With one trial, its ends are NaN.
+    """
+    ratios = costs.where(costs > 0) / others.where(others > 0)
+    if ratios.isna().all():
+        return np.nan, np.nan, np.nan
+    logs = pd.DataFrame({"pair": 0, "log": np.log(ratios)})
+    mean, half_width = interval(logs, ["pair"], "log").loc[0, ["mean", "ci"]]
+    return np.exp(mean), np.exp(mean - half_width), np.exp(mean + half_width)
 
 
 def ranking(costs: pd.DataFrame, swept: list[str]) -> pd.DataFrame:
     """Return each scheme's geometric mean of the `trial_costs` at each sweep point, the fastest first.
 
-    They are over the trials that have `reached` the targets. `ratio` is the air time over the first scheme's
-    in the same trial, with its 95% interval from `ratio_low` to `ratio_high`.
+    The means are over the trials that have `reached` the targets. Schemes with a radio are ordered by their
+    air time. Those without one follow, ordered by their elapsed time.
+
+    `ratio` is the air time over the first scheme's in the same trial, with its 95% interval from `ratio_low`
+    to `ratio_high`. `elapsed_ratio` and `energy_ratio` are the same for the elapsed time and the total
+    energy, each over the scheme that is best in that cost.
     """
     points = costs.groupby(swept, sort=False) if swept else [((), costs)]
     ranked = [
@@ -65,21 +114,31 @@ def ranking(costs: pd.DataFrame, swept: list[str]) -> pd.DataFrame:
     if not ranked:
         return pd.DataFrame()
     table = pd.concat(ranked, ignore_index=True)
-    return table[[*swept, *table.columns.drop(swept)]]
+    first = [*swept, *_FIRST_COLUMNS]
+    return table[[*first, *table.columns.drop(first)]]
+
+
+def best_first(table: pd.DataFrame, cost: str) -> pd.DataFrame:
+    """Sort one point's schemes by the trials that reach the targets, and then by a cost.
+
+    Schemes that do not have the cost come last.
+    """
+    ordered = table.sort_values(["reached", cost], ascending=[False, True])
+    return ordered.sort_values(cost, key=pd.isna, kind="stable")
 
 
 def _ranked(costs: pd.DataFrame) -> pd.DataFrame:
-    numbers = costs.set_index(["scheme", "trial"])[["round", *COSTS]]
-    logs = np.log(numbers.where(numbers > 0))
-    by_scheme = logs.groupby("scheme", sort=False)
-    table = np.exp(by_scheme.mean())
+    totals = [name for name in TOTALS if name in costs]
+    by_scheme = costs.groupby("scheme", sort=False)
+    table = by_scheme[["round", *totals]].agg(geometric_mean)
     table.insert(0, "trials", by_scheme.size())
     table.insert(1, "reached", by_scheme["round"].count())
-    table = table.sort_values(["reached", "air_seconds"], ascending=[False, True])
-    paired = logs["air_seconds"].sub(logs["air_seconds"][table.index[0]], level="trial").rename("log")
-    stats = interval(paired.reset_index(), ["scheme"], "log").set_index("scheme")
-    return table.assign(
-        ratio=np.exp(stats["mean"]),
-        ratio_low=np.exp(stats["mean"] - stats["ci"]),
-        ratio_high=np.exp(stats["mean"] + stats["ci"]),
-    ).reset_index()
+    for cost, ratio in RATIOS.items():
+        if cost in costs:
+            by_trial = costs.pivot(index="trial", columns="scheme", values=cost)
+            best = best_first(table, cost).index[0]
+            ratios = [paired_ratio(by_trial[name], by_trial[best]) for name in table.index]
+            table[[ratio, f"{ratio}_low", f"{ratio}_high"]] = ratios
+    if "elapsed_seconds" in table:
+        table = best_first(table, "elapsed_seconds")
+    return best_first(table, "air_seconds").reset_index()

@@ -1,29 +1,91 @@
-"""What training has cost so far, in air time and energy, and what a target accuracy costs."""
+"""What training has cost so far, in time and energy, and what a target accuracy costs."""
+
+from collections.abc import Sequence
 
 import pandas as pd
 
 from flower_ota.results.reading import Results
 from flower_ota.results.summary import interval, last_evaluations, reference_scheme
 
-SPENT = ("air_seconds", "energy_joules")
+# The groups spend these at the same time, so a round takes the largest of its groups' values, not their sum.
+SHARED_TIMES = (
+    "air_seconds",
+    "channel_uses",
+    "side_channel_uses",
+    "round_seconds",
+    "compute_seconds",
+    "downlink_seconds",
+    "elapsed_seconds",
+)
+# These columns of metrics.csv are empty in a job without a clock.
+CLOCK_COLUMNS = ("round_seconds", "compute_seconds", "downlink_seconds", "compute_joules", "staleness")
+# These are no columns of metrics.csv. `with_clock_costs` derives them from the clock's.
+CLOCK_TOTALS = ("elapsed_seconds", "total_joules")
+RADIO_TOTALS = ("air_seconds", "energy_joules")
+SPENT = (*RADIO_TOTALS, *CLOCK_TOTALS)
+
+
+def has_clock(rows: pd.DataFrame) -> bool:
+    """Tell whether the clock was on for any of these rows of metrics.csv."""
+    return bool(rows["round_seconds"].notna().any())
+
+
+def with_clock_costs(rows: pd.DataFrame) -> pd.DataFrame:
+    """Return rows of metrics.csv with what each adds to `elapsed_seconds` and to `total_joules`.
+
+    The total energy is what the group's devices radiated and what they spent on computing. Without a clock
+    the second part is unknown, and so the total is NaN.
+    """
+    joules = rows["energy_joules"].fillna(0) + rows["compute_joules"].fillna(0)
+    is_timed = rows["round_seconds"].notna()
+    return rows.assign(elapsed_seconds=rows["round_seconds"], total_joules=joules.where(is_timed))
+
+
+def round_costs(rows: pd.DataFrame, by: Sequence[str], costs: Sequence[str]) -> pd.DataFrame:
+    """Return the `costs` of all groups together, indexed by the columns `by`, which identify a round.
+
+    A round lasts until its last group is done, and the other costs are added up over the groups. A cost
+    that no group has in a round is NaN.
+    """
+    rounds = with_clock_costs(rows).groupby(list(by))
+    combined = {
+        cost: rounds[cost].max() if cost in SHARED_TIMES else rounds[cost].sum(min_count=1) for cost in costs
+    }
+    return pd.DataFrame(combined)
+
+
+def spent_so_far(results: Results, cost: str) -> pd.Series:
+    """Return, for each row of the metrics, the sum of a cost up to and including the row's round.
+
+    A time is that of the whole round, since the next round waits for the last group. Any other cost is the
+    group's own. The sum is NaN throughout a job that never has this cost.
+    """
+    frame = with_clock_costs(results.metrics)
+    job = [frame[key] for key in ("scheme", *results.swept, "trial")]
+    in_round = frame[cost].astype(float)
+    if cost in SHARED_TIMES:
+        in_round = in_round.groupby([*job, frame["round"]]).transform("max")
+    is_counted = in_round.groupby(job).transform("count") > 0
+    return in_round.fillna(0).groupby([*job, frame["group"]]).cumsum().where(is_counted)
 
 
 def spending(results: Results) -> pd.DataFrame:
-    """Return each evaluation's accuracy as `interval` does, with the trials' mean of all that was spent.
+    """Return each evaluation's accuracy as `interval` does, with the trials' mean of all that was `SPENT`.
 
-    A round lasts until its last group is done, since the next waits for that. Energy is the group's own.
+    Jobs that have neither a radio nor a clock spend nothing, and are left out.
     """
-    frame, job = results.metrics, ["scheme", *results.swept, "trial"]
     by = ["scheme", *results.swept, "group", "round"]
-    frame = frame.assign(air_seconds=frame.groupby([*job, "round"])["air_seconds"].transform("max"))
-    frame = frame[frame.groupby(job)["air_seconds"].transform("count") > 0].fillna(dict.fromkeys(SPENT, 0))
-    frame = frame.assign(**frame.groupby([*job, "group"])[list(SPENT)].cumsum())
+    frame = results.metrics.assign(**{cost: spent_so_far(results, cost) for cost in SPENT})
+    frame = frame.dropna(subset=["air_seconds", "elapsed_seconds"], how="all")
     spent = frame.dropna(subset="test_accuracy").groupby(by)[list(SPENT)].mean()
     return interval(frame, by, "test_accuracy").join(spent, on=by)
 
 
 def target_costs(results: Results) -> pd.DataFrame:
-    """Return the first evaluation at which the mean accuracy reaches the target, and what it has cost."""
+    """Return the first evaluation at which the mean accuracy reaches the target, and what it has cost.
+
+    The elapsed time and the total energy have columns only if some job has a clock.
+    """
     curves, place = spending(results), [*results.swept, "group"]
     if (target := results.experiment.target_accuracy) is None:
         last = last_evaluations(results)
@@ -34,5 +96,6 @@ def target_costs(results: Results) -> pd.DataFrame:
     else:
         curves = curves.assign(target=target)
     by = ["scheme", *place, "target"]
+    costs = SPENT if has_clock(results.metrics) else RADIO_TOTALS
     reached = curves[curves["mean"] >= curves["target"]].drop_duplicates(by)
-    return curves[by].drop_duplicates().merge(reached[[*by, "round", *SPENT]], on=by, how="left")
+    return curves[by].drop_duplicates().merge(reached[[*by, "round", *costs]], on=by, how="left")

@@ -8,7 +8,7 @@ from scipy import stats
 from flower_ota import load_config, read_metrics, run_experiment
 from flower_ota.config.jobs import plan_jobs
 from flower_ota.report.figures import few_at_a_time
-from flower_ota.results.ranking import COSTS, cost_of_targets, ranking, trial_costs
+from flower_ota.results.ranking import COSTS, TOTALS, cost_of_targets, ranking, trial_costs
 from flower_ota.results.reading import read_results
 from tools.tune import Search, trial_of
 
@@ -26,9 +26,9 @@ CONFIG = {
 def test_the_cost_is_interpolated_up_to_the_last_groups_crossing():
     rows = pd.DataFrame({"round": np.repeat([1, 2, 3, 4], 2), "group": ["a", "b"] * 4})
     rows["test_accuracy"] = [np.nan, np.nan, 0.9, 0.2, np.nan, np.nan, 0.1, 0.6]
-    rows[list(COSTS)] = np.tile([[1.0], [3.0]], (4, 4))
+    rows[list(COSTS)] = np.tile([[1.0], [3.0]], (4, len(COSTS)))
     costs = cost_of_targets(rows, pd.Series({"a": 0.5, "b": 0.5}))
-    assert costs.tolist() == pytest.approx([3.5, 3.5 * 3, *[3.5 * 4] * 3])
+    assert costs.tolist() == pytest.approx([3.5, 3.5 * 3, *[3.5 * 4] * 5, 3.5 * 3, 3.5 * 8])
     assert cost_of_targets(rows, pd.Series({"a": 0.5, "b": 0.7})).isna().all()
 
 
@@ -36,7 +36,7 @@ def test_a_ratio_is_paired_by_trial_and_a_scheme_that_misses_comes_last():
     fast, factors = np.array([1, 10, 100.0]), np.array([1.1, 1.2, 1.3])
     times = {"slow": fast * factors, "fast": fast, "lucky": [0.1, np.nan, np.nan]}
     costs = pd.DataFrame(
-        {"scheme": name, "trial": trial, "round": time, **dict.fromkeys(COSTS, time)}
+        {"scheme": name, "trial": trial, "round": time, **dict.fromkeys(TOTALS, time)}
         for name, own in times.items()
         for trial, time in enumerate(own)
     )
