@@ -126,9 +126,12 @@ def last_evaluations(results: Results) -> pd.DataFrame:
 
 
 def reference_scheme(results: Results) -> str | None:
-    """Return the name of the error-free scheme, if there is one."""
-    schemes = results.experiment.schemes
-    return next((name for name in schemes if schemes[name] == Scheme("error-free")), None)
+    """Return the name of the plain error-free scheme, if there is one.
+
+    It may have either `broadcast`, which changes only the downlink's cost and not what is learnt.
+    """
+    plain = (Scheme("error-free"), Scheme("error-free", broadcast="step"))
+    return next((name for name, scheme in results.experiment.schemes.items() if scheme in plain), None)
 
 
 def _gaps(results: Results, rows: pd.DataFrame) -> pd.Series | None:

@@ -193,3 +193,9 @@ def test_a_group_that_has_ended_adds_nothing_while_the_clock_goes_on():
 def test_a_scheme_without_reports_is_ranked_with_zero_of_them(tmp_path):
     folder = folder_of(tmp_path, lambda *place: with_clock(*place) | {"side_channel_scalars": 0})
     assert ranking(trial_costs(read_results(folder)), [])["side_channel_scalars"].tolist() == [0, 0, 0]
+
+
+def test_an_error_free_scheme_that_broadcasts_steps_still_sets_the_target(tmp_path):
+    schemes = [{"name": "error-free", "broadcast": "step"}, "level3"]
+    folder = folder_of(tmp_path, with_clock, schemes=schemes, target_accuracy=None, target_share=0.5)
+    assert target_costs(read_results(folder))["target"].tolist() == [0.375] * 4
