@@ -105,10 +105,12 @@ def _text_of_misses(choice: dict[str, Any]) -> CellText:
 
 
 def _decimals(ratio: float) -> int:
-    """Return the decimals that show two digits of a ratio of 1 or more, and that tell it from 1."""
+    """Return the decimals to show for a ratio of 1 or more. The closer it is to 1, the more it needs."""
     if ratio >= 10:
         return 0
-    return next((count for count in (1, 2, 3) if ratio >= 1 + 10**-count), 4)
+    if ratio >= 2:
+        return 1
+    return next((count for count in (2, 3) if ratio >= 1 + 10**-count), 4)
 
 
 def _counted(count: int, thing: str) -> str:

@@ -122,7 +122,7 @@ def test_the_figure_has_a_panel_for_each_cost_and_a_row_for_each_network(reporte
         ("digital", (0.25, 0.2, 0.5), ("digital\n4.0×", "2.0–5.0")),
         ("analogue", (24.4, 20.2, 29.1), ("air\n24×", "20–29")),
         ("analogue", (1.004, 1.002, 1.006), ("air\n1.004×", "1.002–1.006")),
-        ("analogue", (1.5, math.nan, math.nan), ("air\n1.5×", "one trial")),
+        ("analogue", (1.5, math.nan, math.nan), ("air\n1.50×", "one trial")),
         ("tie", (0.8, 0.5, 1.25), ("tie", "digital 1.25×\n0.80–2.00")),
     ],
 )
