@@ -115,7 +115,19 @@ class Scenario:
     @cached_property
     def participants(self) -> list[int]:
         """The most devices of each group that a round schedules."""
-        return participants_of(self.scheme.participants, self.sizes)
+        wanted = participants_of(self.scheme.participants, self.sizes)
+        return list(map(min, wanted, participants_of(float(self.scheme.strongest_share), self.sizes)))
+
+    @cached_property
+    def is_strong_enough(self) -> BoolArray:
+        """Whether a device is within the scheme's `strongest_share` of its group, (K,)."""
+        is_strong = np.ones(len(self.group), bool)
+        if self.scheme.strongest_share < 1:
+            for group, count in enumerate(participants_of(self.scheme.strongest_share, self.sizes)):
+                members = np.flatnonzero(self.group == group)
+                by_strength = members[np.argsort(-self.gain[members].sum(axis=1), kind="stable")]
+                is_strong[by_strength[count:]] = False
+        return is_strong
 
     @cached_property
     def max_power(self) -> FloatArray:

@@ -125,6 +125,8 @@ class Scheme:
         error_feedback: Whether a device adds what `keep` or the quantiser has left out to its next update.
         server_learning_rate: The factor by which the server multiplies the step that it has received.
         server_momentum: The server's momentum, in place of the groups' own.
+        strongest_share: The share of each group's devices that may take part at all. They are those with the
+            highest large-scale fading, summed over the sites.
     """
 
     receiver: str = "level3"
@@ -175,6 +177,7 @@ class Scheme:
     error_feedback: bool = False
     server_learning_rate: float = 1.0
     server_momentum: float | None = None
+    strongest_share: float = 1.0
 
     def __post_init__(self) -> None:
         for key, table in CHOICES.items():
@@ -194,6 +197,7 @@ class Scheme:
         normalise_choice(self, "side_channel", ("free", "digital", "none"))
         normalise_choice(self, "broadcast", ("model", "step"))
         within_if_set(self, "deadline_seconds", 1e-12, 1e9)
+        within("strongest_share", self.strongest_share, 1e-9, 1)
         within("staleness_exponent", self.staleness_exponent, 0, 10)
         within("server_learning_rate", self.server_learning_rate, 1e-9, 1e9)
         within_if_set(self, "server_momentum", 0, 1)

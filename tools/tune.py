@@ -38,6 +38,7 @@ LADDERS: dict[str, list[Any]] = {
     "keep": [1 / parts for parts in (2, 5, 10, 20, 40, 70, 100, 140, 200, 300, 450, 700, 1000)],
     "server_learning_rate": [0.125, 0.18, 0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0, 4.0, 6.0],
     "participants": [1, 2, 3, 5, 7, 10, 15, 20, 30, 40, 55, 75, 100, 300, 1000],
+    "strongest_share": [0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.0],
     "server_momentum": [0.0, 0.3, 0.6, 0.8, 0.9],
     "bits": [1, 2, 3],
     "at_once": [1, 2, 4, 6, 8, 12, 16, 30, 60, 100, None],
@@ -64,7 +65,7 @@ PAIRS: list[Move] = [
 # A solver that designs each block by iterating takes too long with more participants than this.
 MOST_DESIGNED = 55
 # The share of the study's rounds within which the target must be reached, so that slower trials reach it too.
-PATIENCE = 0.8
+PATIENCE = 0.9
 # One of several trials is given up at this many times the best mean air time.
 SLOWEST_TRIAL = 1.25
 
@@ -162,7 +163,7 @@ class Search:
         self.best = self._first_settings()
         self.helps(self.best)
         singles: list[Move] = [{key: 1} for key in LADDERS]
-        moves = [*singles[:3], *PAIRS, *singles[3:]]
+        moves = [*singles[:5], *PAIRS, *singles[5:]]
         before = None
         while before != self.best:
             before = self.best

@@ -40,18 +40,19 @@ class RoundScheduler:
         A device marked in `busy` stays among the chosen, and the scheduler fills the places that are left.
         """
         scenario = self._scenario
-        chosen = scenario.members_of(groups)
+        chosen = scenario.members_of(groups) & scenario.is_strong_enough
         probed = np.zeros(len(chosen), bool)
         if self._scheme.scheduler is None and self._scheme.participants is None:
             return Schedule(chosen, chosen & scenario.has_link, probed)
 
+        is_eligible = scenario.has_link & scenario.is_strong_enough
         first_block = functools.cache(lambda: scenario.channels.draw(stream_counter, 0, 1)[0])
 
         @functools.cache
         def probe(group: int) -> ComplexArray:
-            """A scheduler that reads `context.h_hat` makes each linked device of its group send a pilot."""
+            """A scheduler that reads `context.h_hat` makes each eligible device of its group send a pilot."""
             self._require_radio("h_hat")
-            probed[(scenario.group == group) & scenario.has_link] = True
+            probed[(scenario.group == group) & is_eligible] = True
             return self._estimate_from_probes(group, first_block(), stream_counter)
 
         busy = np.zeros(len(chosen), bool) if busy is None else busy
@@ -65,7 +66,7 @@ class RoundScheduler:
                 server_round=server_round,
                 group=group,
                 participants=free_places,
-                devices=np.flatnonzero(scenario.has_link[members] & ~busy[members]),
+                devices=np.flatnonzero(is_eligible[members] & ~busy[members]),
                 last_std=self._last_std(memory)[members],
                 rng=scenario.streams.get("schedule", stream_counter, group),
                 memory=memory.setdefault(f"scheduler {group}", {}),
@@ -123,7 +124,8 @@ class RoundScheduler:
         h = first_block[None, members]
         noise = statistics.pilot_noise(scenario.streams.get("probe noise", stream_counter, group), 1)
         h_hat: ComplexArray = BlockChannels(h, h, noise, np.zeros(h.shape[:2])).estimate(statistics)[0]
-        return h_hat * (scenario.gain[members] > 0)[..., None]
+        is_heard = (scenario.gain[members] > 0) & scenario.is_strong_enough[members, None]
+        return h_hat * is_heard[..., None]
 
     def _run_scheduler(self, context: ScheduleContext) -> IntArray:
         if self._scheme.scheduler == "round-robin" and self._scheme.keeps_late_work:

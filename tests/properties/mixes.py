@@ -83,12 +83,7 @@ SCHEME_VALUES = {key.name: [key.example] for key in schemes.KEYS.values()} | {
     "options": [{"fraction": 0.3}],
     "side_channel": ["digital", "none"],
     "error_feedback": [True],
-    "broadcast": ["step"],
-    "deadline_seconds": [0.01],
-    "late": ["stale"],
-    "staleness_exponent": [1.0],
-    "server_learning_rate": [0.5],
-    "server_momentum": [0.5],
+    "strongest_share": [0.7],
 }
 RADIO_VALUES = {key.name: [key.example] for key in radios.KEYS.values()} | {
     "max_power_dbm": [0.0],
@@ -102,8 +97,6 @@ RADIO_VALUES = {key.name: [key.example] for key in radios.KEYS.values()} | {
     "snr_db": [110.0],
     "downlink_snr_db": [30.0],
     "impairments": [[Softer]],
-    "downlink_mbps": [10.0],
-    "downlink_bits": [16],
     "side_channel_bits": [32],
 }
 # The impairments that the receiver does not know, and so cannot predict.
