@@ -16,12 +16,19 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import yaml
 from threadpoolctl import threadpool_limits
 
 from flower_ota import InputError, Scheme, load_config
 from flower_ota.channel.design.blocks import designs_at_once
+from flower_ota.channel.exchange import Exchange, Reception
+from flower_ota.channel.ledger import Ledger, Status
+from flower_ota.channel.link.digital import decode_packets, digital_link
+from flower_ota.channel.memory import JobMemory
+from flower_ota.channel.sound.sounding import Sounding
+from flower_ota.channel.uplink import LINKS
 from flower_ota.channel.validation import check_settings
 from flower_ota.config.jobs import Job, plan_jobs
 from flower_ota.results.ranking import COSTS, cost_of_targets
@@ -68,6 +75,28 @@ MOST_DESIGNED = 55
 PATIENCE = 0.9
 # One of several trials is given up at this many times the best mean air time.
 SLOWEST_TRIAL = 1.25
+# A digital link's rates are worked out in one of this many rounds.
+RATES_EVERY = 8
+
+
+class SampledDigitalLink:
+    """The digital link, with its rates worked out in only some rounds. The others take the same air time.
+
+    What the devices learn does not depend on their rates, and finding those is most of a digital round's
+    work. So the search can try far more settings. The study itself simulates every round in full.
+    """
+
+    def __init__(self) -> None:
+        self._ledgers: dict[int | None, Ledger] = {}
+
+    def __call__(self, exchange: Exchange, sounding: Sounding, memory: JobMemory) -> Reception:
+        """Return what `digital_link` would, with the air time of the last round that was worked out."""
+        if exchange.server_round % RATES_EVERY == 1 or exchange.turn not in self._ledgers:
+            reception = digital_link(exchange, sounding, memory)
+            self._ledgers[exchange.turn] = reception.ledger
+            return reception
+        status = np.where(exchange.schedule.chosen & (exchange.entries > 0), Status.SENT, 0)
+        return decode_packets(exchange, sounding, replace(self._ledgers[exchange.turn], status=status))
 
 
 class Score(NamedTuple):
@@ -268,7 +297,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("config")
     parser.add_argument("overrides", nargs="*")
-    parser.add_argument("--runs", type=int, default=30, help="the most settings to try for each scheme")
+    parser.add_argument("--runs", type=int, default=20, help="the most settings to try for each scheme")
     parser.add_argument("--trials", type=int, default=2, help="the trials on which to try each setting")
     parser.add_argument("--schemes", nargs="+", help="tune only these")
     parser.add_argument("--out", type=Path, help="a CSV file for all that is tried")
@@ -279,6 +308,7 @@ def main() -> None:
     if len(references) != 1:
         parser.error("name one case, with error-free among its schemes")
 
+    LINKS["mmse"] = LINKS["tdma"] = SampledDigitalLink()
     trials = [trial_of(references[0], number) for number in range(arguments.trials)]
     for job in jobs:
         name = job.scheme_name

@@ -7,7 +7,7 @@ import numpy as np
 
 from flower_ota.channel.arrays import BoolArray, Vector
 from flower_ota.channel.exchange import Exchange, Reception, shares
-from flower_ota.channel.ledger import Status
+from flower_ota.channel.ledger import Ledger, Status
 from flower_ota.channel.link.packets import Packets, send_packets
 from flower_ota.channel.link.quantisers import EXACT_BITS, QUANTISERS
 from flower_ota.channel.memory import JobMemory
@@ -17,6 +17,11 @@ from flower_ota.channel.sound.sounding import Sounding
 def digital_link(exchange: Exchange, sounding: Sounding, memory: JobMemory) -> Reception:
     """Let the scheduled devices send their quantised symbols as bits, and return each group's Σγν·s."""
     ledger = send_packets(_packets(exchange, sounding), exchange, sounding, memory)
+    return decode_packets(exchange, sounding, ledger)
+
+
+def decode_packets(exchange: Exchange, sounding: Sounding, ledger: Ledger) -> Reception:
+    """Return the reception in which the devices that the ledger marks as `SENT` have got through."""
     sums = Reception.silence(exchange).sums
     predicted_mse = np.zeros(len(sums))
     for group in sounding.groups:
