@@ -29,6 +29,7 @@ nav:
   - The radio:
       - model.md
       - channels.md
+      - costs.md
       - baselines.md
       - privacy.md
   - Findings:

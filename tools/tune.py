@@ -72,7 +72,7 @@ PAIRS: list[Move] = [
 # A solver that designs each block by iterating takes too long with more participants than this.
 MOST_DESIGNED = 55
 # The share of the study's rounds within which the target must be reached, so that slower trials reach it too.
-PATIENCE = 0.9
+PATIENCE = 0.7
 # One of several trials is given up at this many times the best mean air time.
 SLOWEST_TRIAL = 1.25
 # A digital link's rates are worked out in one of this many rounds.
@@ -104,6 +104,9 @@ class Score(NamedTuple):
 
     shortfall: float
     air_seconds: float
+
+
+NO_SCORE = Score(math.inf, math.inf)
 
 
 @dataclass(frozen=True)
@@ -185,7 +188,7 @@ class Search:
     log: Log = field(default_factory=Log)
     patience: float = PATIENCE
     best: Settings = field(default_factory=dict)
-    best_score: Score = Score(math.inf, math.inf)
+    best_score: Score = NO_SCORE
 
     def run(self) -> None:
         """Search until no move helps, or the runs are used up."""
@@ -218,7 +221,7 @@ class Search:
         return self.best is not start
 
     def _moved(self, move: Move) -> Settings | None:
-        """Return the best settings after a move, or None at the end of a ladder or on a key with no effect."""
+        """Return the best settings after a move, or None at a ladder's end or on a key with no effect."""
         settings = dict(self.best)
         idle = with_settings(self.job.scheme, settings).idle_keys()
         for key, step in move.items():

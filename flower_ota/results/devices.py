@@ -10,8 +10,6 @@ from flower_ota.results.table import as_cell, is_nan, job_columns
 from flower_ota.strategies.columns import DEVICE_CLOCK_COLUMNS, DEVICE_COLUMNS, DEVICE_ROWS
 from flower_ota.training.state import Row
 
-_COLUMNS = (*DEVICE_COLUMNS, *DEVICE_CLOCK_COLUMNS)
-
 
 def heading_of(key: str) -> str:
     """Return the name of a swept key's column. The key `device`, for cpu or cuda, gives way to the number."""
@@ -22,14 +20,16 @@ def write_devices(file: BinaryIO, jobs: Sequence[Job], rows_of: Callable[[Job], 
     """Write the devices' rows of the jobs that record them, holding only one job's in memory at a time."""
     text = io.TextIOWrapper(file, encoding="utf-8", newline="")
     writer = csv.writer(text)
-    writer.writerow([*map(heading_of, job_columns(jobs[0])), "round", "group", "device", *_COLUMNS])
+    has_clock = any(job.settings.has_clock for job in jobs)
+    names = (*DEVICE_COLUMNS, *DEVICE_CLOCK_COLUMNS) if has_clock else DEVICE_COLUMNS
+    writer.writerow([*map(heading_of, job_columns(jobs[0])), "round", "group", "device", *names])
     for job in jobs:
         if job.settings.record_devices:
-            writer.writerows(_device_cells(job, rows_of(job)))
+            writer.writerows(_device_cells(job, rows_of(job), names))
     text.detach()
 
 
-def _device_cells(job: Job, rows: Iterable[Row]) -> Iterator[list[Any]]:
+def _device_cells(job: Job, rows: Iterable[Row], names: Sequence[str]) -> Iterator[list[Any]]:
     """Yield the cells of a job's part of the table, one device and round at a time."""
     of_job = [as_cell(value) for value in job_columns(job).values()]
     for row in rows:
@@ -37,6 +37,6 @@ def _device_cells(job: Job, rows: Iterable[Row]) -> Iterator[list[Any]]:
             continue
         of_group = [*of_job, row["round"], as_cell(row["group"])]
         empty = [None] * len(row[DEVICE_ROWS]["status"])
-        columns = [row[DEVICE_ROWS].get(column, empty) for column in _COLUMNS]
+        columns = [row[DEVICE_ROWS].get(column, empty) for column in names]
         for device, values in enumerate(zip(*columns, strict=True)):
             yield [*of_group, device, *(None if is_nan(value) else value for value in values)]

@@ -146,8 +146,9 @@ def read_devices(path: str | Path) -> pd.DataFrame:
     Returns:
         One row for each scheme, sweep point, trial, round and device. Devices count from 0 within their
             `group`. Each has its `status`, its `weight` in the server's average, its transmit power
-            `power_mw`, the `energy_joules` that it radiated, and its privacy loss `epsilon` so far. A value
-            that a device does not have is NaN.
+            `power_mw`, the `energy_joules` that it radiated, and its privacy loss `epsilon` so far. With a
+            clock it also has its `compute_seconds`, `compute_joules` and `staleness`. A value that a device
+            does not have is NaN.
 
     Raises:
         InputError: If the run did not record its devices.

@@ -4,7 +4,7 @@ from dataclasses import fields
 import numpy as np
 import pytest
 
-from flower_ota import InputError, Network, Radio, Scheme, load_config, preset
+from flower_ota import Compute, InputError, Network, Radio, Scheme, load_config, preset
 from flower_ota.channel.models.propagation import Propagation
 from flower_ota.config.jobs import Job, plan_jobs
 from flower_ota.config.loader import to_yaml
@@ -229,7 +229,7 @@ def test_the_reference_lists_every_key_and_preset():
     documented = set(re.findall(r"`([\w-]+)`", (ROOT / "docs/configuration.md").read_text()))
     keys = {
         field.name
-        for kind in (Experiment, Group, Network, Propagation, Radio, Scheme)
+        for kind in (Experiment, Group, Compute, Network, Propagation, Radio, Scheme)
         for field in fields(kind)
     }
     assert not (keys | presets().keys()) - documented

@@ -215,3 +215,15 @@ def test_the_gateway_passes_on_only_a_nodes_calls():
     for path in ("/v1/control/start-run", "/v1/fleet/register-node", "/v1/fleet/%2e%2e/control/start-run"):
         assert asyncio.run(call(path)).status_code == 404
     assert passed == [("/v1/fleet/get-run", "s", b"call")]
+
+
+def test_stale_updates_and_their_residuals_are_the_same_on_nodes():
+    slow = [
+        "group_overrides.compute={seconds_per_sample: 1e-3, spread: 1}",
+        "schemes=[{name: level3-crowd, deadline_seconds: 0.1, late: stale, keep: 1/2, error_feedback: true}]",
+        "rounds=8",
+        *PATIENT,
+    ]
+    rows = server_on(LoopbackGrid("4,0-1", "5-8", "2-3"), *slow).advance(JobState(), 1e9).rows
+    assert rows == train(small(*SETTINGS, *slow)).rows
+    assert any(row.get("staleness") for row in rows)

@@ -6,11 +6,12 @@ import pytest
 from scipy import stats
 
 from flower_ota import load_config, read_metrics, run_experiment
+from flower_ota.channel.uplink import LINKS
 from flower_ota.config.jobs import plan_jobs
 from flower_ota.report.figures import few_at_a_time
 from flower_ota.results.ranking import COSTS, TOTALS, cost_of_targets, ranking, trial_costs
 from flower_ota.results.reading import read_results
-from tools.tune import Search, trial_of
+from tools.tune import Log, SampledDigitalLink, Search, trial_of
 
 CONFIG = {
     "rounds": 12,
@@ -61,22 +62,27 @@ def test_a_sweep_over_devices_is_ranked_and_drawn(tmp_path):
     assert len(crowd) == 2 and (out / "figures/air-time-by-devices.pdf").exists()
 
 
-def test_the_search_keeps_the_best_of_no_more_than_its_runs():
+def test_the_search_keeps_the_best_of_no_more_than_its_runs_and_resumes_from_its_file(tmp_path):
     reference, _, digital = plan_jobs(load_config(CONFIG, "trials=1"))
-    search = Search(digital, [trial_of(reference, 0)], runs=5)
-    search.run()
-    best = min(search.tried, key=lambda each: (each["shortfall"], each["air_seconds"]))
-    assert len(search.tried) == 5 and search.best.items() <= best.items() and best["shortfall"] == 0
+    trials = [trial_of(reference, 0)]
+    first = Search(digital, trials, runs=5, log=Log("case", "digital", tmp_path / "tried.csv"))
+    first.run()
+    assert len(first.log.scores) == 5 and first.best_score.shortfall == 0
+    assert first.log.scores[first.written(first.best)] == min(first.log.scores.values())
+    again = Search(digital, [], runs=5, log=Log("case", "digital", tmp_path / "tried.csv"))
+    again.run()
+    assert again.best == first.best
 
 
-def test_a_grid_scores_a_setting_by_the_mean_of_its_trials(tmp_path, no_report):
+@pytest.mark.parametrize("is_sampled", [False, True])
+def test_a_setting_is_scored_by_the_mean_air_time_of_its_trials(is_sampled, tmp_path, no_report, monkeypatch):
     experiment = load_config(CONFIG, "schemes=[error-free, digital-rotated]")
-    jobs = plan_jobs(experiment)
-    trials = [trial_of(job, job.trial) for job in jobs if not job.scheme.has_radio]
-    digital = next(job for job in jobs if job.scheme.has_radio)
-    search = Search(digital, trials, runs=np.inf, patience=1)
-    search.run_grid({"bits": [1, 3], "participants": [5, 1000]})
-    assert [each["participants"] for each in search.tried] == [None, 5, 5]
     run_experiment(experiment, tmp_path / "out", workers=1)
     expected = trial_costs(read_results(tmp_path / "out"))["air_seconds"].mean()
-    assert search.tried[0]["air_seconds"] == pytest.approx(expected)
+    if is_sampled:
+        monkeypatch.setitem(LINKS, "mmse", SampledDigitalLink())
+    jobs = plan_jobs(experiment)
+    trials = [trial_of(job, job.trial) for job in jobs if not job.scheme.has_radio]
+    search = Search(next(job for job in jobs if job.scheme.has_radio), trials, runs=1, patience=1)
+    search.run()
+    assert search.best_score.air_seconds == pytest.approx(expected, rel=0.1 if is_sampled else 1e-6)

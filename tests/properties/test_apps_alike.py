@@ -15,11 +15,14 @@ from tests.small_apps import write_small_app
 
 ROUNDS = (1, 2, 3)
 # Apps get an exact downlink, and a budget needs the number of rounds, which a wrapped strategy is not told.
-NOT_FOR_APPS = ("downlink_snr_db", "epsilon")
+# An app's own server reads its replies, so it cannot do without reports.
+NOT_FOR_APPS = ("downlink_snr_db", "epsilon", "side_channel")
 
 
 def assert_same_measures(found, expected):
     expected = {name: value for name, value in expected.items() if name != "diverged"}
+    if "peak_block_power_db" in expected:  # A relative tolerance means nothing at 0 dB.
+        assert found["peak_block_power_db"] == pytest.approx(expected.pop("peak_block_power_db"), abs=1e-3)
     assert {name: found[name] for name in expected} == pytest.approx(expected, rel=1e-3, abs=1e-30)
 
 

@@ -16,6 +16,8 @@ SEEDS = pytest.mark.parametrize("seed", range(40))
 
 def pilot_symbols(mix, scheduled):
     """Count the pilots of one block from the manual's rules. `scheduled` has each group's devices."""
+    if mix.scheme.csi == "reciprocity":
+        return 1
     assignment = mix.scheme.pilots or mix.radio.pilots
     if assignment == "orthogonal":
         return sum(scheduled)
@@ -24,11 +26,14 @@ def pilot_symbols(mix, scheduled):
     return max(scheduled)
 
 
+def eligible_counts(mix):
+    return [max(1, round(mix.scheme.strongest_share * size)) for size in mix.sizes]
+
+
 def scheduled_counts(mix):
-    share = mix.scheme.participants
-    if share is None:
-        return list(mix.sizes)
-    return [max(1, round(share * size)) if share < 1 else min(share, size) for size in mix.sizes]
+    share = mix.scheme.participants or math.inf
+    wanted = [max(1, round(share * size)) if share < 1 else share for size in mix.sizes]
+    return np.minimum(wanted, eligible_counts(mix)).tolist()
 
 
 def _has_whole_pilots(mix):
@@ -54,8 +59,11 @@ def test_the_energy_and_the_air_time_are_those_of_the_signals_and_pilots_that_ar
 
     scheme_dbm = mix.scheme.pilot_power_dbm
     pilot_power = 10 ** ((mix.radio.pilot_power_dbm if scheme_dbm is None else scheme_dbm) / 10)
-    probes_each = int(bool(scheme))
-    start = probes_each * len(mix.group)
+    uplink_pilot_power = 0 if mix.scheme.csi == "reciprocity" else pilot_power
+    probes = bool(scheme) * scenario_of(mix).is_strong_enough
+    # What the reports cost is tested by itself, in test_control_traffic.py.
+    ledger = aggregates[0].reception.ledger
+    start = bool(scheme) * sum(eligible_counts(mix)) + ledger.side_channel_uses.max()
     takes_turns = mix.scheme.sharing == "turns"
     for group, aggregate in enumerate(aggregates):
         measures = exchange_columns(aggregate, scenario_of(mix), group)
@@ -65,9 +73,12 @@ def test_the_energy_and_the_air_time_are_those_of_the_signals_and_pilots_that_ar
         energies, done = [], 0
         for device in np.flatnonzero(mix.group == group):
             pilots = in_a_block * max(1, math.ceil(slots[device] / data_in_a_block)) if slots[device] else 0
-            energies.append(radiated[device] + (pilots + probes_each) * pilot_power)
+            # With no reports, the receiver keeps an absent device's slots, in which it radiates nothing.
+            pilot_energy = pilots * uplink_pilot_power * (device not in mix.absent)
+            pilot_energy += probes[device] * pilot_power
+            energies.append(radiated[device] + pilot_energy + ledger.report_energy[device])
             done = max(done, pilots + slots[device])
-        np.testing.assert_allclose(aggregate.reception.ledger.energy[mix.group == group], energies, rtol=1e-4)
+        np.testing.assert_allclose(ledger.energy[mix.group == group], energies, rtol=1e-4)
         if done:
             assert measures["channel_uses"] == start + done
             joules = sum(energies) / 1e9 / mix.radio.bandwidth_mhz

@@ -7,6 +7,7 @@ import pytest
 
 from flower_ota import InputError, Network, Radio, Scheme
 from flower_ota.channel.models.fading import Fading
+from flower_ota.channel.scheme import TRAINING_KEYS
 from tests.properties.mixes import RADIO_VALUES, SCHEME_VALUES, UNKNOWN, draw_mix, play
 
 SEEDS = pytest.mark.parametrize("seed", range(40))
@@ -25,8 +26,9 @@ def assert_alike(first, second, ignored=()):
 
 
 def test_every_key_has_values_to_be_mixed():
-    assert {key.name for key in fields(Scheme)} == SCHEME_VALUES.keys()
-    assert {key.name for key in fields(Radio)} == RADIO_VALUES.keys()
+    """The keys that act only on the training around the uplink are mixed in test_timed_runs.py."""
+    assert {key.name for key in fields(Scheme)} == {*SCHEME_VALUES, *TRAINING_KEYS}
+    assert {key.name for key in fields(Radio)} == {*RADIO_VALUES, "downlink_mbps", "downlink_bits"}
 
 
 @SEEDS
@@ -75,7 +77,8 @@ def test_a_group_that_is_done_disturbs_no_later_block(seed):
         is_plain = not (scheme.access or scheme.rotate or scheme.payload == "sign")
         return is_plain and scheme.sharing == "together" and scheme.solver != "statistical"
 
-    without = ("keep", "encoding", "pilots", "clip", *SCHEDULING)
+    # With no reports, the weight symbol of the first block scales all later ones, and so does carry over.
+    without = ("keep", "encoding", "pilots", "clip", "side_channel", *SCHEDULING)
     mix = draw_mix(seed, radio={"block_symbols": 40}, without=without, accept=is_together)
     mix = replace(mix, sizes=(3, 3), lengths=(400, 30), absent=())
     quiet, loud = (
@@ -146,8 +149,12 @@ def test_the_predicted_mse_is_the_measured_one_and_an_unbiased_gain_is_1(seed):
 
 
 def _is_unit(mix):
-    """Votes are not normalised, and those of one group are not independent."""
-    return mix.scheme.payload != "sign"
+    """Votes are not normalised, and those of one group are not independent.
+
+    With no reports no error is predicted, and with error feedback a digital link adds none.
+    """
+    scheme = mix.scheme
+    return scheme.payload != "sign" and scheme.has_reports and not (scheme.access and scheme.error_feedback)
 
 
 @pytest.mark.parametrize("receiver", ["level2", "level3"])
