@@ -101,12 +101,14 @@ class Schedule:
         present: The chosen devices that have a link. They are asked to train and to send.
         probed: The devices that sent one pilot symbol, because the scheduler wanted to see their channels.
         probed_channels: The true channels (K, L, N) that those probes saw, which the first block then has.
+        announced: The devices that had to be told that they are chosen, or None if all could foresee it.
     """
 
     chosen: BoolArray
     present: BoolArray
     probed: BoolArray
     probed_channels: AnyArray | None = None
+    announced: BoolArray | None = None
 
     def among(self, devices: BoolArray) -> "Schedule":
         """Return the schedule in which only the marked devices may send."""
@@ -114,7 +116,7 @@ class Schedule:
 
     def for_later_exchange(self) -> "Schedule":
         """Return the same choice for a later exchange of the round, which has new fading and no probes."""
-        return replace(self, probed=np.zeros_like(self.probed), probed_channels=None)
+        return replace(self, probed=np.zeros_like(self.probed), probed_channels=None, announced=None)
 
 
 @dataclass(frozen=True)

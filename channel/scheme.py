@@ -262,12 +262,17 @@ class Scheme:
         if self.side_channel == "digital" and not self.level.is_central:
             raise InputError(
                 "side_channel: Level 1 cannot decode digital reports, since its CPU knows no channel. "
-                "Use none or free, or another receiver."
+                "Leave it at free, or use another receiver."
             )
         if self.side_channel == "none" and self.access:
             raise InputError(
                 "side_channel: a digital uplink has no use for none, since each device's packet can carry "
                 "its reports. Set it to digital."
+            )
+        if self.side_channel == "none" and self.payload == "model":
+            raise InputError(
+                "side_channel: with none, what is sent is shrunk until the scale has been found, and that "
+                "would wipe a whole model out. Set payload to update."
             )
         if self.side_channel == "none" and self.symbols == "correlated":
             raise InputError(

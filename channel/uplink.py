@@ -158,6 +158,7 @@ class Uplink:
 
         # The broadcast, the scheduler's probes and the reports come first. Every group waits for the probes.
         is_active = np.bincount(scenario.group, schedule.present | schedule.probed) > 0
+        announced = np.zeros(len(status)) if schedule.announced is None else schedule.announced
         before_data = replace(
             Ledger.empty(scenario.group),
             status=status,
@@ -165,7 +166,7 @@ class Uplink:
             reported_scalars=reports.scalars,
             channel_uses=np.full(len(scenario.groups), float(schedule.probed.sum())),
             downlink_scalars=np.where(is_active, exchange.downlink_scalars, 0.0),
-            feedback_scalars=self._scheduler.announcements(exchange),
+            feedback_scalars=np.bincount(scenario.group, announced).astype(float),
         )
         if self._side_channel:
             before_data = before_data.followed_by(self._side_channel.send_reports(exchange, memory))

@@ -1,5 +1,6 @@
 """The radio by itself, for a script or a notebook. It imports neither PyTorch nor Flower."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
@@ -33,6 +34,8 @@ from flower_ota.strategies.measures import exchange_columns
 from flower_ota.strategies.multi_task import MultiTaskStrategy
 from flower_ota.strategies.strategy import Aggregate
 from flower_ota.usercode.channels import channel_model
+
+logger = logging.getLogger("flower_ota")
 
 _LARGEST = 1e15
 
@@ -113,6 +116,11 @@ class AirComp:
             model=channel_settings.over_rounds(model),
         )
         self._uplink = checked_uplink(scenario, channel_settings, model)
+        if not scenario.scheme.has_reports and not scenario.scheme.has_fixed_scale:
+            logger.warning(
+                "side_channel: with none, the first rounds find the vectors' scale, and their estimates are "
+                "poor. Leave about ten rounds out of any mean."
+            )
         self._memory: JobMemory = {}
         self._strategies: MultiTaskStrategy | None = None
         self._rounds_done = 0

@@ -14,8 +14,9 @@ from dataclasses import replace
 import numpy as np
 
 from flower_ota.channel.arrays import BoolArray, FloatArray
+from flower_ota.channel.checks import InputError
 from flower_ota.channel.exchange import Exchange, Reports
-from flower_ota.channel.ledger import Ledger
+from flower_ota.channel.ledger import Ledger, Status
 from flower_ota.channel.link.packets import Packets, send_packets
 from flower_ota.channel.memory import JobMemory
 from flower_ota.channel.receive.fronthaul import Fronthaul
@@ -95,7 +96,15 @@ class DigitalSideChannel:
         if self._sounding is None or not np.array_equal(self._sounding.devices, devices):
             self._sounding = Sounding(self._scenario, devices, Fronthaul())
         packets = Packets(senders[devices], (bits * senders)[devices], are_short=True)
-        sent = send_packets(packets, exchange, self._sounding, memory)
+        # The link gives power to the devices that have a target, and here those are the senders.
+        ones = senders.astype(float)
+        reporting = replace(exchange, reports=replace(exchange.reports, examples=ones, std=ones))
+        sent = send_packets(packets, reporting, self._sounding, memory)
+        for device in np.flatnonzero(senders & (sent.status != Status.SENT)):
+            raise InputError(
+                f"side_channel: in round {exchange.server_round}, device {device} has no rate at all, so its "
+                "reports would never arrive. Raise the power, or leave it out with strongest_share."
+            )
 
         # All groups wait until the last report is through.
         symbols = np.full(len(self._scenario.groups), sent.channel_uses.max())

@@ -9,7 +9,7 @@ import numpy as np
 
 from flower_ota.channel.arrays import AnyArray, BoolArray, ComplexArray, FloatArray, IntArray, make_storable
 from flower_ota.channel.checks import InputError
-from flower_ota.channel.exchange import Exchange, Reports, Schedule
+from flower_ota.channel.exchange import Reports, Schedule
 from flower_ota.channel.hooks import Hook
 from flower_ota.channel.memory import JobMemory
 from flower_ota.channel.scenario import Scenario
@@ -74,18 +74,12 @@ class RoundScheduler:
                 _probe=functools.partial(probe, group),
             )
             chosen[members[self._run_scheduler(context)]] = True
-        return Schedule(chosen, chosen & scenario.has_link, probed, first_block() if probed.any() else None)
 
-    def announcements(self, exchange: Exchange) -> FloatArray:
-        """Return the numbers, (G,), that tell each group who has been chosen: one for each chosen device.
-
-        The devices can work out a random or a cyclic choice by themselves, unless some of them may be busy.
-        """
-        scheme = self._scheme
-        is_choosing = scheme.scheduler is not None or scheme.participants is not None
-        is_predictable = scheme.scheduler in (None, "random", "round-robin") and not scheme.keeps_late_work
-        is_announced = is_choosing and not is_predictable and exchange.index == 0
-        return np.bincount(self._scenario.group, exchange.schedule.chosen & is_announced).astype(float)
+        # The devices can work out a random or a cyclic choice by themselves, unless some of them are busy.
+        is_foreseeable = self._scheme.scheduler in (None, "random", "round-robin") and not busy.any()
+        announced = None if is_foreseeable else chosen & ~busy
+        probed_channels = first_block() if probed.any() else None
+        return Schedule(chosen, chosen & scenario.has_link, probed, probed_channels, announced)
 
     def remember(self, reports: Reports, memory: JobMemory) -> None:
         """Keep each device's last reported standard deviation, which a user's scheduler may read."""

@@ -38,6 +38,12 @@ class Compute:
         within("jitter", self.jitter, 0, 10)
         within("watts", self.watts, 0, 1e6)
 
+    @property
+    def takes_time(self) -> bool:
+        """Whether any device needs any time."""
+        times = self.seconds_per_sample
+        return any(times) if isinstance(times, list) else times > 0
+
     def check_devices(self, devices: int) -> None:
         """Refuse a list of times that is not as long as the group."""
         times = self.seconds_per_sample

@@ -15,6 +15,7 @@ from flower_ota.channel.radio import Radio
 from flower_ota.channel.scenario import Scenario
 from flower_ota.channel.scheme import TRAINING_KEYS, Scheme
 from flower_ota.channel.validation import idle_radio_keys
+from flower_ota.config.compute import Compute
 from flower_ota.config.jobs import Job
 from flower_ota.config.overrides import key_parts
 from flower_ota.config.schema import IMAGE_TASKS, Experiment, Group
@@ -102,7 +103,7 @@ def _idle_in_training(job: Job) -> dict[KeyPath, str]:
     idle = {key: reason for key, reason in _idle_by_scheme(scheme).items() if key[-1] in TRAINING_KEYS}
     if not job.settings.has_computing:
         for key in ("deadline_seconds", "late", "staleness_exponent"):
-            idle["scheme", key] = "no group has compute, so no device takes any time"
+            idle["scheme", key] = "no group has compute.seconds_per_sample, so no device takes any time"
     if job.radio.downlink_mbps is None:
         idle["radio", "downlink_bits"] = "radio.downlink_mbps is not set"
     if scheme.server_momentum is not None:
@@ -181,7 +182,8 @@ class Effects:
             variants = defaultdict(set)
             for job, essence in zip(self._jobs, essences, strict=True):
                 variants[repr((job.scheme_name, job.point | {key: None}))].add(essence)
-            is_indifferent = key == "case" or (key.startswith("scheme_overrides") and not self._has_radio)
+            is_of_radio = key.startswith("scheme_overrides") and key.partition(".")[2] not in TRAINING_KEYS
+            is_indifferent = key == "case" or (is_of_radio and not self._has_radio)
             if len(values) > 1 and not is_indifferent and all(len(each) == 1 for each in variants.values()):
                 reasons = filter(None, map(self._reason, sorted(self._swept[key])))
                 raise InputError(
@@ -200,8 +202,8 @@ class Effects:
             if not chosen:
                 return "each case sets it"
         if key[0] == "groups" and len(key) > 2:
-            winner = ("group_overrides", key[2])
-            if key[2] in experiment.group_overrides or any(winner in each for each in self._swept.values()):
+            winner = ("group_overrides", *(key[2:] if key[2] == "compute" else key[2:3]))
+            if self._is_set(winner) or self._is_set(winner[:2], as_a_whole=True):
                 return f"{'.'.join(winner)} wins over it"
         elif key[0] == "group_overrides":
             places = [("groups", name, *key[1:]) for name in experiment.groups]
@@ -225,12 +227,18 @@ class Effects:
                 return None if case else "it applies to none of the schemes"
         return None
 
+    def _is_set(self, key: KeyPath, as_a_whole: bool = False) -> bool:
+        """Tell whether `group_overrides` holds or sweeps a key, or with `as_a_whole` has one value for it."""
+        written = _leaves(self._experiment.group_overrides, ("group_overrides",))
+        leaves = [*written, *(leaf for swept in self._swept.values() for leaf in swept)]
+        return any(leaf == key if as_a_whole else leaf[: len(key)] == key for leaf in leaves)
+
     def warnings(self) -> Iterator[str]:
         """Yield a line for each fixed setting that is not at its default, and yet has no effect."""
         experiment = self._experiment
         defaults = {"network": asdict(Network()), "radio": asdict(Radio())}
         defaults |= {key: getattr(Experiment, key) for key in ("evaluate_every", "device", "privacy_delta")}
-        defaults |= {"groups": dict.fromkeys(experiment.groups, asdict(Group("wine")))}
+        defaults |= {"groups": dict.fromkeys(experiment.groups, asdict(Group("wine", compute=Compute())))}
         defaults |= {
             "schemes": {name: asdict(nearest_preset(each)) for name, each in experiment.schemes.items()}
         }

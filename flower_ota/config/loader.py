@@ -10,6 +10,7 @@ import yaml
 
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.scheme import Scheme
+from flower_ota.config.compute import Compute
 from flower_ota.config.convert import build, convert, convert_keys
 from flower_ota.config.extends import read_layers
 from flower_ota.config.overrides import Overrides, apply_changes, parse_overrides
@@ -79,6 +80,13 @@ def load_stored(path: Path) -> Experiment:
         raise InputError(f"{path}: {error}") from None
 
 
+def _is_overruled(key: str, own: Any, override: Any) -> bool:
+    """Tell whether an override changes a group's own value. Those of `compute` are merged key by key."""
+    if key == "compute" and isinstance(own, dict) and isinstance(override, dict):
+        return any(own[name] != override[name] for name in own.keys() & override.keys())
+    return bool(own != override)
+
+
 def _warn_of_overruled(experiment: Experiment, layers: list[dict[str, Any]], changed: dict[str, Any]) -> None:
     """Name each own key of a group or scheme that loses, unless to a later file or to the command."""
 
@@ -96,7 +104,7 @@ def _warn_of_overruled(experiment: Experiment, layers: list[dict[str, Any]], cha
     ]
     for name, keys in changed["groups"].items():
         for key in experiment.group_overrides.keys() & (keys or {}).keys():
-            if keys[key] != changed["group_overrides"][key]:
+            if _is_overruled(key, keys[key], changed["group_overrides"][key]):
                 warn(f"groups.{name}", key, "group", [each.get(name) for each in filed_groups], keys[key])
     entries = changed["schemes"] if isinstance(changed.get("schemes"), list) else []
     filed_schemes: list[list[Any]] = [
@@ -114,11 +122,29 @@ def _warn_of_overruled(experiment: Experiment, layers: list[dict[str, Any]], cha
                 warn(f"schemes.{name}", key, "scheme", in_layers, entry[key])
 
 
+def _group_overrides(data: Any) -> dict[str, Any]:
+    """Return the overrides as typed values. `compute` keeps only the keys that were written in it."""
+    for_all = convert_keys(Group, data, "group_overrides.")
+    if for_all.get("compute") is not None:
+        written = data["compute"] if isinstance(data["compute"], dict) else asdict(data["compute"])
+        for_all["compute"] = {key: getattr(for_all["compute"], key) for key in written}
+    return for_all
+
+
+def _overridden(group: dict[str, Any], for_all: dict[str, Any]) -> dict[str, Any]:
+    """Return a group's keys with the overrides. Those of `compute` leave its other keys as they are."""
+    own = group.get("compute")
+    own = asdict(own) if isinstance(own, Compute) else own
+    if isinstance(own, dict) and for_all.get("compute") is not None:
+        return group | for_all | {"compute": own | for_all["compute"]}
+    return group | for_all
+
+
 def from_dict(data: dict[str, Any]) -> Experiment:
     """Return the experiment that plain values describe."""
-    for_all = convert_keys(Group, data.get("group_overrides"), "group_overrides.")
+    for_all = _group_overrides(data.get("group_overrides"))
     listed = convert(dict[str, dict[str, Any]], data.get("groups"), "groups")
-    groups = {name: keys | for_all for name, keys in listed.items()}
+    groups = {name: _overridden(keys, for_all) for name, keys in listed.items()}
     schemes = build_schemes(data.get("schemes", DEFAULT_SCHEMES))
     changes = convert_keys(Scheme, data.get("scheme_overrides"), "scheme_overrides.")
     typed = {"groups": groups, "group_overrides": for_all, "schemes": schemes, "scheme_overrides": changes}

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
+from flower_ota.channel.checks import InputError
 from flower_ota.config.compute import names_a_file, read_seconds_per_sample
 from flower_ota.config.placeholders import Placeholder
 from flower_ota.config.reader import spelling
@@ -21,6 +22,11 @@ def _each_path(value: Any, change: Callable[[str], object], key: str = "", folde
     if isinstance(value, dict) and last not in FREE_KEYS:
         return {name: _each_path(item, change, name, folder) for name, item in value.items()}
     if isinstance(value, list):
+        if any(names_a_file(last, item) for item in value):
+            raise InputError(
+                f"{key}: a list or a sweep of it takes only numbers, and holds {value!r:.60}. To compare "
+                "several files, give each a case."
+            )
         return [_each_path(item, change, key, folder) for item in value]
     if isinstance(value, Placeholder) and folder is not None:
         return replace(value, folder=folder)

@@ -154,6 +154,9 @@ class Group:
             idle["momentum"] = "a round has one step, and each round's optimiser is new"
         if not self.attackers:
             idle["attack"] = f"groups.{name}.attackers is 0"
+        if self.compute and not self.compute.takes_time:
+            reason = f"groups.{name}.compute.seconds_per_sample is 0"
+            idle |= because(reason, "compute.spread", "compute.jitter", "compute.watts")
         if rounds == 1:
             idle["learning_rate_decay"] = "there is one round"
         if self.task == GAUSSIAN:
@@ -268,12 +271,13 @@ class Experiment:
     @property
     def has_computing(self) -> bool:
         """Whether the devices of any group take simulated time to train."""
-        return any(group.compute is not None for group in self.groups.values())
+        return any(group.compute and group.compute.takes_time for group in self.groups.values())
 
     @property
     def has_clock(self) -> bool:
         """Whether the run counts simulated time."""
-        return self.has_computing or self.radio.downlink_mbps is not None
+        has_compute = any(group.compute is not None for group in self.groups.values())
+        return has_compute or self.radio.downlink_mbps is not None
 
     @property
     def group_sizes(self) -> list[int]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from flower_ota.channel.checks import InputError, choice
 from flower_ota.channel.design.pieces import OPTIMISERS
-from flower_ota.channel.scheme import Scheme
+from flower_ota.channel.scheme import TRAINING_KEYS, Scheme
 from flower_ota.config.convert import build, convert
 from flower_ota.config.reader import read_file, spelling
 from flower_ota.config.shipped import CONFIGS
@@ -81,7 +81,7 @@ def nearest_preset(scheme: Scheme) -> Scheme:
 
 def applies(scheme: Scheme, key: str, value: Any) -> bool:
     """Tell whether a key of `scheme_overrides` reaches this scheme."""
-    if not scheme.has_radio or key in scheme.idle_keys():
+    if key in scheme.idle_keys() or not (scheme.has_radio or key in TRAINING_KEYS):
         return False
     if key == "payload":  # votes, parts and bits are of updates
         return scheme.payload != "sign" and (scheme.keep == 1 or str(value).lower() != "model")

@@ -20,7 +20,7 @@ class DeviceSpeeds:
         learner: Returns its task's learner. It is called only if the config does not give the devices' sizes.
 
     Attributes:
-        takes_time: Whether the group has the key `compute`.
+        takes_time: Whether any of the devices needs any time.
         watts: The power that a device takes while it trains.
     """
 
@@ -29,7 +29,7 @@ class DeviceSpeeds:
         self.place = place
         self._learner = learner
         self._compute = place.group.compute or Compute()
-        self.takes_time = place.group.compute is not None
+        self.takes_time = self._compute.takes_time
         self.watts = self._compute.watts
 
     def seconds_per_sample(self, server_round: int) -> FloatArray:

@@ -49,6 +49,17 @@ def test_reports_take_their_bits_at_the_shannon_rate_and_unchanged_ones_are_not_
     np.testing.assert_allclose(paid[1] - free[1], symbols * 1e-3 / 20e6)
 
 
+@pytest.mark.parametrize("name", ["level3-no-tco", "digital"])
+def test_a_device_that_has_only_its_mean_to_send_pays_for_that_too(name):
+    [symbols], _ = on_awgn(preset(name, side_channel="digital"), [np.ones((3, 100))])
+    assert symbols == 3 * (1 + math.ceil(16 * 3 / math.log2(11)))
+
+
+def test_reports_that_could_never_arrive_are_refused():
+    with pytest.raises(InputError, match="side_channel: in round 1, device 0 has no rate at all"):
+        measures(mix_of("level3", side_channel="digital", max_power_dbm=-150, pilot_power_dbm=-150))
+
+
 def test_a_digital_uplink_carries_its_reports_in_the_same_packet():
     free = on_awgn(preset("digital", access="tdma", bits=2), VECTORS)
     paid = on_awgn(preset("digital", access="tdma", bits=2, side_channel="digital"), VECTORS)
@@ -150,8 +161,8 @@ def test_the_receiver_is_not_told_who_has_dropped_out():
 
 
 def test_a_dropout_sends_no_pilot_although_the_receiver_expects_one():
-    mix = mix_of("level3-no-tco", radio=Radio(pilots="orthogonal"), side_channel="none", absent=(1,))
-    [[aggregate, _]] = aggregates_of(mix, [mix.updates(1)])
+    mix = mix_of("blind", (5,), radio=Radio(pilots="orthogonal"), side_channel="none", absent=(1,))
+    [[aggregate]] = aggregates_of(mix, [mix.updates(1)])
     power = (np.abs(aggregate.reception.first_block.problem.h_hat) ** 2).sum(axis=(1, 2))
     share = power / (3 * scenario_of(mix).gain.sum(axis=1))
     assert share[1] < 0.01 < share[[0, 2, 3, 4]].min()
@@ -165,7 +176,7 @@ def test_the_receiver_listens_even_if_everyone_has_dropped_out():
 
 @pytest.mark.parametrize("name", ["level3-crowd", "level3-no-tco"])
 def test_an_update_far_above_the_scale_stays_within_the_power_limit(name):
-    mix = mix_of(name, side_channel="none")
+    mix = mix_of(name, side_channel="none", payload="update")
     [aggregates] = aggregates_of(mix, [1e6 * np.array(mix.updates(1))])
     assert 0.9 < aggregates[0].reception.ledger.peak_power.max() <= 1
 
@@ -265,6 +276,7 @@ def test_only_the_strongest_share_takes_part(keys):
     [
         ("level3", {"csi": "reciprocity"}, "csi: with reciprocity the receiver knows no channel"),
         ("one-bit", {"csi": "reciprocity", "unbiased": True}, "unbiased: True makes no sense here"),
+        ("level3", {"side_channel": "none"}, "would wipe a whole model out"),
         ("level1", {"side_channel": "digital"}, "Level 1 cannot decode"),
         ("digital", {"side_channel": "none"}, "a digital uplink has no use for none"),
         ("level3-plus", {"side_channel": "none"}, "cannot send the sketches"),

@@ -99,13 +99,12 @@ def test_the_known_share_of_devices_is_on_time():
 
 @pytest.mark.parametrize("late", ["drop", "stale"])
 @pytest.mark.parametrize("keys", [{}, {"participants": 2}, {"participants": 2, "scheduler": "round-robin"}])
-def test_a_deadline_that_nobody_misses_changes_nothing_that_is_learned(late, keys):
+def test_a_deadline_that_nobody_misses_changes_nothing(late, keys):
     scheme = {"base": "level3-balanced", **keys}
     settings = {"rounds": 5, "group": {"dropout": 0.3}}
     plain = train(experiment([1, 2, 3], scheme, **settings))
     hurried = train(experiment([1, 2, 3], scheme | {"deadline_seconds": 3, "late": late}, **settings))
-    for name in ("test_loss", "devices", "round_seconds", "compute_joules", "energy_joules"):
-        assert column(hurried, name) == column(plain, name)
+    assert hurried.rows == plain.rows
 
 
 def test_the_clock_alone_changes_no_other_column():
@@ -292,6 +291,29 @@ def test_the_keys_of_compute_can_be_overridden_and_swept():
     ]
     metrics = read_metrics(run_experiment(load_config(config(), changes), "out", workers=1))
     assert metrics["compute_joules"].tolist() == pytest.approx(2 * metrics["compute_seconds"] * [1, 2])
+
+
+def test_an_override_of_one_key_of_compute_leaves_the_others(caplog):
+    sweep = {"group_overrides.compute.jitter": [0, 0.5]}
+    settings = experiment([1, 2], group_overrides={"compute": {"spread": 0}}, sweep=sweep)
+    metrics = read_metrics(run_experiment(settings, "out", workers=1))
+    assert metrics.loc[0, ["compute_seconds", "compute_joules"]].tolist() == pytest.approx([2, 6])
+    assert metrics.loc[1, "compute_seconds"] not in (0, 2) and "no effect" not in caplog.text
+
+
+def test_a_spread_of_no_time_is_said_to_have_no_effect(caplog):
+    run_experiment(experiment([1], group={"compute": {"spread": 1}}), "out", workers=1)
+    assert "groups.g.compute.spread: it has no effect" in caplog.text
+
+
+def test_a_sweep_over_files_is_refused():
+    with pytest.raises(InputError, match="To compare several files, give each a case"):
+        experiment([1], sweep={"groups.g.compute.seconds_per_sample": ["a.csv", "b.csv"]})
+
+
+def test_a_deadline_for_all_schemes_reaches_error_free_too():
+    settings = experiment([1, 2], sweep={"scheme_overrides.deadline_seconds": [1.5, 3]})
+    assert read_metrics(run_experiment(settings, "out", workers=1))["devices"].tolist() == [1, 2]
 
 
 def test_error_free_follows_a_swept_downlink_and_has_no_clock_without_one():

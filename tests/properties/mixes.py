@@ -183,11 +183,11 @@ def scenario_of(mix):
     return Scenario(mix.network, mix.radio, mix.scheme, groups, Streams(mix.seed), mix.model, rounds=20)
 
 
-def aggregates_of(mix, rounds, examples=None):
+def aggregates_of(mix, rounds, examples=None, memory=None):
     """Send each round's vectors, and yield each round's aggregate of each group."""
     zeros = [{"w": np.zeros(length, np.float32)} for length in mix.lengths]
     uplink = Uplink(scenario_of(mix))
-    strategies = MultiTaskStrategy(uplink, [Layout.of(model) for model in zeros], memory={})
+    strategies = MultiTaskStrategy(uplink, [Layout.of(model) for model in zeros], memory or {})
     examples = 1 + np.arange(len(mix.group)) % 3 if examples is None else examples
     for number, vectors in enumerate(rounds, 1):
         uploads = [

@@ -10,7 +10,7 @@ from flower_ota.channel.models.drift import Drifting
 from flower_ota.channel.models.rayleigh import rayleigh
 from flower_ota.channel.models.recorded import Recording
 from flower_ota.channel.models.textbook import awgn, iid
-from flower_ota.channel.privacy import epsilon_of, mu_of
+from flower_ota.channel.privacy import PRIVACY, epsilon_of, mu_of
 from tests.properties.mixes import Mix, aggregates_of, draw_mix, play
 
 CLIPPED = {"payload": "update", "clip": 20.0}
@@ -98,3 +98,12 @@ def test_base_stations_that_serve_no_group_hear_as_much_as_access_points_in_thei
 @pytest.mark.parametrize("epsilon", [1e-6, 0.03, 1, 1e9])
 def test_every_allowed_budget_has_a_power(epsilon, delta):
     assert epsilon_of(mu_of(epsilon, delta), delta) == pytest.approx(epsilon, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["uniform-forcing", "truncated-inversion", "blind"])
+def test_a_device_whose_budget_is_used_up_leaves_the_average_to_the_others(name):
+    mix = Mix(0, preset(name, clip=1.0, epsilon=3), Radio(), rayleigh, (4,), (20,))
+    memory = {PRIVACY: {"mu_squared": np.array([mu_of(3, 1e-5) ** 2, 0, 0, 0])}}
+    [[aggregate]] = aggregates_of(mix, [mix.updates(1)], memory=memory)
+    assert not aggregate.has_diverged and aggregate.model["w"].any()
+    assert aggregate.reception.ledger.weight[0] == 0

@@ -182,6 +182,8 @@ def test_with_far_too_little_power_nothing_is_learnt(seed):
     try:
         results = play(mix, rounds)
     except InputError as error:
+        if mix.scheme.side_channel == "digital" and "its reports would never arrive" in str(error):
+            return
         assert str(error).startswith("keep: it leaves") and min(mix.lengths) < 4 * mix.scheme.parts
         return
     first = np.searchsorted(mix.group, np.arange(len(mix.sizes)))

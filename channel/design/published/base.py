@@ -40,8 +40,11 @@ class Baseline(Piece):
 
 
 def has_target(problem: DesignProblem) -> BoolArray:
-    """Mark the devices that have something to send, (K,), in one problem or in a stack."""
-    return np.asarray((np.atleast_2d(problem.target) > 0).all(axis=0))
+    """Mark the devices that have something to send, (K,), in one problem or in a stack.
+
+    A device that has used its privacy budget up has no power left, and counts as having nothing.
+    """
+    return np.asarray((np.atleast_2d(problem.target) > 0).all(axis=0) & (problem.max_power > 0))
 
 
 def combined_channels(h_hat: ComplexArray, combiner: ComplexArray) -> ComplexArray:

@@ -13,6 +13,7 @@ from scipy.optimize import nnls
 
 from flower_ota.channel.arrays import BoolArray, ComplexArray, FloatArray
 from flower_ota.channel.design.problem import DesignProblem
+from flower_ota.channel.design.published.base import has_target
 from flower_ota.channel.design.published.inversion import invert_channels
 
 _MAX_ITERATIONS = 100
@@ -76,7 +77,7 @@ def uniform_forcing(
     """
     target = problem.target
     h_hat = (problem.h_hat * sites[:, None]).reshape(len(target), -1)
-    sending = (target > 0) & h_hat.any(axis=1)
+    sending = has_target(problem) & h_hat.any(axis=1)
     beam = np.zeros(h_hat.shape[1], complex)
     while sending.any():
         channels = h_hat[sending] * (np.sqrt(problem.max_power[sending]) / target[sending])[:, None]
