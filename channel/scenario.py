@@ -153,7 +153,7 @@ class Scenario:
     def pilot_length(self) -> int:
         """The most pilot symbols τp that a coherence block can have."""
         if self.scheme.csi == "reciprocity":
-            return 1
+            return 1 if self.takes_turns else len(self.groups)
         counts = [math.ceil(count / self.scheme.subgroups) for count in self.participants]
         if self.takes_turns:
             counts = [max(counts)]

@@ -40,7 +40,7 @@ def check_settings(scenario: Scenario) -> None:
             "has in a round. Give fewer."
         )
     check_privacy(scenario)
-    if scheme.baseline and len(counts) > 1 and not scenario.takes_turns:
+    if scheme.baseline and scheme.csi != "reciprocity" and len(counts) > 1 and not scenario.takes_turns:
         raise InputError(f"sharing: {scheme.solver} {ONE_TASK} Set sharing to turns.")
     if scheme.has_radio and (scenario.radio.block_symbols or math.inf) <= scenario.pilot_length:
         raise InputError(

@@ -19,6 +19,9 @@ cellular-balanced: {<<: *balanced, receiver: cellular}
 level3-crowd:
   {receiver: level3, solver: statistical, payload: update, rotate: true, pilots: group,
    unbiased: true, gain_feedback: 0.05}
+level3-reciprocal:
+  {receiver: level3, solver: truncated-inversion, csi: reciprocity, power_limit: average, payload: update,
+   rotate: true}
 level2-plus: {receiver: level2, solver: quasi-newton, payload: update, symbols: correlated, real_part: true}
 level3-plus: {receiver: level3, solver: quasi-newton, payload: update, symbols: correlated, real_part: true}
 cellular-plus: {receiver: cellular, solver: quasi-newton, payload: update, symbols: correlated, real_part: true}

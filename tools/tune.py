@@ -52,6 +52,7 @@ LADDERS: dict[str, list[Any]] = {
     "scheduler": [None, "round-robin", "best-channel"],
     "pilots": ["group", "orthogonal", "shared"],
     "side_channel": ["none", "digital"],
+    "sharing": ["together", "turns"],
     "csi": ["estimated", "reciprocity"],
     "cutoff": [0.003, 0.01, 0.05, 0.2, 0.5],
     "power_limit": ["peak", "average"],

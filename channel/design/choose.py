@@ -14,6 +14,7 @@ from flower_ota.channel.design.mse import closed_form_mse
 from flower_ota.channel.design.pieces import COMBINERS, SOLVERS, STATISTICAL_WITHOUT_REPORTS, Combiner, Solver
 from flower_ota.channel.design.problem import Design, DesignProblem
 from flower_ota.channel.design.published.base import ONE_TASK, Baseline
+from flower_ota.channel.design.published.inversion import reciprocal_inversion
 from flower_ota.channel.design.simple import strongest_sites
 from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.sound.reciprocity import ReciprocalStatistics
@@ -39,8 +40,6 @@ def design(problem: DesignProblem, scheme: Scheme, emphasis: FloatArray | None =
         raise InputError("scheme: error-free has no radio to design. Choose another, such as level3.")
     if scheme.access:
         raise InputError("scheme: a digital uplink has no b and v to design. Choose another, such as level3.")
-    if scheme.csi == "reciprocity" and not isinstance(problem.statistics, ReciprocalStatistics):
-        raise InputError("csi: reciprocity needs a simulated downlink pilot. Use `run`, or AirComp.")
     chosen = _solve(problem_to_solve(problem, emphasis, scheme.objective == "relative"), scheme)
     if not scheme.unbiased:
         return chosen
@@ -51,6 +50,8 @@ def _solve(problem: DesignProblem, scheme: Scheme) -> Design:
     """Let the scheme's solver choose b, and its combiner choose v."""
     serves = serving_sites(problem, scheme)
     solver = solver_of(scheme)
+    if scheme.csi == "reciprocity":
+        return _reciprocal_design(problem, scheme)
     if isinstance(solver, Baseline):
         return _baseline_design(problem, scheme, solver, serves[0])
     b = solver.coefficients(problem, serves, scheme.real_part)
@@ -99,10 +100,18 @@ def _baseline_design(problem: DesignProblem, scheme: Scheme, baseline: Baseline,
     if len(problem.weight) > 1:
         raise InputError(f"scheme: {scheme.solver} {ONE_TASK} Give it one group's channels.")
     b, combiner = baseline.design(problem, sites, **scheme.values_of(baseline.keys))
-    # A receiver with neither channel estimates nor reports cannot know which devices have stayed silent.
-    knows_senders = scheme.has_reports or scheme.csi != "reciprocity"
-    v = combiner[None] * (problem.factor(b) if knows_senders else 1)
+    v = combiner[None] * problem.factor(b)
     return Design(b, v, closed_form_mse(problem, b, v) * problem.weight)
+
+
+def _reciprocal_design(problem: DesignProblem, scheme: Scheme) -> Design:
+    """Let each device invert its own channel. Only reports can tell the receiver who has stayed silent."""
+    if not isinstance(problem.statistics, ReciprocalStatistics):
+        raise InputError("csi: reciprocity needs a simulated downlink pilot. Use `run`, or AirComp.")
+    b, v = reciprocal_inversion(problem, problem.statistics, scheme.cutoff, scheme.power_limit)
+    if scheme.has_reports:
+        v = v * problem.factor(b)[:, None, None]
+    return Design(b, v, np.array([problem.weight @ closed_form_mse(problem, b, v)]))
 
 
 def serving_sites(problem: DesignProblem, scheme: Scheme) -> BoolArray:

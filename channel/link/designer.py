@@ -58,7 +58,10 @@ class Designer:
         self._scheme = scenario.scheme
         self._impairments = scenario.impairments
         self._memory = memory
-        self._predicts_mse = not self._scheme.detector and not _is_selection_biased(exchange, sounding)
+        # With reciprocity, nobody has estimated a device's channel in the other groups' beams.
+        has_unknown_leaks = not sounding.has_uplink_pilots and sounding.statistics.pilot_length > 1
+        has_no_closed_form = self._scheme.detector or has_unknown_leaks
+        self._predicts_mse = not has_no_closed_form and not _is_selection_biased(exchange, sounding)
         self._accountant = None
         if scenario.has_privacy:
             self._accountant = Accountant(scenario, exchange, sounding.devices, frame.device_blocks, memory)

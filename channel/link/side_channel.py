@@ -54,6 +54,7 @@ class DigitalSideChannel:
     def __init__(self, scenario: Scenario) -> None:
         self._scheme = scenario.scheme
         self._radio = scenario.radio
+        self._data_slots = (scenario.radio.block_symbols or math.inf) - scenario.pilot_length
         self._scenario = replace(scenario, scheme=_report_scheme(scenario))
         check_channels(self._scenario)
         self._sounding: Sounding | None = None
@@ -82,10 +83,9 @@ class DigitalSideChannel:
         return self._send(senders, self._radio.side_channel_bits * numbers, exchange, memory)
 
     def _blocks(self, exchange: Exchange) -> FloatArray:
-        """Return the coherence blocks that each device's data takes, beside one pilot symbol in each."""
+        """Return the coherence blocks that each device's data takes."""
         slots = np.ceil(exchange.entries / (2 if self._scheme.packing == "complex" else 1))
-        block_slots = (self._radio.block_symbols or math.inf) - 1
-        return np.asarray(np.maximum(np.ceil(slots / block_slots), slots > 0))
+        return np.asarray(np.maximum(np.ceil(slots / self._data_slots), slots > 0))
 
     def _send(self, senders: BoolArray, bits: FloatArray, exchange: Exchange, memory: JobMemory) -> Ledger:
         """Send these bits, (K,). A sender with no bits still sends its pilot, to show that it is there."""

@@ -104,8 +104,8 @@ class Sounding:
             self.statistics = replace(self.statistics, correlation=at_cpu)
         self.has_uplink_pilots = scenario.scheme.csi != "reciprocity"
         if not self.has_uplink_pilots:
-            serves = np.asarray(scenario.gain[devices, self._sites].any(axis=0))
-            self.statistics = ReciprocalStatistics.like(self.statistics, serves)
+            serves = scenario.gain[devices, self._sites] > 0
+            self.statistics = ReciprocalStatistics.like(self.statistics, self.group, serves)
 
         # Rayleigh fading with no memory can be drawn for the scheduled devices alone, which saves time.
         fading = scenario.fading

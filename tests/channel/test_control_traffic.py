@@ -239,6 +239,20 @@ def test_with_reciprocity_on_several_sites_the_predicted_error_is_the_measured_o
     assert sum(each["mse_measured"] for each in rounds) == pytest.approx(predicted, rel=0.1)
 
 
+def test_groups_that_invert_together_disturb_each_other_as_the_closed_form_says():
+    radio = Radio(max_power_dbm=60, pilot_power_dbm=60, noise_dbm=0, block_symbols=22)
+    mix = mix_of("level3-reciprocal", (100, 100), 2000, radio, white(2), cutoff=0.5, packing="complex")
+    mix = replace(mix, network=Network(aps=1, ap_antennas=2))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (200, 2000))
+    [[(_, columns), _]] = play(mix, [signs], np.ones(200))
+    assert columns["channel_uses"] == 1000 + 2 * 50 and "mse_predicted" not in columns
+    # The share exp(−g) of a group sends. Each device of the other group adds E₁(g) of a sender's power.
+    share = math.exp(-0.5)
+    truncation = (1 - share) / share
+    leak = exp1(0.5) / share**2
+    assert columns["mse_measured"] / columns["signal_power"] == pytest.approx(truncation + leak, rel=0.1)
+
+
 def test_with_neither_pilots_nor_reports_the_weight_symbol_undoes_the_truncation():
     mix = inverting(side_channel="none", cutoff=0.7, absent=tuple(range(50)))
     updates = [1e-3 * np.array(mix.updates(number, shared=0.9)) for number in range(1, 21)]

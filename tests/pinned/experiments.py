@@ -42,6 +42,21 @@ def radios(**cases):
 
 EXPERIMENTS = {
     "presets": {"schemes": list(presets())},
+    "clock": {
+        "rounds": 5,
+        "radio": {"max_power_dbm": 0, "downlink_mbps": 10},
+        "group_overrides": {
+            "dropout": 0.2,
+            "compute": {"seconds_per_sample": 1e-3, "spread": 0.5, "watts": 1},
+        },
+        "schemes": [
+            scheme("drop", deadline_seconds=0.1, side_channel="digital"),
+            scheme("stale", deadline_seconds=0.1, late="stale", broadcast="step"),
+            scheme("no reports", "level3-crowd", side_channel="none", server_momentum=0.5),
+            scheme("reciprocity", "one-bit", csi="reciprocity", side_channel="digital"),
+            scheme("feedback", "digital-rotated", error_feedback=True, keep="1/2", strongest_share=0.7),
+        ],
+    },
     "schedulers": {
         "group_overrides": {"dropout": 0.2},
         "schemes": [

@@ -17,7 +17,7 @@ SEEDS = pytest.mark.parametrize("seed", range(40))
 def pilot_symbols(mix, scheduled):
     """Count the pilots of one block from the manual's rules. `scheduled` has each group's devices."""
     if mix.scheme.csi == "reciprocity":
-        return 1
+        return len(scheduled)
     assignment = mix.scheme.pilots or mix.radio.pilots
     if assignment == "orthogonal":
         return sum(scheduled)

@@ -75,7 +75,9 @@ def test_a_group_that_is_done_disturbs_no_later_block(seed):
     def is_together(mix):
         scheme = mix.scheme
         is_plain = not (scheme.access or scheme.rotate or scheme.payload == "sign")
-        return is_plain and scheme.sharing == "together" and scheme.solver != "statistical"
+        # These two fix their powers or beams from the gains of all scheduled devices.
+        is_fixed = scheme.solver == "statistical" or scheme.csi == "reciprocity"
+        return is_plain and scheme.sharing == "together" and not is_fixed
 
     # With no reports, the weight symbol of the first block scales all later ones, and so does carry over.
     without = ("keep", "encoding", "pilots", "clip", "side_channel", *SCHEDULING)
@@ -151,9 +153,12 @@ def test_the_predicted_mse_is_the_measured_one_and_an_unbiased_gain_is_1(seed):
 def _is_unit(mix):
     """Votes are not normalised, and those of one group are not independent.
 
-    With no reports no error is predicted, and with error feedback a digital link adds none.
+    No error is predicted with no reports, or for groups that share the air by reciprocity. With error
+    feedback, a digital link adds none.
     """
     scheme = mix.scheme
+    if scheme.csi == "reciprocity" and scheme.sharing == "together" and len(mix.sizes) > 1:
+        return False
     return scheme.payload != "sign" and scheme.has_reports and not (scheme.access and scheme.error_feedback)
 
 

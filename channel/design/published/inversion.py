@@ -52,9 +52,8 @@ def truncated_inversion(
     gain = statistics.correlation[..., 0, 0].real * sites
     eligible = has_target(problem) & gain.any(axis=1)
 
-    # With reciprocity, the weights were fixed for the downlink pilot, before it was known who would send.
-    is_reciprocal = isinstance(statistics, ReciprocalStatistics)
-    site_weights = weights_of_sites(gain if is_reciprocal else gain[eligible])
+    # Use the first antenna of each site that is some device's best.
+    site_weights = weights_of_sites(gain[eligible])
     combiner = np.zeros(problem.h_hat.shape[-2:], complex)
     combiner[:, 0] = np.sqrt(site_weights)
 
@@ -62,13 +61,46 @@ def truncated_inversion(
     threshold = cutoff * gain @ site_weights
     sending = eligible & (np.abs(problem.h_hat[..., 0] @ combiner[:, 0]) ** 2 >= threshold)
 
-    # A device spends the power η t² / design_gain: at the cut-off under a peak limit, and else on average
-    # over the fading of its estimate. Without fading, the average power is the peak power.
+    # Without fading, the average power is the peak power.
     design_gain = threshold[eligible]
     if power_limit == "average" and not statistics.is_fixed:
         estimate_gain = gain - statistics.error_covariance.matrices[..., 0, 0].real
-        variance = (estimate_gain @ site_weights)[eligible].clip(min=1e-300)
-        design_gain = variance / exp1(design_gain / variance).clip(min=1e-100)
+        design_gain = _average_design_gain(design_gain, (estimate_gain @ site_weights)[eligible])
     affordable = problem.max_power[eligible] * design_gain / problem.target[..., eligible] ** 2
     eta = affordable.min(axis=-1, initial=np.inf)
     return invert_channels(problem, combiner, sending, eta)
+
+
+def reciprocal_inversion(
+    problem: DesignProblem, statistics: ReciprocalStatistics, cutoff: float, power_limit: str
+) -> tuple[ComplexArray, ComplexArray]:
+    """Return b in √mW, (K,), and v, (G, L, N), where each device inverts its own estimate of its channel.
+
+    The receiver knows no fading. Its combiner is the group's fixed beam, over √η.
+    """
+    eligible = has_target(problem) & (statistics.beam_gain > 0)
+    g_hat = statistics.in_own_beam(problem.h_hat)
+    threshold = cutoff * statistics.beam_gain
+    sending = eligible & (np.abs(g_hat) ** 2 >= threshold)
+    design_gain = threshold
+    if power_limit == "average" and not statistics.is_fixed:
+        design_gain = _average_design_gain(threshold, statistics.estimated_share * statistics.beam_gain)
+
+    b = np.zeros(len(sending), complex)
+    v = np.zeros((len(problem.weight), *problem.h_hat.shape[1:]), complex)
+    for group in np.unique(problem.group[eligible]):
+        members = eligible & (problem.group == group)
+        eta = (problem.max_power[members] * design_gain[members] / problem.target[members] ** 2).min()
+        senders = members & sending
+        b[senders] = np.sqrt(eta) * problem.target[senders] / g_hat[senders]
+        v[group] = statistics.beams[statistics.pilot[members][0]] / np.sqrt(eta)
+    return b, v
+
+
+def _average_design_gain(threshold: FloatArray, variance: FloatArray) -> FloatArray:
+    """Return the gain G with which a device spends the power η t²/G on average over Rayleigh fading.
+
+    Under a peak limit, G is the `threshold` itself. `variance` is that of the device's estimate.
+    """
+    variance = variance.clip(min=1e-300)
+    return np.asarray(variance / exp1(threshold / variance).clip(min=1e-100))
