@@ -15,4 +15,6 @@ schemes:
   - {name: 'error-free, keep 1/200', base: error-free, payload: update, keep: 1/200}
   - {name: free reports, base: level3-crowd, keep: 1/200, packing: complex}
   - {name: no reports, base: level3-crowd, keep: 1/200, packing: complex, side_channel: none}
+  # Here the access points send the pilot, and share its 20 dBm.
+  - {name: 'no reports, reciprocal', base: level3-reciprocal, keep: 1/200, packing: complex, side_channel: none, pilot_power_dbm: 20}
 sweep: {group_overrides.dropout: [0, 0.3]}
