@@ -227,9 +227,13 @@ class Search:
         idle = with_settings(self.job.scheme, settings).idle_keys()
         for key, step in move.items():
             values = LADDERS[key]
-            # A value that is not on its ladder, such as a free side channel, stays as the study has set it.
-            if key in idle or settings[key] not in values:
+            if key in idle:
                 return None
+            if settings[key] not in values:
+                # A number between two steps joins the ladder. A free side channel stays as it is.
+                if isinstance(settings[key], str):
+                    return None
+                values = sorted([settings[key], *filter(None, values)])
             place = values.index(settings[key]) + step
             if not 0 <= place < len(values):
                 return None

@@ -1,5 +1,5 @@
 # The field's baselines beside the paper's and our own schemes, from 30 to 3,000 devices of one label each.
-# Each case has the settings that tools/tune.py found for it on seed 1; with 300 and 3,000 devices, also with --grid.
+# Each case has the settings that were found for it on seed 1, as docs/baselines.md describes.
 extends: paper/tasks
 trials: 3
 rounds: 120
