@@ -108,7 +108,7 @@ def test_an_apps_metrics_take_air_time_on_a_digital_side_channel():
     "keys",
     [
         {"late": "stale", "deadline_seconds": 1},
-        {"side_channel": "none"},
+        {"side_channel": "none", "payload": "update"},
         {"broadcast": "step"},
         {"server_learning_rate": 2},
         {"server_momentum": 0.5},

@@ -173,6 +173,8 @@ def draw_mix(seed, scheme=None, radio=None, without=(), accept=lambda mix: True)
                 tuple(rng.choice([60, 150, 151, 260], len(sizes)).tolist()),
                 tuple(np.flatnonzero(rng.random(sum(sizes)) < 0.15).tolist()),
             )
+            if chosen.power_limit == "average":  # It is worked out for Rayleigh fading alone.
+                mix = replace(mix, model=rayleigh)
             if chosen.has_radio and accept(mix):
                 check_settings(scenario_of(mix))
                 return mix
