@@ -110,7 +110,7 @@ class Accountant:
         scheme = scenario.scheme
         # The control symbols of a scheme with no reports do not depend on the data.
         entries = exchange.entries[devices] - exchange.control_entries
-        energy = entries / (2 if scheme.packing == "complex" else 1)
+        energy = entries / scheme.entries_per_slot
         self._sends = True if exchange.unannounced is None else ~exchange.unannounced[devices]
         self._loss_per_received_power = 2 * energy.clip(min=1) / scenario.radio.noise_power
         budget = math.inf if scheme.epsilon is None else mu_of(scheme.epsilon, scenario.privacy_delta) ** 2

@@ -82,7 +82,7 @@ class Radio:
         within_if_set(self, "downlink_snr_db", -100, 200)
         within_if_set(self, "block_symbols", 2, 1e12)
         within_if_set(self, "downlink_mbps", 1e-6, 1e9)
-        # Rounding to these bits is not simulated, so too few of them would be cheap for nothing.
+        # Rounding to these bits is not simulated, so very few bits would save time with no loss of accuracy.
         within("downlink_bits", self.downlink_bits, 8, 4096)
         within("side_channel_bits", self.side_channel_bits, 8, 4096)
         for key in KEYS.values():

@@ -256,8 +256,8 @@ class Scheme:
         """Refuse a scheme that needs knowledge which its side channel or its pilots do not give it."""
         if self.csi == "reciprocity" and self.solver != "truncated-inversion":
             raise InputError(
-                "csi: with reciprocity the receiver knows no channel, which only truncated inversion can do "
-                "without. Use the preset truncated-inversion or one-bit, or leave csi at estimated."
+                "csi: with reciprocity the receiver knows no channel, and only truncated inversion works "
+                "that way. Use the preset truncated-inversion or one-bit, or leave csi at estimated."
             )
         if self.side_channel == "digital" and not self.level.is_central:
             raise InputError(
@@ -417,6 +417,11 @@ class Scheme:
     def set_size(self) -> int | None:
         """The largest number of devices that a digital uplink serves at a time, or None if it serves all."""
         return 1 if self.access == "tdma" else self.at_once
+
+    @property
+    def entries_per_slot(self) -> int:
+        """How many entries of a vector one data symbol carries."""
+        return 2 if self.packing == "complex" else 1
 
     @property
     def parts(self) -> int:

@@ -113,7 +113,7 @@ def link_warnings(scenario: Scenario, lengths: Sequence[int]) -> Iterator[str]:
         return
     block_slots = block_symbols - scenario.pilot_length
     entries = sum(lengths) if scenario.takes_turns else max(lengths)
-    designs = entries // (2 if scheme.packing == "complex" else 1) // block_slots
+    designs = entries // scheme.entries_per_slot // block_slots
     if designs >= _MANY_DESIGNS:
         yield (
             f"radio.block_symbols: {block_symbols} symbols leave {block_slots} for data, so each round takes "

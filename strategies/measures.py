@@ -49,12 +49,12 @@ def _cost_columns(ledger: Ledger, scenario: Scenario, group: int) -> dict[str, f
     if ledger.downlink_scalars[group] > 0:
         columns["downlink_scalars"] = int(ledger.downlink_scalars[group])
         columns["feedback_scalars"] = int(ledger.feedback_scalars[group])
-    if side_channel_scalars:
+    has_used_the_air = _has_used_the_air(ledger, scenario, group)
+    if has_used_the_air or side_channel_scalars:
         columns["side_channel_scalars"] = side_channel_scalars
-    if not _has_used_the_air(ledger, scenario, group):
+    if not has_used_the_air:
         return columns
 
-    columns["side_channel_scalars"] = side_channel_scalars
     columns["fronthaul_scalars"] = int(ledger.fronthaul_scalars)
     if scenario.scheme.has_radio:
         symbols = float(ledger.channel_uses[group])

@@ -59,7 +59,7 @@ class Frame:
         self._sounding = sounding
         self.scheme = sounding.scenario.scheme
         self.is_packed = self.scheme.packing == "complex"
-        entries_per_slot = 2 if self.is_packed else 1
+        entries_per_slot = self.scheme.entries_per_slot
         self.device_slots = ceil_divide(exchange.entries[sounding.devices], entries_per_slot)
         self.group_slots = ceil_divide(np.array(exchange.lengths)[sounding.groups], entries_per_slot).tolist()
         self.symbols: dict[int, AnyArray] = {}

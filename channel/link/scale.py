@@ -39,9 +39,9 @@ class GroupScale:
         return float(self._memory["scale"])
 
     def nominal_examples(self, largest: float) -> float:
-        """Return the number of examples that has the weight 1: the `largest` now, or in any earlier round.
+        """Return the number of examples that has the weight 1, which is the largest of any sender so far.
 
-        A server is taken to know the largest share of data from when the devices enrolled.
+        `largest` is that of this round's senders. The server is assumed to know it without a report.
         """
         self._memory["examples"] = np.array(max(largest, float(self._memory["examples"])))
         return float(self._memory["examples"])
@@ -54,15 +54,15 @@ class GroupScale:
         """
         usual = float(self._memory["weight"])
         prior_variance = (_WEIGHT_SPREAD * usual) ** 2
-        trust = prior_variance / (prior_variance + noise_variance)
-        weight = usual + trust * (received - usual)
-        if not weight > _SILENCE * trust * np.sqrt(noise_variance):
+        wiener_gain = prior_variance / (prior_variance + noise_variance)
+        weight = usual + wiener_gain * (received - usual)
+        if not weight > _SILENCE * wiener_gain * np.sqrt(noise_variance):
             return None
         self._memory["weight"] = np.array(_WEIGHT_MEMORY * usual + (1 - _WEIGHT_MEMORY) * weight)
         return weight
 
     def follow(self, mean_size: float) -> None:
-        """Set a ← a·clip(1.25·m/w, 1/4, 4)^ρ, where `mean_size` is m/w. ρ is 1 at first, and then 1/2."""
+        """Set a ← a·clip(1.25·m/w, 1/4, 4)^e, where `mean_size` is m/w. e is 1 at first, and then 1/2."""
         memory = self._memory
         change = float(np.clip(_MARGIN * mean_size, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE))
         exponent = 0.5 if memory["has_settled"] else 1.0

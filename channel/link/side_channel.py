@@ -84,7 +84,7 @@ class DigitalSideChannel:
 
     def _blocks(self, exchange: Exchange) -> FloatArray:
         """Return the coherence blocks that each device's data takes."""
-        slots = np.ceil(exchange.entries / (2 if self._scheme.packing == "complex" else 1))
+        slots = np.ceil(exchange.entries / self._scheme.entries_per_slot)
         return np.asarray(np.maximum(np.ceil(slots / self._data_slots), slots > 0))
 
     def _send(self, senders: BoolArray, bits: FloatArray, exchange: Exchange, memory: JobMemory) -> Ledger:

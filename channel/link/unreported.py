@@ -30,9 +30,9 @@ from flower_ota.channel.link.scale import GroupScale
 from flower_ota.channel.memory import JobMemory
 from flower_ota.channel.sound.sounding import Sounding
 
-# A device tells of no size above this.
+# A device cuts its size off at this value before it sends it.
 _LARGEST_SIZE = 4.0
-# The size symbol is sent so softly that the median device can tell of this size within its power limit.
+# The size symbol is scaled down until the median device can send this size within its power limit.
 _AFFORDABLE_SIZE = 2.0
 
 
@@ -85,12 +85,11 @@ class _GroupLink:
         )
 
         # A control symbol is real. Where a slot holds two entries, it fills the first with the slot's power.
-        entries_a_slot = 2 if scheme.packing == "complex" else 1
-        slots_a_group = 2 if self._tracks_scale else 1
-        self.control_entries = len(groups) * slots_a_group * entries_a_slot
-        self._control_amplitude = math.sqrt(entries_a_slot)
-        self._weight_entry = groups.index(group) * slots_a_group * entries_a_slot
-        self._size_entry = self._weight_entry + entries_a_slot
+        slots_per_group = 2 if self._tracks_scale else 1
+        self.control_entries = len(groups) * slots_per_group * scheme.entries_per_slot
+        self._control_amplitude = math.sqrt(scheme.entries_per_slot)
+        self._weight_entry = groups.index(group) * slots_per_group * scheme.entries_per_slot
+        self._size_entry = self._weight_entry + scheme.entries_per_slot
 
         # A device that statistical power control turns down has room for symbols above unit power.
         self._headroom = sounding.for_all_devices(sounding.statistics.pilot_shares**-0.5)
@@ -113,9 +112,9 @@ class _GroupLink:
 
         symbols[rows, self._weight_entry] = self._control_amplitude * weight
         if self._tracks_scale:
-            told_size = self._size_gain * weight * np.minimum(size, _LARGEST_SIZE)
-            symbols[rows, self._size_entry] = self._control_amplitude * np.minimum(told_size, headroom)
-        # An upload holds u over its own root mean square, so this factor makes ρ·u/a of it.
+            size_symbol = self._size_gain * weight * np.minimum(size, _LARGEST_SIZE)
+            symbols[rows, self._size_entry] = self._control_amplitude * np.minimum(size_symbol, headroom)
+        # An upload holds u divided by its root mean square. Multiplying by this amplitude gives ρ·u/a.
         amplitude = np.minimum(size, headroom).astype(np.float32)
         symbols[rows, self.control_entries :] = amplitude[:, None] * self._exchange.symbols_of(senders)
         return symbols

@@ -26,7 +26,7 @@ MAX_JOBS, MAX_ROWS = 100_000, 20_000_000
 
 @functools.lru_cache(maxsize=16)
 def _only_downlink(mbps: float | None, bits: int) -> Radio:
-    """Building a radio checks all its keys, and each device asks for its job's radio in every round."""
+    """Return the default radio with this downlink. It is cached, since every round asks for it."""
     return Radio() if mbps is None else Radio(downlink_mbps=mbps, downlink_bits=bits)
 
 

@@ -23,7 +23,7 @@ _ON_TIME = 1 + 1e-9
 
 
 class Clock:
-    """The time of one exchange. Its arrays cover all K devices, and calls go by the device's number in those.
+    """The time of one exchange. Devices are numbered across all groups, from 0 to K − 1.
 
     Args:
         scenario: The job's radio and scheme.
@@ -77,7 +77,7 @@ class Clock:
         beginning = devices[~self._was_busy[devices]]
         seconds = speeds.task_seconds(self._server_round)[beginning - speeds.place.first_device]
         self._begin(group, beginning, seconds, self._deadline)
-        self._wait_for(group, beginning, seconds, self._deadline)
+        self._wait_beside_others(group, self._wait_for(beginning, seconds, self._deadline))
         on_time = {device: calls[device] for device in beginning[~self.is_late[beginning]].tolist()}
         if self._backlog is None:
             return on_time
@@ -101,11 +101,8 @@ class Clock:
         deadline = min(self._deadline, limit)
 
         # An app that sends its training messages a few at a time waits for each batch in turn.
-        earlier_wait = self._wait_of_group[group]
-        self._wait_of_group[group] = 0
+        self._wait_of_group[group] += self._wait_for(devices, seconds, deadline)
         self._begin(group, devices, seconds, deadline)
-        self._wait_for(group, devices, seconds, deadline)
-        self._wait_of_group[group] += earlier_wait
         return set(devices[self.is_late[devices]].tolist())
 
     def charge(self, ledger: Ledger) -> Ledger:
@@ -128,10 +125,13 @@ class Clock:
         self._seconds[devices] += seconds
         self._joules[devices] += self._speeds[group].watts * worked
 
-    def _wait_for(self, group: int, devices: IntArray, seconds: FloatArray, deadline: float) -> None:
-        """Wait for devices that need so many more seconds, and mark those that miss the deadline."""
+    def _wait_for(self, devices: IntArray, seconds: FloatArray, deadline: float) -> float:
+        """Return the wait for devices that need so many more seconds, and mark those that are late."""
         self.is_late[devices] = seconds > deadline * _ON_TIME
-        wait = min(deadline, seconds.max(initial=0))
+        return float(min(deadline, seconds.max(initial=0)))
+
+    def _wait_beside_others(self, group: int, wait: float) -> None:
+        """Count a wait that runs at the same time as the group's other waits."""
         self._wait_of_group[group] = max(self._wait_of_group[group], wait)
 
     def _stale_calls(self, group: int, busy: IntArray, call: Call) -> dict[int, Call]:
@@ -139,7 +139,7 @@ class Clock:
         backlog = self._backlog
         assert backlog is not None
         assert call.downlink is not None
-        self._wait_for(group, busy, backlog.seconds_left[busy], self._deadline)
+        self._wait_beside_others(group, self._wait_for(busy, backlog.seconds_left[busy], self._deadline))
         ready = busy[~self.is_late[busy]]
         self.staleness[ready] = self._server_round - backlog.first_round[ready]
 
