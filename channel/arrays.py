@@ -86,6 +86,15 @@ def apply(matrices: AnyArray, vectors: AnyArray) -> AnyArray:
     return np.moveaxis(columns, -1, 0)
 
 
+def phasors(turns: AnyArray) -> AnyArray:
+    """Return exp(j2π·turns) in single precision, in which it is several times as fast as `np.exp`."""
+    radians = np.asarray(2 * np.pi * turns, np.float32)
+    result = np.empty(radians.shape, np.complex64)
+    result.real = np.cos(radians)
+    result.imag = np.sin(radians)
+    return result
+
+
 def from_db(decibels: float | FloatArray) -> FloatArray:
     """Convert dB to a ratio, or dBm to milliwatts."""
     return np.asarray(10 ** (np.asarray(decibels) / 10), dtype=np.float64)

@@ -222,6 +222,7 @@ class Exchange:
         subgroup: The number of the subgroup that sends, from 0.
         unannounced: With no side channel, the devices that stay silent although the receiver expects them.
         control_entries: With no side channel, how many of the first symbols carry no part of an update.
+        is_packed: Whether each two entries form a complex symbol, whatever the scheme's `packing` says.
     """
 
     server_round: int
@@ -239,6 +240,7 @@ class Exchange:
     subgroup: int = 0
     unannounced: BoolArray | None = None
     control_entries: int = 0
+    is_packed: bool = False
 
     @cached_property
     def entries(self) -> IntArray:

@@ -155,5 +155,5 @@ class Ledger:
 
     def seconds(self, radio: Radio) -> float:
         """Return the whole time: the downlink, the wait, and the uplink until the last group is done."""
-        uplink_seconds = radio.air_seconds(float(self.channel_uses.max()))
+        uplink_seconds = radio.uplink_seconds(float(self.channel_uses.max()))
         return self.downlink_seconds(radio) + self.wait_seconds + uplink_seconds

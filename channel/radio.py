@@ -1,16 +1,26 @@
 """The settings of the radio, which all schemes of an experiment share."""
 
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
+from scipy.constants import speed_of_light
+
 from flower_ota.channel.arrays import from_db
-from flower_ota.channel.checks import normalise_choice, within, within_if_set
+from flower_ota.channel.checks import InputError, normalise_choice, suggestion, within, within_if_set
+from flower_ota.channel.grid.ofdm import Ofdm
 from flower_ota.channel.impairments import IMPAIRMENTS
 from flower_ota.channel.impairments.own import as_entries
 from flower_ota.channel.sound.pilots import ASSIGNMENTS
 
 # The settings that the impairments read, by name.
 KEYS = {key.name: key for kind in IMPAIRMENTS for key in kind.keys}
+# The settings in whose place the OFDM grid has its own.
+_SET_BY_THE_GRID = {
+    "block_symbols": "the blocks, by block_subcarriers and block_length",
+    "bandwidth_mhz": "the bandwidth, by subcarriers and subcarrier_khz",
+    "csi_age_ms": "the age of the estimates, by where the pilots lie in a block",
+}
 
 
 @dataclass(frozen=True)
@@ -43,6 +53,7 @@ class Radio:
         downlink_mbps: The downlink's rate in Mbit/s, which switches the clock on. With None it takes no time.
         downlink_bits: The bits for each number on the downlink.
         side_channel_bits: The bits for each number that a device reports under `side_channel: digital`.
+        ofdm: The OFDM grid on which all symbols are sent, or its keys. With None, the fading is flat.
     """
 
     max_power_dbm: float = 20.0
@@ -69,6 +80,7 @@ class Radio:
     downlink_mbps: float | None = None
     downlink_bits: int = 32
     side_channel_bits: int = 16
+    ofdm: Ofdm | None = None
 
     def __post_init__(self) -> None:
         within("max_power_dbm", self.max_power_dbm, -150, 100)
@@ -88,6 +100,32 @@ class Radio:
         for key in KEYS.values():
             key.check(self)
         object.__setattr__(self, "impairments", as_entries(self.impairments))
+        if self.ofdm is not None:
+            self._check_grid()
+
+    def _check_grid(self) -> None:
+        if isinstance(self.ofdm, Mapping):
+            known = [key.name for key in fields(Ofdm)]
+            for key in self.ofdm.keys() - known:
+                raise InputError(f"ofdm.{key}: this key is not known. {suggestion(key, known)}")
+            object.__setattr__(self, "ofdm", Ofdm(**self.ofdm))
+        if not isinstance(self.ofdm, Ofdm):
+            raise InputError(
+                f"ofdm: {self.ofdm!r:.60} is not a grid. Give its keys, or {{}} for the defaults."
+            )
+        for key, what in _SET_BY_THE_GRID.items():
+            if getattr(self, key) != getattr(Radio, key):
+                raise InputError(f"{key}: radio.ofdm sets {what}. Leave {key} out.")
+
+    @property
+    def symbols_in_block(self) -> int | None:
+        """The symbols of a coherence block or a resource block, or None if a whole exchange is one block."""
+        return self.block_symbols if self.ofdm is None else self.ofdm.block_elements
+
+    @property
+    def doppler_hz(self) -> float:
+        """The largest Doppler shift, f_D = speed·carrier/c."""
+        return float(self.speed_kmh / 3.6 * self.carrier_ghz * 1e9 / speed_of_light)
 
     @property
     def noise_power(self) -> float:
@@ -101,8 +139,12 @@ class Radio:
         return scalars * self.downlink_bits / (1e6 * self.downlink_mbps)
 
     def air_seconds(self, symbols: float) -> float:
-        """Return the time that the uplink needs for so many symbols."""
-        return symbols / (1e6 * self.bandwidth_mhz)
+        """Return the time for which so many symbols take up the whole uplink."""
+        return symbols / (1e6 * self.bandwidth_mhz) if self.ofdm is None else self.ofdm.air_seconds(symbols)
+
+    def uplink_seconds(self, symbols: float) -> float:
+        """Return the time that passes while they are sent. On the OFDM grid, that is whole blocks."""
+        return self.air_seconds(symbols) if self.ofdm is None else self.ofdm.elapsed_seconds(symbols)
 
     @property
     def own_code(self) -> dict[str, Any]:

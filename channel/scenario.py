@@ -10,6 +10,7 @@ import numpy as np
 
 from flower_ota.channel.arrays import CROWD, BoolArray, FloatArray, IntArray, from_db
 from flower_ota.channel.design.statistical import power_shares
+from flower_ota.channel.grid.grid import Grid
 from flower_ota.channel.impairments import IMPAIRMENTS
 from flower_ota.channel.impairments.base import Impairment
 from flower_ota.channel.impairments.own import OwnImpairment
@@ -152,6 +153,8 @@ class Scenario:
     @property
     def pilot_length(self) -> int:
         """The most pilot symbols τp that a coherence block can have."""
+        if not self.scheme.has_pilots:
+            return 0
         if self.scheme.csi == "reciprocity":
             return 1 if self.takes_turns else len(self.groups)
         counts = [math.ceil(count / self.scheme.subgroups) for count in self.participants]
@@ -203,6 +206,13 @@ class Scenario:
     def channels(self) -> FadingProcess:
         """The true channels of each exchange."""
         return FadingProcess(self.fading, self.streams)
+
+    @cached_property
+    def grid(self) -> Grid | None:
+        """The OFDM grid, if the radio has one."""
+        if self.radio.ofdm is None:
+            return None
+        return Grid(self.radio.ofdm, self.radio, self.scene, self.fading, self.group)
 
     @cached_property
     def observer(self) -> Observer:

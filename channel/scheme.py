@@ -12,12 +12,14 @@ from flower_ota.channel.checks import (
     within,
     within_if_set,
 )
+from flower_ota.channel.combinations import check_combination
 from flower_ota.channel.design.pieces import COMBINERS, OPTIMISERS, SOLVERS
 from flower_ota.channel.design.published import BASELINES
 from flower_ota.channel.design.published.base import Baseline
 from flower_ota.channel.hooks import Hook
 from flower_ota.channel.keys import Idle, Key, Piece, because
 from flower_ota.channel.link.access import ACCESSES, BITS, OWN_PILOTS
+from flower_ota.channel.link.modulations import MODULATIONS
 from flower_ota.channel.link.quantisers import EXACT_BITS, QUANTISERS
 from flower_ota.channel.receive.detector import DETECTOR
 from flower_ota.channel.receive.quantiser import MOST_BITS
@@ -31,6 +33,7 @@ CHOICES: dict[str, Mapping[str, Piece]] = {
     "receiver": RECEIVERS,
     "combiner": COMBINERS,
     "access": ACCESSES,
+    "modulation": MODULATIONS,
     "solver": SOLVERS,
     "payload": PAYLOADS,
     "symbols": SYMBOLS,
@@ -60,6 +63,7 @@ _SCHEDULE_KEYS = (
     *TRAINING_KEYS,
 )
 _ENCODING_KEYS = ("payload", "keep", "step_size", "encoding", "rotate", "clip", "error_feedback")
+_NEVER_PROBING = (None, "random", "round-robin")
 _RECIPROCITY_IGNORES = because(
     "with reciprocity the devices send no pilots, and the receiver knows no channel",
     *("pilots", "radio.pilots", "radio.pilots_per_group"),
@@ -127,6 +131,9 @@ class Scheme:
         server_momentum: The server's momentum, in place of the groups' own.
         strongest_share: The share of each group's devices that may take part at all. They are those with the
             highest large-scale fading, summed over the sites.
+        modulation: A digital form of over-the-air computation: `qam` points that add up on a lattice, or
+            votes by `fsk`. None sends the entries as analogue amplitudes.
+        levels: The number q of values to which `qam` rounds an entry. It is a square number.
     """
 
     receiver: str = "level3"
@@ -178,6 +185,8 @@ class Scheme:
     server_learning_rate: float = 1.0
     server_momentum: float | None = None
     strongest_share: float = 1.0
+    modulation: str | None = None
+    levels: int = 64
 
     def __post_init__(self) -> None:
         for key, table in CHOICES.items():
@@ -187,8 +196,8 @@ class Scheme:
         for declared in KEYS.values():
             declared.check(self)
         self._check_values()
-        self._check_combination()
-        self._check_control_traffic()
+        self._refuse_idle_keys()
+        check_combination(self)
 
     def _check_values(self) -> None:
         """Refuse a value that is outside its range, and bring each choice into its standard spelling."""
@@ -227,8 +236,8 @@ class Scheme:
                 raise InputError(f"{key}: '{getattr(self, key)}' names no code. Write file.py:name.")
         check_participants(self.scheduler, self.participants, self.has_radio)
 
-    def _check_combination(self) -> None:
-        """Refuse a setting that the scheme would ignore, and a solver or receiver with the wrong combiner."""
+    def _refuse_idle_keys(self) -> None:
+        """Refuse a setting that the scheme would ignore."""
         idle = self.idle_keys()
         for key in (setting.name for setting in fields(self) if setting.name in idle):
             value = getattr(self, key)
@@ -239,46 +248,6 @@ class Scheme:
             if value != default:
                 remedy = "Leave it out" if default is None else f"Leave it at {str(default).lower()}"
                 raise InputError(f"{key}: {value} makes no sense here: {idle[key]}. {remedy}.")
-        if self.solver in OPTIMISERS and self.combiner != "mmse":
-            raise InputError(
-                f"solver: {self.solver} optimises for the mmse combiner, not for {self.combiner}. "
-                "Use full-power, channel-inversion or your own function."
-            )
-        is_level1 = self.has_radio and not self.level.is_central
-        if is_level1 and self.combiner not in ("mmse", "lsfd"):
-            raise InputError(
-                f"combiner: Level 1 has mmse and lsfd, not {self.combiner}. Use level2 or level3."
-            )
-        if self.combiner == "lsfd" and not is_level1:
-            raise InputError("combiner: lsfd weighs Level 1's local estimates. Set receiver to level1.")
-
-    def _check_control_traffic(self) -> None:
-        """Refuse a scheme that needs knowledge which its side channel or its pilots do not give it."""
-        if self.csi == "reciprocity" and self.solver != "truncated-inversion":
-            raise InputError(
-                "csi: with reciprocity the receiver knows no channel, and only truncated inversion works "
-                "that way. Use the preset truncated-inversion or one-bit, or leave csi at estimated."
-            )
-        if self.side_channel == "digital" and not self.level.is_central:
-            raise InputError(
-                "side_channel: Level 1 cannot decode digital reports, since its CPU knows no channel. "
-                "Leave it at free, or use another receiver."
-            )
-        if self.side_channel == "none" and self.access:
-            raise InputError(
-                "side_channel: a digital uplink has no use for none, since each device's packet can carry "
-                "its reports. Set it to digital."
-            )
-        if self.side_channel == "none" and self.payload == "model":
-            raise InputError(
-                "side_channel: with none, what is sent is shrunk until the scale has been found, and that "
-                "would wipe a whole model out. Set payload to update."
-            )
-        if self.side_channel == "none" and self.symbols == "correlated":
-            raise InputError(
-                "side_channel: with none, the devices cannot send the sketches that correlated symbols "
-                "need. Set it to digital, or set symbols to independent."
-            )
 
     def _pieces(self) -> list[Piece]:
         """Return the built-in pieces that the scheme has chosen."""
@@ -315,6 +284,8 @@ class Scheme:
             idle |= OWN_PILOTS
         if self.csi == "reciprocity":
             idle |= _RECIPROCITY_IGNORES
+        if not self.has_pilots and self.side_channel != "digital" and self.scheduler in _NEVER_PROBING:
+            idle |= because("nobody sends a pilot", "pilot_power_dbm", "radio.pilot_power_dbm")
         idle |= self._idle_control_keys()
         for key in ("pilots", "pilot_power_dbm"):
             if getattr(self, key) is not None:
@@ -404,6 +375,16 @@ class Scheme:
         return self.side_channel != "none"
 
     @property
+    def has_control_symbols(self) -> bool:
+        """Whether symbols on the air take the place of the reports. Votes by `fsk` need neither."""
+        return not self.has_reports and self.modulation is None
+
+    @property
+    def has_pilots(self) -> bool:
+        """Whether each coherence block has pilots, as it does unless the receiver only compares energies."""
+        return self.modulation != "fsk"
+
+    @property
     def has_fixed_scale(self) -> bool:
         """Whether all devices divide by one known number, and not by the size of their own vectors."""
         return self.payload == "sign" or self.clip is not None
@@ -433,7 +414,7 @@ class Scheme:
         """The solver, with `auto` resolved to the paper's algorithm where that applies, or to full power."""
         if self.solver != "auto":
             return self.solver
-        is_joint = self.level.is_central and self.combiner == "mmse"
+        is_joint = self.level.is_central and self.combiner == "mmse" and self.has_pilots
         return "alternating" if is_joint and not self.access and not self.detector else "full-power"
 
     def stopping_threshold(self, few_antennas: bool = False) -> float:

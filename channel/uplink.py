@@ -14,6 +14,8 @@ from flower_ota.channel.exchange import Exchange, Reception, Schedule, shares
 from flower_ota.channel.ledger import Ledger, Status
 from flower_ota.channel.link.analogue import analogue_link
 from flower_ota.channel.link.digital import digital_link
+from flower_ota.channel.link.fsk import fsk_link
+from flower_ota.channel.link.qam import RANGE_NUMBERS, qam_link
 from flower_ota.channel.link.side_channel import DigitalSideChannel, count_new_numbers
 from flower_ota.channel.link.unreported import unreported_link
 from flower_ota.channel.memory import JobMemory
@@ -27,8 +29,14 @@ from flower_ota.channel.validation import check_channels, check_settings
 logger = logging.getLogger("flower_ota")
 
 Link = Callable[[Exchange, Sounding, JobMemory], Reception]
-# The link for each value of the scheme's key `access`. Its default, None, is the paper's analogue link.
-LINKS: dict[str | None, Link] = {None: analogue_link, "mmse": digital_link, "tdma": digital_link}
+# The link for each value of the scheme's keys `access` and `modulation`. Without them, it is the paper's.
+LINKS: dict[str | None, Link] = {
+    None: analogue_link,
+    "mmse": digital_link,
+    "tdma": digital_link,
+    "qam": qam_link,
+    "fsk": fsk_link,
+}
 
 
 class Uplink:
@@ -97,9 +105,10 @@ class Uplink:
         if not self.scenario.scheme.has_reports:
             return replace(exchange, reports=replace(reports, scalars=np.zeros(len(reports.group))))
         self._scheduler.remember(reports, memory)
-        if self._side_channel:
-            return replace(exchange, reports=replace(reports, scalars=count_new_numbers(reports, memory)))
-        return exchange
+        scalars = count_new_numbers(reports, memory) if self._side_channel else reports.scalars
+        if self.scenario.scheme.modulation == "qam":
+            scalars = scalars + RANGE_NUMBERS * (reports.target > 0)
+        return replace(exchange, reports=replace(reports, scalars=scalars))
 
     def _receive_subgroups(self, exchange: Exchange, memory: JobMemory) -> Reception:
         """With `subgroups`, send one subgroup after another and take the median. The paper has just one."""
@@ -126,12 +135,12 @@ class Uplink:
         scheme = self.scenario.scheme
         if not scheme.has_radio:
             return _error_free(exchange)
-        if not scheme.has_reports and exchange.schedule.present.any():
+        if scheme.has_control_symbols and exchange.schedule.present.any():
             # The server listens even if every device has dropped out, since nobody tells it so.
             return unreported_link(exchange, self._sounding(exchange), memory)
         if not exchange.entries[exchange.schedule.chosen].any():
             return Reception.silence(exchange)
-        link = LINKS[scheme.access]
+        link = LINKS[scheme.access or scheme.modulation]
         return link(exchange, self._sounding(exchange), memory)
 
     def _sounding(self, exchange: Exchange) -> Sounding:

@@ -9,12 +9,15 @@ from flower_ota.channel.arrays import FloatArray, from_db
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.design.blocks import designs_at_once
 from flower_ota.channel.design.published.base import ONE_TASK
+from flower_ota.channel.grid.rules import check_grid_channels, check_grid_settings
 from flower_ota.channel.impairments import IMPAIRMENTS
 from flower_ota.channel.keys import Idle, because
 from flower_ota.channel.privacy import check_privacy
 from flower_ota.channel.scenario import Scenario
 
 _DIGITAL = "a digital uplink decodes each device by itself"
+# On the OFDM grid, a digital receiver is taken to follow these through each block, for each device.
+_FOLLOWED_BY_DIGITAL = ("timing_error_ns", "frequency_error_hz", "speed_kmh")
 # From this many designs in a round, a round takes very long.
 _MANY_DESIGNS = 1000
 # With more digital senders at once than this, a round on the paper's network takes over about ten seconds.
@@ -40,13 +43,21 @@ def check_settings(scenario: Scenario) -> None:
             "has in a round. Give fewer."
         )
     check_privacy(scenario)
+    check_grid_settings(scenario)
     if scheme.baseline and scheme.csi != "reciprocity" and len(counts) > 1 and not scenario.takes_turns:
         raise InputError(f"sharing: {scheme.solver} {ONE_TASK} Set sharing to turns.")
-    if scheme.has_radio and (scenario.radio.block_symbols or math.inf) <= scenario.pilot_length:
+    if scheme.modulation == "fsk" and len(counts) > 1 and not scenario.takes_turns:
+        raise InputError("sharing: a receiver of energies cannot tell groups apart. Set sharing to turns.")
+    block_symbols = scenario.radio.symbols_in_block
+    if scheme.has_radio and (block_symbols or math.inf) <= scenario.pilot_length:
         raise InputError(
-            f"radio.block_symbols: {scenario.radio.block_symbols} symbols leave no room for data beside "
+            f"{_block_key(scenario)}: {block_symbols} symbols leave no room for data beside "
             f"{scenario.pilot_length} pilots. Give more, or fewer participants, or set pilots to group."
         )
+
+
+def _block_key(scenario: Scenario) -> str:
+    return "radio.block_symbols" if scenario.radio.ofdm is None else "radio.ofdm.block_length"
 
 
 def check_channels(scenario: Scenario) -> None:
@@ -59,6 +70,7 @@ def check_channels(scenario: Scenario) -> None:
             "power_limit: the average power is worked out for Rayleigh fading, which this channel is "
             "not. Use peak."
         )
+    check_grid_channels(scenario)
     for impairment in scenario.impairments:
         impairment.prepare(scenario)
     if scenario.has_privacy:
@@ -92,7 +104,8 @@ def snr_warnings(scenario: Scenario) -> Iterator[str]:
         )
 
     pilot_power_dbm = scenario.pilot_radio.pilot_power_dbm
-    is_estimated = scenario.scheme.csi != "perfect" and not scenario.fading.is_known
+    is_known = scenario.scheme.csi == "perfect" or scenario.fading.is_known
+    is_estimated = scenario.scheme.has_pilots and not is_known
     if radio.snr_db is not None and is_estimated and pilot_power_dbm < radio.max_power_dbm:
         pilot_snr_db = radio.snr_db + pilot_power_dbm - radio.max_power_dbm
         yield (
@@ -108,7 +121,13 @@ def link_warnings(scenario: Scenario, lengths: Sequence[int]) -> Iterator[str]:
     if scheme.access:
         yield from _digital_warnings(scenario)
         return
-    block_symbols = scenario.radio.block_symbols
+    if scheme.has_radio and scenario.radio.timing_error_ns and scenario.radio.ofdm is None:
+        yield (
+            "radio.timing_error_ns: without radio.ofdm its model is pessimistic, since it has one channel "
+            "estimate for the whole band. Set radio.ofdm to {} for a receiver with one in each resource "
+            "block."
+        )
+    block_symbols = scenario.radio.symbols_in_block
     if not scheme.has_radio or not block_symbols or designs_at_once(scheme, scenario.impairments):
         return
     block_slots = block_symbols - scenario.pilot_length
@@ -116,22 +135,25 @@ def link_warnings(scenario: Scenario, lengths: Sequence[int]) -> Iterator[str]:
     designs = entries // scheme.entries_per_slot // block_slots
     if designs >= _MANY_DESIGNS:
         yield (
-            f"radio.block_symbols: {block_symbols} symbols leave {block_slots} for data, so each round takes "
-            f"{designs:,} designs and will be slow. Give longer blocks, send less with keep, or set "
+            f"{_block_key(scenario)}: {block_symbols} symbols leave {block_slots} for data, so each round "
+            f"takes {designs:,} designs and will be slow. Give longer blocks, send less with keep, or set "
             "solver to full-power, whose blocks are designed in batches."
         )
 
 
 def _digital_warnings(scenario: Scenario) -> Iterator[str]:
-    for impairment in scenario.impairments:
-        if impairment.is_analogue:
-            yield (
-                f"radio.{impairment.name}: it does not reach this scheme, since {_DIGITAL}. "
-                "A comparison with analogue schemes favours it."
-            )
+    radio = scenario.radio
+    escaped = [impairment.name for impairment in scenario.impairments if impairment.is_analogue]
+    if radio.ofdm is not None:
+        escaped += [key for key in _FOLLOWED_BY_DIGITAL if getattr(radio, key)]
+    for key in escaped:
+        yield (
+            f"radio.{key}: it does not reach this scheme, since {_DIGITAL}. "
+            "A comparison with analogue schemes favours it."
+        )
     scheduled_together = max(scenario.participants) if scenario.takes_turns else sum(scenario.participants)
     at_once = min(scenario.scheme.set_size or scheduled_together, scheduled_together)
-    has_blocks = scenario.radio.block_symbols is not None
+    has_blocks = radio.symbols_in_block is not None
     if at_once > (_MANY_DIGITAL_SENDERS_IN_BLOCKS if has_blocks else _MANY_DIGITAL_SENDERS):
         yield (
             f"access: {at_once:,} devices send bits at once, and the rates are found anew as each is "

@@ -40,3 +40,7 @@ one-bit: {solver: truncated-inversion, payload: sign, packing: complex, sharing:
 blind: {solver: blind, payload: update, sharing: turns}
 digital: {access: mmse, payload: update}
 digital-rotated: {access: mmse, payload: update, quantiser: rotated, bits: 2}
+
+# Digital over-the-air computation
+sumcomp: {modulation: qam, solver: quasi-newton, payload: update, rotate: true, unbiased: true}
+fsk-vote: {modulation: fsk, payload: sign, sharing: turns, side_channel: none}

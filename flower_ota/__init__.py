@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from flower_ota.aircomp import AirCompResult as AirCompResult
     from flower_ota.channel.checks import InputError as InputError
     from flower_ota.channel.design.problem import DesignProblem as DesignProblem
+    from flower_ota.channel.grid.ofdm import Ofdm as Ofdm
     from flower_ota.channel.models.network import Network as Network
     from flower_ota.channel.models.propagation import Propagation as Propagation
     from flower_ota.channel.models.settings import Channel as Channel
@@ -55,6 +56,7 @@ _HOMES = {
     "JobsFailedError": "flower_ota.errors",
     "MonteCarloResult": "flower_ota.monte_carlo",
     "Network": "flower_ota.channel.models.network",
+    "Ofdm": "flower_ota.channel.grid.ofdm",
     "OtAStrategy": "flower_ota.standalone",
     "Propagation": "flower_ota.channel.models.propagation",
     "Radio": "flower_ota.channel.radio",

@@ -113,7 +113,7 @@ class AirComp:
             scheme=loaded_scheme(scheme),
             groups=[RadioGroup(int(size)) for size in groups],
             streams=Streams(seed),
-            model=channel_settings.over_rounds(model),
+            model=channel_settings.applied_to(model),
         )
         self._uplink = checked_uplink(scenario, channel_settings, model)
         if not scenario.scheme.has_reports and not scenario.scheme.has_fixed_scale:

@@ -50,7 +50,7 @@ class OtAStrategy(OtAFedAvg):
         scheme = loaded_scheme(scheme) if isinstance(scheme, Scheme) else scheme
         self._channel_settings = loaded_channel_settings(channel)
         self._loaded_model = channel_model(self._channel_settings)
-        model = self._channel_settings.over_rounds(self._loaded_model)
+        model = self._channel_settings.applied_to(self._loaded_model)
         super().__init__(
             scheme, loaded_network(network, channel), loaded_radio(radio), channel=model, **options
         )

@@ -121,7 +121,7 @@ class OtAStrategy:
         """
         layout = self.codec.layout
         entries = self.codec.length if self._model_was_sent in self._memory else layout.length
-        if not self.scheme.has_reports:
+        if self.scheme.has_control_symbols:
             entries += self.scheme.subgroups * (1 if self.scheme.has_fixed_scale else 2)
         buffers = sum(math.prod(shape) for shape in layout.side.values())
         message = sum(array.nbytes // array.real.itemsize for array in self.broadcast().values())

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.constants import speed_of_light
 from scipy.special import j0
 
 from flower_ota.channel.arrays import AnyArray
@@ -30,6 +29,7 @@ class Ageing(Impairment):
         Key("carrier_ghz", (1e-3, 1e3), 1),
     )
     stream = "ageing"
+    is_part_of_grid = True
 
     def idle_keys(self) -> Idle:
         """Return the keys that have no effect because the speed or the estimates' age is zero."""
@@ -43,8 +43,7 @@ class Ageing(Impairment):
     @property
     def persistence(self) -> float:
         """The correlation ρ = J₀(2π·f_D·age), for the Doppler shift f_D = speed·carrier/c."""
-        doppler_hz = self.radio.speed_kmh / 3.6 * self.radio.carrier_ghz * 1e9 / speed_of_light
-        return float(j0(2 * math.pi * doppler_hz * self.radio.csi_age_ms / 1000))
+        return float(j0(2 * math.pi * self.radio.doppler_hz * self.radio.csi_age_ms / 1000))
 
     def statistics(
         self, statistics: ChannelStatistics, scenario: "Scenario", sites: slice

@@ -61,12 +61,14 @@ class Impairment:
         keys: The settings of the radio that it reads. The first one switches it on.
         stream: The name of the random stream from which `fade` and `distort` get their draws.
         is_analogue: Whether it affects only the analogue link, and leaves a digital link alone.
+        is_part_of_grid: Whether the OFDM grid has a model of its own for it, which then takes its place.
         radio: The radio's settings.
     """
 
     keys: ClassVar[tuple[Key, ...]] = ()
     stream: ClassVar[str] = ""
     is_analogue: ClassVar[bool] = False
+    is_part_of_grid: ClassVar[bool] = False
     radio: "Radio"
 
     @property
@@ -81,7 +83,9 @@ class Impairment:
 
     @property
     def is_on(self) -> bool:
-        """Whether that value differs from the default, which is the ideal radio."""
+        """Whether that value differs from the default, which is the ideal radio, and this class applies."""
+        if self.is_part_of_grid and self.radio.ofdm is not None:
+            return False
         return bool(self.value != getattr(type(self.radio), self.name))
 
     def has(self, method: str) -> bool:

@@ -1,7 +1,8 @@
 """Synchronisation errors: each device's offsets in phase, timing and frequency.
 
 Each offset is Gaussian with zero mean, and its setting gives the standard deviation. It is drawn anew for
-each device and exchange, and neither the device nor the receiver knows it.
+each device and exchange, and neither the device nor the receiver knows it. On the OFDM grid,
+`grid/offsets.py` takes the place of the timing and frequency errors here.
 """
 
 from dataclasses import replace
@@ -35,6 +36,7 @@ class TimingError(Impairment):
 
     keys = (Key("timing_error_ns", (0, 1e6), 10),)
     stream = "timing errors"
+    is_part_of_grid = True
     is_analogue = True
 
     def distort(self, transmission: Transmission, normal: AnyArray) -> Transmission:
@@ -55,6 +57,7 @@ class FrequencyError(Impairment):
 
     keys = (Key("frequency_error_hz", (0, 1e9), 1e4),)
     stream = "frequency errors"
+    is_part_of_grid = True
     is_analogue = True
 
     def distort(self, transmission: Transmission, normal: AnyArray) -> Transmission:

@@ -19,7 +19,7 @@ OWN_PILOTS = because(
 _ANALOGUE_ONLY = because(
     "a digital uplink decodes each device's bits by themselves",
     *("solver", "combiner", "detector", "symbols", "real_part", "unbiased", "gain_feedback", "packing"),
-    "epsilon",
+    *("epsilon", "modulation"),
     "radio.transmission",
 )
 

@@ -7,12 +7,12 @@ B coherence blocks are computed at a time, for speed.
 
 from flower_ota.channel.arrays import AnyArray
 from flower_ota.channel.exchange import Exchange, Reception
-from flower_ota.channel.link.designer import BatchDesign, Designer
+from flower_ota.channel.link.designer import Designer
 from flower_ota.channel.link.frame import BlockBatch, Frame
 from flower_ota.channel.link.impairing import ImpairmentChain
 from flower_ota.channel.link.tally import Tally
 from flower_ota.channel.memory import JobMemory
-from flower_ota.channel.receive.antennas import ReceiveHooks, transmit_per_antenna
+from flower_ota.channel.receive.antennas import Detector, ReceiveHooks, transmit_per_antenna
 from flower_ota.channel.sound.sounding import Sounding
 from flower_ota.channel.transmit.transmission import Transmission, transmit_fast
 
@@ -38,9 +38,9 @@ def analogue_link(exchange: Exchange, sounding: Sounding, memory: JobMemory) -> 
         # devices of group g, and close to 0 for the others. The level of cooperation decides how.
         design = designer.choose(h_hat, blocks)
         # Device k sends x_k = b_k·s_k.
-        transmission = transmit(frame, blocks, design, impairments)
+        transmission = transmit(frame, blocks, design.b, design.v, impairments)
         # Site l receives y_l = Σ_k h_kl·x_k + n_l, and group g's estimate is Σ_l v_glᴴ·y_l.
-        sums = propagate_and_combine(transmission, blocks, design, impairments, sounding)
+        sums = propagate_and_combine(transmission, blocks, design.detector, impairments, sounding)
         # The sums are put into their slots, and the energy and the air time into the ledger.
         tally.add(blocks, design, transmission, sums)
 
@@ -49,18 +49,18 @@ def analogue_link(exchange: Exchange, sounding: Sounding, memory: JobMemory) -> 
 
 
 def transmit(
-    frame: Frame, blocks: BlockBatch, design: BatchDesign, impairments: ImpairmentChain
+    frame: Frame, blocks: BlockBatch, b: AnyArray, v: AnyArray, impairments: ImpairmentChain
 ) -> Transmission:
     """Describe the signals x = b·s that the senders radiate in some blocks, and all that they will meet.
 
     The transmission holds b and s apart. Their product is formed only if an impairment needs it.
     """
     senders = blocks.senders
-    everyone_sends = len(senders) == design.b.shape[1]
+    everyone_sends = len(senders) == b.shape[1]
     transmission = Transmission(
         h=blocks.channels.h if everyone_sends else blocks.channels.h[:, senders],
-        b=design.b[:, senders],
-        v=design.v[:, blocks.groups],
+        b=b[:, senders],
+        v=v[:, blocks.groups],
         symbols=[frame.symbols[group][:, blocks.slots] for group in blocks.groups],
         noise_power=blocks.statistics.noise_power,
         level=frame.scheme.level,
@@ -74,19 +74,21 @@ def transmit(
 def propagate_and_combine(
     transmission: Transmission,
     blocks: BlockBatch,
-    design: BatchDesign,
+    detector: Detector | None,
     impairments: ImpairmentChain,
     sounding: Sounding,
 ) -> AnyArray:
     """Return vᴴ(Σ_k h_k·x_k + n) for each group that sends in these blocks, (groups, slots).
 
     The paper keeps the complex number. A model is real, so only the real part is returned here, unless the
-    scheme packs two entries into a symbol.
+    scheme packs two entries into a symbol. A `detector` takes the place of the combiners.
     """
+    if blocks.channels.variation:
+        transmission = blocks.channels.variation.applied_to(transmission, blocks.senders, blocks.noise_rng)
     transmission = impairments.with_interference(transmission, blocks.statistics)
     impair = impairments.at_antennas(blocks.senders)
-    if impair or design.detector or sounding.scenario.radio.transmission == "per-antenna":
-        hooks = ReceiveHooks(impair, design.detector)
+    if impair or detector or sounding.scenario.radio.transmission == "per-antenna":
+        hooks = ReceiveHooks(impair, detector)
         return transmit_per_antenna(transmission, blocks.noise_rng, sounding.fronthaul, hooks)
     # By default nobody needs y. Both steps are linear, so they are fused into (vᴴh·b)·s plus combined noise.
     return transmit_fast(transmission, blocks.noise_rng)

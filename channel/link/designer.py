@@ -60,7 +60,9 @@ class Designer:
         self._memory = memory
         # With reciprocity, nobody has estimated a device's channel in the other groups' beams.
         has_unknown_leaks = not sounding.has_uplink_pilots and sounding.statistics.pilot_length > 1
-        has_no_closed_form = self._scheme.detector or has_unknown_leaks
+        # The closed form is for one channel in each block.
+        changes_within_blocks = scenario.grid is not None and not scenario.grid.is_constant
+        has_no_closed_form = self._scheme.detector or has_unknown_leaks or changes_within_blocks
         self._predicts_mse = not has_no_closed_form and not _is_selection_biased(exchange, sounding)
         self._accountant = None
         if scenario.has_privacy:

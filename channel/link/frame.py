@@ -5,15 +5,17 @@ slot 0. A group with a shorter model falls silent after its last slot, so the fr
 each of which the same groups send. Every block of every section gets a design of its own.
 """
 
+import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from flower_ota.channel.arrays import AnyArray, IntArray, Vector
 from flower_ota.channel.exchange import Exchange
+from flower_ota.channel.grid.blocks import GridBlocks
 from flower_ota.channel.sketch import sections
 from flower_ota.channel.sound.estimation import ChannelStatistics
 from flower_ota.channel.sound.sounding import BlockChannels, Sounding
@@ -58,8 +60,8 @@ class Frame:
         self._exchange = exchange
         self._sounding = sounding
         self.scheme = sounding.scenario.scheme
-        self.is_packed = self.scheme.packing == "complex"
-        entries_per_slot = self.scheme.entries_per_slot
+        self.is_packed = self.scheme.packing == "complex" or exchange.is_packed
+        entries_per_slot = 2 if self.is_packed else 1
         self.device_slots = ceil_divide(exchange.entries[sounding.devices], entries_per_slot)
         self.group_slots = ceil_divide(np.array(exchange.lengths)[sounding.groups], entries_per_slot).tolist()
         self.symbols: dict[int, AnyArray] = {}
@@ -68,11 +70,11 @@ class Frame:
                 sounding.devices[(sounding.group == position) & (self.device_slots > 0)]
             )
             self.symbols[position] = pack(entries) if self.is_packed else entries
-        block_symbols = sounding.scenario.radio.block_symbols
+        block_symbols = sounding.scenario.radio.symbols_in_block
         if block_symbols is None:
             self.block_slots: int = max(self.group_slots)
         else:
-            self.block_slots = block_symbols - sounding.statistics.pilot_length
+            self.block_slots = block_symbols - sounding.pilot_length
 
     @property
     def device_blocks(self) -> IntArray:
@@ -86,9 +88,10 @@ class Frame:
         frame_sections = sections(self.group_slots)
         end = int(self.device_slots.max())
         slots_per_draw = sounding.blocks_per_draw * width
+        draw_channels = self._source_of_channels()
         for draw, first in enumerate(range(0, end, slots_per_draw)):
             last = min(first + slots_per_draw, end)
-            channels = sounding.draw(self._exchange, draw, math.ceil((last - first) / width))
+            channels = draw_channels(draw, math.ceil((last - first) / width))
             for number, section in enumerate(frame_sections):
                 drawn = range(max(section.start, first), min(section.stop, last))
                 if not drawn:
@@ -109,6 +112,13 @@ class Frame:
                         channels=channels.of_blocks(blocks),
                         noise_rng=noise_rng,
                     )
+
+    def _source_of_channels(self) -> Callable[[int, int], BlockChannels]:
+        """Return the function that gives the channels of a draw, from its number and its count of blocks."""
+        grid = self._sounding.scenario.grid
+        if grid is None:
+            return functools.partial(self._sounding.draw, self._exchange)
+        return GridBlocks(grid, self._exchange, self._sounding, self.device_blocks).draw
 
     def _statistics_at(self, slot: int) -> ChannelStatistics:
         """Return the statistics of a slot's block. A device sends its pilot if it has data in the block."""

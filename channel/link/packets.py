@@ -16,6 +16,7 @@ from flower_ota.channel.arrays import BoolArray, FloatArray, from_db
 from flower_ota.channel.design.blocks import with_known_impairments
 from flower_ota.channel.design.choose import serving_sites
 from flower_ota.channel.exchange import Exchange
+from flower_ota.channel.grid.blocks import DigitalBlocks
 from flower_ota.channel.ledger import Ledger, Status
 from flower_ota.channel.link.rates import NO_LINK, finishing_slots, mmse_rates
 from flower_ota.channel.memory import JobMemory
@@ -63,11 +64,15 @@ class _Rates:
         self._scheme = sounding.scenario.scheme
         self._impairments = sounding.scenario.impairments
         set_size = sounding.scenario.scheme.set_size or len(sounding.devices)
-        block_symbols = sounding.scenario.radio.block_symbols
+        block_symbols = sounding.scenario.radio.symbols_in_block
         self.pilot_length = min(set_size, sounding.statistics.pilot_length)
         self.block_slots = math.inf if block_symbols is None else block_symbols - self.pilot_length
         self.sampled_blocks = 1 if block_symbols is None else _SAMPLED_BLOCKS
-        self._channels = functools.cache(lambda block: sounding.draw(exchange, block, 1))
+        grid = sounding.scenario.grid
+        if grid is None:
+            self._channels = functools.cache(lambda block: sounding.draw(exchange, block, 1))
+        else:
+            self._channels = functools.cache(DigitalBlocks(grid, exchange, sounding, _SAMPLED_BLOCKS).draw)
         statistics = sounding.statistics
         self._estimates = SenderEstimates(statistics)
         everyone = np.ones(len(sounding.devices), bool)

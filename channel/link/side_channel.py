@@ -54,7 +54,7 @@ class DigitalSideChannel:
     def __init__(self, scenario: Scenario) -> None:
         self._scheme = scenario.scheme
         self._radio = scenario.radio
-        self._data_slots = (scenario.radio.block_symbols or math.inf) - scenario.pilot_length
+        self._data_slots = (scenario.radio.symbols_in_block or math.inf) - scenario.pilot_length
         self._scenario = replace(scenario, scheme=_report_scheme(scenario))
         check_channels(self._scenario)
         self._sounding: Sounding | None = None
@@ -127,7 +127,7 @@ def _report_scheme(scenario: Scenario) -> Scheme:
     scheme = scenario.scheme
     sites, antennas = scenario.fading.correlation.shape[1:3]
     listening = antennas if scheme.level.is_cellular else sites * antennas
-    at_once = min(listening, scenario.radio.block_symbols or listening) // 2
+    at_once = min(listening, scenario.radio.symbols_in_block or listening) // 2
     return Scheme(
         receiver=scheme.receiver,
         access="mmse",

@@ -41,10 +41,12 @@ class Drifting:
 class Drift:
     """One trial's realisation of the process.
 
-    It follows from the seed alone, so a resumed run replays it and no checkpoint has to store it.
+    It follows from the seed alone, so a resumed run replays it and no checkpoint has to store it. Processes
+    with different values of `index` are independent.
     """
 
-    def __init__(self, fading: Fading, streams: Streams) -> None:
+    def __init__(self, fading: Fading, streams: Streams, index: int = 0) -> None:
+        self._index = index
         self._fading = fading
         self._streams = streams
         self._restart()
@@ -54,7 +56,7 @@ class Drift:
         self._h = self._independent_draw(1)
 
     def _independent_draw(self, stream_counter: int) -> AnyArray:
-        h: AnyArray = self._fading.draw(self._streams.get("fading", stream_counter), 1)[0]
+        h: AnyArray = self._fading.draw(self._streams.get("fading", stream_counter, self._index), 1)[0]
         return h
 
     def at(self, stream_counter: int) -> AnyArray:

@@ -9,6 +9,7 @@ import numpy as np
 from flower_ota.channel.arrays import AnyArray, ComplexArray, FloatArray
 from flower_ota.channel.models.gaussian import GaussianDraws
 from flower_ota.channel.models.geometry import wrapped_distances, wrapped_offsets
+from flower_ota.channel.models.multipath import DelayProfile, FrequencyResponse
 from flower_ota.channel.models.network import Drop, Network, draw_drop
 from flower_ota.channel.models.shadowing import ShadowingCache, draw_shadowing
 from flower_ota.channel.randomness import Streams
@@ -116,6 +117,8 @@ class Fading:
         round_correlation: The correlation between one round's h and the next one's. If it is above 0, all
             blocks of a round have the same h.
         is_recorded: Whether the channels come from a file, which then also gives the number of sites.
+        has_geometry: Whether the scene's distances are those of these channels, and so give flight times.
+        paths: How the channels change over frequency on the OFDM grid, or None if they are flat.
     """
 
     correlation: ComplexArray
@@ -125,6 +128,8 @@ class Fading:
     is_known: bool = False
     round_correlation: float = 0.0
     is_recorded: bool = False
+    has_geometry: bool = True
+    paths: DelayProfile | FrequencyResponse | None = None
 
     @cached_property
     def overview(self) -> dict[str, FloatArray]:

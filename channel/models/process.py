@@ -18,19 +18,30 @@ class FadingProcess:
     def __init__(self, fading: Fading, streams: Streams) -> None:
         self.fading = fading
         self._streams = streams
-        self._drift = Drift(fading, streams) if fading.round_correlation else None
+        self._drifts: dict[int, Drift] = {}
 
     def draw(self, stream_counter: int, number: int, blocks: int, may_be_single: bool = False) -> AnyArray:
         """Return all devices' true channels in some blocks, (B, K, L, N). `number` counts the draws.
 
         With `may_be_single`, even one block comes in single precision where that is faster.
         """
-        if self._drift:
-            return np.repeat(self._drift.at(stream_counter)[None], blocks, axis=0)
+        if self.fading.round_correlation:
+            return np.repeat(self._drift(0).at(stream_counter)[None], blocks, axis=0)
         rng = self._streams.get("fading", stream_counter, number)
         if may_be_single and blocks == 1 and isinstance(self.fading.draw, GaussianDraws):
             return self.fading.draw.single_precision_block(rng)
         return self.fading.draw(rng, blocks)
+
+    def draw_paths(self, stream_counter: int, count: int) -> AnyArray:
+        """Return the independent fading of `count` paths of every link, (count, K, L, N)."""
+        if self.fading.round_correlation:
+            return np.array([self._drift(path).at(stream_counter) for path in range(count)])
+        return self.draw(stream_counter, 0, count)
+
+    def _drift(self, index: int) -> Drift:
+        if index not in self._drifts:
+            self._drifts[index] = Drift(self.fading, self._streams, index)
+        return self._drifts[index]
 
     @cached_property
     def statistics(self) -> ChannelStatistics:

@@ -46,7 +46,12 @@ class Recording:
             return np.asarray(mean_gain(self.values), float)
         return np.asarray(np.mean(np.abs(self.values) ** 2, axis=(2, 3), dtype=float))
 
-    def _choose_positions(self, scene: Scene) -> IntArray:
+    @property
+    def independent_snapshots(self) -> int:
+        """The number of snapshots of each link."""
+        return int(self.values.shape[3])
+
+    def choose_positions(self, scene: Scene) -> IntArray:
         """Return each device's position in the file, (K,). With positions to spare, they are drawn."""
         devices = sum(scene.sizes)
         places = len(self.values)
@@ -66,16 +71,16 @@ class Recording:
 
     def __call__(self, scene: Scene) -> Fading:
         """Return the fading of the positions and sites that this trial uses."""
-        chosen = self._choose_positions(scene)
+        chosen = self.choose_positions(scene)
         sites = scene.stations if scene.cellular else slice(None)
         values = self.values[chosen, sites].astype(complex)
         rows: dict[str, IntArray | slice] = {"device_positions": chosen, "ap_positions": sites}
         positions = {name: points[rows[name]] for name, points in self.positions.items()}
         if self.is_correlation:
-            return replace(Fading.gaussian(values), positions=positions, is_recorded=True)
+            return replace(Fading.gaussian(values), positions=positions, is_recorded=True, has_geometry=False)
 
         antennas, snapshots = values.shape[2:]
-        if snapshots >= _SNAPSHOTS_PER_ANTENNA * antennas:
+        if self.independent_snapshots >= _SNAPSHOTS_PER_ANTENNA * antennas:
             correlation = values @ adjoint(values) / snapshots
         else:
             correlation = self.gain[chosen, sites, None, None] * np.eye(antennas, dtype=complex)
@@ -84,7 +89,7 @@ class Recording:
             h = values.take(rng.integers(snapshots, size=blocks), axis=-1)
             return np.moveaxis(h.astype(np.complex64) if blocks > 1 else h, -1, 0)
 
-        return Fading(correlation, draw, positions, is_recorded=True)
+        return Fading(correlation, draw, positions, is_recorded=True, has_geometry=False)
 
 
 def remarks(gain: FloatArray, radio: Radio) -> Iterator[str]:

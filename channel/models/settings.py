@@ -1,6 +1,6 @@
 """The settings that choose a channel model, and the table of the built-in models."""
 
-from dataclasses import KW_ONLY, dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any
 
 from flower_ota.channel.checks import (
@@ -13,7 +13,8 @@ from flower_ota.channel.checks import (
 )
 from flower_ota.channel.keys import Idle, because
 from flower_ota.channel.models.drift import Drifting
-from flower_ota.channel.models.fading import ChannelModel
+from flower_ota.channel.models.fading import ChannelModel, Fading, Scene
+from flower_ota.channel.models.multipath import PROFILES, DelayProfile
 from flower_ota.channel.models.network import Network
 from flower_ota.channel.models.rayleigh import rayleigh
 from flower_ota.channel.models.rician import rician
@@ -27,13 +28,31 @@ TEXTBOOK = ("awgn", "iid")
 GAINS = ("gain", "gain_db")
 _HOLDS = ("h", "correlation", *GAINS)
 # The keys that only the model `file` reads.
-_FILE_KEYS = ("path", "array", "axes", "antennas", "gain_db", "holds")
+_FILE_KEYS = ("path", "array", "axes", "antennas", "gain_db", "holds", "frequencies_hz")
 
 
 def draws_exact_shadowing(model: str | Function, network: Network) -> bool:
     """Tell whether the model of this name takes the square root of a matrix of all pairs of devices."""
     is_shadowed = model == "rician" or (model == "rayleigh" and network.propagation.shadowing_db > 0)
     return is_shadowed and network.propagation.shadowing_method == "exact"
+
+
+@dataclass(frozen=True)
+class _WithDelayProfile:
+    """A channel model whose links each consist of the paths of a delay profile."""
+
+    model: ChannelModel
+    profile: str
+    delay_spread_ns: float
+
+    def __call__(self, scene: Scene) -> Fading:
+        fading = self.model(scene)
+        if not fading.is_gaussian:
+            raise InputError(
+                f"channel.delay_profile: the paths of {self.profile} have Rayleigh fading, which this "
+                "channel is not. Use rayleigh, iid or correlation matrices, or leave it at flat."
+            )
+        return replace(fading, paths=DelayProfile.named(self.profile, self.delay_spread_ns))
 
 
 @dataclass(frozen=True)
@@ -50,6 +69,10 @@ class Channel:
         options: Keyword arguments for a function of your own.
         round_correlation: The correlation between one round's channels and the next one's. 1 is static.
         holds: What the array holds: `h`, `correlation`, `gain` or `gain_db`. By default its axes decide.
+        delay_profile: The paths of each link on the OFDM grid: `flat`, `exponential`, `tdl-a`, `tdl-b` or
+            `tdl-c`.
+        delay_spread_ns: The root mean square of those paths' delays about their mean, in nanoseconds.
+        frequencies_hz: The frequencies of a file's axis `subcarrier`, or the name of its array that has them.
     """
 
     model: str | Function = "rayleigh"
@@ -62,12 +85,19 @@ class Channel:
     _: KW_ONLY
     round_correlation: float = 0.0
     holds: str | None = None
+    delay_profile: str = "flat"
+    delay_spread_ns: float = 100.0
+    frequencies_hz: str | list[float] | None = None
 
     def __post_init__(self) -> None:
         if not self.own_code:
             normalise_choice(self, "model", (*MODELS, "file"))
         within("gain_db", self.gain_db, -400, 400)
         within("round_correlation", self.round_correlation, 0, 1)
+        normalise_choice(self, "delay_profile", PROFILES)
+        within("delay_spread_ns", self.delay_spread_ns, 0, 1e6)
+        if self.delay_profile == "flat" and self.delay_spread_ns not in (0, Channel.delay_spread_ns):
+            raise InputError("delay_spread_ns: a flat channel has none. Set delay_profile, as to tdl-c.")
         if self.holds is not None:
             holds = self.holds.strip().lower().replace("-", "_")
             if holds not in _HOLDS:
@@ -82,6 +112,12 @@ class Channel:
                 )
         if self.model == "file" and not self.path:
             raise InputError("path: the model file needs one. Name a .npz, .npy, .mat, .h5 or .csv file.")
+
+    def applied_to(self, model: ChannelModel) -> ChannelModel:
+        """Return the loaded `model` with the `delay_profile` and the `round_correlation` applied to it."""
+        if self.delay_profile != "flat":
+            model = _WithDelayProfile(model, self.delay_profile, self.delay_spread_ns)
+        return self.over_rounds(model)
 
     def over_rounds(self, model: ChannelModel) -> ChannelModel:
         """Return the loaded `model` with the `round_correlation` applied to it."""

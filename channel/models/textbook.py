@@ -1,5 +1,7 @@
 """Two textbook channels, which have no geometry and in which every link has the mean gain β = 1."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from flower_ota.channel.arrays import AnyArray
@@ -13,7 +15,8 @@ def _shape(scene: Scene) -> tuple[int, int, int]:
 
 def iid(scene: Scene) -> Fading:
     """Return independent Rayleigh fading at every antenna, h ~ CN(0, I)."""
-    return Fading.gaussian(np.tile(np.eye(scene.antennas, dtype=complex), (*_shape(scene)[:2], 1, 1)))
+    correlation = np.tile(np.eye(scene.antennas, dtype=complex), (*_shape(scene)[:2], 1, 1))
+    return replace(Fading.gaussian(correlation), has_geometry=False)
 
 
 def awgn(scene: Scene) -> Fading:
@@ -23,4 +26,4 @@ def awgn(scene: Scene) -> Fading:
     def draw(rng: np.random.Generator, count: int) -> AnyArray:
         return np.ones((count, *shape), np.complex64 if count > 1 else complex)
 
-    return Fading(np.ones((*shape, scene.antennas), complex), draw, is_known=True)
+    return Fading(np.ones((*shape, scene.antennas), complex), draw, is_known=True, has_geometry=False)

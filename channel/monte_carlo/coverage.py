@@ -41,7 +41,10 @@ _NETWORK_KEYS = (
 )
 _GROUP_KEYS = ("devices", "max_power_dbm")
 # The settings of a `Channel` reach the uplink only through these two classes.
-_FADING_FIELDS = ("correlation", "draw", "positions", "is_gaussian", "is_known", "is_recorded")
+_FADING_FIELDS = (
+    *("correlation", "draw", "positions"),
+    *("is_gaussian", "is_known", "is_recorded", "has_geometry"),
+)
 _SCENARIO_FIELDS = ("network", "radio", "scheme", "groups", "streams", "model", "cache")
 
 

@@ -18,6 +18,8 @@ from flower_ota.channel.transmit.transmission import Transmission, cached_ranges
 _HOOK_SLOTS = 1024
 _HOOK_ENTRIES = 1 << 22
 
+Detector = Callable[[AnyArray, int], AnyArray]
+
 
 @dataclass(frozen=True)
 class ReceiveHooks:
@@ -29,7 +31,7 @@ class ReceiveHooks:
     """
 
     impair: Callable[[AnyArray, int], AnyArray] | None = None
-    detect: Callable[[AnyArray, int], AnyArray] | None = None
+    detect: Detector | None = None
 
 
 def transmit_per_antenna(

@@ -10,6 +10,7 @@ import numpy as np
 from flower_ota.channel.arrays import AnyArray, BoolArray, ComplexArray, FloatArray, IntArray, make_storable
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.exchange import Reports, Schedule
+from flower_ota.channel.grid.rules import ONE_PROBE
 from flower_ota.channel.hooks import Hook
 from flower_ota.channel.memory import JobMemory
 from flower_ota.channel.scenario import Scenario
@@ -52,6 +53,8 @@ class RoundScheduler:
         def probe(group: int) -> ComplexArray:
             """A scheduler that reads `context.h_hat` makes each eligible device of its group send a pilot."""
             self._require_radio("h_hat")
+            if scenario.radio.ofdm is not None:
+                raise InputError(f"scheduler: it reads context.h_hat, but {ONE_PROBE}")
             probed[(scenario.group == group) & is_eligible] = True
             return self._estimate_from_probes(group, first_block(), stream_counter)
 

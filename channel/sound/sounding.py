@@ -10,6 +10,7 @@ from flower_ota.channel.arrays import AnyArray, BoolArray, FloatArray, IntArray
 from flower_ota.channel.design.blocks import designs_at_once
 from flower_ota.channel.design.problem import DesignProblem
 from flower_ota.channel.exchange import Exchange, Reports
+from flower_ota.channel.grid.variation import Variation
 from flower_ota.channel.memory import JobMemory
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.receive.fronthaul import Fronthaul, FronthaulLoad, fronthaul_load
@@ -22,27 +23,38 @@ ENTRIES_PER_DRAW = 330_000
 # Group pilots are for thousands of devices, whose many small products are slow unless each serves this many
 # blocks.
 _CROWD_BLOCKS_PER_DRAW = 13
+# On the OFDM grid, each block has its channels at several nodes.
+_CROWD_BLOCKS_PER_GRID_DRAW = 5
 
 
 class BlockChannels(NamedTuple):
     """The true channels of K scheduled devices in B coherence blocks.
 
     Attributes:
-        h: The channels that the data sees, (B, K, L, N).
-        h_at_pilots: The channels that the pilots see. They differ from `h` only where channels age.
+        h: The channels that the data sees, (B, K, L, N). On the OFDM grid, those at the block's centre.
+        h_at_pilots: The channels that the pilots see. They differ from `h` only where channels age,
+            and on the OFDM grid.
         pilot_noise: The noise on the pilots, (B, τp, L, N).
         idle_station_gain: ‖h‖² at the base stations that serve no group, (B, K). It is drawn only for the
             privacy account, and is 0 otherwise.
+        variation: On the OFDM grid, how the channels change within the blocks, unless they do not.
     """
 
     h: AnyArray
     h_at_pilots: AnyArray
     pilot_noise: AnyArray
     idle_station_gain: FloatArray
+    variation: Variation | None = None
 
     def of_blocks(self, blocks: slice) -> "BlockChannels":
         """Return the channels of some of the blocks."""
-        return BlockChannels(*(array[blocks] for array in self))
+        return BlockChannels(
+            self.h[blocks],
+            self.h_at_pilots[blocks],
+            self.pilot_noise[blocks],
+            self.idle_station_gain[blocks],
+            self.variation and self.variation.of_blocks(blocks),
+        )
 
     def estimate(self, statistics: ChannelStatistics, unannounced: BoolArray | None = None) -> AnyArray:
         """Return the MMSE estimates ĥ = √(pτp)·R·Ξ⁻¹·y_pilot (Section II-C of the paper), (B, K, L, N).
@@ -68,7 +80,9 @@ class Sounding:
         group: Each device's group, as a position in `groups`, (K,).
         members: The numbers of all devices of those groups, whether they are scheduled or not.
         among_members: Each scheduled device's position in `members`, (K,).
+        sites: The sites that listen to them.
         statistics: What the receiver knows of the channels before any pilot.
+        pilot_length: The pilot symbols τp of a block.
         has_uplink_pilots: Whether the devices send the pilots. With reciprocity, the sites do.
         blocks_per_draw: How many coherence blocks `draw` should be asked for at a time.
         fronthaul: The meter of what passes between the APs and the CPU.
@@ -93,26 +107,29 @@ class Sounding:
         self.among_members = devices - self.members[0]
 
         # In its turn, a cellular group is heard at its own base station alone.
-        self._sites = slice(turn, turn + 1) if turn is not None and scenario.scene.cellular else slice(None)
+        self.sites = slice(turn, turn + 1) if turn is not None and scenario.scene.cellular else slice(None)
         radio = _pilot_radio(scenario, len(devices))
-        self.statistics = scenario.statistics(devices, self._sites, radio)
+        self.statistics = scenario.statistics(devices, self.sites, radio)
 
         level = scenario.scheme.level
         self._is_metered = radio.transmission == "per-antenna" and level.has_fronthaul and level.is_central
+        self._is_metered &= scenario.scheme.has_pilots
         if self._is_metered:
             at_cpu = fronthaul.transfer_hermitian("statistics", self.statistics.correlation)
             self.statistics = replace(self.statistics, correlation=at_cpu)
         self.has_uplink_pilots = scenario.scheme.csi != "reciprocity"
         if not self.has_uplink_pilots:
-            serves = scenario.gain[devices, self._sites] > 0
+            serves = scenario.gain[devices, self.sites] > 0
             self.statistics = ReciprocalStatistics.like(self.statistics, self.group, serves)
+        self.pilot_length = self.statistics.pilot_length if scenario.scheme.has_pilots else 0
 
         # Rayleigh fading with no memory can be drawn for the scheduled devices alone, which saves time.
         fading = scenario.fading
         is_subset = len(devices) < len(self.members)
         self._draws_only_scheduled = is_subset and fading.is_gaussian and not fading.round_correlation
         drawn = self.statistics.correlation if self._draws_only_scheduled else fading.correlation
-        fewest_blocks = _CROWD_BLOCKS_PER_DRAW if radio.pilots == "group" else 1
+        crowd_blocks = _CROWD_BLOCKS_PER_DRAW if radio.ofdm is None else _CROWD_BLOCKS_PER_GRID_DRAW
+        fewest_blocks = crowd_blocks if radio.pilots == "group" else 1
         self.blocks_per_draw = max(fewest_blocks, ENTRIES_PER_DRAW // math.prod(drawn.shape[:3]))
 
         # On crowded pilots the estimation error is far above the rounding of single precision, in which
@@ -130,16 +147,13 @@ class Sounding:
         else:
             h_at_pilots = scenario.channels.draw(counter, number, blocks, self._is_single_precision)
             if len(self.devices) < h_at_pilots.shape[1]:
-                h_at_pilots = h_at_pilots[:, self.devices, self._sites]
+                h_at_pilots = h_at_pilots[:, self.devices, self.sites]
         if number == 0 and exchange.schedule.probed_channels is not None:
-            h_at_pilots[0] = exchange.schedule.probed_channels[self.devices, self._sites]
+            h_at_pilots[0] = exchange.schedule.probed_channels[self.devices, self.sites]
 
-        pilot_noise = self.statistics.pilot_noise(self.rng("pilot noise", counter, number), blocks)
+        pilot_noise = self.pilot_noise(counter, number, blocks)
         if self._is_single_precision:
             h_at_pilots = h_at_pilots.astype(np.complex64, copy=False)
-            pilot_noise = pilot_noise.astype(np.complex64, copy=False)
-        if self._is_metered and self.has_uplink_pilots:
-            self.fronthaul.transfer("pilots", pilot_noise)  # The received pilots have the noise's size.
         h = self._aged(h_at_pilots, self.statistics, "", counter, number)
 
         idle_station_gain = np.zeros(h.shape[:2])
@@ -151,6 +165,20 @@ class Sounding:
             at_idle_stations = observed[:, self.devices, len(scenario.groups) :]
             idle_station_gain = (np.abs(at_idle_stations) ** 2).sum(axis=(2, 3), dtype=float)
         return BlockChannels(np.ascontiguousarray(h), h_at_pilots, pilot_noise, idle_station_gain)
+
+    def draw_paths(self, stream_counter: int, count: int) -> AnyArray:
+        """Draw the independent fading of `count` paths of each link for the OFDM grid, (count, K, L, N)."""
+        if self._draws_only_scheduled:
+            return self.statistics.draw_blocks(self.rng("scheduled fading", stream_counter), count)
+        fading = self.scenario.channels.draw_paths(stream_counter, count)
+        return fading if len(self.devices) == fading.shape[1] else fading[:, self.devices, self.sites]
+
+    def pilot_noise(self, stream_counter: int, number: int, blocks: int) -> AnyArray:
+        """Draw the noise on the pilots of some blocks, for an exchange's draw with this `number`."""
+        noise = self.statistics.pilot_noise(self.rng("pilot noise", stream_counter, number), blocks)
+        if self._is_metered and self.has_uplink_pilots:
+            self.fronthaul.transfer("pilots", noise)  # The received pilots have the noise's size.
+        return noise.astype(np.complex64, copy=False) if self._is_single_precision else noise
 
     def _aged(
         self, h: AnyArray, statistics: ChannelStatistics, prefix: str, counter: int, number: int

@@ -31,7 +31,7 @@ def try_channel(setup: Setup) -> tuple[list[str], FloatArray]:
     """
     job = setup.job
     scenario = replace(
-        job.scenario, model=job.channel.over_rounds(setup.channel), cache=setup.workspace.channels
+        job.scenario, model=job.channel.applied_to(setup.channel), cache=setup.workspace.channels
     )
     with within_scheme(job):
         return channel_warnings(scenario, setup.channel), best_link_snr_db(scenario)

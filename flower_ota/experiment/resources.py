@@ -11,8 +11,10 @@ from flower_ota.channel.arrays import CROWD, device_batches
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.design.blocks import designs_at_once
 from flower_ota.channel.impairments import IMPAIRMENTS
+from flower_ota.channel.models.multipath import PROFILES
 from flower_ota.channel.models.recorded import Recording
 from flower_ota.channel.models.settings import Channel, draws_exact_shadowing
+from flower_ota.channel.models.wideband import WidebandRecording
 from flower_ota.channel.scenario import Scenario
 from flower_ota.channel.sound.estimation import are_pilots_crowded
 from flower_ota.channel.sound.sounding import ENTRIES_PER_DRAW
@@ -33,6 +35,11 @@ _ROOT_BYTES_A_PAIR = 16
 _BATCH_COPIES = 5
 # The most coherence blocks that are held together for group pilots, or for a digital link's rates.
 _HELD_BLOCKS = 16
+# The OFDM grid holds this many copies of each path's fading, for about this many Doppler shifts. Its channels
+# at the nodes take this many copies of a block's channels, or of a draw's.
+_PATH_COPIES = 1.5
+_DOPPLER_WAVES = 3
+_NODE_COPIES = 25
 # The slots for which the antennas' signals are formed at a time.
 _HELD_SLOTS = 1024
 # A detector or an impairment gets at least about this many entries of those signals at a time.
@@ -73,6 +80,7 @@ def radio_bytes(scenario: Scenario, channel: Channel, recording: Recording | Non
     entries = (
         _statistics_entries(scenario, channel, (devices, sites, antennas, antennas))
         + _channel_entries(scenario, channel, sites * antennas)
+        + _grid_entries(scenario, channel, sites * antennas, recording)
         + _design_entries(scenario, sites, antennas)
         + _signal_entries(scenario, sites * antennas)
     )
@@ -101,6 +109,8 @@ def uplink_bytes(scenario: Scenario, lengths: Sequence[int]) -> float:
     copies_a_sender = 1
     if scheme.packing == "complex":
         copies_a_sender += 3
+    if scheme.modulation:  # Each entry becomes one or two complex symbols.
+        copies_a_sender += 14
     if not scheme.access and _is_impaired(scenario, "transmit"):  # each device's complex signal is formed
         copies_a_sender += 5
     entries = sum(
@@ -155,7 +165,7 @@ def _statistics_entries(scenario: Scenario, channel: Channel, shape: tuple[int, 
     copies = 3.0
     if channel.model not in ("rayleigh", "iid") or channel.round_correlation:  # other models keep more
         copies += 2
-    if scenario.radio.block_symbols is not None:  # a last block that is drawn alone has a root of its own
+    if scenario.radio.symbols_in_block is not None:  # a last block that is drawn alone has a root of its own
         copies += 0.5
     batch = min(shape[0], device_batches(shape)[0].stop)
     return (copies * shape[0] + _BATCH_COPIES * batch) * math.prod(shape[1:])
@@ -179,11 +189,25 @@ def _channel_entries(scenario: Scenario, channel: Channel, all_antennas: int) ->
     draws_scheduled_alone = channel.model in ("rayleigh", "iid") and not channel.round_correlation
     devices = sum(scenario.participants if draws_scheduled_alone else scenario.sizes)
     in_a_block = devices * all_antennas
-    if scenario.radio.block_symbols is None:
+    if scenario.radio.symbols_in_block is None:
         return (3 if _has_crowded_pilots(scenario) else 5) * in_a_block
     holds_many = scenario.pilot_radio.pilots == "group" or scenario.scheme.access
     copies = 3 * _HELD_BLOCKS if holds_many else 5
     return max(copies * in_a_block, 5 * ENTRIES_PER_DRAW)
+
+
+def _grid_entries(
+    scenario: Scenario, channel: Channel, all_antennas: int, recording: Recording | None
+) -> float:
+    """Return the entries of the paths' fading on the OFDM grid, and of a batch's channels at its nodes."""
+    if scenario.radio.ofdm is None:
+        return 0.0
+    paths = len(PROFILES[channel.delay_profile])
+    if isinstance(recording, WidebandRecording):
+        paths = len(recording.frequencies_hz)
+    waves = _DOPPLER_WAVES if scenario.radio.speed_kmh else 1
+    in_a_block = sum(scenario.participants) * all_antennas
+    return _PATH_COPIES * paths * waves * in_a_block + _NODE_COPIES * max(in_a_block, ENTRIES_PER_DRAW)
 
 
 def _design_entries(scenario: Scenario, sites: int, antennas: int) -> float:
@@ -211,6 +235,10 @@ def _design_entries(scenario: Scenario, sites: int, antennas: int) -> float:
 
 def _signal_entries(scenario: Scenario, all_antennas: int) -> float:
     """Return the entries of the antennas' signals, which the fast transmission never forms."""
-    if scenario.scheme.detector is not None or _is_impaired(scenario, "receive"):
+    if (
+        scenario.scheme.detector is not None
+        or not scenario.scheme.has_pilots
+        or _is_impaired(scenario, "receive")
+    ):
         return 4 * max(_HELD_SLOTS * all_antennas, _HOOK_ENTRIES)
     return _HELD_SLOTS * all_antennas if scenario.radio.transmission == "per-antenna" else 0

@@ -10,10 +10,11 @@ from flower_ota.channel.checks import InputError, suggestion
 from flower_ota.channel.models.settings import GAINS, Channel
 from flower_ota.files.stored import Stored
 
-_AXES = ("device", "ap", "antenna", "snapshot", "re_im")
+_AXES = ("device", "ap", "antenna", "snapshot", "subcarrier", "re_im")
 _HOW = (
-    "Name each in order as device, ap, antenna, snapshot or re_im, as in [device, ap, antenna, snapshot]. "
-    "Correlation matrices have antenna twice. ap*antenna, with channel.antennas, is one axis for both."
+    "Name each in order as device, ap, antenna, snapshot, subcarrier or re_im, as in [device, ap, antenna, "
+    "snapshot]. Correlation matrices have antenna twice. ap*antenna, with channel.antennas, is one axis for "
+    "both."
 )
 
 
@@ -66,19 +67,20 @@ class Axes:
     def is_correlation(self) -> bool:
         """Whether they are those of correlation matrices."""
         antennas = self.sizes("antenna")
-        return len(antennas) == 2 and antennas[0] == antennas[1] and "snapshot" not in self.names
+        has_samples = "snapshot" in self.names or "subcarrier" in self.names
+        return len(antennas) == 2 and antennas[0] == antennas[1] and not has_samples
 
     def ordered(self, array: AnyArray) -> AnyArray:
-        """Return the complex array as (P, L, N, S), or as (P, L, N, N)."""
+        """Return the complex array as (P, L, N, N), or as (P, L, N, S), in which subcarriers run fastest."""
         order = [place for name in _AXES for place, each in enumerate(self.names) if each == name]
         array = array.reshape(self.lengths).transpose(order).astype(complex)
         if "re_im" in self.names:
             array = array[..., 0] + 1j * array[..., 1]
-        shape = [math.prod(self.sizes(name)) for name in _AXES[:4]]
+        shape = [math.prod(self.sizes(name)) for name in _AXES[:3]] + [-1]
         return np.reshape(array, [*shape[:2], *self.sizes("antenna")] if self.is_correlation else shape)
 
     def _check(self, channel: Channel, stored: Stored, found: str) -> None:
-        once = ("device", "ap", "re_im") if self.is_correlation else ("device", "ap", "re_im", "antenna")
+        once = ["device", "ap", "subcarrier", "re_im"] + ["antenna"] * (not self.is_correlation)
         if any(self.names.count(name) > 1 for name in once):
             raise InputError(
                 f"channel.axes: {channel.axes} names an axis twice, and {found}. Only snapshot may come "
@@ -99,10 +101,10 @@ class Axes:
                 f"channel.holds: it is {channel.holds}, but the axes are {channel.axes}. Correlation "
                 "matrices, and only they, have antenna twice."
             )
-        if channel.holds in GAINS and {"snapshot", "re_im"} & set(self.names):
+        if channel.holds in GAINS and {"snapshot", "subcarrier", "re_im"} & set(self.names):
             raise InputError(
-                "channel.axes: a gain is a link's mean power, with no axis snapshot or re_im. Save the mean "
-                "of the linear gains, or h itself."
+                "channel.axes: a gain is a link's mean power, with no axis snapshot, subcarrier or re_im. "
+                "Save the mean of the linear gains, or h itself."
             )
 
 

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +12,10 @@ from flower_ota.channel.checks import InputError
 from flower_ota.channel.covariance import checked_covariances
 from flower_ota.channel.models.recorded import Recording
 from flower_ota.channel.models.settings import GAINS, Channel
+from flower_ota.channel.models.wideband import WidebandRecording
 from flower_ota.files.arrays import TABLES, describe_arrays, open_arrays
 from flower_ota.files.axes import Axes
+from flower_ota.files.frequencies import frequencies_of
 from flower_ota.files.stored import BYTES_AN_ENTRY, Stored, require_room
 from flower_ota.usercode.record import CodeRecord, ImportedFile
 
@@ -41,6 +43,7 @@ class ChannelFile:
                 axes = Axes.of(stored, name, channel, path.suffix.lower() in (".mat", *TABLES))
                 values = _values(stored.read(f"channel.array: {name}"), name, axes, channel)
                 positions = _positions(arrays, values.shape)
+                frequencies = frequencies_of(arrays, axes, channel)
         except InputError as error:
             raise InputError(
                 str(error) if str(error).startswith("channel.") else f"channel.path: {error}"
@@ -53,6 +56,8 @@ class ChannelFile:
             digest.update(b"unpacked")
         is_correlation = axes.is_correlation or channel.holds in GAINS
         recording = Recording(values, is_correlation, positions, tuple(_doubts(stored, name, axes, channel)))
+        if frequencies is not None:
+            recording = _over_frequency(recording, frequencies)
         return cls(channel, recording, digest.hexdigest(), _contents(name, recording, channel))
 
     @property
@@ -61,12 +66,22 @@ class ChannelFile:
         return {"channel.path": {"file": ImportedFile(Path(str(self.channel.path)).name, self.sha256)}}
 
 
+def _over_frequency(recording: Recording, frequencies: FloatArray) -> WidebandRecording:
+    """Return the recording whose last axis holds each snapshot at these frequencies, put in rising order."""
+    order = np.argsort(frequencies)
+    values = recording.values.reshape(-1, len(order))[:, order].reshape(recording.values.shape)
+    wideband = WidebandRecording(values, False, recording.positions, frequencies_hz=frequencies[order])
+    return replace(wideband, doubts=(*recording.doubts, *wideband.spacing_warnings()))
+
+
 def _chosen(arrays: dict[str, Stored], wanted: str | None, channel: Channel) -> str:
     """Return the wanted array, or else the only one that can be meant."""
     numeric = [name for name, each in arrays.items() if each.kind in "iufc" and each.size]
     if wanted in numeric:
         return str(wanted)
-    candidates = [name for name in numeric if not name.endswith(_POSITIONS)]
+    candidates = [
+        name for name in numeric if not name.endswith(_POSITIONS) and name != channel.frequencies_hz
+    ]
     is_real = channel.holds in GAINS or "re_im" in "".join(channel.axes or ())
     plain = [name for name in candidates if arrays[name].form.startswith("plain") and arrays[name].size > 1]
     candidates = plain or [name for name in candidates if arrays[name].size > 1] or candidates
@@ -142,14 +157,16 @@ def _doubts(stored: Stored, name: str, axes: Axes, channel: Channel) -> Iterator
 
 
 def _contents(name: str, recording: Recording, channel: Channel) -> str:
-    devices, sites, antennas, snapshots = recording.values.shape
+    devices, sites, antennas = recording.values.shape[:3]
     sizes = [
         _counted(devices, "device position"),
         _counted(sites, "AP"),
         _counted(antennas, "antenna") + " each",
     ]
     if not recording.is_correlation:
-        sizes.append(_counted(snapshots, "snapshot"))
+        sizes.append(_counted(recording.independent_snapshots, "snapshot"))
+    if isinstance(recording, WidebandRecording):
+        sizes.append(_counted(len(recording.frequencies_hz), "subcarrier"))
     kinds = {"gain": "linear gains", "gain_db": "gains in dB"}
     kind = kinds.get(str(channel.holds), "correlation matrices" if recording.is_correlation else "h")
     return f"{Path(str(channel.path)).name}: {name} is read as {kind}, with {', '.join(sizes)}."

@@ -89,7 +89,7 @@ class Setup:
             self.job.scenario,
             radio=with_impairments(self.job.radio, self.code),
             scheme=self.scheme,
-            model=self.job.channel.over_rounds(self.channel),
+            model=self.job.channel.applied_to(self.channel),
             cache=self.workspace.channels,
         )
         if self.code.loaded:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flower_ota import InputError, Network, Radio, Scheme, preset
+from flower_ota import Channel, InputError, Network, Ofdm, Radio, Scheme, preset
 from flower_ota.channel import radio as radios
 from flower_ota.channel import scheme as schemes
 from flower_ota.channel.models.rayleigh import rayleigh
@@ -84,6 +84,7 @@ SCHEME_VALUES = {key.name: [key.example] for key in schemes.KEYS.values()} | {
     "side_channel": ["digital", "none"],
     "error_feedback": [True],
     "strongest_share": [0.7],
+    "modulation": ["qam", "fsk"],
 }
 RADIO_VALUES = {key.name: [key.example] for key in radios.KEYS.values()} | {
     "max_power_dbm": [0.0],
@@ -98,6 +99,7 @@ RADIO_VALUES = {key.name: [key.example] for key in radios.KEYS.values()} | {
     "downlink_snr_db": [30.0],
     "impairments": [[Softer]],
     "side_channel_bits": [32],
+    "ofdm": [Ofdm(subcarriers=12, block_subcarriers=6, block_length=7)],
 }
 # The impairments that the receiver does not know, and so cannot predict.
 UNKNOWN = {key.name for kind in radios.IMPAIRMENTS if kind.is_analogue for key in kind.keys} | {"impairments"}
@@ -113,6 +115,7 @@ class Mix:
     lengths: tuple
     absent: tuple = ()
     network: Network = NETWORK
+    delay_profile: str = "flat"
 
     @property
     def group(self):
@@ -175,6 +178,8 @@ def draw_mix(seed, scheme=None, radio=None, without=(), accept=lambda mix: True)
             )
             if chosen.power_limit == "average":  # It is worked out for Rayleigh fading alone.
                 mix = replace(mix, model=rayleigh)
+            if mix.radio.ofdm and (mix.radio.speed_kmh or mix.model is rayleigh):
+                mix = replace(mix, model=rayleigh, delay_profile="tdl-c")
             if chosen.has_radio and accept(mix):
                 check_settings(scenario_of(mix))
                 return mix
@@ -182,7 +187,8 @@ def draw_mix(seed, scheme=None, radio=None, without=(), accept=lambda mix: True)
 
 def scenario_of(mix):
     groups = [RadioGroup(size) for size in mix.sizes]
-    return Scenario(mix.network, mix.radio, mix.scheme, groups, Streams(mix.seed), mix.model, rounds=20)
+    model = Channel(delay_profile=mix.delay_profile if mix.radio.ofdm else "flat").applied_to(mix.model)
+    return Scenario(mix.network, mix.radio, mix.scheme, groups, Streams(mix.seed), model, rounds=20)
 
 
 def aggregates_of(mix, rounds, examples=None, memory=None):
