@@ -100,6 +100,11 @@ def from_db(decibels: float | FloatArray) -> FloatArray:
     return np.asarray(10 ** (np.asarray(decibels) / 10), dtype=np.float64)
 
 
+def count_real_numbers(arrays: Memory) -> int:
+    """Return how many real numbers some arrays hold. A complex number counts as two."""
+    return sum(array.nbytes // array.real.itemsize for array in arrays.values())
+
+
 def make_storable(memory: Memory, owner: str, called: str) -> None:
     """Replace each value in a user's memory by an array, and refuse what a checkpoint cannot hold.
 

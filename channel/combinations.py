@@ -15,6 +15,10 @@ def check_combination(scheme: "Scheme") -> None:
     _check_combiner(scheme)
     _check_control_traffic(scheme)
     _check_modulation(scheme)
+    if scheme.aggregator is not None:
+        _check_aggregator(scheme)
+    if not scheme.normalise:
+        _check_raw_symbols(scheme)
 
 
 def _check_combiner(scheme: "Scheme") -> None:
@@ -78,3 +82,40 @@ def _check_modulation(scheme: "Scheme") -> None:
             "receiver: fsk adds up the energies of all antennas, and has no combiner for the APs to apply. "
             "Use level3 or cellular."
         )
+
+
+def _check_aggregator(scheme: "Scheme") -> None:
+    if scheme.payload != "update":
+        raise InputError("aggregator: it makes the group's step of the updates. Set payload to update.")
+    if scheme.error_feedback and scheme.access:
+        raise InputError(
+            "error_feedback: a digital uplink rounds what the aggregator yields, and a device cannot add "
+            "that error to its next update. Leave one of them out."
+        )
+    if scheme.passes_detections_on:
+        raise InputError(
+            "aggregator: with normalise false, the detector's output goes straight to the encoding, and the "
+            "aggregator would get no average. Leave one of the three hooks out."
+        )
+
+
+def _check_raw_symbols(scheme: "Scheme") -> None:
+    """Refuse what would change the symbols of `normalise: false`, or needs their sizes."""
+    conflicts = {
+        "access": (scheme.access, "a digital uplink sends bits"),
+        "modulation": (scheme.modulation, "it makes symbols of its own"),
+        "payload": (scheme.payload == "sign", "votes are sent as they are anyway"),
+        "packing": (scheme.packing == "complex", "an encoding can give complex symbols by itself"),
+        "symbols": (scheme.symbols == "correlated", "the design would rescale the symbols"),
+        "clip": (scheme.clip is not None, "its ε rests on symbols of a fixed scale"),
+        "side_channel": (not scheme.has_reports, "the devices would rescale their symbols"),
+        "subgroups": (scheme.subgroups > 1, "a median needs real averages"),
+        "keep": (scheme.passes_detections_on and scheme.keep < 1, "it could not undo a detector's output"),
+        "rotate": (scheme.passes_detections_on and scheme.rotate, "it could not undo a detector's output"),
+    }
+    for key, (is_set, reason) in conflicts.items():
+        if is_set:
+            raise InputError(
+                f"normalise: false does not go with {key}: {getattr(scheme, key)}, since {reason}. Leave one "
+                "of them out."
+            )

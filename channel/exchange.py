@@ -36,7 +36,7 @@ class Upload:
 
     Attributes:
         devices: The devices' numbers, (n,).
-        symbols: Their normalised symbols s, (n, D).
+        symbols: Their normalised symbols s, (n, D). With `normalise: false`, they may be complex.
         mean: The means θ̄ that the normalisation took out, (n,).
         std: The standard deviations ν by which it divided, (n,).
         examples: The numbers of training examples, from which the weights γ follow, (n,).
@@ -79,9 +79,11 @@ class Upload:
             return parts[0]
         sketches = [part.sketch for part in parts if part.sketch is not None]
         references = [part.reference for part in parts if part.reference]
+        if symbols is None or any(np.iscomplexobj(part.symbols) for part in parts):
+            symbols = np.concatenate([part.symbols for part in parts])
         return cls(
             np.concatenate([part.devices for part in parts]),
-            np.concatenate([part.symbols for part in parts]) if symbols is None else symbols,
+            symbols,
             np.concatenate([part.mean for part in parts]),
             np.concatenate([part.std for part in parts]),
             np.concatenate([part.examples for part in parts]),
@@ -101,14 +103,15 @@ class Schedule:
         present: The chosen devices that have a link. They are asked to train and to send.
         probed: The devices that sent one pilot symbol, because the scheduler wanted to see their channels.
         probed_channels: The true channels (K, L, N) that those probes saw, which the first block then has.
-        announced: The devices that had to be told that they are chosen, or None if all could foresee it.
+        announced: The real numbers that each device was sent: one to tell it that it is chosen, and those of
+            the scheduler's message. It is None if all could foresee the choice.
     """
 
     chosen: BoolArray
     present: BoolArray
     probed: BoolArray
     probed_channels: AnyArray | None = None
-    announced: BoolArray | None = None
+    announced: FloatArray | None = None
 
     def among(self, devices: BoolArray) -> "Schedule":
         """Return the schedule in which only the marked devices may send."""
@@ -223,6 +226,7 @@ class Exchange:
         unannounced: With no side channel, the devices that stay silent although the receiver expects them.
         control_entries: With no side channel, how many of the first symbols carry no part of an update.
         is_packed: Whether each two entries form a complex symbol, whatever the scheme's `packing` says.
+        sum_number: Which of an aggregator's sums this is, from 0.
     """
 
     server_round: int
@@ -241,6 +245,7 @@ class Exchange:
     unannounced: BoolArray | None = None
     control_entries: int = 0
     is_packed: bool = False
+    sum_number: int = 0
 
     @cached_property
     def entries(self) -> IntArray:
@@ -258,8 +263,10 @@ class Exchange:
         devices = self.reports.devices_of(group)
         if not len(devices):
             return np.zeros(self.lengths[group], np.float32)
-        exact: Vector = superpose(self.reports.target[None, devices], [self.symbols_of(devices)])[0]
-        return exact
+        symbols = self.symbols_of(devices)
+        # The real and imaginary parts of complex symbols are added up like separate entries.
+        exact: Vector = superpose(self.reports.target[None, devices], [symbols.view(np.float32)])[0]
+        return exact.view(symbols.dtype)
 
 
 class BlockDesign(NamedTuple):
@@ -281,6 +288,7 @@ class Reception:
         ledger: Who sent, with what weight and at what cost.
         designs: The designs of the first coherence block with their solver's progress, if a solver ran.
         first_block: The very first design, on an analogue link.
+        detections: Where the detector's output goes to the encoding as it is, that output for each group.
     """
 
     sums: list[Vector]
@@ -288,6 +296,7 @@ class Reception:
     ledger: Ledger
     designs: list[Design] = field(default_factory=list)
     first_block: BlockDesign | None = None
+    detections: Mapping[int, AnyArray] = field(default_factory=dict)
 
     @classmethod
     def silence(cls, exchange: Exchange) -> "Reception":
@@ -301,4 +310,5 @@ class Reception:
         ledger = Ledger.total([part.ledger for part in parts])
         designs = [design for part in parts for design in part.designs]
         first_block = next((part.first_block for part in parts if part.first_block), None)
-        return cls(sums, predicted_mse, ledger, designs, first_block)
+        detections = {group: output for part in parts for group, output in part.detections.items()}
+        return cls(sums, predicted_mse, ledger, designs, first_block, detections)

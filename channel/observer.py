@@ -39,7 +39,8 @@ class Observer:
         It pays for its best block. With one block, or with blocks that share their fading, that is its mean
         gain. Otherwise the expected maximum is found by simulation.
         """
-        if blocks <= 1 or self._fading.round_correlation or self._fading.is_known:
+        shares_fading = self._fading.has_memory and not self._fading.independent_blocks
+        if blocks <= 1 or shares_fading or self._fading.is_known:
             return self._mean_gain
         if blocks not in self._expected_gains:
             rng = self._streams.get("privacy plan")

@@ -69,6 +69,7 @@ def check_privacy(scenario: Scenario) -> None:
     leaks = {
         "a sketch goes past the noise": scheme.symbols == "correlated",
         "a scheduler of your own may depend on the data": "scheduler" in scheme.own_code,
+        "an aggregator may send the updates several times": scheme.aggregator is not None,
         "an impairment of your own may add energy": bool(scenario.radio.impairments),
         "the other base stations hear a group's turn too": scheme.level.is_cellular and scenario.takes_turns,
     }
@@ -112,7 +113,7 @@ class Accountant:
         entries = exchange.entries[devices] - exchange.control_entries
         energy = entries / scheme.entries_per_slot
         self._sends = True if exchange.unannounced is None else ~exchange.unannounced[devices]
-        self._loss_per_received_power = 2 * energy.clip(min=1) / scenario.radio.noise_power
+        self._loss_per_received_power = 2 * energy.clip(min=1) / scenario.noise_power
         budget = math.inf if scheme.epsilon is None else mu_of(scheme.epsilon, scenario.privacy_delta) ** 2
         self._budget_left = (budget - self._loss_before[devices]).clip(min=0)
 

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
+import numpy as np
 from scipy.constants import speed_of_light
 
-from flower_ota.channel.arrays import from_db
+from flower_ota.channel.arrays import FloatArray, from_db
 from flower_ota.channel.checks import InputError, normalise_choice, suggestion, within, within_if_set
 from flower_ota.channel.grid.ofdm import Ofdm
 from flower_ota.channel.impairments import IMPAIRMENTS
@@ -54,6 +55,10 @@ class Radio:
         downlink_bits: The bits for each number on the downlink.
         side_channel_bits: The bits for each number that a device reports under `side_channel: digital`.
         ofdm: The OFDM grid on which all symbols are sent, or its keys. With None, the fading is flat.
+        received_snr_db: The median device's mean SNR in dB at one antenna of its best AP, at `max_power_dbm`.
+            It takes the place of `noise_dbm`.
+        csi_error: The share of a channel's covariance that the error of its estimate has. Such estimates
+            take the place of the pilots.
     """
 
     max_power_dbm: float = 20.0
@@ -81,6 +86,8 @@ class Radio:
     downlink_bits: int = 32
     side_channel_bits: int = 16
     ofdm: Ofdm | None = None
+    received_snr_db: float | None = None
+    csi_error: float | None = None
 
     def __post_init__(self) -> None:
         within("max_power_dbm", self.max_power_dbm, -150, 100)
@@ -91,6 +98,10 @@ class Radio:
         normalise_choice(self, "pilots", ASSIGNMENTS)
         within("pilots_per_group", self.pilots_per_group, 1, 1e5)
         within_if_set(self, "snr_db", -100, 200)
+        within_if_set(self, "received_snr_db", -100, 150)
+        if self.snr_db is not None and self.received_snr_db is not None:
+            raise InputError("received_snr_db: snr_db sets the noise too. Keep one of them.")
+        within_if_set(self, "csi_error", 0, 1)
         within_if_set(self, "downlink_snr_db", -100, 200)
         within_if_set(self, "block_symbols", 2, 1e12)
         within_if_set(self, "downlink_mbps", 1e-6, 1e9)
@@ -131,6 +142,18 @@ class Radio:
     def noise_power(self) -> float:
         """The noise power δ² in mW: `noise_dbm`, or else `snr_db` below `max_power_dbm` if that is set."""
         return float(from_db(self.noise_dbm if self.snr_db is None else self.max_power_dbm - self.snr_db))
+
+    @property
+    def sets_noise_by_snr(self) -> bool:
+        """Whether the noise follows from an SNR and `max_power_dbm`, and not from `noise_dbm`."""
+        return self.snr_db is not None or self.received_snr_db is not None
+
+    def noise_power_for(self, gain: FloatArray) -> float:
+        """Return δ² in mW, given the large-scale fading β to the APs, (K, L), for `received_snr_db`."""
+        best_gain = gain.max(axis=1)
+        if self.received_snr_db is None or not best_gain.any():
+            return self.noise_power
+        return float(np.median(best_gain[best_gain > 0]) * from_db(self.max_power_dbm - self.received_snr_db))
 
     def downlink_seconds(self, scalars: float) -> float:
         """Return the time that the downlink needs for so many real numbers."""

@@ -5,6 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+# The later sums of an aggregator have counters that lie this far apart, beyond those of any round.
+_COUNTERS_PER_SUM = 1 << 32
+
+
+def counter_of_sum(stream_counter: int, sum_number: int) -> int:
+    """Return the counter of a round's sum with this number, from 0. It has random streams of its own."""
+    return stream_counter + sum_number * _COUNTERS_PER_SUM
+
+
+def counter_of_round(stream_counter: int) -> int:
+    """Undo `counter_of_sum`."""
+    return stream_counter % _COUNTERS_PER_SUM
+
 
 @dataclass(frozen=True)
 class Streams:

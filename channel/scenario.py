@@ -2,9 +2,9 @@
 
 import gc
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from flower_ota.channel.schedule.schedulers import participants_of
 from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.sound.estimation import ChannelStatistics, mean_gain
 from flower_ota.channel.sound.pilots import ASSIGNMENTS
+from flower_ota.channel.sound.stated_error import StatedErrorStatistics
 
 # The solvers with which a group's devices arrive equally strong in each block, whatever their fading.
 _INVERTING_SOLVERS = ("truncated-inversion", "uniform-forcing", "channel-inversion")
@@ -146,6 +147,8 @@ class Scenario:
         radio = self.radio
         if self.scheme.pilots is not None:
             radio = replace(radio, pilots=self.scheme.pilots)
+        if radio.csi_error is not None:  # No pilot is sent, so no device's estimate disturbs another's.
+            radio = replace(radio, pilots="orthogonal")
         if self.scheme.pilot_power_dbm is not None:
             radio = replace(radio, pilot_power_dbm=self.scheme.pilot_power_dbm)
         return radio
@@ -153,7 +156,7 @@ class Scenario:
     @property
     def pilot_length(self) -> int:
         """The most pilot symbols τp that a coherence block can have."""
-        if not self.scheme.has_pilots:
+        if not self.scheme.has_pilots or self.radio.csi_error is not None:
             return 0
         if self.scheme.csi == "reciprocity":
             return 1 if self.takes_turns else len(self.groups)
@@ -230,6 +233,14 @@ class Scenario:
         return gain * np.eye(gain.shape[1])[self.group] if self.scene.cellular else gain
 
     @cached_property
+    def noise_power(self) -> float:
+        """The noise power δ² at one antenna, in mW. A cellular scheme gets the same as a cell-free one."""
+        if self.radio.received_snr_db is None:
+            return self.radio.noise_power
+        fading = self.model(replace(self.scene, cellular=False)) if self.scene.cellular else self.fading
+        return self.radio.noise_power_for(fading.overview["gain"])
+
+    @cached_property
     def has_link(self) -> BoolArray:
         """Whether any site that may serve a device can hear it at all, (K,)."""
         if not self.scheme.has_radio:
@@ -249,7 +260,7 @@ class Scenario:
             self.scene,
             self.model,
             without_data_power,
-            radio.noise_power,
+            self.noise_power,
             is_perfect,
             controls_pilot_power,
         )
@@ -262,11 +273,14 @@ class Scenario:
 
         correlation = self.fading.correlation[slice(None) if is_everyone else devices, sites]
         sizes = np.bincount(self.group[devices]).tolist()
-        statistics = ChannelStatistics(
+        kind: Callable[..., ChannelStatistics] = ChannelStatistics
+        if radio.csi_error is not None:
+            kind = partial(StatedErrorStatistics, error_share=0 if is_perfect else radio.csi_error)
+        statistics = kind(
             correlation,
             pilot=ASSIGNMENTS[radio.pilots].assign(sizes, radio.pilots_per_group, mean_gain(correlation)),
             pilot_power=float(from_db(radio.pilot_power_dbm)),
-            noise_power=radio.noise_power,
+            noise_power=self.noise_power,
             is_perfect=is_perfect,
             power_control=power_shares(self.gain[devices].sum(axis=1)) if controls_pilot_power else None,
             is_fixed=self.fading.is_known,

@@ -40,7 +40,7 @@ CHOICES: dict[str, Mapping[str, Piece]] = {
     "scheduler": SCHEDULERS,
 }
 # The keys that can hold a user's code.
-HOOKS = ("solver", "combiner", "encoding", "scheduler", "detector")
+HOOKS = ("solver", "combiner", "encoding", "scheduler", "detector", "aggregator")
 # The settings that only some pieces read, by name.
 KEYS = {key.name: key for table in CHOICES.values() for piece in table.values() for key in piece.keys}
 
@@ -62,8 +62,10 @@ _SCHEDULE_KEYS = (
     *("receiver", "scheduler", "participants", "options", "subgroups", "robust", "label"),
     *TRAINING_KEYS,
 )
-_ENCODING_KEYS = ("payload", "keep", "step_size", "encoding", "rotate", "clip", "error_feedback")
-_NEVER_PROBING = (None, "random", "round-robin")
+_ENCODING_KEYS = (
+    *("payload", "keep", "step_size", "encoding", "rotate", "clip", "error_feedback"),
+    *("aggregator", "normalise"),
+)
 _RECIPROCITY_IGNORES = because(
     "with reciprocity the devices send no pilots, and the receiver knows no channel",
     *("pilots", "radio.pilots", "radio.pilots_per_group"),
@@ -134,6 +136,10 @@ class Scheme:
         modulation: A digital form of over-the-air computation: `qam` points that add up on a lattice, or
             votes by `fsk`. None sends the entries as analogue amplitudes.
         levels: The number q of values to which `qam` rounds an entry. It is a square number.
+        aggregator: A generator function of your own that takes several dependent sums in place of the
+            round's one average.
+        normalise: Whether a device normalises what it sends. Otherwise it sends its symbols as they are, real
+            or complex, and the design takes them to have unit power.
     """
 
     receiver: str = "level3"
@@ -187,6 +193,8 @@ class Scheme:
     strongest_share: float = 1.0
     modulation: str | None = None
     levels: int = 64
+    aggregator: str | Function | None = None
+    normalise: bool = True
 
     def __post_init__(self) -> None:
         for key, table in CHOICES.items():
@@ -231,7 +239,7 @@ class Scheme:
         within("keep", self.keep, 1e-9, 1)
         if abs(self.keep * self.parts - 1) > 0.01:
             raise InputError(f"keep: {self.keep:g} is not one part in a whole number. Give 1/{self.parts}.")
-        for key in ("encoding", "detector"):
+        for key in ("encoding", "detector", "aggregator"):
             if getattr(self, key) is not None and key not in self.own_code:
                 raise InputError(f"{key}: '{getattr(self, key)}' names no code. Write file.py:name.")
         check_participants(self.scheduler, self.participants, self.has_radio)
@@ -284,7 +292,7 @@ class Scheme:
             idle |= OWN_PILOTS
         if self.csi == "reciprocity":
             idle |= _RECIPROCITY_IGNORES
-        if not self.has_pilots and self.side_channel != "digital" and self.scheduler in _NEVER_PROBING:
+        if not self.has_pilots and self.side_channel != "digital" and not self.may_probe:
             idle |= because("nobody sends a pilot", "pilot_power_dbm", "radio.pilot_power_dbm")
         idle |= self._idle_control_keys()
         for key in ("pilots", "pilot_power_dbm"):
@@ -297,9 +305,8 @@ class Scheme:
         for piece in reversed(pieces):
             idle |= piece.ignores
         if not self.has_radio:
-            is_coded = (
-                self.keep < 1 or self.payload == "sign" or self.encoding is not None or self.clip is not None
-            )
+            is_set = [value is not None for value in (self.encoding, self.clip, self.aggregator)]
+            is_coded = self.keep < 1 or self.payload == "sign" or any(is_set) or not self.normalise
             effective = (*_SCHEDULE_KEYS, *_ENCODING_KEYS) if is_coded else _SCHEDULE_KEYS
             radio_keys = (setting.name for setting in fields(self) if setting.name not in effective)
             idle |= because("the error-free scheme has no radio", *radio_keys)
@@ -378,6 +385,24 @@ class Scheme:
     def has_control_symbols(self) -> bool:
         """Whether symbols on the air take the place of the reports. Votes by `fsk` need neither."""
         return not self.has_reports and self.modulation is None
+
+    @property
+    def control_numbers(self) -> int:
+        """The numbers that go with each broadcast to devices that send control symbols.
+
+        They are the nominal number of examples, and the scale unless that is fixed.
+        """
+        return self.has_control_symbols * self.subgroups * (1 if self.has_fixed_scale else 2)
+
+    @property
+    def may_probe(self) -> bool:
+        """Whether the scheduler may ask the devices for a pilot, to see their channels."""
+        return self.scheduler not in (None, "random", "round-robin")
+
+    @property
+    def passes_detections_on(self) -> bool:
+        """Whether the detector's output goes to the encoding's `decode` as it is, whatever its shape."""
+        return not self.normalise and self.detector is not None and self.encoding is not None
 
     @property
     def has_pilots(self) -> bool:

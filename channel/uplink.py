@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from flower_ota.channel import subgroups
-from flower_ota.channel.arrays import BoolArray, Vector, from_db
+from flower_ota.channel.arrays import BoolArray, FloatArray, Vector, from_db
 from flower_ota.channel.design.choose import stopped_too_soon
 from flower_ota.channel.exchange import Exchange, Reception, Schedule, shares
 from flower_ota.channel.ledger import Ledger, Status
@@ -27,6 +27,8 @@ from flower_ota.channel.sound.sounding import Sounding
 from flower_ota.channel.validation import check_channels, check_settings
 
 logger = logging.getLogger("flower_ota")
+
+_MEAN_AND_DEVIATION = 2
 
 Link = Callable[[Exchange, Sounding, JobMemory], Reception]
 # The link for each value of the scheme's keys `access` and `modulation`. Without them, it is the paper's.
@@ -69,13 +71,15 @@ class Uplink:
         memory: JobMemory,
         groups: Collection[int] | None = None,
         busy: BoolArray | None = None,
+        compute_seconds: FloatArray | None = None,
     ) -> Schedule:
         """Choose who takes part in a round, from these groups or from all. Call it once in a round.
 
         The devices marked in `busy`, (K,), are still training for an earlier round, and keep their places.
+        `compute_seconds`, (K,), is how long each device's training takes.
         """
         active = range(len(self.scenario.groups)) if groups is None else groups
-        return self._scheduler.choose(server_round, stream_counter, active, memory, busy)
+        return self._scheduler.choose(server_round, stream_counter, active, memory, busy, compute_seconds)
 
     def receive(self, exchange: Exchange, memory: JobMemory) -> Reception:
         """Send an exchange through the channel, and return each group's estimate of its weighted sum.
@@ -88,15 +92,24 @@ class Uplink:
             reception = self._receive_subgroups(reported, memory)
             ledger = self._complete_ledger(reported, reception.ledger, memory)
             self._receptions[exchange] = replace(reception, ledger=ledger)
+            self.note_spending(ledger, memory)
             self._warn_of_designs(exchange, self._receptions[exchange])
+            self._warn_of_loud_symbols(exchange)
         return self._receptions[exchange]
 
-    def with_app_scalars(self, exchange: Exchange, by_group: Mapping[int, int], memory: JobMemory) -> Ledger:
+    def note_spending(self, ledger: Ledger, memory: JobMemory) -> None:
+        """Let the next round's scheduler know of the energies in a ledger. `receive` does so for its own."""
+        self._scheduler.add_spending(ledger, memory)
+
+    def with_app_scalars(
+        self, exchange: Exchange, ledger: Ledger, by_group: Mapping[int, int], memory: JobMemory
+    ) -> Ledger:
         """Return an exchange's ledger, with the numbers that Flower apps have sent beside their uploads."""
-        ledger = self.receive(exchange, memory).ledger
         scalars = np.array([by_group.get(group, 0) for group in range(len(self.scenario.groups))], float)
         if self._side_channel and scalars.any():
-            ledger = ledger.followed_by(self._side_channel.send_app_scalars(scalars, exchange, memory))
+            sent = self._side_channel.send_app_scalars(scalars, exchange, memory)
+            self.note_spending(sent, memory)
+            ledger = ledger.followed_by(sent)
         return replace(ledger, app_scalars=scalars)
 
     def _with_sent_reports(self, exchange: Exchange, memory: JobMemory) -> Exchange:
@@ -105,7 +118,12 @@ class Uplink:
         if not self.scenario.scheme.has_reports:
             return replace(exchange, reports=replace(reports, scalars=np.zeros(len(reports.group))))
         self._scheduler.remember(reports, memory)
-        scalars = count_new_numbers(reports, memory) if self._side_channel else reports.scalars
+        is_normalised = self.scenario.scheme.normalise
+        scalars = (
+            reports.scalars if is_normalised else reports.scalars - _MEAN_AND_DEVIATION * (reports.weight > 0)
+        )
+        if self._side_channel:
+            scalars = count_new_numbers(reports, memory, with_statistics=is_normalised)
         if self.scenario.scheme.modulation == "qam":
             scalars = scalars + RANGE_NUMBERS * (reports.target > 0)
         return replace(exchange, reports=replace(reports, scalars=scalars))
@@ -206,6 +224,19 @@ class Uplink:
                 f"Round {exchange.server_round}: The solver gives some devices no power, and their weight is "
                 "lost from the average. To leave devices out, use the key scheduler, or set unbiased.",
             )
+
+    def _warn_of_loud_symbols(self, exchange: Exchange) -> None:
+        """Raw symbols should have unit power. The mean of a few random ones may lie above that by chance."""
+        scheme = self.scenario.scheme
+        for symbols in exchange.symbols.values() if scheme.has_radio and not scheme.normalise else ():
+            power = float(np.mean(np.abs(symbols) ** 2))
+            if power > 1 + max(1, 8 / symbols.size**0.5):
+                self.warn_once(
+                    "loud symbols",
+                    f"Round {exchange.server_round}: The symbols have a mean power of {power:.3g}, and with "
+                    "normalise false the design takes it to be 1. The devices may exceed their power limit "
+                    "by that factor, and are charged for it. Scale the symbols down.",
+                )
 
     def warn_once(self, cause: object, warning: str) -> None:
         """Log a warning, unless one with the same cause has been logged for this uplink."""

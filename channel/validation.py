@@ -15,6 +15,7 @@ from flower_ota.channel.keys import Idle, because
 from flower_ota.channel.privacy import check_privacy
 from flower_ota.channel.scenario import Scenario
 
+NO_PILOTS = "radio.csi_error takes the place of the pilots"
 _DIGITAL = "a digital uplink decodes each device by itself"
 # On the OFDM grid, a digital receiver is taken to follow these through each block, for each device.
 _FOLLOWED_BY_DIGITAL = ("timing_error_ns", "frequency_error_hz", "speed_kmh")
@@ -44,6 +45,11 @@ def check_settings(scenario: Scenario) -> None:
         )
     check_privacy(scenario)
     check_grid_settings(scenario)
+    if scheme.csi == "reciprocity" and scenario.radio.csi_error is not None:
+        raise InputError(
+            "radio.csi_error: it describes the receiver's estimates, and with reciprocity the receiver has "
+            "none. Leave it out, or leave csi at estimated."
+        )
     if scheme.baseline and scheme.csi != "reciprocity" and len(counts) > 1 and not scenario.takes_turns:
         raise InputError(f"sharing: {scheme.solver} {ONE_TASK} Set sharing to turns.")
     if scheme.modulation == "fsk" and len(counts) > 1 and not scenario.takes_turns:
@@ -70,6 +76,8 @@ def check_channels(scenario: Scenario) -> None:
             "power_limit: the average power is worked out for Rayleigh fading, which this channel is "
             "not. Use peak."
         )
+    if fading.is_known and scenario.radio.csi_error:
+        raise InputError("radio.csi_error: this channel does not fade, and the receiver knows it. Use iid.")
     check_grid_channels(scenario)
     for impairment in scenario.impairments:
         impairment.prepare(scenario)
@@ -79,7 +87,7 @@ def check_channels(scenario: Scenario) -> None:
 
 def best_link_snr_db(scenario: Scenario) -> FloatArray:
     """Return the mean SNR P·β/δ² at one antenna of the best site, for each device that has a link."""
-    snr = scenario.max_power * scenario.gain.max(axis=1) / scenario.radio.noise_power
+    snr = scenario.max_power * scenario.gain.max(axis=1) / scenario.noise_power
     return np.asarray(10 * np.log10(snr[scenario.has_link]))
 
 
@@ -88,10 +96,12 @@ def snr_warnings(scenario: Scenario) -> Iterator[str]:
     radio = scenario.radio
     antennas = scenario.fading.correlation.shape[2]
     amplitudes = np.sqrt(scenario.max_power * antennas * scenario.gain.sum(axis=1))
-    best_possible_snr = np.bincount(scenario.group, amplitudes) ** 2 / radio.noise_power
+    best_possible_snr = np.bincount(scenario.group, amplitudes) ** 2 / scenario.noise_power
     if scenario.has_link.any() and best_possible_snr.max() < from_db(_HOPELESS_SNR_DB):
         snr_db = best_link_snr_db(scenario)
-        if radio.snr_db is None:
+        if radio.received_snr_db is not None:
+            key, remedy = "received_snr_db", "Raise it, or the power of this scheme."
+        elif radio.snr_db is None:
             key, remedy = "max_power_dbm", "Raise the power, lower noise_dbm, or move the sites closer."
         else:
             key, remedy = (
@@ -105,7 +115,7 @@ def snr_warnings(scenario: Scenario) -> Iterator[str]:
 
     pilot_power_dbm = scenario.pilot_radio.pilot_power_dbm
     is_known = scenario.scheme.csi == "perfect" or scenario.fading.is_known
-    is_estimated = scenario.scheme.has_pilots and not is_known
+    is_estimated = scenario.pilot_length > 0 and not is_known
     if radio.snr_db is not None and is_estimated and pilot_power_dbm < radio.max_power_dbm:
         pilot_snr_db = radio.snr_db + pilot_power_dbm - radio.max_power_dbm
         yield (
@@ -165,14 +175,20 @@ def idle_radio_keys(scenario: Scenario) -> Idle:
     """Return the keys of the radio that change no result in this scenario, each with the reason."""
     radio = scenario.radio
     idle: Idle = {}
-    if radio.snr_db is not None:
-        idle["noise_dbm"] = "radio.snr_db wins over it"
+    if radio.sets_noise_by_snr:
+        idle["noise_dbm"] = f"radio.{'received_' * (radio.snr_db is None)}snr_db wins over it"
     if radio.downlink_mbps is None:
         idle["downlink_bits"] = "radio.downlink_mbps is not set"
     if scenario.pilot_radio.pilots != "group":
         idle["pilots_per_group"] = "pilots is not group"
         if len(scenario.groups) == 1 or scenario.takes_turns:
             idle["pilots"] = "no two groups share a pilot"
+    if radio.csi_error is not None:
+        idle |= because(NO_PILOTS, "pilots", "pilots_per_group")
+        if not scenario.scheme.may_probe:
+            idle["pilot_power_dbm"] = NO_PILOTS
+    if not scenario.scheme.has_pilots and scenario.scheme.side_channel != "digital":
+        idle |= {} if scenario.scheme.may_probe else {"csi_error": "the receiver needs no channel estimates"}
     for kind in IMPAIRMENTS:
         idle |= kind(radio).idle_keys()
         if kind.is_analogue and scenario.scheme.access:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
@@ -19,9 +19,9 @@ from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.randomness import Streams
 from flower_ota.channel.scenario import RadioGroup, Scenario
-from flower_ota.channel.scheme import Scheme
 from flower_ota.loaded import (
     AnyChannel,
+    AnyScheme,
     checked_uplink,
     loaded_channel_settings,
     loaded_network,
@@ -61,6 +61,7 @@ class AirCompResult:
         b: The first block's transmit coefficients in √mW, (K). None for a scheme that has none.
         v: Its combiners, (G, L, N).
         problem: What the receiver knew of it. Its K devices are those that were scheduled in that block.
+        recorded: For each group, what the scheme's hooks have recorded, under the names `own_NAME`.
     """
 
     estimates: list[FloatArray]
@@ -74,13 +75,14 @@ class AirCompResult:
     v: ComplexArray | None = None
     problem: DesignProblem | None = None
     mse_total: FloatArray = field(default_factory=lambda: np.zeros(0), kw_only=True)
+    recorded: list[dict[str, float]] = field(default_factory=list, kw_only=True)
 
 
 class AirComp:
     """Over-the-air averaging of several groups' vectors, with no learning.
 
     Args:
-        scheme: A preset's name, or a `Scheme`.
+        scheme: A preset's name, a `Scheme`, or its keys with a preset as their `base`.
         groups: Each group's number of devices.
         network: Where sites and devices stand, or its keys; the paper's by default.
         radio: Powers and impairments, or their keys; the paper's by default.
@@ -90,7 +92,7 @@ class AirComp:
 
     def __init__(
         self,
-        scheme: str | Scheme = "level3-balanced",
+        scheme: AnyScheme = "level3-balanced",
         groups: Sequence[int] = (10, 10, 10),
         network: Network | Mapping[str, Any] | None = None,
         radio: Radio | Mapping[str, Any] | None = None,
@@ -131,14 +133,14 @@ class AirComp:
         """Send one round, with new fading and noise. The vectors are taken as updates.
 
         Args:
-            vectors: One real array (devices, entries) for each group.
+            vectors: One array (devices, entries) for each group. With `normalise: false`, it may be complex.
             weights: One array (devices) for each group, in any unit. By default all count alike.
 
         Returns:
             Each group's estimate of Σγ·vector, where γ is the weights over their sum; its error and its cost.
         """
         scenario = self._uplink.scenario
-        rows = _checked("vectors", vectors, scenario.sizes, 2)
+        rows = _checked("vectors", vectors, scenario.sizes, 2, may_be_complex=not scenario.scheme.normalise)
         if weights is None:
             weights = [np.ones(size) for size in scenario.sizes]
         amounts = _checked("weights", weights, scenario.sizes, 1)
@@ -146,8 +148,12 @@ class AirComp:
             raise InputError("weights: some are negative, or all of a group's are 0. Give numbers above 0.")
 
         # Each vector is an update to a model of zeros, so the recovered model is the estimate.
-        zeros = [{"entries": np.zeros(group_rows.shape[1], np.float32)} for group_rows in rows]
-        layouts = [Layout.of(model) for model in zeros]
+        real_rows = [_as_real(group_rows) for group_rows in rows]
+        zeros = [{"entries": np.zeros(group_rows.shape[1], np.float32)} for group_rows in real_rows]
+        layouts = [
+            replace(Layout.of(model), is_complex=np.iscomplexobj(group_rows))
+            for model, group_rows in zip(zeros, rows, strict=True)
+        ]
         if self._strategies is None or self._strategies.layouts != layouts:
             self._strategies = MultiTaskStrategy(self._uplink, layouts, self._memory)
         strategies = self._strategies
@@ -161,7 +167,7 @@ class AirComp:
             devices = np.flatnonzero(scenario.group == group)
             sends = schedule.present[devices] & (amounts[group] > 0)
             if sends.any():
-                updates = {"entries": rows[group] if sends.all() else rows[group][sends]}
+                updates = {"entries": real_rows[group] if sends.all() else real_rows[group][sends]}
                 examples = amounts[group][sends].astype(float)
                 uploads.append(
                     strategies.strategies[group].encode_batch(devices[sends], updates, examples, downlink)
@@ -201,11 +207,16 @@ def _result(
 ) -> AirCompResult:
     reception = aggregates[0].reception
     members = [scenario.group == group for group in range(len(rows))]
-    estimates = [aggregate.model["entries"].astype(float) for aggregate in aggregates]
+    estimates = [
+        aggregate.model["entries"].astype(float).view(complex if np.iscomplexobj(group_rows) else float)
+        for aggregate, group_rows in zip(aggregates, rows, strict=True)
+    ]
     exact = [
         exchange.reports.weight[mask] @ group_rows for mask, group_rows in zip(members, rows, strict=True)
     ]
-    errors = [np.mean((estimate - average) ** 2) for estimate, average in zip(estimates, exact, strict=True)]
+    errors = [
+        np.mean(abs(estimate - average) ** 2) for estimate, average in zip(estimates, exact, strict=True)
+    ]
     measures = [exchange_columns(aggregate, scenario, group) for group, aggregate in enumerate(aggregates)]
 
     def column(name: str) -> FloatArray:
@@ -224,10 +235,18 @@ def _result(
         v=v,
         problem=problem,
         mse_total=np.array(errors),
+        recorded=[aggregate.recorded for aggregate in aggregates],
     )
 
 
-def _checked(key: str, given: Sequence[ArrayLike], sizes: Sequence[int], axes: int) -> list[AnyArray]:
+def _as_real(rows: AnyArray) -> AnyArray:
+    """Return real rows as they are, and complex ones with each real part followed by its imaginary part."""
+    return np.ascontiguousarray(rows, np.complex64).view(np.float32) if np.iscomplexobj(rows) else rows
+
+
+def _checked(
+    key: str, given: Sequence[ArrayLike], sizes: Sequence[int], axes: int, may_be_complex: bool = False
+) -> list[AnyArray]:
     wanted = (
         f"Give a list with one array {'(devices, entries)' if axes == 2 else '(devices)'} for each group."
     )
@@ -239,8 +258,9 @@ def _checked(key: str, given: Sequence[ArrayLike], sizes: Sequence[int], axes: i
             raise InputError(
                 f"{key}[{group}]: its shape is {array.shape}, and the group has {size} devices. {wanted}"
             )
-        if array.dtype.kind not in "biuf":
-            raise InputError(f"{key}[{group}]: it holds {array.dtype}. Give real numbers.")
+        if array.dtype.kind not in ("biufc" if may_be_complex else "biuf"):
+            other_way = ", or set normalise to false" * (key == "vectors" and array.dtype.kind == "c")
+            raise InputError(f"{key}[{group}]: it holds {array.dtype}. Give real numbers{other_way}.")
         if not np.abs(array).max() < _LARGEST:
             raise InputError(
                 f"{key}[{group}]: it holds NaN, or numbers beyond {_LARGEST:g}. Give smaller ones."

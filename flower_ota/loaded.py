@@ -17,7 +17,7 @@ from flower_ota.config.convert import build
 from flower_ota.config.effects import idle_setting_warnings
 from flower_ota.config.jobs import check_radio_settings
 from flower_ota.config.python_values import as_config
-from flower_ota.config.schemes import preset
+from flower_ota.config.schemes import preset, scheme_of
 from flower_ota.config.textbook import ONE_ANTENNA, is_textbook
 from flower_ota.experiment.radio_checks import channel_warnings
 from flower_ota.experiment.resources import RADIO_SIZES, radio_bytes, require_memory
@@ -28,6 +28,7 @@ logger = logging.getLogger("flower_ota")
 _ONLY_THE_UPLINK = "only the uplink is simulated here. Use a config with a task."
 
 Settings = TypeVar("Settings")
+AnyScheme = str | Scheme | Mapping[str, Any]
 AnyChannel = Channel | Mapping[str, Any] | str | Function | None
 
 
@@ -36,11 +37,13 @@ def settings_of(kind: type[Settings], given: Settings | Mapping[str, Any] | None
     return given if isinstance(given, kind) else build(kind, as_config(given), f"{kind.__name__.lower()}.")
 
 
-def loaded_scheme(scheme: str | Scheme) -> Scheme:
-    """Return a preset or a scheme, with its hooks loaded."""
+def loaded_scheme(scheme: AnyScheme) -> Scheme:
+    """Return a preset, a scheme or a scheme's keys as a scheme with its hooks loaded."""
+    if isinstance(scheme, Mapping):
+        scheme = scheme_of(scheme)
     if not isinstance(scheme, str | Scheme):
         raise InputError(
-            f"scheme: {scheme!r:.60} is not a scheme. Give a preset's name, or preset(NAME, ...)."
+            f"scheme: {scheme!r:.60} is not a scheme. Give a preset's name, its keys, or preset(NAME, ...)."
         )
     loaded = with_functions(preset(scheme) if isinstance(scheme, str) else scheme)
     for key in TRAINING_KEYS:

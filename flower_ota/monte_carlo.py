@@ -13,6 +13,7 @@ from flower_ota.channel.monte_carlo.coverage import reason_to_loop
 from flower_ota.channel.monte_carlo.draws import batched_draws, numbers_per_draw
 from flower_ota.channel.scenario import Scenario
 from flower_ota.experiment.resources import require_memory
+from flower_ota.strategies.encodings.uploads import FEWEST_ENTRIES
 
 if TYPE_CHECKING:
     from flower_ota.aircomp import AirCompResult
@@ -21,8 +22,6 @@ logger = logging.getLogger("flower_ota")
 
 Average = Callable[[list[Vector]], "AirCompResult"]
 
-# With fewer entries, the mean and the standard deviation on the side channel would give a vector away.
-_FEWEST_ENTRIES = 4
 _LARGEST_COUNT = 10**12
 # The bytes for one group's two results of a draw, and about those for each number that a draw works on.
 _RESULT_BYTES = 16
@@ -58,7 +57,7 @@ def run_monte_carlo(
     """
     groups = len(scenario.groups)
     draws = _checked_count("draws", draws, fewest=1)
-    lengths = _checked_entries(entries, groups)
+    lengths = _checked_entries(entries, groups, FEWEST_ENTRIES if scenario.scheme.normalise else 1)
 
     if reason := reason_to_loop(scenario):
         logger.info("monte_carlo loops over single rounds, since its batches do not cover %s.", reason)
@@ -90,17 +89,17 @@ def _single_rounds(
         yield result.mse_predicted[None], result.mse_measured[None]
 
 
-def _checked_entries(entries: Any, groups: int) -> list[int]:
+def _checked_entries(entries: Any, groups: int, fewest: int) -> list[int]:
     """Return each group's number of entries, from one number or from one for each group."""
     if isinstance(entries, np.ndarray):
         entries = entries.tolist()
     if not isinstance(entries, Sequence) or isinstance(entries, str | bytes):
-        return [_checked_count("entries", entries, _FEWEST_ENTRIES)] * groups
+        return [_checked_count("entries", entries, fewest)] * groups
     if len(entries) != groups:
         raise InputError(
             f"entries: there are {len(entries)} for {groups} groups. Give one number, or one for each group."
         )
-    return [_checked_count(f"entries[{g}]", length, _FEWEST_ENTRIES) for g, length in enumerate(entries)]
+    return [_checked_count(f"entries[{g}]", length, fewest) for g, length in enumerate(entries)]
 
 
 def _checked_count(key: str, value: Any, fewest: int) -> int:

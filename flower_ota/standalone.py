@@ -10,9 +10,9 @@ from flower_ota.channel.models.network import Network
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.scheme import Scheme
 from flower_ota.channel.uplink import Uplink
-from flower_ota.config.schemes import preset
 from flower_ota.loaded import (
     AnyChannel,
+    AnyScheme,
     checked_uplink,
     loaded_channel_settings,
     loaded_network,
@@ -61,7 +61,7 @@ class OtAStrategy(OtAFedAvg):
 
 def over_the_air(
     strategy: AnyStrategy,
-    scheme: str | Scheme = "level3",
+    scheme: AnyScheme = "level3",
     network: Network | None = None,
     radio: Radio | None = None,
     channel: AnyChannel = None,
@@ -78,7 +78,7 @@ def over_the_air(
 
     Args:
         strategy: Such as FedAvg, FedAdam, a client-side DP wrapper, or a subclass of your own.
-        scheme: A preset's name, or a `Scheme`.
+        scheme: A preset's name, a `Scheme`, or its keys with a preset as their `base`.
         network: Where sites and devices stand; the paper's by default.
         radio: Powers and impairments; the paper's by default.
         channel: A `Channel`, its keys, or its model; the paper's Rayleigh fading by default.
@@ -94,8 +94,6 @@ def over_the_air(
         within("devices", devices, 1, 1e5)
     check_can_be_wrapped(strategy)
     rules = Rules(replies, weights, buffers, frozen, on_air)
-    if isinstance(scheme, str):
-        scheme = preset(scheme)
-    job = OtAStrategy(scheme, network, radio, channel=channel, seed=seed)
+    job = OtAStrategy(loaded_scheme(scheme), network, radio, channel=channel, seed=seed)
     job.plan = UploadPlan(rules)
     return wrap(strategy, job, devices)

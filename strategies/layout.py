@@ -29,11 +29,13 @@ class Layout:
             of arXiv:2501.17874, Section II-A.
         side: The buffers, such as BatchNorm's statistics, which take the error-free side channel.
         frozen: The arrays that are not trained, and so are not sent.
+        is_complex: Whether each two trainable entries are one complex number. Only `AirComp` has such models.
     """
 
     air: Mapping[str, tuple[int, ...]]
     side: Mapping[str, tuple[int, ...]]
     frozen: Mapping[str, tuple[int, ...]]
+    is_complex: bool = False
 
     @classmethod
     def of(cls, arrays: Arrays, buffers: Collection[str] = (), frozen: Collection[str] = ()) -> "Layout":

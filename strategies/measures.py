@@ -29,6 +29,9 @@ def round_columns(
             columns[name] = costs[name]
         elif column.over_exchanges == "mean" and errors:
             columns[name] = sum(errors) / len(errors)
+    for name in dict.fromkeys(name for aggregate in aggregates for name in aggregate.recorded):
+        values = [aggregate.recorded[name] for aggregate in aggregates if name in aggregate.recorded]
+        columns[name] = sum(values) / len(values)
     return columns
 
 

@@ -8,8 +8,10 @@ import numpy as np
 from flower_ota.channel.arrays import IntArray
 from flower_ota.channel.exchange import Exchange, Reports, Schedule, Upload
 from flower_ota.channel.memory import JobMemory
+from flower_ota.channel.schedule.messages import messages_for
 from flower_ota.channel.uplink import Uplink
 from flower_ota.channel.validation import link_warnings
+from flower_ota.strategies.dependent_sums import DependentSums
 from flower_ota.strategies.encodings.codec import Downlink
 from flower_ota.strategies.layout import Arrays, Layout
 from flower_ota.strategies.screening import screen
@@ -30,7 +32,8 @@ class MultiTaskStrategy:
         self.uplink = uplink
         self.layouts = list(layouts)
         self.memory = memory
-        self.strategies = [OtAStrategy(uplink, group, layout, memory) for group, layout in enumerate(layouts)]
+        sums = None if uplink.scenario.scheme.aggregator is None else DependentSums(uplink)
+        self.strategies = [OtAStrategy(uplink, g, layout, memory, sums) for g, layout in enumerate(layouts)]
         self._lengths = tuple(strategy.codec.length for strategy in self.strategies)
         for warning in link_warnings(uplink.scenario, self._lengths):
             uplink.warn_once(warning, warning)
@@ -41,7 +44,11 @@ class MultiTaskStrategy:
         """Return what is broadcast to a group with this model. The stream counter is the round by default."""
         counter = server_round if stream_counter is None else stream_counter
         broadcast = self.strategies[group].broadcast()
-        return Downlink(server_round, counter, model, self._simultaneous_lengths(group), broadcast)
+        messages = {}
+        if "scheduler" in self.uplink.scenario.scheme.own_code:
+            messages = messages_for(np.flatnonzero(self.uplink.scenario.group == group).tolist(), self.memory)
+        lengths = self._simultaneous_lengths(group)
+        return Downlink(server_round, counter, model, lengths, broadcast, messages=messages)
 
     def encode(self, device: int, trained: Arrays, examples: float, downlink: Downlink) -> Upload:
         """Return the upload of a device that does not encode by itself, from its group's codec."""

@@ -5,11 +5,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from flower_ota.channel.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Memory
+from flower_ota.channel.arrays import BoolArray, ComplexArray, FloatArray, IntArray, Memory, make_storable
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.covariance import ErrorCovariance
 from flower_ota.channel.hooks import read_only
+from flower_ota.channel.notes import Notes
 from flower_ota.channel.sound.estimation import ChannelStatistics
 
 
@@ -41,6 +43,7 @@ class DesignProblem:
         share: Each device's weight γ in its group, (K,). None stands for equal weights.
         devices: The index of each of these K scheduled devices among all devices of the trial, (K,).
         hardware_power: The limits in mW before a privacy budget lowered them, (K,), or None without a budget.
+        notes: What `shared` and `record` work on.
     """
 
     h_hat: ComplexArray
@@ -56,6 +59,24 @@ class DesignProblem:
     share: FloatArray | None = None
     devices: IntArray | None = None
     hardware_power: FloatArray | None = None
+    notes: Notes = field(default_factory=Notes)
+
+    @property
+    def shared(self) -> Memory:
+        """Numbers and arrays that all of the scheme's hooks on the server share, by name."""
+        return self.notes.shared
+
+    def record(self, name: str, value: ArrayLike) -> None:
+        """Put a number, or one for each group, into the column `own_NAME` of metrics.csv.
+
+        A round's column holds the mean of all that has been recorded under the name in that round.
+        """
+        self.notes.record(name, value)
+
+    def make_storable(self, owner: str) -> None:
+        """Refuse what a checkpoint cannot hold, after the hook `owner` has had this problem."""
+        make_storable(self.memory, owner, "problem.memory")
+        self.notes.make_storable(owner, "problem")
 
     @property
     def error_cov(self) -> ComplexArray:
@@ -110,7 +131,7 @@ class DesignProblem:
         )
 
     def read_only(self) -> "DesignProblem":
-        """Return a view of the problem for a user's hook, through which only `memory` can be changed."""
+        """Return a view of the problem for a user's hook, through which only its memories can be changed."""
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         arrays: dict[str, Any] = {key: read_only(x) for key, x in values.items() if isinstance(x, np.ndarray)}
         errors = ErrorCovariance(read_only(self.error_cov), self.errors.interference)

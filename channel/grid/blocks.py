@@ -72,9 +72,9 @@ class GridBlocks:
         by_device = channels[:, :nodes].reshape(count, nodes, len(sounding.devices), -1).swapaxes(1, 2)
         sums = (self._node_weights() @ by_device).reshape(*by_device.shape[:2], -1, *channels.shape[3:])
         at_centre = np.ascontiguousarray(sums[:, :, 0])
-        at_pilots = at_centre if sounding.statistics.is_perfect else sums[:, :, 1]
-
         pilot_length = sounding.pilot_length
+        at_pilots = sums[:, :, 1] if pilot_length and not sounding.statistics.is_perfect else at_centre
+
         is_sending = blocks[:, None] < self._device_blocks
         pilot_energy = is_sending * sounding.statistics.pilot_energy * (pilot_length > 0)
         pilot_noise = sounding.pilot_noise(self._counter, number, count)

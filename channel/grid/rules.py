@@ -63,6 +63,11 @@ def check_grid_channels(scenario: Scenario) -> None:
             "radio.speed_kmh: on the OFDM grid, movement is simulated for Rayleigh fading, which this "
             "channel is not. Set it to 0, or use a Rayleigh channel."
         )
+    if fading.independent_blocks:
+        raise InputError(
+            "channel.independent_blocks: on the OFDM grid, the delay profile says how the blocks differ. "
+            "Leave it out."
+        )
     if fading.round_correlation and (radio.speed_kmh or is_sampled):
         other = "the axis subcarrier" if is_sampled else "radio.speed_kmh"
         raise InputError(

@@ -5,6 +5,8 @@ devices, G groups, and L sites, which are access points or base stations, with N
 B coherence blocks are computed at a time, for speed.
 """
 
+from dataclasses import replace
+
 from flower_ota.channel.arrays import AnyArray
 from flower_ota.channel.exchange import Exchange, Reception
 from flower_ota.channel.link.designer import Designer
@@ -45,7 +47,7 @@ def analogue_link(exchange: Exchange, sounding: Sounding, memory: JobMemory) -> 
         tally.add(blocks, design, transmission, sums)
 
     designer.learn_from(tally.device_gains, tally.has_sent)
-    return tally.reception()
+    return replace(tally.reception(), detections=designer.detections)
 
 
 def transmit(
@@ -64,7 +66,7 @@ def transmit(
         symbols=[frame.symbols[group][:, blocks.slots] for group in blocks.groups],
         noise_power=blocks.statistics.noise_power,
         level=frame.scheme.level,
-        is_complex=frame.is_packed,
+        is_complex=frame.is_complex,
         first_slot=blocks.slots.start,
         width=frame.block_slots,
     )
@@ -81,7 +83,7 @@ def propagate_and_combine(
     """Return vᴴ(Σ_k h_k·x_k + n) for each group that sends in these blocks, (groups, slots).
 
     The paper keeps the complex number. A model is real, so only the real part is returned here, unless the
-    scheme packs two entries into a symbol. A `detector` takes the place of the combiners.
+    symbols are complex. A `detector` takes the place of the combiners.
     """
     if blocks.channels.variation:
         transmission = blocks.channels.variation.applied_to(transmission, blocks.senders, blocks.noise_rng)

@@ -5,6 +5,7 @@ what lasts for longer than a block: the privacy budget and the gain feedback.
 """
 
 import functools
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -18,7 +19,7 @@ from flower_ota.channel.exchange import Exchange
 from flower_ota.channel.link.frame import BlockBatch, Frame
 from flower_ota.channel.memory import JobMemory
 from flower_ota.channel.privacy import Accountant
-from flower_ota.channel.receive.detector import detect
+from flower_ota.channel.receive.detector import detect, detect_freely, joined
 from flower_ota.channel.sketch import estimate_correlation
 from flower_ota.channel.sound.sounding import Sounding
 
@@ -58,6 +59,7 @@ class Designer:
         self._scheme = scenario.scheme
         self._impairments = scenario.impairments
         self._memory = memory
+        self._detected_parts: dict[int, list[AnyArray]] = defaultdict(list)
         # With reciprocity, nobody has estimated a device's channel in the other groups' beams.
         has_unknown_leaks = not sounding.has_uplink_pilots and sounding.statistics.pilot_length > 1
         # The closed form is for one channel in each block.
@@ -133,7 +135,18 @@ class Designer:
         """Run the user's detector on the antennas' signals y (L, N, slots) of one block."""
         problem = replace(problem, h_hat=h_hat[block].astype(complex))
         problem = with_known_impairments(problem, self._scheme, self._impairments)
-        return detect(self._scheme.hook("detector"), problem, solution.b[block], y)[blocks.groups]
+        hook = self._scheme.hook("detector")
+        if not self._scheme.passes_detections_on:
+            return detect(hook, problem, solution.b[block], y)[blocks.groups]
+        outputs = detect_freely(hook, problem, solution.b[block], y)
+        for position in blocks.groups.tolist():
+            self._detected_parts[self._sounding.groups[position]].append(outputs[position])
+        return np.zeros((len(blocks.groups), y.shape[2]))
+
+    @property
+    def detections(self) -> dict[int, AnyArray]:
+        """What the detector has returned for each group, where that goes to the encoding as it is."""
+        return {g: joined(self._scheme.hook("detector"), parts) for g, parts in self._detected_parts.items()}
 
     def learn_from(self, device_gains: FloatArray, has_sent: BoolArray) -> None:
         """Tell the gain feedback how strongly each scheduled device has arrived, over its target."""

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flower_ota.channel.arrays import AnyArray, IntArray, Vector
+from flower_ota.channel.checks import InputError
 from flower_ota.channel.exchange import Exchange
 from flower_ota.channel.grid.blocks import GridBlocks
 from flower_ota.channel.sketch import sections
@@ -50,6 +51,7 @@ class Frame:
 
     Attributes:
         is_packed: Whether a slot holds two entries, as the real and the imaginary part of its symbol.
+        is_complex: Whether any symbols are complex, because they are packed or were so to begin with.
         symbols: For each of the sounding's groups that sends, its senders' symbols, (senders, slots).
         device_slots: How many slots each scheduled device fills, (K,).
         group_slots: How many slots each of the sounding's groups fills.
@@ -70,6 +72,11 @@ class Frame:
                 sounding.devices[(sounding.group == position) & (self.device_slots > 0)]
             )
             self.symbols[position] = pack(entries) if self.is_packed else entries
+        self.is_complex = any(map(np.iscomplexobj, self.symbols.values()))
+        if self.is_complex and self.scheme.real_part:
+            raise InputError(
+                "real_part: the design is for real symbols, and these are complex. Set it to false."
+            )
         block_symbols = sounding.scenario.radio.symbols_in_block
         if block_symbols is None:
             self.block_slots: int = max(self.group_slots)

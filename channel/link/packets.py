@@ -70,7 +70,7 @@ class _Rates:
         self.sampled_blocks = 1 if block_symbols is None else _SAMPLED_BLOCKS
         grid = sounding.scenario.grid
         if grid is None:
-            self._channels = functools.cache(lambda block: sounding.draw(exchange, block, 1))
+            self._channels = functools.cache(lambda block: sounding.draw(exchange, block, 1, per_draw=1))
         else:
             self._channels = functools.cache(DigitalBlocks(grid, exchange, sounding, _SAMPLED_BLOCKS).draw)
         statistics = sounding.statistics

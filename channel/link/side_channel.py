@@ -26,13 +26,18 @@ from flower_ota.channel.sound.sounding import Sounding
 from flower_ota.channel.validation import check_channels
 
 
-def count_new_numbers(reports: Reports, memory: JobMemory) -> FloatArray:
-    """Return how many of each device's numbers have changed since its last report, (K,), and keep them."""
+def count_new_numbers(reports: Reports, memory: JobMemory, with_statistics: bool = True) -> FloatArray:
+    """Return how many of each device's numbers have changed since its last report, (K,), and keep them.
+
+    The mean and the standard deviation are among them only `with_statistics`.
+    """
     counts = np.zeros(len(reports.group))
     for group, buffers in reports.buffers.items():
         devices = reports.devices_of(group)
         rows = reports.row[devices]
-        parts = [reports.examples[devices], reports.mean[devices], reports.std[devices]]
+        parts = [reports.examples[devices]]
+        if with_statistics:
+            parts += [reports.mean[devices], reports.std[devices]]
         parts += [array[rows] for array in buffers.values()]
         if group in reports.sketches:
             parts.append(reports.sketches[group][rows])

@@ -23,8 +23,10 @@ class Tally:
         self._exchange = exchange
         self._sounding = sounding
         self._frame = frame
-        symbol_type = np.complex64 if frame.is_packed else np.float32
-        self._sums: list[AnyArray] = [np.zeros(slots, symbol_type) for slots in frame.group_slots]
+        self._sums: list[AnyArray] = []
+        for position, slots in enumerate(frame.group_slots):
+            is_complex = frame.is_packed or np.iscomplexobj(frame.symbols.get(position, 0.0))
+            self._sums.append(np.zeros(slots, np.complex64 if is_complex else np.float32))
         self._predicted_mse = np.zeros(len(exchange.lengths))
         self._block_energy = np.zeros((len(sounding.devices), frame.device_blocks.max()))
         self._data_symbols = np.zeros(len(sounding.devices))
@@ -60,7 +62,9 @@ class Tally:
         if shift.any():
             one_in_each_entry = (1 + 1j) * math.sqrt(0.5) if self._frame.is_packed else 1
             group_sum = group_sum + np.repeat(shift, blocks.slot_counts) * one_in_each_entry
-        self._sums[position][blocks.slots] = group_sum
+        self._sums[position][blocks.slots] = (
+            group_sum if np.iscomplexobj(self._sums[position]) else group_sum.real
+        )
         share_of_slots = blocks.slot_counts / len(self._sums[position])
         self._predicted_mse[group] += share_of_slots @ (design.predicted_mse[:, position] + shift**2)
 

@@ -78,7 +78,9 @@ class _GroupLink:
         self._exchange = exchange
         self._sounding = sounding
         self._senders = exchange.reports.devices_of(group)
-        self._tracker = GroupScale(memory.setdefault(f"scale {group} {exchange.subgroup}", {}))
+        # Each of an aggregator's sums has a size of its own.
+        later_sum = f", sum {exchange.sum_number}" if exchange.sum_number else ""
+        self._tracker = GroupScale(memory.setdefault(f"scale {group} {exchange.subgroup}{later_sum}", {}))
         self._tracks_scale = not scheme.has_fixed_scale
         self._scale = (
             self._tracker.scale if self._tracks_scale else float(exchange.reports.std[self.devices].max())

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -115,10 +116,12 @@ class Fading:
         is_gaussian: Whether h ~ CN(0, R), so that some devices can be drawn without the others.
         is_known: Whether h never changes, so that the receiver knows it exactly.
         round_correlation: The correlation between one round's h and the next one's. If it is above 0, all
-            blocks of a round have the same h.
+            blocks of a round have the same h, unless there are `independent_blocks`.
         is_recorded: Whether the channels come from a file, which then also gives the number of sites.
         has_geometry: Whether the scene's distances are those of these channels, and so give flight times.
         paths: How the channels change over frequency on the OFDM grid, or None if they are flat.
+        evolve: For a user's model with memory, `evolve(rng, memory)` returns the next round's h, (K, L, N).
+        independent_blocks: Whether each of a round's blocks has a process over the rounds of its own.
     """
 
     correlation: ComplexArray
@@ -130,6 +133,13 @@ class Fading:
     is_recorded: bool = False
     has_geometry: bool = True
     paths: DelayProfile | FrequencyResponse | None = None
+    evolve: Callable[[np.random.Generator, dict[str, Any]], AnyArray] | None = None
+    independent_blocks: bool = False
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether a round's channels depend on those of the round before."""
+        return bool(self.round_correlation) or self.evolve is not None
 
     @cached_property
     def overview(self) -> dict[str, FloatArray]:

@@ -1,5 +1,6 @@
 """A user's function as a channel model, and the checks on what it returns."""
 
+import inspect
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -32,6 +33,15 @@ def _checked(result: Any, shape: tuple[int, ...], letters: str) -> ComplexArray:
     return values
 
 
+def _takes_memory(draw: Function) -> bool:
+    """Tell whether a user's `draw` has a second argument named `memory`, which it must be given."""
+    try:
+        parameters = list(inspect.signature(draw).parameters.values())[1:2]
+    except (TypeError, ValueError):  # Compiled code may have no signature.
+        return False
+    return any(each.name == "memory" and each.default is each.empty for each in parameters)
+
+
 @dataclass(frozen=True, eq=False)
 class OwnModel:
     """A channel model that a user has written.
@@ -39,6 +49,7 @@ class OwnModel:
     Attributes:
         function: It is called as `function(scene, rng, **options)`. It returns either the correlation R, (K,
             L, N, N), of Rayleigh fading, or a function `draw(rng)` that returns one block's h, (K, L, N).
+            A function `draw(rng, memory)` returns one round's h instead, and may keep anything in the dict.
         options: The keyword arguments from the config's `channel.options`.
     """
 
@@ -53,15 +64,30 @@ class OwnModel:
             correlation = _checked(result, (*shape, shape[2]), "(K, L, N, N)")
             return Fading.gaussian(checked_covariances("channel.model: its R", correlation))
 
-        def draw(rng: np.random.Generator, count: int) -> AnyArray:
+        has_memory = _takes_memory(result)
+
+        def call(rng: np.random.Generator, memory: dict[str, Any]) -> AnyArray:
+            return _checked(result(rng, memory) if has_memory else result(rng), shape, "(K, L, N)")
+
+        def evolve(rng: np.random.Generator, memory: dict[str, Any]) -> AnyArray:
             with scope(self.function):
-                h = np.stack([_checked(result(rng), shape, "(K, L, N)") for _ in range(count)], axis=-1)
+                return call(rng, memory)
+
+        def draw(rng: np.random.Generator, count: int) -> AnyArray:
+            """Each block is drawn with an empty memory, and so is independent of the others."""
+            with scope(self.function):
+                h = np.stack([call(rng, {}) for _ in range(count)], axis=-1)
             return np.moveaxis(h.astype(np.complex64) if count > 1 else h, -1, 0)
 
-        if not np.array_equal(draw(scene.rng("statistics"), 1), draw(scene.rng("statistics"), 1)):
+        def first_rounds() -> list[AnyArray]:
+            rng = scene.rng("statistics")
+            memory: dict[str, Any] = {}
+            return [evolve(rng, memory) for _ in range(1 + has_memory)]
+
+        if not np.array_equal(first_rounds(), first_rounds()):
             raise InputError(
                 "channel.model: its draws differ for the same rng, so a run could not be resumed or paired. "
-                "Draw only from the rng that it is given, and keep no state."
+                "Draw only from the rng that it is given, and keep state only in an argument named memory."
             )
 
         # The receiver learns R as the mean of hhᴴ, over draws that are independent of the data's channels.
@@ -72,4 +98,4 @@ class OwnModel:
             columns = np.moveaxis(draw(rng, _DRAWS_PER_BATCH), 0, -1).astype(complex)
             total += columns @ adjoint(columns)
         total /= batches * _DRAWS_PER_BATCH
-        return Fading(total, draw)
+        return Fading(total, draw, evolve=evolve if has_memory else None)

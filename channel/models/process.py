@@ -20,12 +20,21 @@ class FadingProcess:
         self._streams = streams
         self._drifts: dict[int, Drift] = {}
 
-    def draw(self, stream_counter: int, number: int, blocks: int, may_be_single: bool = False) -> AnyArray:
-        """Return all devices' true channels in some blocks, (B, K, L, N). `number` counts the draws.
+    def draw(
+        self, stream_counter: int, number: int, blocks: int, first_block: int = 0, may_be_single: bool = False
+    ) -> AnyArray:
+        """Return all devices' true channels in some blocks, (B, K, L, N).
 
-        With `may_be_single`, even one block comes in single precision where that is faster.
+        Args:
+            stream_counter: The running count of exchanges.
+            number: The number of this draw within the exchange, from 0.
+            blocks: The number B of blocks.
+            first_block: The number of the first of them within the exchange.
+            may_be_single: Whether even one block may come in single precision, where that is faster.
         """
-        if self.fading.round_correlation:
+        if self.fading.independent_blocks:
+            return np.array([self._drift(first_block + block).at(stream_counter) for block in range(blocks)])
+        if self.fading.has_memory:
             return np.repeat(self._drift(0).at(stream_counter)[None], blocks, axis=0)
         rng = self._streams.get("fading", stream_counter, number)
         if may_be_single and blocks == 1 and isinstance(self.fading.draw, GaussianDraws):
@@ -34,7 +43,7 @@ class FadingProcess:
 
     def draw_paths(self, stream_counter: int, count: int) -> AnyArray:
         """Return the independent fading of `count` paths of every link, (count, K, L, N)."""
-        if self.fading.round_correlation:
+        if self.fading.has_memory:
             return np.array([self._drift(path).at(stream_counter) for path in range(count)])
         return self.draw(stream_counter, 0, count)
 

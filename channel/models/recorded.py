@@ -97,7 +97,7 @@ def remarks(gain: FloatArray, radio: Radio) -> Iterator[str]:
     if dead := np.flatnonzero(~gain.any(axis=1)).tolist():
         listed = ", ".join(map(str, dead[:30])) + ", …" * (len(dead) > 30)
         yield f"channel: these devices (counted from 0) have no link, and are never heard: {listed}."
-    if gain.max() > 1 and radio.noise_dbm == Radio.noise_dbm and radio.snr_db is None:
+    if gain.max() > 1 and radio.noise_dbm == Radio.noise_dbm and not radio.sets_noise_by_snr:
         yield (
             f"channel: its strongest link gains {10 * np.log10(gain.max()):.0f} dB, so it may be in a "
             "receiver's own units, or divided by the noise. Set channel.gain_db or radio.noise_dbm to match. "

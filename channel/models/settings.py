@@ -73,6 +73,8 @@ class Channel:
             `tdl-c`.
         delay_spread_ns: The root mean square of those paths' delays about their mean, in nanoseconds.
         frequencies_hz: The frequencies of a file's axis `subcarrier`, or the name of its array that has them.
+        independent_blocks: Whether, in a channel with memory, each of a round's coherence blocks has a
+            fading process of its own. Otherwise they all have the same channel.
     """
 
     model: str | Function = "rayleigh"
@@ -88,6 +90,7 @@ class Channel:
     delay_profile: str = "flat"
     delay_spread_ns: float = 100.0
     frequencies_hz: str | list[float] | None = None
+    independent_blocks: bool = False
 
     def __post_init__(self) -> None:
         if not self.own_code:
@@ -121,7 +124,9 @@ class Channel:
 
     def over_rounds(self, model: ChannelModel) -> ChannelModel:
         """Return the loaded `model` with the `round_correlation` applied to it."""
-        return Drifting(model, self.round_correlation) if self.round_correlation else model
+        if not self.round_correlation and not self.independent_blocks:
+            return model
+        return Drifting(model, self.round_correlation, self.independent_blocks)
 
     def idle_network_keys(self, network: Network, cellular: bool) -> Idle:
         """Return the keys of the network that have no effect with this model, each with the reason."""

@@ -1,7 +1,7 @@
 """Running a scheme's scheduler, once in each round and before any device trains."""
 
 import functools
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,11 +12,17 @@ from flower_ota.channel.checks import InputError
 from flower_ota.channel.exchange import Reports, Schedule
 from flower_ota.channel.grid.rules import ONE_PROBE
 from flower_ota.channel.hooks import Hook
+from flower_ota.channel.ledger import Ledger
 from flower_ota.channel.memory import JobMemory
+from flower_ota.channel.notes import Notes
 from flower_ota.channel.scenario import Scenario
+from flower_ota.channel.schedule.messages import forget_messages, send_messages
 from flower_ota.channel.schedule.schedulers import SCHEDULERS, ScheduleContext, round_robin_among_idle
 from flower_ota.channel.sound.estimation import ChannelStatistics
 from flower_ota.channel.sound.sounding import BlockChannels
+
+# The part of the job's memory that holds each device's energies since the last schedule.
+_SPENT = "spent since the schedule"
 
 
 class RoundScheduler:
@@ -35,10 +41,12 @@ class RoundScheduler:
         groups: Collection[int],
         memory: JobMemory,
         busy: BoolArray | None = None,
+        compute_seconds: FloatArray | None = None,
     ) -> Schedule:
         """Return a round's schedule. The devices of other groups than these get no pilots, and send none.
 
         A device marked in `busy` stays among the chosen, and the scheduler fills the places that are left.
+        `compute_seconds`, (K,), is how long each device's training takes, where there is a clock.
         """
         scenario = self._scenario
         chosen = scenario.members_of(groups) & scenario.is_strong_enough
@@ -60,10 +68,15 @@ class RoundScheduler:
 
         busy = np.zeros(len(chosen), bool) if busy is None else busy
         chosen = busy.copy()
+        compute_seconds = np.zeros(len(chosen)) if compute_seconds is None else compute_seconds
+        spent = memory.pop(_SPENT, {})
+        message_scalars = np.zeros(len(chosen))
+        if self._hook:
+            forget_messages(~busy, memory)
         for group in groups:
             members = np.flatnonzero(scenario.group == group)
             free_places = scenario.participants[group] - int(busy[members].sum())
-            if not free_places:
+            if not free_places and not self._hook:  # A user's scheduler may keep accounts in every round.
                 continue
             context = ScheduleContext(
                 server_round=server_round,
@@ -75,12 +88,22 @@ class RoundScheduler:
                 memory=memory.setdefault(f"scheduler {group}", {}),
                 _gain=functools.partial(self._gain, members),
                 _probe=functools.partial(probe, group),
+                last_energy_joules=self._for_all_devices(spent.get("radiated", ()), 0)[members],
+                last_compute_joules=self._for_all_devices(spent.get("computing", ()), 0)[members],
+                compute_seconds=compute_seconds[members],
+                _notes=Notes.of(memory, [group]),
             )
-            chosen[members[self._run_scheduler(context)]] = True
+            choice = self._run_scheduler(context)
+            chosen[members[choice]] = True
+            if self._hook:
+                reached = np.intersect1d(choice, context.devices)
+                message_scalars[members] = send_messages(
+                    self._hook, context.to_device, members, reached, memory
+                )
 
         # The devices can work out a random or a cyclic choice by themselves, unless some of them are busy.
-        is_foreseeable = self._scheme.scheduler in (None, "random", "round-robin") and not busy.any()
-        announced = None if is_foreseeable else chosen & ~busy
+        is_foreseeable = not self._scheme.may_probe and not busy.any()
+        announced = None if is_foreseeable else (chosen & ~busy) + message_scalars
         probed_channels = first_block() if probed.any() else None
         return Schedule(chosen, chosen & scenario.has_link, probed, probed_channels, announced)
 
@@ -91,10 +114,20 @@ class RoundScheduler:
 
     def _last_std(self, memory: JobMemory) -> FloatArray:
         """A device that has not reported yet, such as a node that has just joined, has NaN."""
-        last_std = np.full(len(self._scenario.group), np.nan)
-        remembered = memory.get("reports", {}).get("std", ())
-        last_std[: len(remembered)] = remembered
-        return last_std
+        return self._for_all_devices(memory.get("reports", {}).get("std", ()), np.nan)
+
+    def add_spending(self, ledger: Ledger, memory: JobMemory) -> None:
+        """Add a ledger's energies to those of the round, which a user's scheduler reads in the next one."""
+        if self._hook:
+            spent = memory.setdefault(_SPENT, {})
+            radiated = self._scenario.radio.air_seconds(1.0) * ledger.energy / 1000
+            for name, joules in (("radiated", radiated), ("computing", ledger.compute_joules)):
+                spent[name] = self._for_all_devices(spent.get(name, ()), 0) + joules
+
+    def _for_all_devices(self, remembered: Sequence[float] | FloatArray, missing: float) -> FloatArray:
+        values = np.full(len(self._scenario.group), missing, float)
+        values[: len(remembered)] = remembered
+        return values
 
     def _gain(self, members: IntArray) -> FloatArray:
         self._require_radio("gain")
@@ -131,6 +164,7 @@ class RoundScheduler:
             return SCHEDULERS[str(self._scheme.scheduler or "random")].choose(context)
         result = self._hook(context)
         make_storable(context.memory, self._hook.name, "context.memory")
+        context._notes.make_storable(self._hook.name, "context")
         return _checked_choice(self._hook, result, context)
 
 

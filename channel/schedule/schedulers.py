@@ -4,15 +4,18 @@ A scheduler is a function of a `ScheduleContext`, whether it is built in or a us
 `participants` says how many devices it may choose. In arXiv:2501.17874, all devices send in every round.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from numbers import Integral
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from flower_ota.channel.arrays import ComplexArray, FloatArray, IntArray, Memory
 from flower_ota.channel.checks import InputError, is_own_code, positive
 from flower_ota.channel.keys import Piece
+from flower_ota.channel.notes import Notes
 
 Participants = int | float | list[int | float] | None
 
@@ -24,12 +27,19 @@ class ScheduleContext:
     Attributes:
         server_round: The round, from 1.
         group: The group's number, from 0.
-        participants: The largest number of devices that the scheduler may choose.
+        participants: The largest number of devices that the scheduler may choose. It is 0 if devices that are
+            still training take up all places.
         devices: The devices that it may choose from, numbered within the group. They have a link, and are
             not still training for an earlier round.
         last_std: The standard deviation ν that each device last reported, or NaN if it has never sent, (K,).
         rng: The random stream of this group and round.
         memory: Numbers and arrays that the scheduler keeps for this group from round to round, by name.
+        last_energy_joules: What each device radiated in the last round, as in devices.csv, (K,).
+        last_compute_joules: What it spent on training in the last round, (K,). It is 0 without the clock.
+        compute_seconds: How long its training takes, with the group's local steps and without the round's
+            jitter, (K,). It is 0 without the clock, and NaN for a Flower app.
+        to_device: For each device, a dict of numbers and arrays that reaches it before it trains, if it is
+            chosen. An encoding reads it as `context.from_server`, and a task obeys its `local_steps`.
     """
 
     server_round: int
@@ -41,6 +51,21 @@ class ScheduleContext:
     memory: Memory
     _gain: Callable[[], FloatArray]
     _probe: Callable[[], ComplexArray]
+    _: KW_ONLY
+    last_energy_joules: FloatArray = field(default_factory=lambda: np.zeros(0))
+    last_compute_joules: FloatArray = field(default_factory=lambda: np.zeros(0))
+    compute_seconds: FloatArray = field(default_factory=lambda: np.zeros(0))
+    to_device: dict[int, Memory] = field(default_factory=lambda: defaultdict(dict))
+    _notes: Notes = field(default_factory=Notes)
+
+    @property
+    def shared(self) -> Memory:
+        """Numbers and arrays that all of the scheme's hooks on the server share, by name."""
+        return self._notes.shared
+
+    def record(self, name: str, value: ArrayLike) -> None:
+        """Put a number into this group's column `own_NAME` of metrics.csv."""
+        self._notes.record(name, value)
 
     @property
     def gain(self) -> FloatArray:

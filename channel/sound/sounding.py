@@ -12,6 +12,7 @@ from flower_ota.channel.design.problem import DesignProblem
 from flower_ota.channel.exchange import Exchange, Reports
 from flower_ota.channel.grid.variation import Variation
 from flower_ota.channel.memory import JobMemory
+from flower_ota.channel.notes import Notes
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.receive.fronthaul import Fronthaul, FronthaulLoad, fronthaul_load
 from flower_ota.channel.scenario import Scenario
@@ -126,7 +127,7 @@ class Sounding:
         # Rayleigh fading with no memory can be drawn for the scheduled devices alone, which saves time.
         fading = scenario.fading
         is_subset = len(devices) < len(self.members)
-        self._draws_only_scheduled = is_subset and fading.is_gaussian and not fading.round_correlation
+        self._draws_only_scheduled = is_subset and fading.is_gaussian and not fading.has_memory
         drawn = self.statistics.correlation if self._draws_only_scheduled else fading.correlation
         crowd_blocks = _CROWD_BLOCKS_PER_DRAW if radio.ofdm is None else _CROWD_BLOCKS_PER_GRID_DRAW
         fewest_blocks = crowd_blocks if radio.pilots == "group" else 1
@@ -138,14 +139,22 @@ class Sounding:
         is_direct = not scheme.access and designs_at_once(scheme, scenario.impairments)
         self._is_single_precision = is_direct and self.statistics.has_crowded_pilots
 
-    def draw(self, exchange: Exchange, number: int, blocks: int) -> BlockChannels:
-        """Draw the true channels and the pilots' noise of some blocks. An exchange's draws count from 0."""
+    def draw(
+        self, exchange: Exchange, number: int, blocks: int, per_draw: int | None = None
+    ) -> BlockChannels:
+        """Draw the true channels and the pilots' noise of some blocks.
+
+        An exchange's draws count from 0. Each earlier one has had `per_draw` blocks, or `blocks_per_draw`.
+        """
+        first_block = number * (per_draw or self.blocks_per_draw)
         scenario = self.scenario
         counter = exchange.stream_counter
         if self._draws_only_scheduled:
             h_at_pilots = self.statistics.draw_blocks(self.rng("scheduled fading", counter, number), blocks)
         else:
-            h_at_pilots = scenario.channels.draw(counter, number, blocks, self._is_single_precision)
+            h_at_pilots = scenario.channels.draw(
+                counter, number, blocks, first_block, self._is_single_precision
+            )
             if len(self.devices) < h_at_pilots.shape[1]:
                 h_at_pilots = h_at_pilots[:, self.devices, self.sites]
         if number == 0 and exchange.schedule.probed_channels is not None:
@@ -160,7 +169,11 @@ class Sounding:
         if scenario.has_privacy and scenario.observer.channels is not scenario.channels:
             everywhere = scenario.observer.channels
             observed = self._aged(
-                everywhere.draw(counter, number, blocks), everywhere.statistics, "idle ", counter, number
+                everywhere.draw(counter, number, blocks, first_block),
+                everywhere.statistics,
+                "idle ",
+                counter,
+                number,
             )
             at_idle_stations = observed[:, self.devices, len(scenario.groups) :]
             idle_station_gain = (np.abs(at_idle_stations) ** 2).sum(axis=(2, 3), dtype=float)
@@ -176,7 +189,7 @@ class Sounding:
     def pilot_noise(self, stream_counter: int, number: int, blocks: int) -> AnyArray:
         """Draw the noise on the pilots of some blocks, for an exchange's draw with this `number`."""
         noise = self.statistics.pilot_noise(self.rng("pilot noise", stream_counter, number), blocks)
-        if self._is_metered and self.has_uplink_pilots:
+        if self._is_metered and self.has_uplink_pilots and self.pilot_length:
             self.fronthaul.transfer("pilots", noise)  # The received pilots have the noise's size.
         return noise.astype(np.complex64, copy=False) if self._is_single_precision else noise
 
@@ -211,6 +224,7 @@ class Sounding:
             memory=memory.setdefault(self.name_in_turn("design"), {}),
             share=reports.weight[self.devices],
             devices=self.devices,
+            notes=Notes.of(memory, self.groups),
         )
 
     def name_in_turn(self, name: str) -> str:

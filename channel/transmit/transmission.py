@@ -91,7 +91,7 @@ def transmit_fast(tx: Transmission, rng: np.random.Generator) -> AnyArray:
     noise_covariance = tx.noise_power / 2 * (combiners @ adjoint(combiners)).real.astype(float)
 
     is_one_block = len(tx.h) == 1
-    if is_one_block and not np.iscomplexobj(tx.symbols[0]) and not tx.quantiser:
+    if is_one_block and not any(map(np.iscomplexobj, tx.symbols)) and not tx.quantiser:
         # This is the paper's case, of one block and real symbols. It needs no copy of the symbols.
         output = superpose(gains[0].real, tx.symbols)
         noise_root = _covariance_root(noise_covariance)[0]
@@ -114,7 +114,7 @@ def _through_blocks(
     start = tx.first_slot % tx.width if blocks > 1 else 0
 
     # The first and the last block may be partial, and are padded with zeros.
-    symbol_type = np.result_type(tx.symbols[0], np.float32)
+    symbol_type = np.result_type(*tx.symbols, np.float32)
     padded = np.zeros((tx.b.shape[1], blocks * width), symbol_type)
     np.concatenate(tx.symbols, out=padded[:, start : start + length])
     symbols = padded.reshape(-1, blocks, width).swapaxes(0, 1)  # (B, K, width)

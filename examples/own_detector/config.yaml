@@ -1,13 +1,12 @@
-rounds: 30
-evaluate_every: 2
-network: {aps: 1, ap_antennas: 128, area_m: 100, propagation: {angular_spread_deg: 90}}
+rounds: 50
+evaluate_every: 5
+network: {aps: 16}
 schemes:
   - error-free
-  - name: energy detection
+  - name: counted codewords
     payload: update
-    sharing: turns
-    encoding: energy.py:Votes
-    solver: energy.py:even_energy
-    detector: energy.py:energy
+    normalise: false
+    encoding: codewords.py:VectorQuantiser
+    detector: codewords.py:count_codewords
 groups:
   digits: {task: digits, learning_rate: 0.5}

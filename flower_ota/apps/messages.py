@@ -94,12 +94,13 @@ def put_calls(content: RecordDict, calls: Mapping[int, Call]) -> None:
 
 
 def _downlink_records(downlink: Downlink) -> RecordDict:
-    facts = ConfigRecord(
-        {"json": json.dumps([downlink.server_round, downlink.stream_counter, downlink.lengths])}
-    )
+    listed = [downlink.server_round, downlink.stream_counter, downlink.lengths, list(downlink.messages)]
+    facts = ConfigRecord({"json": json.dumps(listed)})
     records = RecordDict(
         {"model": to_record(downlink.model), "broadcast": to_record(downlink.broadcast), "facts": facts}
     )
+    for device, message in downlink.messages.items():
+        records[f"message-{device}"] = to_record(message)
     if downlink.earlier:
         _put_part(records, "earlier", _downlink_records(downlink.earlier))
     return records
@@ -113,9 +114,10 @@ def calls_of(content: RecordDict) -> dict[int, Call]:
         model = from_record(content.array_records[f"{prefix}/model"])
         broadcast = from_record(content.array_records[f"{prefix}/broadcast"])
         facts = str(content.config_records[f"{prefix}/facts"]["json"])
-        server_round, stream_counter, lengths = json.loads(facts)
+        server_round, stream_counter, lengths, addressed = json.loads(facts)
+        messages = {k: from_record(content.array_records[f"{prefix}/message-{k}"]) for k in addressed}
         earlier = downlink(f"{prefix}/earlier") if f"{prefix}/earlier/facts" in content else None
-        return Downlink(server_round, stream_counter, model, tuple(lengths), broadcast, earlier)
+        return Downlink(server_round, stream_counter, model, tuple(lengths), broadcast, earlier, messages)
 
     calls = {}
     for device, fields in json.loads(str(content.config_records["calls"]["json"])).items():

@@ -14,7 +14,7 @@ from flower_ota.channel.models.settings import Channel
 from flower_ota.channel.radio import Radio
 from flower_ota.channel.scenario import Scenario
 from flower_ota.channel.scheme import TRAINING_KEYS, Scheme
-from flower_ota.channel.validation import idle_radio_keys
+from flower_ota.channel.validation import NO_PILOTS, idle_radio_keys
 from flower_ota.config.compute import Compute
 from flower_ota.config.jobs import Job
 from flower_ota.config.overrides import key_parts
@@ -49,11 +49,19 @@ def idle_radio_settings(scenario: Scenario, channel: Channel, scheme_key: str) -
     The scheme must have a radio. `scheme_key` is how a reason is to name the scheme.
     """
     scheme = scenario.scheme
-    idle = _under(("network",), channel.idle_network_keys(scenario.network, scheme.level.is_cellular))
+    idle_network = channel.idle_network_keys(scenario.network, scheme.level.is_cellular)
+    if scenario.radio.received_snr_db is not None:  # The APs set the noise for every scheme.
+        for_the_aps = channel.idle_network_keys(scenario.network, cellular=False)
+        idle_network = {key: reason for key, reason in idle_network.items() if key in for_the_aps}
+    idle = _under(("network",), idle_network)
     idle |= _under(("radio",), idle_radio_keys(scenario))
     idle |= _idle_by_scheme(scheme)
-    # With snr_db, the radio's limit sets the noise, even where another limit wins over it.
-    if scheme.max_power_dbm is not None and scenario.radio.snr_db is None:
+    if scenario.radio.csi_error is not None:
+        idle["scheme", "pilots"] = NO_PILOTS
+        if not scheme.may_probe:
+            idle["scheme", "pilot_power_dbm"] = NO_PILOTS
+    # With an SNR, the radio's limit sets the noise, even where another limit wins over it.
+    if scheme.max_power_dbm is not None and not scenario.radio.sets_noise_by_snr:
         idle["radio", "max_power_dbm"] = f"{scheme_key}.max_power_dbm wins over it"
     if channel.path is None and (scheme.cluster_size or 0) >= scenario.network.aps:
         idle["scheme", "cluster_size"] = "it is at least network.aps"
@@ -90,7 +98,7 @@ def _idle_by_groups(job: Job) -> dict[KeyPath, str]:
     if all(group.max_power_dbm is not None for group in groups.values()):
         winners = ", ".join(f"groups.{name}.max_power_dbm" for name in groups)
         idle["scheme", "max_power_dbm"] = f"{winners} wins over it"
-        if job.radio.snr_db is None:
+        if not job.radio.sets_noise_by_snr:
             idle["radio", "max_power_dbm"] = f"{winners} wins over it"
     if not job.scheme.weighs_groups:
         idle |= {("groups", name, "weight"): "no solver weighs the groups" for name in groups}

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from flower_ota.strategies.apps.rules import Rules
 
 IMAGE_TASKS = ("fashion-mnist", "mnist", "emnist-letters", "cifar10")
-ATTACKS = ("sign-flip", "noise")
+ATTACKS = ("sign-flip", "noise", "label-flip")
 SMALL_TASKS = ("digits", "wine", "breast-cancer")
 GAUSSIAN = "gaussian"
 PAPERS_RATE = 0.005
@@ -81,6 +81,8 @@ class Group:
         if not is_own_code(self.attack):
             normalise_choice(self, "attack", ATTACKS)
         self._check_source()
+        if self.task == GAUSSIAN and self.attack == "label-flip":
+            raise InputError("attack: the task gaussian has no labels to flip. Use sign-flip or noise.")
         normalise_choice(self, "partition", ("iid", "dirichlet", "shards"))
         within("devices", self.devices, 1, 1e5)
         if self.task is not None:  # an app has a rate of its own
@@ -90,7 +92,7 @@ class Group:
                 positive(key, getattr(self, key))
         within("local_steps", self.local_steps, 1, 1e6)
         within("shards_per_device", self.shards_per_device, 1, 1e4)
-        within("entries", self.entries, 4, 1e9)
+        within("entries", self.entries, 1, 1e9)
         within("server_momentum", self.server_momentum, 0, 1)
         within("attackers", self.attackers, 0, self.devices)
         within("dropout", self.dropout, 0, 1)
@@ -118,6 +120,11 @@ class Group:
     def rate(self) -> float:
         """The learning rate, or else the paper's."""
         return PAPERS_RATE if self.learning_rate is None else self.learning_rate
+
+    @property
+    def label_flippers(self) -> int:
+        """How many of the group's first devices train on labels that are shifted by one class."""
+        return self.attackers if self.attack == "label-flip" else 0
 
     @property
     def rules(self) -> "Rules":

@@ -1,6 +1,7 @@
 """Scheme presets, a config's own schemes, and overrides for all of them."""
 
 import functools
+from collections.abc import Mapping
 from dataclasses import asdict, fields
 from typing import Any
 
@@ -21,6 +22,14 @@ def presets() -> dict[str, dict[str, Any]]:
 def preset(name: str, /, **changes: Any) -> Scheme:
     """Return a preset such as `level3-plus`, with any of its keys changed."""
     return build(Scheme, presets()[choice("scheme", name, presets())] | changes)
+
+
+def scheme_of(keys: Mapping[str, Any]) -> Scheme:
+    """Return the scheme of a mapping such as an entry of a config's `schemes`. It needs no `name`."""
+    changes = dict(keys)
+    name = str(changes.pop("name", ""))
+    base = changes.pop("base", None) or (name if name.lower() in presets() else "level3")
+    return build(Scheme, presets()[choice("scheme.base", str(base), presets())] | changes, "scheme.")
 
 
 def entry_name(entry: Any) -> str:
@@ -84,7 +93,8 @@ def applies(scheme: Scheme, key: str, value: Any) -> bool:
     if key in scheme.idle_keys() or not (scheme.has_radio or key in TRAINING_KEYS):
         return False
     if key == "payload":  # votes, parts and bits are of updates
-        return scheme.payload != "sign" and (scheme.keep == 1 or str(value).lower() != "model")
+        needs_updates = scheme.keep < 1 or scheme.aggregator is not None
+        return scheme.payload != "sign" and not (needs_updates and str(value).lower() == "model")
     if key == "combiner":
         return str(value).lower() == "mmse" or (str(value).lower() == "lsfd") != scheme.level.is_central
     # A scheme that does not optimise, such as level3-no-tco, would stop being itself.

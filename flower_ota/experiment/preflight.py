@@ -73,9 +73,8 @@ def preflight(jobs: Sequence[Job], workspace: Workspace, training: bool = True) 
         )
         if file and (key := repr(file.channel)) not in understood:
             power = float(job.scenario.max_power.max())
-            understood[key] = (
-                f"{file.contents} {snr_range(file.recording.gain, power, job.radio.noise_power)}"
-            )
+            noise_power = job.radio.noise_power_for(file.recording.gain)
+            understood[key] = f"{file.contents} {snr_range(file.recording.gain, power, noise_power)}"
     checked, unused = Checked(channels=list(dict.fromkeys(understood.values()))), []
     for line in checked.channels:  # before the tries, whose errors it may explain
         logger.info("%s", line)
@@ -126,9 +125,8 @@ def _what_to_try(job: Job) -> dict[str, str]:
             (job.channel, scenario.network, scenario.radio, scenario.scheme, scenario.groups)
         )
     if job.scheme.own_code or job.radio.own_code or job.scheme.options:
-        keys["hooks"] = repr(
-            (job.scheme, job.radio.impairments, keys["learners"] if job.scheme.encoding else "")
-        )
+        reads_models = job.scheme.encoding or job.scheme.aggregator
+        keys["hooks"] = repr((job.scheme, job.radio.impairments, keys["learners"] if reads_models else ""))
     return keys
 
 

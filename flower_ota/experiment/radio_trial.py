@@ -16,12 +16,13 @@ from flower_ota.config.jobs import Job
 from flower_ota.experiment.kept_warnings import kept_warnings
 from flower_ota.experiment.radio_checks import channel_warnings
 from flower_ota.strategies.encodings.codec import Downlink
-from flower_ota.strategies.layout import Layout, batch_of_one
+from flower_ota.strategies.layout import Arrays, Layout, batch_of_one
 from flower_ota.strategies.multi_task import MultiTaskStrategy
 from flower_ota.training.setup import Setup
 from flower_ota.usercode.calling import seeded
 
 _TRIED_ENTRIES = 64
+_TRIED_DEVICES = 100
 
 
 def try_channel(setup: Setup) -> tuple[list[str], FloatArray]:
@@ -49,17 +50,30 @@ def within_scheme(job: Job) -> Iterator[None]:
 
 
 def try_hooks(setup: Setup) -> None:
-    """Run users' own scheduler, design, impairments, detector and encoding."""
+    """Run users' own scheduler, design, impairments, detector, encoding and aggregator.
+
+    Hooks may rely on what they share, so they run together, on the groups' real models. An app's model is not
+    known yet. Beside one, the encoding is tried by itself, and the others on short vectors.
+    """
     scheme = setup.job.scheme
+    if not scheme.own_code and not setup.job.radio.own_code:
+        return
     with within_scheme(setup.job), seeded(np.random.default_rng(0)):
-        if scheme.encoding:
+        needs_real_models = scheme.encoding is not None or scheme.aggregator is not None
+        if not needs_real_models:
+            _try_short_vectors(setup.scenario)
+        elif all(place.group.task is not None for place in setup.places):
+            learners = [setup.learner(place.index) for place in setup.places]
+            _try_round(
+                setup.scenario, [each.layout for each in learners], [each.initial for each in learners]
+            )
+        elif not scheme.passes_detections_on and scheme.aggregator is None:
             _try_encoding(setup)
-        if scheme.own_code.keys() - {"encoding"} or setup.job.radio.own_code:
-            _try_exchange(setup.scenario)
+            _try_short_vectors(setup.scenario)
 
 
 def _try_encoding(setup: Setup) -> None:
-    """An app's model is not known yet, so its encoding first runs in round 1."""
+    """An app's encoding first runs in round 1."""
     for place in setup.places:
         if place.group.task is None:
             continue
@@ -71,22 +85,35 @@ def _try_encoding(setup: Setup) -> None:
         upload = codec.encode(
             np.array([place.first_device]), batch_of_one(after), np.ones(1), downlink, lambda device: {}
         )
-        codec.decode((upload.std * upload.symbols[0] + upload.mean).astype(np.float32), downlink, {})
+        average = upload.std * upload.symbols[0] + upload.mean
+        codec.decode(average.astype(upload.symbols.dtype), downlink, {})
 
 
-def _try_exchange(scenario: Scenario) -> None:
-    """Send short vectors, with no encoding."""
-    uplink = Uplink(replace(scenario, scheme=_without_encodings(scenario.scheme)))
+def _try_short_vectors(scenario: Scenario) -> None:
     zeros = {"x": np.zeros(_TRIED_ENTRIES, np.float32)}
+    groups = len(scenario.groups)
+    plain = replace(scenario, scheme=_without_encodings(scenario.scheme))
+    _try_round(plain, [Layout.of(zeros)] * groups, [zeros] * groups)
+
+
+def _try_round(scenario: Scenario, layouts: list[Layout], models: list[Arrays]) -> None:
+    """Send one round of random updates, from a few devices of each group."""
+    uplink = Uplink(scenario)
     rng = np.random.default_rng(0)
     with kept_warnings():  # The warnings of the real round come when it runs.
-        strategies = MultiTaskStrategy(uplink, [Layout.of(zeros)] * len(scenario.groups), memory={})
-        uploads = []
-        for device, group in enumerate(scenario.group.tolist()):
-            trained = {"x": rng.normal(0, 0.1, _TRIED_ENTRIES)}
-            uploads.append(strategies.encode(device, trained, 1, strategies.downlink(group, 1, zeros)))
+        strategies = MultiTaskStrategy(uplink, layouts, memory={})
         schedule = uplink.schedule(1, 1, strategies.memory)
-        uplink.receive(strategies.exchange(1, schedule, uploads), strategies.memory)
+        uploads = []
+        for group, model in enumerate(models):
+            downlink = strategies.downlink(group, 1, model)
+            for device in np.flatnonzero(schedule.present & (scenario.group == group))[
+                :_TRIED_DEVICES
+            ].tolist():
+                trained = model | {name: rng.normal(model[name], 0.1) for name in layouts[group].air}
+                uploads.append(strategies.encode(device, trained, 1, downlink))
+        exchange = strategies.exchange(1, schedule, uploads)
+        for strategy, model in zip(strategies.strategies, models, strict=True):
+            strategy.aggregate_fit(exchange, model)
 
 
 def _without_encodings(scheme: Scheme) -> Scheme:

@@ -17,7 +17,7 @@ from flower_ota.results.devices import heading_of
 from flower_ota.results.folder import ResultsFolder, read_status
 from flower_ota.results.pairing import UNPAIRED
 from flower_ota.results.swept import SweptKey, swept_keys
-from flower_ota.results.table import LATER_MEASURES, ROUND_MEASURES, from_cell
+from flower_ota.results.table import LATER_MEASURES, OWN_PREFIXES, ROUND_MEASURES, from_cell
 from flower_ota.strategies.columns import DEVICE_COLUMNS
 
 _NAMES = ("scheme", "group")
@@ -106,7 +106,7 @@ def _read_as_stored(path: str | Path) -> Results:
         try:
             metrics = _read_table(file, swept_keys(folder.jobs))
             metrics = metrics.assign(**{name: float("nan") for name in LATER_MEASURES if name not in metrics})
-            own = [name for name in metrics if name.startswith(("test_", "train_"))]
+            own = [name for name in metrics if name.startswith(OWN_PREFIXES)]
             metrics[["trial", "round", "test_loss", "test_accuracy", *ROUND_MEASURES, *own]].astype(float)
         except (ValueError, KeyError) as error:
             raise _damaged(table, error) from None

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, BinaryIO
 
+from flower_ota.channel.notes import OWN_PREFIX
 from flower_ota.config.jobs import Job
 from flower_ota.strategies.columns import COLUMNS, DEVICE_ROWS
 from flower_ota.training.state import Row
@@ -32,6 +33,8 @@ _ADDED = (
 LATER_MEASURES = tuple(key for key in COLUMNS if key not in _FIRST)
 ROUND_MEASURES = (*_FIRST, *LATER_MEASURES)
 MEASURES = ("test_loss", "test_accuracy", *_FIRST, "status", *LATER_MEASURES)
+# The columns of a task, an app or a hook begin with one of these.
+OWN_PREFIXES = ("test_", "train_", OWN_PREFIX)
 # A test loss has exploded when it is this many times that of the first model.
 _EXPLOSION = 10
 
@@ -95,7 +98,7 @@ class Publisher:
 def write_metrics(file: BinaryIO, jobs: Sequence[Job], rows_of: Callable[[Job], Iterable[Row]]) -> None:
     """Write all jobs' rows, holding only one job's in memory at a time."""
     found = {key for job in jobs for row in rows_of(job) for key in row}
-    own = sorted(key for key in found - {*MEASURES} if key.startswith(("test_", "train_")))
+    own = sorted(key for key in found - {*MEASURES} if key.startswith(OWN_PREFIXES))
     # The table of an earlier release stays as it was written.
     lacking = {
         key for added in _ADDED if "mse_measured" in found and found.isdisjoint(added) for key in added

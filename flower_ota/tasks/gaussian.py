@@ -30,7 +30,9 @@ class GaussianLearner:
         """Return batches whose vectors stay in the processor's cache."""
         return equal_batches(devices, np.ones_like(devices), devices_in_cache(self._place.group.entries))
 
-    def train(self, devices: IntArray, arrays: Arrays, server_round: int) -> tuple[Arrays, FloatArray]:
+    def train(
+        self, devices: IntArray, arrays: Arrays, server_round: int, local_steps: int | None = None
+    ) -> tuple[Arrays, FloatArray]:
         """Draw each device's vector from its own stream."""
         place = self._place
         vectors = np.empty((len(devices), place.group.entries), np.float32)

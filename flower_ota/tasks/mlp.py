@@ -142,7 +142,10 @@ class MlpLearner:
         """All devices' inputs and labels, one device after another, and the row at which each begins."""
         samples = load_samples(self._task, self._folder, train=True)
         rows = np.concatenate(self._shares)
-        return samples.prepare(samples.rows[rows]), samples.labels[rows], np.cumsum(self.sizes) - self.sizes
+        labels = samples.labels[rows]
+        flipped = slice(self.sizes[: self._group.label_flippers].sum())
+        labels[flipped] = (labels[flipped] + 1) % layer_sizes(self._task)[2]
+        return samples.prepare(samples.rows[rows]), labels, np.cumsum(self.sizes) - self.sizes
 
     @cached_property
     def initial_loss(self) -> float:
@@ -171,12 +174,14 @@ class MlpLearner:
         entries_of_each = sizes * layer_sizes(self._task)[0] // 8 + (entries or self.layout.length)
         return equal_batches(devices, sizes, self._group.batch_devices or devices_in_cache(entries_of_each))
 
-    def train(self, devices: IntArray, arrays: Arrays, server_round: int) -> tuple[Arrays, FloatArray]:
+    def train(
+        self, devices: IntArray, arrays: Arrays, server_round: int, local_steps: int | None = None
+    ) -> tuple[Arrays, FloatArray]:
         """Take the local steps of a batch of devices, as torch.optim.SGD would."""
         group = self._group
         velocity: Arrays = {}
         with np.errstate(over="ignore", invalid="ignore"):
-            for step in self._steps(devices, server_round):
+            for step in self._steps(devices, server_round, local_steps):
                 change = descent(arrays, step)
                 if group.weight_decay:
                     decay = step.learning_rate * group.weight_decay
@@ -218,13 +223,14 @@ class MlpLearner:
             # A device holds its new model in single precision, which rounds the update too.
             return (change + before) - before, self.sizes[devices].astype(float)
 
-    def _steps(self, devices: IntArray, server_round: int) -> Iterator[Step]:
+    def _steps(self, devices: IntArray, server_round: int, local_steps: int | None = None) -> Iterator[Step]:
         """Yield each local step. Each device draws its own minibatches."""
         inputs, labels = self.local_data(devices)
         # Up to CROWD devices, every engine gives the same bits, however it divides them into batches.
         whole = Step(inputs, labels, self._group.rate_in(server_round), self._group.devices > CROWD)
         in_batch = np.arange(len(devices))[:, None]
-        for rows in rows_of_steps(self._place, devices, labels.shape[1], server_round):
+        place = self._place.with_local_steps(local_steps)
+        for rows in rows_of_steps(place, devices, labels.shape[1], server_round):
             if rows is None:
                 yield whole
             else:

@@ -1,12 +1,12 @@
 """The two descriptions of what a group learns: `Task` for users, and `Learner` for the training loop."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any, Protocol
 
 from flower_ota.channel.arrays import FloatArray, IntArray
 from flower_ota.channel.randomness import Streams
-from flower_ota.config.schema import Group
+from flower_ota.config.schema import GAUSSIAN, Group
 from flower_ota.strategies.layout import Arrays, Layout
 
 if TYPE_CHECKING:
@@ -53,6 +53,12 @@ class GroupPlace:
     first_device: int
     streams: Streams
 
+    def with_local_steps(self, local_steps: int | None) -> "GroupPlace":
+        """Return the place of devices that have been told to take so many steps, or this one for None."""
+        if local_steps is None or self.group.task == GAUSSIAN:
+            return self
+        return replace(self, group=replace(self.group, local_steps=local_steps, local_epochs=None))
+
 
 class Learner(Protocol):
     """One group in one job. It loads data when first needed, so a server needs no training data."""
@@ -75,11 +81,14 @@ class Learner(Protocol):
     def batches(self, devices: IntArray) -> list[IntArray]:
         """Divide some devices, given by their numbers in the group, into the batches that train together."""
 
-    def train(self, devices: IntArray, arrays: Arrays, server_round: int) -> tuple[Arrays, FloatArray]:
+    def train(
+        self, devices: IntArray, arrays: Arrays, server_round: int, local_steps: int | None = None
+    ) -> tuple[Arrays, FloatArray]:
         """Return the models of a batch of n devices after their local steps, and their numbers of examples.
 
         Each array of the models is stacked as (n, ...). It may seed the global generators, and leaves it to
-        its caller to restore them once for all devices.
+        its caller to restore them once for all devices. `local_steps` takes the place of the group's own
+        setting.
         """
 
     def evaluate(self, arrays: Arrays) -> dict[str, float]:

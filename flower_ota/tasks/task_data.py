@@ -94,17 +94,38 @@ class TaskData:
         if is_divided(data):
             return own_shares(group, [len(each) for each in data], rng)
 
-        def labels() -> IntArray:
-            with seeded(np.random.default_rng(0)):
-                parts = [read(self.task, data, run).targets for run in _runs(len(data))]
-            if (
-                not all(type(each) is Tensor and each.ndim == 1 for each in parts)
-                or parts[0].is_floating_point()
-            ):
-                raise InputError(f"partition: {group.partition} needs one class label a sample. Use iid.")
-            return np.asarray(torch.cat(parts), np.int64)
+        refusal = f"partition: {group.partition} needs one class label a sample. Use iid."
+        return partition(group, len(data), lambda: self._labels_of(data, refusal), rng)
 
-        return partition(group, len(data), labels, rng)
+    def _labels_of(self, data: Any, refusal: str) -> IntArray:
+        """Return the class label of each sample of a data set, or raise the `refusal` if it has none."""
+        with seeded(np.random.default_rng(0)):
+            parts = [read(self.task, data, run).targets for run in _runs(len(data))]
+        if not all(type(each) is Tensor and each.ndim == 1 for each in parts) or parts[0].is_floating_point():
+            raise InputError(refusal)
+        return np.asarray(torch.cat(parts), np.int64)
+
+    @functools.cached_property
+    def _classes(self) -> int:
+        """The number of classes, as the largest label of all training samples shows it."""
+        train: Any = self.task.train
+        refusal = (
+            "attack: label-flip needs one class label for each sample, counted from 0. Use another attack."
+        )
+        sources = train if is_divided(train) else [train]
+        labels = np.concatenate([self._labels_of(data, refusal) for data in sources])
+        if labels.min() < 0:
+            raise InputError(refusal)
+        return int(labels.max()) + 1
+
+    def _as_trained_on(self, batch: Batch, devices: IntArray | int) -> Batch:
+        """Shift the labels of label flippers by one class. Several `devices` are the batch's first axis."""
+        flips = np.asarray(devices < self.place.group.label_flippers)
+        if not flips.any():
+            return batch
+        classes = self._classes
+        shift = torch.as_tensor(flips[..., None], dtype=batch.targets.dtype, device=batch.targets.device)
+        return Batch(batch.inputs, (batch.targets + shift) % classes)
 
     @functools.cached_property
     def sizes(self) -> IntArray:
@@ -124,7 +145,7 @@ class TaskData:
             indices = shares if rows is None else np.take_along_axis(shares, rows, axis=1)
             flat = torch.from_numpy(indices.ravel()).to(tensors[0].device)
             picked = (each.index_select(0, flat).reshape(*indices.shape, *each.shape[1:]) for each in tensors)
-            yield self.placed(Batch(*picked))
+            yield self._as_trained_on(self.placed(Batch(*picked)), devices)
 
     def may_be_random(self, device: int) -> bool:
         """Tell whether reading a device's samples may draw from the global generators."""
@@ -157,6 +178,9 @@ class TaskData:
 
     def batch(self, device: int, rows: IntArray | slice) -> Batch:
         """Return some of a device's samples. Random ones are drawn anew, from the global generators."""
+        return self._as_trained_on(self._true_batch(device, rows), device)
+
+    def _true_batch(self, device: int, rows: IntArray | slice) -> Batch:
         share = self.shares[device]
         held = self._held(device)
         if isinstance(held, Batch):

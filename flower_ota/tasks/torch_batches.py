@@ -58,14 +58,16 @@ class BatchedTorchLearner(TorchLearner):
         """Return batches of at most `size` devices, which hold equally many samples."""
         return equal_batches(devices, self.data.sizes[devices], self._size)
 
-    def train(self, devices: IntArray, arrays: Arrays, server_round: int) -> tuple[Arrays, FloatArray]:
+    def train(
+        self, devices: IntArray, arrays: Arrays, server_round: int, local_steps: int | None = None
+    ) -> tuple[Arrays, FloatArray]:
         """See `Learner`."""
         rate = self._place.group.rate_in(server_round)
         examples = self.data.sizes[devices].astype(float)
         with self.modules:
             parts = [
                 (rows, self._batched_steps(arrays, steps, len(rows), rate))
-                for rows, steps in self._stacked_steps(devices, server_round)
+                for rows, steps in self._stacked_steps(devices, server_round, local_steps)
             ]
         if len(parts) == 1:
             return parts[0][1], examples
@@ -121,12 +123,13 @@ class BatchedTorchLearner(TorchLearner):
                 raise _refusal(f"in a trial, a batch gave other values of '{name}' than the loop")
 
     def _stacked_steps(
-        self, devices: IntArray, server_round: int
+        self, devices: IntArray, server_round: int, local_steps: int | None
     ) -> Iterator[tuple[IntArray, Iterable[Batch]]]:
         """Yield the rows of devices whose samples have equal shapes, and those samples for each step."""
         data = self.data
         if data.is_one_tensor_set:
-            steps = rows_of_steps(self._place, devices, int(data.sizes[devices[0]]), server_round)
+            place = self._place.with_local_steps(local_steps)
+            steps = rows_of_steps(place, devices, int(data.sizes[devices[0]]), server_round)
             yield np.arange(len(devices)), data.stacked_batches(devices, steps)
             return
 
@@ -135,7 +138,7 @@ class BatchedTorchLearner(TorchLearner):
         for row, device in enumerate(devices.tolist()):
             if data.may_be_random(device):
                 self._reseed(device, server_round)
-            own = list(self._batches_of(device, server_round))
+            own = list(self._batches_of(device, server_round, local_steps))
             _require_tensors(own)
             form = repr(each_leaf(lambda leaf: leaf.shape, own))
             alike[form][row] = own

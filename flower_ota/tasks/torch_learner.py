@@ -111,6 +111,8 @@ class TorchLearner:
         """See `Learner`."""
         data = self.data
         with self.modules, blamed("task: a trial step"), seeded(np.random.default_rng(0)):
+            if self._place.group.label_flippers:
+                data.batch(0, np.arange(1))  # This refuses targets that are not class labels.
             some = data.shares[0][:_CHECKED_SAMPLES]
             batch = data.placed(read(data.task, data.source(0), some))
             self._steps([batch], self._place.group.rate)
@@ -120,7 +122,9 @@ class TorchLearner:
         """Return batches whose models stay in the processor's cache, so that they are encoded together."""
         return equal_batches(devices, np.ones_like(devices), devices_in_cache(self.layout.length))
 
-    def train(self, devices: IntArray, arrays: Arrays, server_round: int) -> tuple[Arrays, FloatArray]:
+    def train(
+        self, devices: IntArray, arrays: Arrays, server_round: int, local_steps: int | None = None
+    ) -> tuple[Arrays, FloatArray]:
         """Train the devices of a batch one after another."""
         rate = self._place.group.rate_in(server_round)
         models = {
@@ -130,7 +134,7 @@ class TorchLearner:
             for row, device in enumerate(devices.tolist()):
                 self._reseed(device, server_round)
                 self._state.load(arrays)
-                self._steps(self._batches_of(device, server_round), rate)
+                self._steps(self._batches_of(device, server_round, local_steps), rate)
                 self._state.store(models, row)
         return models, self.data.sizes[devices].astype(float)
 
@@ -138,9 +142,9 @@ class TorchLearner:
         """Seed the generators from which dropout and random transforms draw, for one device and round."""
         reseed(self._place.streams.get("training", server_round, self._place.first_device + device))
 
-    def _batches_of(self, device: int, server_round: int) -> Iterator[Batch]:
+    def _batches_of(self, device: int, server_round: int, local_steps: int | None) -> Iterator[Batch]:
         """Yield a device's samples for each of its local steps."""
-        place = self._place
+        place = self._place.with_local_steps(local_steps)
         size = len(self.data.shares[device])
         for rows in batches(place.group, size, place.streams, server_round, place.first_device + device):
             yield self.data.batch(device, rows)

@@ -25,7 +25,12 @@ def noise(update: Vector, rng: np.random.Generator) -> Vector:
     return np.asarray(direction * (10 * np.linalg.norm(update) / np.linalg.norm(direction)))
 
 
-ATTACKS: dict[str, Attack] = {"sign-flip": sign_flip, "noise": noise}
+def label_flip(update: Vector, rng: np.random.Generator) -> Vector:
+    """Return u as it is. The learner has trained it on labels that are shifted by one class."""
+    return update
+
+
+ATTACKS: dict[str, Attack] = {"sign-flip": sign_flip, "noise": noise, "label-flip": label_flip}
 
 
 def own_attack(hook: Hook) -> Attack:

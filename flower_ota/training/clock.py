@@ -75,15 +75,17 @@ class Clock:
         speeds = self._speeds[group]
         devices = np.array(list(calls))
         beginning = devices[~self._was_busy[devices]]
-        seconds = speeds.task_seconds(self._server_round)[beginning - speeds.place.first_device]
+        call = calls[int(devices[0])]
+        assert call.downlink is not None
+        first = speeds.place.first_device
+        local_steps = call.downlink.local_steps(first + np.arange(speeds.place.group.devices))
+        seconds = speeds.task_seconds(self._server_round, local_steps)[beginning - first]
         self._begin(group, beginning, seconds, self._deadline)
         self._wait_beside_others(group, self._wait_for(beginning, seconds, self._deadline))
         on_time = {device: calls[device] for device in beginning[~self.is_late[beginning]].tolist()}
         if self._backlog is None:
             return on_time
 
-        call = calls[int(devices[0])]
-        assert call.downlink is not None
         is_late = self.is_late[beginning]
         self._backlog.add(beginning[is_late], seconds[is_late], call.downlink)
         return on_time | self._stale_calls(group, devices[self._was_busy[devices]], call)

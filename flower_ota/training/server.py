@@ -71,7 +71,8 @@ class Server:
                 state.models[group] = result.model
                 outcomes[group].append((aggregate, result))
             app_scalars = {group: outcomes[group][-1][1].app_scalars for group in groups}
-            ledger = self.uplink.with_app_scalars(exchange, app_scalars, state.server)
+            ledger = aggregate.reception.ledger
+            ledger = self.uplink.with_app_scalars(exchange, ledger, app_scalars, state.server)
             ledgers.append(attendance.clock.charge(ledger) if attendance.clock else ledger)
             del exchange  # This frees the uploads before the next ones are made.
 
@@ -82,13 +83,20 @@ class Server:
 
         state.rounds_done += 1
         ledger = Ledger.total(ledgers)
+        computing = replace(Ledger.empty(ledger.group), compute_joules=ledger.compute_joules)
+        self.uplink.note_spending(computing, state.server)
         return [self._row(state, group, outcomes[group], ledger) for group in range(len(self._groups))]
 
     def _schedule(self, state: JobState, groups: list[int]) -> Schedule:
         backlog = self._backlog(state)
         busy = backlog.busy if backlog else None
+        seconds = None
+        if "scheduler" in self._job.scheme.own_code:
+            seconds = np.concatenate([speeds.usual_seconds() for speeds in self._speeds])
         with self._seeded("scheduler", state):
-            return self.uplink.schedule(state.next_round, state.stream_counter, state.server, groups, busy)
+            return self.uplink.schedule(
+                state.next_round, state.stream_counter, state.server, groups, busy, seconds
+            )
 
     def _attendance(self, state: JobState, schedule: Schedule) -> Attendance:
         clock = self._clock(state, schedule) if self.uplink.scenario.has_clock else None

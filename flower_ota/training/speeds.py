@@ -32,24 +32,36 @@ class DeviceSpeeds:
         self.takes_time = self._compute.takes_time
         self.watts = self._compute.watts
 
-    def seconds_per_sample(self, server_round: int) -> FloatArray:
-        """Return each device's time for one sample in this round."""
+    def seconds_per_sample(self, server_round: int | None) -> FloatArray:
+        """Return each device's time for one sample in this round, or with None without any round's jitter."""
         compute = self._compute
         lasting = self._standard_normal("compute spread", 0)
-        in_round = self._standard_normal("compute jitter", server_round)
+        in_round = 0 if server_round is None else self._standard_normal("compute jitter", server_round)
         slowness = np.exp(compute.spread * lasting + compute.jitter * in_round)
         return np.asarray(np.array(compute.seconds_per_sample) * slowness)
 
-    def task_seconds(self, server_round: int) -> FloatArray:
-        """Return the time that each device of a task needs for the training that it begins in this round."""
+    def task_seconds(self, server_round: int | None, local_steps: IntArray | int = 0) -> FloatArray:
+        """Return the time that each device of a task needs for the training that it begins in this round.
+
+        A device whose `local_steps` are 0 trains as its group's settings say.
+        """
+        group = self.place.group
         if not self.takes_time:
-            return np.zeros(self.place.group.devices)
-        return self._samples * self.seconds_per_sample(server_round)
+            return np.zeros(group.devices)
+        told = local_steps * np.minimum(self._sizes, group.batch_size or self._sizes)
+        samples = np.where(told > 0, told, samples_in_a_round(group, self._sizes))
+        return np.asarray(samples * self.seconds_per_sample(server_round))
+
+    def usual_seconds(self) -> FloatArray:
+        """Return the time that a scheduler can expect of each device. That of an app is not known."""
+        if self.takes_time and self.place.group.task is None:
+            return np.full(self.place.group.devices, np.nan)
+        return self.task_seconds(None)
 
     @cached_property
-    def _samples(self) -> IntArray:
+    def _sizes(self) -> IntArray:
         sizes = stated_sizes(self.place.group)
-        return samples_in_a_round(self.place.group, np.array(sizes) if sizes else self._learner().sizes)
+        return np.array(sizes) if sizes else self._learner().sizes
 
     def _standard_normal(self, purpose: str, server_round: int) -> FloatArray:
         rng = self.place.streams.get(purpose, server_round, self.place.index)

@@ -45,7 +45,15 @@ def task_upload(
 
     snr_db = setup.job.radio.downlink_snr_db
     if snr_db is None:
-        return train_and_encode(setup, group, devices, downlink, memory_of, symbols)
+        # Devices can train together if a scheduler has told them the same number of steps, or none.
+        local_steps = downlink.local_steps(devices)
+        free_rows = symbols
+        parts = []
+        for count in np.unique(local_steps):
+            alike = devices[local_steps == count]
+            rows, free_rows = free_rows[: len(alike)], free_rows[len(alike) :]
+            parts.append(train_and_encode(setup, group, alike, downlink, memory_of, rows))
+        return Upload.joined(parts, symbols)
 
     # With a noisy downlink, each device starts from a model of its own, and so is a batch by itself. The
     # round's error is measured against what the exact model would have led to.
@@ -79,18 +87,20 @@ def train_and_encode(
 ) -> Upload:
     """Train the devices from the downlink's model, batch by batch, and encode the results.
 
-    A stale update is trained as in the round in which it began, and encoded as in the present one.
+    A stale update is trained as in the round in which it began, and encoded as in the present one. The
+    devices all take the same number of local steps.
     """
     start = downlink.earlier or downlink
     place = setup.places[group]
     learner = setup.learner(group)
     codec = setup.codec(group)
+    local_steps = int(downlink.local_steps(devices[:1])[0]) or None
     in_group = devices - place.first_device
     # The symbols are written straight to their rows, while a batch is still in the processor's cache.
     free_rows = symbols
     parts = []
 
-    entries = None if place.group.attackers else codec.needed_entries(downlink)
+    entries = None if place.group.attackers or local_steps else codec.needed_entries(downlink)
     if entries is not None and isinstance(learner, MlpLearner) and learner.is_faster_at(len(entries)):
         # With `keep`, the built-in network computes only the entries that are sent.
         before = start.flat(learner.layout)[entries]
@@ -102,7 +112,7 @@ def train_and_encode(
 
     encoded_at_once = int(devices_in_cache(learner.layout.length))
     for batch in learner.batches(in_group):
-        trained, examples = learner.train(batch, start.model, start.server_round)
+        trained, examples = learner.train(batch, start.model, start.server_round, local_steps)
         if downlink.earlier:
             # The device carries its change over to the present model.
             trained = trained | {

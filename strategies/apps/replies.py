@@ -10,6 +10,7 @@ from flwr.app import Array, RecordDict
 
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.exchange import Upload
+from flower_ota.channel.schedule.messages import LOCAL_STEPS
 from flower_ota.strategies.apps.contents import array_name, arrays_in, copy_of, metrics_in, scalars_in
 from flower_ota.strategies.apps.evidence import counterparts
 from flower_ota.strategies.apps.infinities import Infinities
@@ -160,6 +161,11 @@ class Replies:
     ) -> list[Upload]:
         """Return the uploads of the senders that have a weight. The downlink holds `previous_model`."""
         self.plan.check_scheme(strategy.scheme, strategy.codec.layout)
+        if any(LOCAL_STEPS in message for message in downlink.messages.values()):
+            raise InputError(
+                "scheduler: it tells a device its local_steps, but a Flower app chooses those by itself. "
+                "Leave them out of context.to_device, or write the app as a task."
+            )
         self._uploaded = set(weights)
         uploads = []
         for sender, weight in weights.items():

@@ -6,8 +6,10 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from flower_ota.channel.arrays import Memory, Vector
+from flower_ota.channel.notes import Notes, only_on_the_server
 from flower_ota.channel.randomness import Streams
 
 Shapes = Mapping[str, tuple[int, ...]]
@@ -27,6 +29,7 @@ class Context:
         shapes: The shape of each array in the vector, by name and in order.
         broadcast: The server's message. What `decode` leaves in it, the devices read in the next round.
         stream_counter: The running count of exchanges, by which the random streams are picked.
+        from_server: The message that the scheduler has sent to this device alone. The server has none.
     """
 
     server_round: int
@@ -39,6 +42,21 @@ class Context:
     broadcast: Memory = field(default_factory=dict)
     _: KW_ONLY
     stream_counter: int
+    from_server: Memory = field(default_factory=dict)
+    _notes: Notes | None = None
+
+    @property
+    def shared(self) -> Memory:
+        """In `decode`, the numbers and arrays that all of the scheme's hooks on the server share."""
+        if self._notes is None:
+            raise only_on_the_server("shared")
+        return self._notes.shared
+
+    def record(self, name: str, value: ArrayLike) -> None:
+        """In `decode`, put a number into this group's column `own_NAME` of metrics.csv."""
+        if self._notes is None:
+            raise only_on_the_server("record")
+        self._notes.record(name, value)
 
     @functools.cached_property
     def shared_rng(self) -> np.random.Generator:

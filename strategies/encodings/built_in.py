@@ -67,7 +67,7 @@ class Parts:
     def decode(self, average: Vector, context: Context) -> Vector:
         """Return a full-length vector with n times the average in this round's part, and 0 elsewhere."""
         part = self.part(context)
-        vector = np.zeros(context.entries, np.float32)
+        vector = np.zeros(context.entries, np.result_type(average, np.float32))
         vector[part] = (self.count if self.is_scaled_up else 1) * average[: len(part)]
         return vector
 
@@ -99,7 +99,7 @@ class Rotation:
 
     def decode(self, average: Vector, context: Context) -> Vector:
         """Return the average with the rotation, the padding and the permutation undone."""
-        vector = np.empty(context.entries, np.float32)
+        vector = np.empty(context.entries, np.result_type(average, np.float32))
         vector[_permutation(context.streams, context.entries)] = unrotated(average, self._signs(context))
         return vector
 
@@ -130,11 +130,27 @@ class Signs:
         return np.asarray(self.step_size * np.sign(average) * (np.abs(average) > _TIE), np.float32)
 
 
-def encodings_of(scheme: Scheme) -> list[Encoding]:
+class ComplexEntries:
+    """The first encoding of a complex vector, which a model holds as pairs of real entries."""
+
+    def length(self, entries: int, shapes: Shapes) -> int:
+        """Return the number of pairs."""
+        return entries // 2
+
+    def encode(self, vector: Vector, context: Context) -> Vector:
+        """Return the complex vector."""
+        return vector.view(np.complex64)
+
+    def decode(self, average: Vector, context: Context) -> Vector:
+        """Return each real part followed by its imaginary part."""
+        return average.astype(np.complex64).view(np.float32)
+
+
+def encodings_of(scheme: Scheme, is_complex: bool = False) -> list[Encoding]:
     """Return a scheme's encodings, in the order in which a device applies them."""
-    encodings: list[Encoding] = []
+    encodings: list[Encoding] = [ComplexEntries()] if is_complex else []
     if scheme.encoding is not None:
-        encodings.append(OwnEncoding(scheme.hook("encoding")))
+        encodings.append(OwnEncoding(scheme.hook("encoding"), not scheme.normalise, is_complex))
     if scheme.parts > 1:
         encodings.append(Parts(scheme.parts, is_scaled_up=not scheme.error_feedback))
     if scheme.rotate:

@@ -7,7 +7,6 @@ In the paper the vector is the flattened model, and there are no encodings. With
 model's change. The encodings are `keep`, `rotate`, signs, and a user's own.
 """
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -16,19 +15,19 @@ import numpy as np
 from flower_ota.channel.arrays import AnyArray, FloatArray, IntArray, Memory, Vector
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.exchange import Upload
+from flower_ota.channel.notes import Notes
 from flower_ota.channel.privacy import privacy_leak
 from flower_ota.channel.randomness import Streams
+from flower_ota.channel.schedule.messages import LOCAL_STEPS
 from flower_ota.channel.scheme import Scheme
-from flower_ota.channel.sketch import sections, sketch
+from flower_ota.channel.sketch import sections
 from flower_ota.strategies.encodings import error_feedback
 from flower_ota.strategies.encodings.base import Context
 from flower_ota.strategies.encodings.built_in import Parts, encodings_of
-from flower_ota.strategies.encodings.normalisation import energies, normalise
+from flower_ota.strategies.encodings.normalisation import energies
 from flower_ota.strategies.encodings.own import OwnEncoding
+from flower_ota.strategies.encodings.uploads import FEWEST_ENTRIES, Normaliser
 from flower_ota.strategies.layout import Arrays, Layout
-
-# With fewer entries, the mean and the standard deviation on the side channel would give the vector away.
-_FEWEST_ENTRIES = 4
 
 
 @dataclass(frozen=True)
@@ -42,6 +41,7 @@ class Downlink:
         lengths: The number of symbols of each group that sends at the same time. A sketch is cut by them.
         broadcast: The message of the scheme's encoding, if it has one.
         earlier: For devices that send a stale update, the downlink from which they began to train.
+        messages: What a user's scheduler has sent to single devices, by the device's number among all.
     """
 
     server_round: int
@@ -50,6 +50,7 @@ class Downlink:
     lengths: tuple[int, ...] = ()
     broadcast: Memory = field(default_factory=dict)
     earlier: "Downlink | None" = None
+    messages: Mapping[int, Memory] = field(default_factory=dict)
     _flat: list[Vector] = field(default_factory=list, init=False, repr=False, compare=False)
 
     def flat(self, layout: Layout) -> Vector:
@@ -57,6 +58,12 @@ class Downlink:
         if not self._flat:
             self._flat.append(layout.flatten(self.model))
         return self._flat[0]
+
+    def local_steps(self, devices: IntArray) -> IntArray:
+        """Return the local steps that each of the devices has been told to take, or 0 if it has not."""
+        if not self.messages:
+            return np.zeros(len(devices), np.int64)
+        return np.array([self.messages.get(k, {}).get(LOCAL_STEPS, 0) for k in devices.tolist()], np.int64)
 
 
 class Codec:
@@ -72,7 +79,7 @@ class Codec:
         self._scheme = scheme
         self._group = group
         self._streams = streams
-        self._encodings = encodings_of(scheme)
+        self._encodings = encodings_of(scheme, layout.is_complex)
         self._sketch_size = scheme.sketch_size if scheme.symbols == "correlated" else 0
         # The length of the vector before each encoding, and after the last.
         self._lengths = [layout.length]
@@ -146,13 +153,18 @@ class Codec:
             vectors = self._apply_encodings(vectors, devices, downlink, lambda device: {}, first_stage=1)
             return self._normalised(vectors, devices, examples, downlink, symbols)
 
-    def decode(self, average: Vector, downlink: Downlink, memory: Memory) -> Vector:
+    def decode(
+        self, average: Vector, downlink: Downlink, memory: Memory, notes: Notes | None = None
+    ) -> Vector:
         """Undo the encodings on the average of what was sent, and return the average model or update.
 
-        A user's encoding may change `memory`, which is the server's own, and `downlink.broadcast`.
+        A user's encoding may change `memory`, which is the server's own, `downlink.broadcast` and `notes`.
         """
+        notes = notes or Notes()
         for stage, encoding in reversed(list(enumerate(self._encodings))):
-            average = encoding.decode(average, self._context(stage, None, downlink, memory))
+            average = encoding.decode(
+                average, replace(self._context(stage, None, downlink, memory), _notes=notes)
+            )
         return average
 
     def next_model(
@@ -214,12 +226,14 @@ class Codec:
         has_diverged = ~np.isfinite(energies(vectors))
         for stage, encoding in list(enumerate(self._encodings))[first_stage:]:
             if isinstance(encoding, OwnEncoding):
-                encoded = np.zeros((len(vectors), self._lengths[stage + 1]), np.float32)
+                encoded: AnyArray = np.zeros((len(vectors), self._lengths[stage + 1]), np.float32)
                 for row in np.flatnonzero(~has_diverged):
                     device = int(devices[row])
-                    encoded[row] = encoding.encode(
+                    sent = encoding.encode(
                         vectors[row], self._context(stage, device, downlink, memory_of(device))
                     )
+                    encoded = encoded.astype(np.result_type(encoded, sent), copy=False)  # It may be complex.
+                    encoded[row] = sent
                 vectors = encoded
             else:
                 vectors = encoding.encode(vectors, self._context(stage, None, downlink, {}))
@@ -235,33 +249,8 @@ class Codec:
         symbols: Vector | None,
     ) -> Upload:
         """Return the upload with the symbols and the reports for some encoded `vectors`."""
-        scheme = self._scheme
-        symbols = vectors if symbols is None else symbols
-        mean = np.zeros(len(vectors))
-        if scheme.payload == "sign":
-            # Votes are sent as they are, and every device's vote counts alike.
-            std = np.ones(len(vectors))
-            examples = np.asarray(examples > 0, float)
-            symbols[:] = vectors
-        elif scheme.clip is not None:
-            # For privacy, the side channel must tell nothing of the update, so the scale is fixed.
-            std = np.full(len(vectors), scheme.clip / math.sqrt(self.length))
-            np.divide(vectors, np.float32(std[0]), out=symbols)
-        elif not scheme.has_reports:
-            # No mean can be reported, so none is taken out. The link divides by the group's scale instead.
-            std = np.sqrt(energies(vectors) / self.length)
-            np.divide(vectors, np.where(std > 0, std, 1).astype(np.float32)[:, None], out=symbols)
-        else:
-            mean, std = normalise(vectors, symbols)
-
-        sketches = None
-        if self._sketch_size:
-            lengths = downlink.lengths or (self.length,)
-            counter = downlink.stream_counter
-            sketches = np.array(
-                [sketch(s, lengths, self._sketch_size, self._streams, counter) for s in symbols]
-            )
-        return Upload(devices, symbols, mean, std, examples, sketch=sketches)
+        normaliser = Normaliser(self._scheme, self._streams, downlink.stream_counter, downlink.lengths)
+        return normaliser.upload(vectors, devices, examples, symbols)
 
     def _context(self, stage: int, device: int | None, downlink: Downlink, memory: Memory) -> Context:
         return Context(
@@ -274,6 +263,7 @@ class Codec:
             shapes=self.layout.air,
             broadcast=downlink.broadcast,
             stream_counter=downlink.stream_counter,
+            from_server={} if device is None else downlink.messages.get(device, {}),
         )
 
     def _check_side_channel(self) -> None:
@@ -291,17 +281,20 @@ class Codec:
                     "Set it to digital, or use a model without buffers, such as one with GroupNorm."
                 )
             return
-        if self.length < min(_FEWEST_ENTRIES, self.layout.length):
+        if not scheme.normalise or scheme.aggregator is not None:
+            return  # No statistics of these entries are reported.
+        if self.length < min(FEWEST_ENTRIES, self.layout.length):
             raise InputError(
                 f"{'keep' if scheme.parts > 1 else 'encoding'}: it leaves {self.length} of "
                 f"{self.layout.length:,} entries, which the side channel would carry for free as their mean "
-                f"and deviation. Send at least {_FEWEST_ENTRIES}."
+                f"and deviation. Send at least {FEWEST_ENTRIES}."
             )
         reports_statistics = not scheme.has_fixed_scale
-        if self.length < _FEWEST_ENTRIES and reports_statistics:
+        if self.length < FEWEST_ENTRIES and reports_statistics:
             raise InputError(
                 f"entries: a device sends only {self.length}, which the side channel would carry for free as "
-                f"their mean and deviation, whatever the noise. Send at least {_FEWEST_ENTRIES} at a time."
+                f"their mean and deviation, whatever the noise. Send at least {FEWEST_ENTRIES} at a time, or "
+                "set normalise to false."
             )
 
 

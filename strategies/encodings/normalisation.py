@@ -13,6 +13,9 @@ _ONES = np.ones(_PART_LENGTH, np.float32)
 
 
 def _parts(vectors: Vector) -> list[Vector]:
+    """Cut the last axis into parts. A complex number counts as two real entries."""
+    if np.iscomplexobj(vectors):
+        vectors = np.ascontiguousarray(vectors).view(vectors.real.dtype)
     return [vectors[..., start : start + _PART_LENGTH] for start in range(0, vectors.shape[-1], _PART_LENGTH)]
 
 

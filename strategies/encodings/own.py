@@ -21,10 +21,16 @@ class OwnEncoding:
 
     Each call gets a new instance of the user's class, so state can last only in the context's memory. The
     first call of `encode` and of `decode` is made twice, to detect hidden state or unseeded randomness.
+
+    Args:
+        hook: The user's class.
+        may_send_complex: Whether `encode` may return complex symbols.
+        has_complex_vectors: Whether it is given complex vectors, so that `decode` may return one.
     """
 
-    def __init__(self, hook: Hook) -> None:
+    def __init__(self, hook: Hook, may_send_complex: bool = False, has_complex_vectors: bool = False) -> None:
         self._hook = hook
+        self._may_be_complex = {"encode": may_send_complex, "decode": has_complex_vectors}
         self._checked_methods: set[str] = set()
         for method in ("encode", "decode"):
             if not callable(getattr(self._instance(), method, None)):
@@ -73,26 +79,33 @@ class OwnEncoding:
         self._store_memory(filled.memory, context.memory, "context.memory")
         if method == "decode":
             self._store_memory(filled.broadcast, context.broadcast, "context.broadcast")
+        if filled._notes and context._notes:
+            filled._notes.make_storable(self._hook.name, "context")
+            context._notes.overwrite_with(filled._notes)
         return result
 
     def _call_on_copies(
         self, instance: object, method: str, vector: Vector, context: Context, length: int
     ) -> tuple[Vector, Context]:
         """Call a method on copies of the vector and the context, and return its result and that context."""
-        memory, broadcast = copy.deepcopy((context.memory, context.broadcast))
-        context_copy = replace(context, memory=memory, broadcast=broadcast, shapes=dict(context.shapes))
+        changeable = ("memory", "broadcast", "from_server", "_notes")
+        copies = {name: copy.deepcopy(getattr(context, name)) for name in changeable}
+        context_copy = replace(context, shapes=dict(context.shapes), **copies)
         with self._hook.running():
             values = np.asarray(getattr(instance, method)(vector.copy(), context_copy))
-        if values.shape != (length,) or values.dtype.kind not in "biuf":
+        is_complex = values.dtype.kind == "c" and self._may_be_complex[method]
+        if values.shape != (length,) or not (values.dtype.kind in "biuf" or is_complex):
             other_length = ", or say how many in length(self, entries)" if method == "encode" else ""
+            if method == "encode" and values.dtype.kind == "c" and not is_complex:
+                other_length = ", or set normalise to false for complex ones"
             raise self._hook.fault(
                 f"returns {values.dtype} of the shape {values.shape}",
                 f"Return {length} real numbers{other_length}.",
                 method,
             )
-        if not np.isfinite(values).all() and np.abs(vector).max() < _DIVERGING:
+        if not np.isfinite(values).all() and np.abs(vector).max(initial=0) < _DIVERGING:
             raise self._hook.fault("returns NaN or infinity", "Return finite numbers.", method)
-        return values.astype(np.float32), context_copy
+        return values.astype(np.complex64 if is_complex else np.float32), context_copy
 
     def _store_memory(self, filled: Memory, memory: Memory, name: str) -> None:
         """Replace the contents of `memory` by the copy that the user's code has `filled`."""

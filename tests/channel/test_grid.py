@@ -212,7 +212,9 @@ def test_the_mean_gain_falls_with_the_distance_from_the_centre_of_a_block(radio,
     air = AirComp(scheme, [30], {"aps": 64}, {"ofdm": {"prefix_us": 10}, "snr_db": 60, **radio}, "iid")
     same = [np.tile((-1.0) ** np.arange(167), (30, 1))]
     mean = np.mean([air.average(same).estimates[0] for _ in range(60)], axis=0)
-    np.testing.assert_allclose(mean / same[0][0], gain_at(*Ofdm().element_offsets())[1:], atol=0.04)
+    np.testing.assert_allclose(
+        mean / same[0][0], gain_at(*Ofdm(prefix_us=10).element_offsets())[1:], atol=0.04
+    )
 
 
 def test_the_pilots_suffer_the_offsets_too():

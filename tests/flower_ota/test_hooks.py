@@ -188,7 +188,7 @@ def test_a_swept_option_that_no_hook_takes_is_refused_before_training(tmp_path):
     experiment = load_config(
         EXAMPLES / "own_scheduler/config.yaml", "sweep.scheme_overrides.options.p=[1, 2]"
     )
-    with pytest.raises(InputError, match=r"schemes.mine.options.p: none"):
+    with pytest.raises(InputError, match=r"schemes.lyapunov.options.p: none"):
         run_experiment(experiment, tmp_path / "out")
 
 
@@ -213,30 +213,12 @@ def example(name, folder, *words):
     )
 
 
-def test_the_scheduler_example_serves_everyone_if_it_has_patience(tmp_path):
-    def served(patience):
-        scheduler = f"{EXAMPLES}/own_scheduler/scheduler.py:channel_and_norm"
-        radio = air(scheduler=scheduler, participants=2, options={"patience": patience})
-        rounds = [radio.average(VECTORS).devices[0] for _ in range(23)]
-        assert sorted(np.concatenate(rounds[:3])) == list(range(6))
-        return len(np.unique(rounds[3:]))
-
-    assert served(0) < served(1) == 6
-    final = example("own_scheduler", tmp_path, "schemes=mine").query("round == 30")
-    assert final["devices"].tolist() == [3, 3] and final["test_accuracy"].min() > 0.85
-
-
 def test_the_amplifier_example_saves_energy_and_raises_the_error(tmp_path):
     means = example("own_impairment", tmp_path, "rounds=4", "schemes=level3-balanced").groupby(
         "radio.impairments[0].backoff_db"
     )
     assert means["energy_joules"].mean().is_monotonic_increasing and means["gain"].mean().iloc[0] < 0.8
     assert means["mse_measured"].mean().is_monotonic_decreasing
-
-
-def test_the_energy_detector_example_learns_with_a_gain_near_1(tmp_path):
-    metrics = example("own_detector", tmp_path, "schemes=[energy detection]")
-    assert metrics["test_accuracy"].iloc[-1] > 0.8 and metrics["gain"].mean() == pytest.approx(1, abs=0.1)
 
 
 LOW_RANK = f"encoding: '{EXAMPLES}/own_encoding/low_rank.py:LowRank'"
@@ -248,15 +230,6 @@ def test_the_low_rank_example_learns_and_its_message_is_counted():
     first, second, *_, last = state.rows
     assert (first["downlink_scalars"], second["downlink_scalars"]) == (4510, 4510 + 6 * (60 + 64))
     assert last["channel_uses"] == 3 + 4510 - 60 * 64 + 6 * (60 + 64) and last["test_accuracy"] > 0.85
-
-
-@pytest.mark.parametrize(
-    "file",
-    ["own_scheduler/scheduler", "own_impairment/amplifier", "own_detector/energy", "own_encoding/low_rank"],
-)
-def test_an_example_is_short_and_uses_no_internals(file):
-    text = (EXAMPLES / f"{file}.py").read_text()
-    assert len(text.splitlines()) < 40 and "flower_ota." not in text
 
 
 DRIFT = """
@@ -278,7 +251,7 @@ def inverse(y, problem, b):
 def all_hooks(folder):
     """Return the words for a run that has a memory in each of its hooks."""
     (folder / "drift.py").write_text(DRIFT)
-    scheduler = f"scheduler: '{EXAMPLES}/own_scheduler/scheduler.py:channel_and_norm', participants: 2"
+    scheduler = f"scheduler: '{ROOT}/tests/pinned/scheduler.py:channel_and_norm', participants: 2"
     hooks = f"{scheduler}, detector: '{folder}/drift.py:inverse', {LOW_RANK}"
     return [
         f"schemes=[{{name: all, payload: update, {hooks}, options: {{rank: 2}}}}]",

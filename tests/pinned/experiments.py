@@ -65,9 +65,7 @@ EXPERIMENTS = {
             scheme("best-channel", participants=2, scheduler="best-channel", csi="perfect"),
             scheme("estimated", participants=2, scheduler="best-channel", pilots="group"),
             scheme("turns", participants=2, scheduler="best-channel", csi="perfect", sharing="turns"),
-            scheme(
-                "own", participants=2, scheduler=f"{EXAMPLES}/own_scheduler/scheduler.py:channel_and_norm"
-            ),
+            scheme("own", participants=2, scheduler=f"{FOLDER}/scheduler.py:channel_and_norm"),
             scheme("median", subgroups=2),
             scheme("geometric", subgroups=3, robust="geometric-median", sharing="turns"),
             scheme("digital sets", "digital", participants=3, at_once=2),

@@ -36,6 +36,14 @@ def matched(y, problem, b):
     return problem.targets / energies @ filters.conj() @ y.reshape(-1, y.shape[2])
 
 
+def in_two_halves(context):
+    first = yield np.tile(context.updates[:, ::2], 2)
+    second = yield np.tile(context.updates[:, 1::2], 2)
+    step = np.empty(context.updates.shape[1])
+    step[::2], step[1::2] = (average.reshape(2, -1).mean(axis=0) for average in (first, second))
+    return step
+
+
 class Reversed:
     def encode(self, vector, context):
         return vector[::-1]
@@ -85,6 +93,8 @@ SCHEME_VALUES = {key.name: [key.example] for key in schemes.KEYS.values()} | {
     "error_feedback": [True],
     "strongest_share": [0.7],
     "modulation": ["qam", "fsk"],
+    "aggregator": [in_two_halves],
+    "normalise": [False],
 }
 RADIO_VALUES = {key.name: [key.example] for key in radios.KEYS.values()} | {
     "max_power_dbm": [0.0],
@@ -96,6 +106,8 @@ RADIO_VALUES = {key.name: [key.example] for key in radios.KEYS.values()} | {
     "pilots": ["orthogonal", "greedy", "group"],
     "pilots_per_group": [2],
     "snr_db": [110.0],
+    "received_snr_db": [25.0],
+    "csi_error": [0.02],
     "downlink_snr_db": [30.0],
     "impairments": [[Softer]],
     "side_channel_bits": [32],

@@ -1,7 +1,4 @@
-"""A scheduler by channel and update norm: devices with much to say and a good link go first.
-
-flower-ota run examples/own_scheduler/config.yaml
-"""
+"""A user's scheduler by channel and update norm, whose results are pinned."""
 
 import numpy as np
 
