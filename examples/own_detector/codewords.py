@@ -47,7 +47,7 @@ def count_codewords(y, problem, b):
     # There are more signatures than symbols. But no count is negative, and the counts add up to the senders.
     equations = np.vstack([SIGNATURES.T.real, SIGNATURES.T.imag, np.ones(CODEWORDS)])
     counts = []
-    for summed, senders in zip(summed_signatures, problem.members @ (b != 0), strict=True):
+    for summed, senders in zip(summed_signatures, np.bincount(problem.group, b != 0), strict=True):
         pieces = summed.reshape(-1, PIECE)
         estimates = [nnls(equations, [*piece.real, *piece.imag, senders])[0] for piece in pieces]
         counts.append(np.rint(estimates).astype(int).T)

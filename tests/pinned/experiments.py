@@ -57,6 +57,21 @@ EXPERIMENTS = {
             scheme("feedback", "digital-rotated", error_feedback=True, keep="1/2", strongest_share=0.7),
         ],
     },
+    "grid": {
+        "radio": {"max_power_dbm": 0, "ofdm": {"subcarriers": 48}, "timing_error_ns": 400, "speed_kmh": 30}
+        | {"frequency_error_hz": 200},
+        "channel": {"delay_profile": "tdl-c", "delay_spread_ns": 300},
+        "schemes": [scheme("balanced"), "level1", "level3-crowd", "digital", "fsk-vote"],
+    },
+    "programmed": {
+        "radio": {"max_power_dbm": 0, "received_snr_db": 20, "csi_error": 0.01, "block_symbols": 500},
+        "channel": {"round_correlation": 0.5, "independent_blocks": True},
+        "group_overrides": {"attackers": 1, "attack": "label-flip"},
+        "schemes": [
+            scheme("median", aggregator=f"{EXAMPLES}/own_aggregator/median.py:geometric_median"),
+            scheme("raw", "level3-no-tco", payload="update", normalise=False),
+        ],
+    },
     "schedulers": {
         "group_overrides": {"dropout": 0.2},
         "schemes": [

@@ -16,6 +16,8 @@ SEEDS = pytest.mark.parametrize("seed", range(40))
 
 def pilot_symbols(mix, scheduled):
     """Count the pilots of one block from the manual's rules. `scheduled` has each group's devices."""
+    if mix.scheme.modulation == "fsk" or mix.radio.csi_error is not None:
+        return 0
     if mix.scheme.csi == "reciprocity":
         return len(scheduled)
     assignment = mix.scheme.pilots or mix.radio.pilots
@@ -43,7 +45,7 @@ def _has_whole_pilots(mix):
 @SEEDS
 def test_the_energy_and_the_air_time_are_those_of_the_signals_and_pilots_that_are_simulated(seed):
     scheme = [{}, {}, {"scheduler": "best-channel", "participants": 2}][seed % 3]
-    without = ("scheduler", "amplifier_backoff_db", "subgroups", "clip")
+    without = ("scheduler", "amplifier_backoff_db", "subgroups", "clip", "aggregator")
     mix = draw_mix(seed, scheme, without=without, accept=_has_whole_pilots)
     radiated, slots = defaultdict(float), defaultdict(int)
 
@@ -69,7 +71,7 @@ def test_the_energy_and_the_air_time_are_those_of_the_signals_and_pilots_that_ar
         measures = exchange_columns(aggregate, scenario_of(mix), group)
         counts = scheduled_counts(mix)
         in_a_block = pilot_symbols(mix, [counts[group]] if takes_turns else counts)
-        data_in_a_block = (mix.radio.block_symbols or math.inf) - in_a_block
+        data_in_a_block = (6 * 7 if mix.radio.ofdm else mix.radio.block_symbols or math.inf) - in_a_block
         energies, done = [], 0
         for device in np.flatnonzero(mix.group == group):
             pilots = in_a_block * max(1, math.ceil(slots[device] / data_in_a_block)) if slots[device] else 0
@@ -81,7 +83,8 @@ def test_the_energy_and_the_air_time_are_those_of_the_signals_and_pilots_that_ar
         np.testing.assert_allclose(ledger.energy[mix.group == group], energies, rtol=1e-4)
         if done:
             assert measures["channel_uses"] == start + done
-            joules = sum(energies) / 1e9 / mix.radio.bandwidth_mhz
+            seconds_a_symbol = (1 / 15e3 + 4.7e-6) / 12 if mix.radio.ofdm else 1e-6 / mix.radio.bandwidth_mhz
+            joules = sum(energies) / 1e3 * seconds_a_symbol
             assert measures["energy_joules"] == pytest.approx(joules, rel=1e-4)
         start += done * takes_turns
 

@@ -80,7 +80,17 @@ def test_a_group_that_is_done_disturbs_no_later_block(seed):
         return is_plain and scheme.sharing == "together" and not is_fixed
 
     # With no reports, the weight symbol of the first block scales all later ones, and so does carry over.
-    without = ("keep", "encoding", "pilots", "clip", "side_channel", *SCHEDULING)
+    # A received SNR would move the noise with the second group's gains, and an aggregator the entries' order.
+    without = (
+        "keep",
+        "encoding",
+        "pilots",
+        "clip",
+        "side_channel",
+        "received_snr_db",
+        "aggregator",
+        *SCHEDULING,
+    )
     mix = draw_mix(seed, radio={"block_symbols": 40}, without=without, accept=is_together)
     mix = replace(mix, sizes=(3, 3), lengths=(400, 30), absent=())
     quiet, loud = (
@@ -104,7 +114,12 @@ def test_a_digital_device_that_is_done_delays_no_other(seed):
 
 @SEEDS
 def test_in_turns_a_group_does_not_depend_on_the_other_groups_models(seed):
-    mix = draw_mix(seed, {"sharing": "turns"}, accept=lambda mix: len(mix.sizes) > 1)
+    def has_several_groups(mix):
+        # All groups' reports are sent together, and a shorter model's sketch has fewer new numbers.
+        pays_for_sketches = mix.scheme.symbols == "correlated" and mix.scheme.side_channel == "digital"
+        return len(mix.sizes) > 1 and not pays_for_sketches
+
+    mix = draw_mix(seed, {"sharing": "turns"}, accept=has_several_groups)
     other = replace(mix, lengths=(*[24] * (len(mix.sizes) - 1), mix.lengths[-1]))
     waiting = ("channel_uses", "air_seconds", "fronthaul_scalars")
     assert_alike(play(mix, two_rounds(mix))[1][-1], play(other, two_rounds(other))[1][-1], waiting)
@@ -112,7 +127,7 @@ def test_in_turns_a_group_does_not_depend_on_the_other_groups_models(seed):
 
 @SEEDS
 def test_a_block_longer_than_the_round_is_the_same_as_no_blocks(seed):
-    mix = draw_mix(seed, radio={"block_symbols": None})
+    mix = draw_mix(seed, radio={"block_symbols": None, "ofdm": None})
     long = replace(mix, radio=replace(mix.radio, block_symbols=10**12))
     for first, second in zip(play(mix, two_rounds(mix))[1], play(long, two_rounds(mix))[1], strict=True):
         assert_alike(first, second)
@@ -153,10 +168,12 @@ def test_the_predicted_mse_is_the_measured_one_and_an_unbiased_gain_is_1(seed):
 def _is_unit(mix):
     """Votes are not normalised, and those of one group are not independent.
 
-    No error is predicted with no reports, or for groups that share the air by reciprocity. With error
-    feedback, a digital link adds none.
+    Nor are raw symbols. No error is predicted with no reports, for a modulation or an aggregator, or for
+    groups that share the air by reciprocity. With error feedback, a digital link adds none.
     """
     scheme = mix.scheme
+    if not scheme.normalise or scheme.modulation or scheme.aggregator:
+        return False
     if scheme.csi == "reciprocity" and scheme.sharing == "together" and len(mix.sizes) > 1:
         return False
     return scheme.payload != "sign" and scheme.has_reports and not (scheme.access and scheme.error_feedback)
@@ -182,7 +199,9 @@ def test_blind_devices_have_the_gain_1_behind_a_coarse_fronthaul():
 @SEEDS
 def test_with_far_too_little_power_nothing_is_learnt(seed):
     scheme = {"max_power_dbm": None} | ({"payload": "update", "keep": 1 / 60} if seed % 4 == 0 else {})
-    mix = draw_mix(seed, scheme, {"max_power_dbm": -150}, ("encoding", "snr_db"))
+    # The aggregator of the mixes needs two entries, and `keep` may leave one.
+    without = ("encoding", "snr_db", "received_snr_db", *(["aggregator"] if "keep" in scheme else []))
+    mix = draw_mix(seed, scheme, {"max_power_dbm": -150}, without)
     rounds = [[row - row.mean() for row in mix.updates(number, 1)] for number in range(1, 21)]
     try:
         results = play(mix, rounds)

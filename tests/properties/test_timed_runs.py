@@ -12,7 +12,7 @@ from flower_ota.training.setup import Setup
 from flower_ota.training.state import JobState
 from tests.properties.mixes import draw_mix
 
-OWN_CODE = ("solver", "encoding", "scheduler", "detector", "options", "impairments")
+OWN_CODE = ("solver", "encoding", "scheduler", "detector", "aggregator", "options", "impairments")
 WATTS = 2
 
 
@@ -51,6 +51,8 @@ def test_the_times_and_energies_add_up_and_a_new_server_can_take_over_after_any_
         of_round = [row for row in rows if row["round"] == number]
         scalars = sum(row["downlink_scalars"] + row["feedback_scalars"] for row in of_round)
         uplink = max(row.get("air_seconds", 0) for row in of_round)
+        if job.radio.ofdm:  # The clock waits for the end of the last blocks.
+            uplink = np.ceil(uplink / job.radio.ofdm.block_seconds - 1e-9) * job.radio.ofdm.block_seconds
         for row in of_round:
             devices = row["device_rows"]
             assert row["compute_seconds"] <= (job.scheme.deadline_seconds or np.inf)
