@@ -31,6 +31,7 @@ BENCHMARKS = {
     "round": rounds.whole_round,
     "task": tasks.own_task,
     "blocks": blocks.blocks,
+    "grid": blocks.grid,
     "crowd": crowd.crowd,
     "crowd-pfl": tasks.crowd,
     "crowd-memory": memory.crowd,

@@ -53,3 +53,18 @@ def blocks() -> Iterator[Row]:
     yield Row(
         "Their working memory", *sizes, f"{large / small:.2f}× as much", "no more", large <= 1.01 * small
     )
+
+
+def grid() -> Iterator[Row]:
+    """A round of the paper's size on the OFDM grid, against one with as many flat blocks."""
+    scheme = ("schemes=level3-balanced", "scheme_overrides.solver=full-power")
+    phone = (
+        "radio={ofdm: {}, timing_error_ns: 400, frequency_error_hz: 200, speed_kmh: 30}",
+        "channel={delay_profile: tdl-c, delay_spread_ns: 300}",
+    )
+    on_grid, flat = median_seconds(
+        local_round(*scheme, *phone), local_round(*scheme, "radio.block_symbols=168"), repeats=9
+    )
+    ratio = on_grid / flat
+    what = "A whole round on the OFDM grid with a phone's impairments, against flat blocks of 168 symbols"
+    yield Row(what, duration(on_grid), duration(flat), f"{ratio:.2f}× its time", "at most 5×", ratio <= 5)
