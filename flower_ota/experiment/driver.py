@@ -1,4 +1,8 @@
-"""Feeding jobs to runners, and storing what comes back. Only the driver writes the results folder."""
+"""The driver, which hands an experiment's jobs to the runners and stores their results.
+
+A runner returns a job in segments of a few rounds. After each segment the driver reports the progress, saves
+a checkpoint if one is due, and submits the next segment. Runners never write to the results folder.
+"""
 
 import contextlib
 import itertools
@@ -31,7 +35,7 @@ _SEGMENT_SECONDS = 1.0
 
 @dataclass
 class _Running:
-    """A job under way. Its state holds the rows that are not stored yet."""
+    """A job that a runner is working on. `state.rows` holds the result rows that are not saved yet."""
 
     job: Job
     runner: JobRunner
@@ -40,7 +44,17 @@ class _Running:
 
 
 class Driver:
-    """Runs a folder's unfinished jobs. `on_progress` is told the rounds done and the rounds in all."""
+    """Runs the unfinished jobs of a results folder.
+
+    Args:
+        folder: The results folder, which the caller has opened for writing.
+        engine: The engine's name, for run.json.
+        on_progress: Is called with the number of finished rounds and the total number, both over all jobs.
+        listeners: Each is called with the rows of metrics.csv for every new round of every job.
+
+    Attributes:
+        failures: The traceback or the cause of each job that has failed, by the job's name.
+    """
 
     def __init__(
         self,
@@ -69,9 +83,15 @@ class Driver:
                 self._pairing.note(job, folder.checkpoint(job).load())
 
     def run(self, runners: Sequence[JobRunner], send: Callable[[], None] | None = None) -> None:
-        """Run to the end. Whatever stops it, the rounds that have come back are kept if the disk allows.
+        """Run until every job has finished or failed.
 
-        Runners that hold their jobs back have `send` called once all have been given theirs.
+        If the run is interrupted, the rounds that have come back are saved, provided that the disk can still
+        be written.
+
+        Args:
+            runners: The runners, each of which works on one job at a time.
+            send: For runners that only queue a job in `submit`, the function that runs the queued jobs. It is
+                called whenever all runners have been given their next segment.
         """
         try:
             self._write_status("running")
@@ -107,10 +127,11 @@ class Driver:
             runner.close()
 
     def _take_job(self, finished: Job | None) -> Job:
-        """Take a runner's next job from the queue, given the job that it has `finished`, if any.
+        """Take a runner's next job from the queue. `finished` is the runner's previous job, if it had one.
 
-        A crowd's trial is slow to set up, and each runner that joins it does so again. A runner therefore
-        stays with its trial, then takes one that no other runner has, and only then joins another's.
+        With many devices, a trial is slow to set up, and every runner that works on it repeats the setup. A
+        runner therefore prefers a job of its present trial, then one of a trial that no other runner is
+        working on, and only then any other job.
         """
         if sum(self._waiting[0].settings.group_sizes) <= CROWD:
             return self._waiting.popleft()
@@ -127,6 +148,7 @@ class Driver:
         self._futures[running.runner.submit(job, replace(state, rows=[]), seconds)] = running.runner
 
     def _receive(self, running: _Running, future: Future[Segment]) -> None:
+        """Record a segment that has come back, and give its runner the next segment or the next job."""
         job = running.job
         if error := future.exception():
             running.runner.close()
@@ -184,7 +206,13 @@ def run_jobs(
     on_rows: OnRows | None = None,
     tensorboard: bool = False,
 ) -> None:
-    """Fill a folder that is held for writing, under any engine."""
+    """Run the unfinished jobs of a folder that is open for writing, and then write its report.
+
+    `on_rows` and `tensorboard` are those of `run_experiment`. `Driver` explains the other arguments.
+
+    Raises:
+        JobsFailedError: If some jobs failed, once all have been tried.
+    """
     listeners: list[OnRows] = []
     if tensorboard:
         listeners.append(EventFiles(folder))
@@ -196,6 +224,7 @@ def run_jobs(
     report_after_run(folder.path)
     if driver.failures:
         raise JobsFailedError(
-            f"{len(driver.failures)} of {len(folder.distinct_jobs)} jobs failed; the others are in "
-            f"{folder.path}. Its run.json has the tracebacks, and --resume tries them again."
+            f"{len(driver.failures)} of {len(folder.distinct_jobs)} jobs failed. The results of the others "
+            f"are in {folder.path}, and run.json there has the tracebacks. Add --resume to try the failed "
+            "jobs again."
         )

@@ -1,4 +1,8 @@
-"""Running a job's learners, channel model and hooks once, before any training."""
+"""The dry run, which exercises the parts of a job once so that their errors show before any training.
+
+A job has three such parts: its `learners` (the groups' tasks or Flower apps), its `channel` model, and its
+`hooks` (the user's own scheduler, encoding and so on). The dry run also measures the memory that they need.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -19,6 +23,7 @@ from flower_ota.training.groups import GroupServer
 from flower_ota.training.setup import Setup
 from flower_ota.training.workspace import within_group
 
+# These name the settings that an error blames when the models or the data take most of the memory.
 _MODELS = "groups: the devices and their model's size"
 _DATA = "groups: the devices and samples_per_device"
 # A device in training holds its model, its gradient and its momentum.
@@ -28,10 +33,15 @@ _COPIES_ON_THE_SERVER = 6
 
 @dataclass
 class Findings:
-    """A job's bytes by their cause, its apps' plans, warnings, and options that no hook takes.
+    """What the dry run has found out about a job.
 
-    `layouts` holds the arrays that each group sends, where they are known. `snr_db` holds the lowest and the
-    highest SNR of a device's best link.
+    Attributes:
+        memory: The bytes that the job needs, by the settings that cause the need.
+        plans: For each Flower app, a description of what its devices send.
+        notes: Warnings for the user.
+        unused_options: The scheme's `options` for which none of its hooks has an argument.
+        layouts: The arrays that each group sends, or None where they are not known yet.
+        snr_db: The lowest and the highest SNR that any device has on its best link.
     """
 
     memory: dict[str, float] = field(default_factory=lambda: {_MODELS: 0.0, _DATA: 0.0})
@@ -42,28 +52,40 @@ class Findings:
     snr_db: list[float] = field(default_factory=list)
 
     def memory_under(self, scenario: Scenario) -> dict[str, float]:
-        """Return the bytes by their cause when these learners send with a scenario's scheme and radio."""
+        """Return `memory` plus the bytes that sending the models takes with a scenario's scheme and radio."""
         lengths = [layout.length if layout else 0 for layout in self.layouts]
         entries = sum(
             senders * length for senders, length in zip(scenario.participants, lengths, strict=True)
         )
         uploads = 4.0 * entries / scenario.scheme.parts
-        # With error feedback, each device keeps a residual, and a checkpoint that is written holds the last.
+        # With error feedback each device keeps a residual, and a checkpoint that is being written still holds
+        # the previous one.
         residuals = 8.0 * scenario.scheme.error_feedback * float(np.dot(scenario.sizes, lengths))
         sending = uploads + residuals + uplink_bytes(scenario, lengths)
         return self.memory | {_MODELS: self.memory[_MODELS] + sending}
 
 
 def dry_run(setup: Setup, parts: Collection[str], training: bool) -> Findings:
-    """Try a job's `learners`, `channel` or `hooks`, and copy the files that its code may still import."""
+    """Run some parts of a job once, and return what was found.
+
+    It also stores copies of the files that the user's code may import later, so that an edit during the run
+    cannot change the job.
+
+    Args:
+        setup: The job's setup.
+        parts: Any of `learners`, `channel` and `hooks`.
+        training: Whether the devices train on this machine. If not, only the server's side is checked.
+    """
     findings = Findings()
-    with threadpool_limits(setup.job.settings.threads):  # the job may reuse the statistics made here
+    # Use the job's number of threads, since the job may reuse the channel statistics that are computed here.
+    with threadpool_limits(setup.job.settings.threads):
         if "learners" in parts:
             _try_learners(setup, training, findings)
         if "channel" in parts:
             warnings, snr_db = try_channel(setup)
             findings.notes += warnings
-            if len(snr_db) and not setup.job.channel.path:  # A file has a line of its own on the SNR.
+            # The preflight reports the SNR of a channel file separately.
+            if len(snr_db) and not setup.job.channel.path:
                 findings.snr_db += [snr_db.min(), snr_db.max()]
         if "hooks" in parts:
             findings.unused_options += setup.scheme.unused_options
@@ -76,7 +98,7 @@ def dry_run(setup: Setup, parts: Collection[str], training: bool) -> Findings:
 def _try_learners(setup: Setup, training: bool, findings: Findings) -> None:
     devices, memory = LocalDevices(setup), findings.memory
     for place in setup.places:
-        if place.group.task == GAUSSIAN:  # even its first model may not fit
+        if place.group.task == GAUSSIAN:  # Check the memory first, since even the initial model may not fit.
             require_memory(memory | {_MODELS: memory[_MODELS] + _bytes_of(place.group, place.group.entries)})
         server = setup.group_server(place.index)
         try:
@@ -95,7 +117,7 @@ def _try_learners(setup: Setup, training: bool, findings: Findings) -> None:
 
 
 def _advice_on_batches(setup: Setup, index: int) -> str:
-    """Return a sentence if `batch_devices` would make a user's task faster, or is set in vain."""
+    """Return advice if `batch_devices` would speed up a user's task or has no effect, or else no text."""
     group = setup.places[index].group
     if setup.job.radio.downlink_snr_db is not None:
         if group.batch_devices in (None, 1):
@@ -118,7 +140,7 @@ def _model_bytes(server: GroupServer) -> float:
 
 
 def _bytes_of(group: Group, entries: int) -> float:
-    """Return the bytes of a round's copies of a model in single precision, without the devices' uploads."""
+    """Return the bytes of the float32 copies of a model that a round needs, not counting the uploads."""
     if group.task is None:
         of_devices = 2 * group.devices  # An app's calls and replies each hold a model.
     else:
@@ -127,5 +149,6 @@ def _bytes_of(group: Group, entries: int) -> float:
 
 
 def _ask(devices: LocalDevices, first: int, calls: dict[int, Call]) -> dict[int, Reply]:
+    """Call the devices of a group whose first device is `first`. The keys count from 0 within the group."""
     replies = devices.collect(1, {first + device: call for device, call in calls.items()}, {})
     return {device - first: reply for device, reply in replies.items()}

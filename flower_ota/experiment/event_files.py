@@ -1,4 +1,4 @@
-"""`--tensorboard`: an `on_rows` that writes TensorBoard's event files, with one run for each job."""
+"""Writing the metrics as TensorBoard event files, for `--tensorboard`. Each job is one TensorBoard run."""
 
 import re
 import time
@@ -17,11 +17,11 @@ _LONGEST_NAME = 200
 
 
 def require_tensorboard() -> None:
-    """Refuse the option where its extra is not installed."""
+    """Raise `InputError` if the optional package tensorboard is not installed."""
     if find_spec("tensorboard") is None:
         raise InputError(
-            "--tensorboard: the package tensorboard is not installed. Install it, or flower-ota's extra "
-            "of that name."
+            "--tensorboard: the package tensorboard is not installed. Install it, or install flower-ota "
+            "with its extra `tensorboard`."
         )
 
 
@@ -32,16 +32,17 @@ def _run_name(job: Job) -> str:
 
 
 class EventFiles:
-    """Writes each number of a row as the scalar `COLUMN/GROUP`, with the round as its step.
+    """An `on_rows` listener that logs each number in a row as `COLUMN/GROUP`, with the round as its step.
 
-    It removes the files of an earlier run, which may hold rounds that no checkpoint does.
+    Creating it deletes the event files of an earlier run in the folder, since they may hold rounds that never
+    reached a checkpoint and will be run again.
     """
 
     def __init__(self, folder: ResultsFolder) -> None:
         root = folder.path / "tensorboard"
         for earlier in root.glob(f"*/{_PREFIX}.*.{_SUFFIX}"):
             earlier.unlink()
-        # A TensorBoard that is already watching goes on only with a file whose name sorts later.
+        # A TensorBoard that is already running reads a new file only if its name sorts after the old one's.
         name = f"{_PREFIX}.{time.time():.6f}.{_SUFFIX}"
         self._job_keys = list(job_columns(folder.jobs[0]))
         self._files = {self._job_of(job_columns(job)): root / _run_name(job) / name for job in folder.jobs}
@@ -50,7 +51,7 @@ class EventFiles:
         return repr([row[key] for key in self._job_keys])
 
     def __call__(self, rows: list[Row]) -> None:
-        """Add one round. No file stays open, since a sweep may have thousands of jobs."""
+        """Append one round of one job. The file is closed again, since a sweep may have thousands of jobs."""
         from tensorboard.compat.proto.event_pb2 import Event
         from tensorboard.summary.writer.record_writer import RecordWriter
 

@@ -1,7 +1,8 @@
-"""A process for one job, or for its check, in which users' code has never run.
+"""A fresh process for running or checking a job, so that users' code cannot carry state between jobs.
 
-On Linux it is forked from a process that has imported the libraries and has done nothing else, which takes
-milliseconds. Elsewhere it is a new interpreter. None outlives the program that asked for it.
+On Linux, the process is forked from a *fork server*: a helper process that has imported the libraries and
+done nothing else. That takes milliseconds. On other systems it is a new interpreter. Either way, it ends when
+the program that asked for it does. That program is called the *parent* here.
 """
 
 import atexit
@@ -32,9 +33,9 @@ from flower_ota.errors import RunError
 
 Result = TypeVar("Result")
 
-# The packages that may be imported before a fork: they start no work, and read no setting of a job's.
+# The fork server may import these packages, since importing them starts no work and reads no job's settings.
 _LIBRARIES = ("flower_ota", "flwr", "torch", "torchvision", "scipy", "sklearn", "pandas")
-# Time for users' code to close its files and run its exit handlers.
+# A process gets this long to close its files and run the exit handlers of users' code before it is killed.
 _EXIT_SECONDS = 5
 _PROGRAM = (
     "import sys; sys.path[:] = sys.argv[2:]; import flower_ota.experiment.job_process as m; "
@@ -45,13 +46,16 @@ _parent: Connection | None = None
 
 
 def imported_libraries() -> set[str]:
-    """Return the modules that this process has imported, and that another could have ready."""
+    """Return the library modules that this process has imported and that the fork server may import too."""
     tops = ((name, name.partition(".")[0]) for name in list(sys.modules))
     return {name for name, top in tops if top in _LIBRARIES and not name.startswith("flower_ota.apps")}
 
 
 def ask_parent(*request: Any) -> Any:
-    """From within a call, return what its `serve` makes of a request."""
+    """Send a request from a job's process to the parent, and return the answer.
+
+    The parent answers with the `serve` function that it gave to `JobProcess.call`.
+    """
     assert _parent is not None
     _parent.send(("request", request))
     kind, answer = _parent.recv()
@@ -61,7 +65,7 @@ def ask_parent(*request: Any) -> Any:
 
 
 def _serve_calls(connection: Connection) -> None:
-    """Run calls until the connection closes. Ctrl-C is left to the parent."""
+    """Run the functions that the parent sends, until the connection closes. The parent handles Ctrl-C."""
     global _parent
     _parent, parent = connection, os.getppid()
 
@@ -80,7 +84,8 @@ def _serve_calls(connection: Connection) -> None:
                 answer = "result", function(*arguments)
             except (InputError, RunError) as error:
                 answer = "error", error
-            except Exception:  # its class may be a user's, which the parent cannot import
+            # Send it as text, since the parent cannot import an exception class of the user's.
+            except Exception:
                 answer = "error", RunError(traceback.format_exc())
             for stream in (sys.stdout, sys.stderr):
                 stream.flush()
@@ -88,6 +93,7 @@ def _serve_calls(connection: Connection) -> None:
 
 
 def _take_over(folder: str, environment: dict[str, str], path: list[str]) -> None:
+    """Adopt the parent's current working directory, environment and module search path."""
     os.chdir(folder)
     os.environ.clear()
     os.environ.update(environment)
@@ -95,9 +101,12 @@ def _take_over(folder: str, environment: dict[str, str], path: list[str]) -> Non
 
 
 def _leave() -> None:
-    """End as Python would, but without taking the libraries apart, which lasts longer than a small job."""
+    """Run the exit handlers, flush open files and exit.
+
+    This skips the interpreter's own shutdown, in which unloading the libraries takes longer than a small job.
+    """
     atexit._run_exitfuncs()
-    for each in gc.get_objects():  # only those made since the fork
+    for each in gc.get_objects():  # After `gc.freeze`, these are only the objects made since the fork.
         if issubclass(type(each), io.IOBase):
             with contextlib.suppress(Exception):
                 each.flush()
@@ -106,7 +115,11 @@ def _leave() -> None:
 
 
 def serve_forks(descriptor: int) -> None:
-    """Be the process that forks."""
+    """Run the fork server on the connection with this file descriptor.
+
+    A request is either a set of modules to import before forking a child, which is answered with the child's
+    process id, or a process id, which is answered with that child's exit code.
+    """
     connection, tried = Connection(descriptor), set[str]()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     while True:
@@ -119,10 +132,11 @@ def serve_forks(descriptor: int) -> None:
             continue
         own, output, errors = (reduction.recv_handle(connection) for _ in range(3))
         for name in sorted(request - tried):
-            with contextlib.suppress(Exception):  # not every entry of sys.modules can be imported by name
+            with contextlib.suppress(Exception):  # Not every entry of sys.modules can be imported by name.
                 importlib.import_module(name)
         tried |= request
-        gc.freeze()  # the children's collections then neither visit nor copy the libraries' objects
+        # This keeps the children's garbage collector from visiting, and so copying, the libraries' objects.
+        gc.freeze()
         if (child := os.fork()) == 0:
             connection.close()
             os.dup2(output, 1)
@@ -135,7 +149,7 @@ def serve_forks(descriptor: int) -> None:
 
 
 class _Forker:
-    """The process that forks, which is started once and serves every later run of this program."""
+    """The parent's handle on the fork server, which is started on first use and reused by later runs."""
 
     def __init__(self) -> None:
         self._lock, self._owner = threading.Lock(), 0
@@ -145,7 +159,8 @@ class _Forker:
         self._connection, theirs = multiprocessing.Pipe()
         self._owner = os.getpid()
         command = [sys.executable, "-P", "-c", _PROGRAM, str(theirs.fileno()), *_search_path()]
-        # With this, a library that asks for a GPU at import does not spoil CUDA for the children.
+        # With this setting, a library that looks for a GPU at import does not initialise CUDA, which would
+        # make CUDA unusable in the forked children.
         environment = os.environ | {"PYTORCH_NVML_BASED_CUDA_CHECK": "1"}
         with theirs:
             return subprocess.Popen(
@@ -163,20 +178,25 @@ class _Forker:
                 for each in descriptors:
                     reduction.send_handle(self._connection, each, self._process.pid)
                 return int(self._connection.recv())
-            except BaseException:  # such as Ctrl-C, after which its answer would go to the next request
+            # After an interruption such as Ctrl-C, the pending answer would be taken for that of the next
+            # request.
+            except BaseException:
                 self._process.kill()
                 self._process.wait()
                 raise
 
     def fork(self, connection: Connection, libraries: Collection[str]) -> int:
-        """Return the id of a new process that serves this connection."""
+        """Fork a process that has imported `libraries` and serves `connection`, and return its id."""
         try:
             return self._exchange({"flower_ota.experiment.runners", *libraries}, [connection.fileno(), 1, 2])
         except (EOFError, ConnectionError):
-            raise RunError("The process that starts the jobs has ended. Its error stands above.") from None
+            raise RunError(
+                "The helper process that starts the jobs has ended unexpectedly. Its own error is printed "
+                "above."
+            ) from None
 
     def exit_code(self, child: int) -> int | None:
-        """Wait for a process that is ending."""
+        """Wait for a child to end, and return its exit code, or None if the fork server is gone."""
         with contextlib.suppress(EOFError, OSError):
             return self._exchange(child)
         return None
@@ -190,7 +210,11 @@ def _search_path() -> list[str]:
 
 
 def _spawn(connection: Connection) -> multiprocessing.process.BaseProcess:
-    """Start a new interpreter, which must not run the user's script again: that may have no guard."""
+    """Start a new interpreter that serves the connection.
+
+    `__main__` is hidden meanwhile. Otherwise multiprocessing would run the user's script again, and that may
+    lack an `if __name__ == "__main__"` guard.
+    """
     process = multiprocessing.get_context("spawn").Process(target=_serve_calls, args=(connection,))
     main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
     try:
@@ -208,7 +232,14 @@ def _cause(exit_code: int | None) -> str:
 
 
 class JobProcess:
-    """A started process, and a `scratch` folder that is deleted with it."""
+    """A fresh process in which the parent can call functions.
+
+    Args:
+        libraries: The modules that the fork server imports first, so that the process starts with them.
+
+    Attributes:
+        scratch: A temporary folder, which is deleted when the process is ended.
+    """
 
     can_fork = sys.platform == "linux"
 
@@ -226,7 +257,13 @@ class JobProcess:
     def call(
         self, function: Callable[..., Result], *arguments: Any, serve: Callable[..., Any] | None = None
     ) -> Result:
-        """Run a function there. If the process dies, this raises `ChildProcessError`."""
+        """Call `function(*arguments)` in the process, and return its result.
+
+        `serve` runs in the parent, and answers any requests that the function makes with `ask_parent`.
+
+        Raises:
+            ChildProcessError: If the process dies.
+        """
         self._is_busy = True
         kind, answer = self._exchange((function, arguments))
         while kind == "request":
@@ -244,7 +281,8 @@ class JobProcess:
     def _exchange(self, message: object) -> tuple[str, Any]:
         try:
             self._connection.send(message)
-            while not self._connection.poll(1):  # its own children may keep the connection open
+            # If the process dies, its own children may keep the connection open.
+            while not self._connection.poll(1):
                 if not self._is_alive():
                     raise EOFError
             return self._connection.recv()  # type: ignore[no-any-return]
@@ -258,7 +296,7 @@ class JobProcess:
         return False
 
     def end(self) -> str:
-        """End the process, at once if it is busy, and return how it ended."""
+        """End the process, and return in words how it ended. A process that is busy is killed at once."""
         with self._ending:
             if self._end:
                 return self._end

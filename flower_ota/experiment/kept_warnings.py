@@ -1,4 +1,4 @@
-"""Carrying warnings from another process back to the user."""
+"""Collecting warnings instead of logging them, for example to send them back from a worker's process."""
 
 import contextlib
 import logging
@@ -16,7 +16,7 @@ class _Keeper(logging.Handler):
 
 @contextlib.contextmanager
 def kept_warnings() -> Iterator[list[str]]:
-    """Yield a list that fills with the warnings given meanwhile, which then go nowhere else."""
+    """Yield a list that collects flower-ota's warnings during the `with` block, in place of the log."""
     logger, keeper = logging.getLogger("flower_ota"), _Keeper()
     handlers, propagate = logger.handlers, logger.propagate
     logger.handlers, logger.propagate = [keeper], False

@@ -1,4 +1,8 @@
-"""Everything that can be found wrong before training: memory, data, tasks, channels and designs."""
+"""The checks before any training, which cover memory, data, tasks, channels and users' hooks.
+
+Only the jobs of the first trial are checked. A part that several jobs have in common, such as their tasks,
+gets a single dry run (see dry_run.py).
+"""
 
 import contextlib
 import logging
@@ -31,7 +35,13 @@ logger = logging.getLogger("flower_ota")
 
 @dataclass
 class Checked:
-    """The bytes that the largest job needs, each app's plan, and the lines that describe the channels."""
+    """What the checks have found out about an experiment.
+
+    Attributes:
+        job_bytes: The memory that the largest job needs.
+        plans: For each Flower app, a description of what its devices send.
+        channels: Lines for the user that describe the channels and their SNR.
+    """
 
     job_bytes: float = 0.0
     plans: list[str] = field(default_factory=list)
@@ -41,7 +51,15 @@ class Checked:
 def check_run(
     folder: ResultsFolder, resume: bool, workspace: Workspace, engine: str, training: bool = True
 ) -> Checked:
-    """Make every check before a run, and fix its code."""
+    """Check the results folder, the settings and the jobs, and fix the version of the user's code to run.
+
+    Args:
+        folder: The folder that the run will write, with its experiment.
+        resume: Whether the run continues from the checkpoints in the folder.
+        workspace: It keeps the copies of the user's files that the jobs will import.
+        engine: The engine's name, since some settings have an effect only under some engines.
+        training: See `preflight`.
+    """
     folder.check_writable(resume)
     effects, warnings = Effects(folder.experiment, folder.jobs, engine), []
     try:
@@ -50,7 +68,7 @@ def check_run(
     except InputError as error:
         if folder.is_empty:
             raise
-        warnings.append(str(error))  # a stored folder must still go on
+        warnings.append(str(error))  # A run that has already begun must remain resumable.
     checked = preflight(folder.jobs, workspace, training)
     check_code(folder, workspace)
     workspace.sources.seal()
@@ -60,9 +78,9 @@ def check_run(
 
 
 def preflight(jobs: Sequence[Job], workspace: Workspace, training: bool = True) -> Checked:
-    """Raise `InputError` for a job that cannot run.
+    """Check that these jobs can run, log any warnings, and raise `InputError` for a job that cannot.
 
-    A server whose devices run elsewhere passes `training=False`, and reads no training data.
+    A server whose devices run elsewhere passes `training=False`, and then reads no training data.
     """
     first_trial = [job for job in jobs if job.trial == 0]
     understood: dict[str, str] = {}
@@ -76,7 +94,7 @@ def preflight(jobs: Sequence[Job], workspace: Workspace, training: bool = True) 
             noise_power = job.radio.noise_power_for(file.recording.gain)
             understood[key] = f"{file.contents} {snr_range(file.recording.gain, power, noise_power)}"
     checked, unused = Checked(channels=list(dict.fromkeys(understood.values()))), []
-    for line in checked.channels:  # before the tries, whose errors it may explain
+    for line in checked.channels:  # Log these before the dry runs, whose errors they may explain.
         logger.info("%s", line)
     advice = _advice_before_the_tries(first_trial)
     for note in advice:
@@ -108,7 +126,7 @@ def preflight(jobs: Sequence[Job], workspace: Workspace, training: bool = True) 
 
 
 def _advice_before_the_tries(jobs: Sequence[Job]) -> list[str]:
-    """Return the advice on slow shadowing, which would come too late once a try has drawn it."""
+    """Return the advice on slow shadowing. It must come before the dry runs, which draw the shadowing."""
     advice = []
     for job in jobs:
         if job.scheme.has_radio and job.channel.model in MODELS:
@@ -117,7 +135,7 @@ def _advice_before_the_tries(jobs: Sequence[Job]) -> list[str]:
 
 
 def _what_to_try(job: Job) -> dict[str, str]:
-    """Return the parts of a job that need a try, each with a text that is equal where they are."""
+    """Return the parts of a job that need a dry run, each with a key. Parts with equal keys share one."""
     keys = {"learners": learners_key(job)}
     if job.scheme.has_radio:
         scenario = job.scenario
@@ -131,7 +149,7 @@ def _what_to_try(job: Job) -> dict[str, str]:
 
 
 def _check_codecs(job: Job, learners: Findings, training: bool) -> None:
-    """Refuse a model that the scheme cannot send. A user's own encoding is tried with the hooks instead."""
+    """Refuse a model that the scheme cannot encode. A user's own encoding is checked with the hooks."""
     if job.scheme.encoding:
         return
     for index, (group, layout) in enumerate(zip(job.settings.groups.values(), learners.layouts, strict=True)):
@@ -141,7 +159,7 @@ def _check_codecs(job: Job, learners: Findings, training: bool) -> None:
 
 
 def _try(job: Job, workspace: Workspace, parts: Collection[str], training: bool) -> Findings:
-    """Users' code is tried in a process of its own, so that no job finds a trace of it."""
+    """Do a dry run, in a separate process if it runs users' code, so that it leaves no state for the jobs."""
     sources = workspace.sources
     for reference in workspace.references(job):
         reference.read_ahead(sources)
@@ -158,7 +176,8 @@ def _try(job: Job, workspace: Workspace, parts: Collection[str], training: bool)
         )
     except ChildProcessError as error:
         raise InputError(
-            f"{job.name}: your code ends the process that tries it ({error}). Mend it."
+            f"{job.name}: your code ends the process that checks it before training ({error}). Look in that "
+            "code for a call that exits or crashes."
         ) from None
     finally:
         process.end()
@@ -170,6 +189,7 @@ def _try(job: Job, workspace: Workspace, parts: Collection[str], training: bool)
 def _try_here(
     job: Job, sources: Sources, trains: bool, scratch: Path, parts: Collection[str], training: bool
 ) -> tuple[Findings, Sources]:
+    """Do the dry run in the separate process, and return its findings and the files that it has read."""
     with kept_warnings() as warnings:
         findings = dry_run(Setup(job, Workspace(sources, trains), scratch), parts, training)
     findings.notes += warnings
@@ -177,7 +197,11 @@ def _try_here(
 
 
 def _check_options(unused: Sequence[tuple[Job, list[str]]]) -> list[str]:
-    """Refuse an option that no hook takes, and return a warning where only another scheme's does."""
+    """Refuse an option that no scheme's hooks take, and return warnings for those that only others take.
+
+    Args:
+        unused: Each job that has `options`, with those that its own hooks do not take.
+    """
     taken = {key for job, own in unused for key in job.scheme.options if key not in own}
     warnings = []
     for job, own in unused:
@@ -185,5 +209,8 @@ def _check_options(unused: Sequence[tuple[Job, list[str]]]) -> list[str]:
             name = f"schemes.{job.scheme_name}.options.{key}"
             if key not in taken:
                 raise InputError(f"{name}: {UNUSED_OPTION}")
-            warnings.append(f"{name}: it has no effect, since only other schemes' hooks take it.")
+            warnings.append(
+                f"{name}: it has no effect in this scheme, since only the hooks of other schemes have an "
+                "argument of that name."
+            )
     return warnings

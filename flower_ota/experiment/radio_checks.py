@@ -1,4 +1,4 @@
-"""The checks on a trial's channels that runs, `AirComp` and `over_the_air` share."""
+"""The checks on a trial's channels, which are shared by experiments, `AirComp` and `over_the_air`."""
 
 from flower_ota.channel.models.fading import ChannelModel
 from flower_ota.channel.models.recorded import Recording, remarks
@@ -12,9 +12,11 @@ _MANY_SHADOWED_DEVICES = 2000
 
 
 def channel_warnings(scenario: Scenario, model: ChannelModel) -> list[str]:
-    """Draw a trial's channels, refuse a scheme that cannot use them, and return what its user should know.
+    """Draw a trial's channels, refuse a scheme that cannot use them, and return warnings for the user.
 
-    `model` is the channel model as it was loaded.
+    Args:
+        scenario: The trial's network, radio and scheme.
+        model: The channel model as it was loaded, before the channel's other settings were applied to it.
     """
     if not scenario.scheme.has_radio:
         return []
@@ -28,7 +30,10 @@ def channel_warnings(scenario: Scenario, model: ChannelModel) -> list[str]:
 
 
 def shadowing_advice(scenario: Scenario, model: ChannelModel) -> list[str]:
-    """Recommend `field` for thousands of devices. The text has no numbers, so that a sweep says it once."""
+    """Recommend `shadowing_method: field` if exact shadowing would be slow.
+
+    The text has no number of devices in it, so that it is the same throughout a sweep and is shown only once.
+    """
     network = scenario.network
     is_slow = sum(scenario.sizes) >= _MANY_SHADOWED_DEVICES and network.has_room_for_field
     if not is_slow or not any(

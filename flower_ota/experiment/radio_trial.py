@@ -1,4 +1,4 @@
-"""Trying a job's channels and hooks once, before any training."""
+"""The dry run of a job's channels and of the user's hooks, which finds their errors before training."""
 
 import contextlib
 from collections.abc import Iterator
@@ -40,7 +40,7 @@ def try_channel(setup: Setup) -> tuple[list[str], FloatArray]:
 
 @contextlib.contextmanager
 def within_scheme(job: Job) -> Iterator[None]:
-    """Put the scheme's name before errors about its keys."""
+    """Prefix `schemes.NAME.` to any `InputError` from the `with` block that is about a key of the scheme."""
     try:
         yield
     except InputError as error:
@@ -50,10 +50,13 @@ def within_scheme(job: Job) -> Iterator[None]:
 
 
 def try_hooks(setup: Setup) -> None:
-    """Run users' own scheduler, design, impairments, detector, encoding and aggregator.
+    """Run the user's own scheduler, design, impairments, detector, encoding and aggregator once.
 
-    Hooks may rely on what they share, so they run together, on the groups' real models. An app's model is not
-    known yet. Beside one, the encoding is tried by itself, and the others on short vectors.
+    Hooks may depend on state that they share, so they run together in one round. An encoding or an aggregator
+    needs the groups' real models, while short vectors do for the others.
+
+    A Flower app's model is not known yet. If the job has an app, the encoding is therefore run by itself and
+    the other hooks on short vectors. Nothing is run if they cannot be separated in this way.
     """
     scheme = setup.job.scheme
     if not scheme.own_code and not setup.job.radio.own_code:
@@ -73,7 +76,7 @@ def try_hooks(setup: Setup) -> None:
 
 
 def _try_encoding(setup: Setup) -> None:
-    """An app's encoding first runs in round 1."""
+    """Encode and decode one random update of each task. An app's encoding is first run in round 1."""
     for place in setup.places:
         if place.group.task is None:
             continue
@@ -117,6 +120,7 @@ def _try_round(scenario: Scenario, layouts: list[Layout], models: list[Arrays]) 
 
 
 def _without_encodings(scheme: Scheme) -> Scheme:
+    """Return the scheme without its encoding or compression, so that it can send any short vector."""
     scheme = replace(scheme, error_feedback=False)
     if scheme.has_radio:
         return replace(scheme, encoding=None, keep=1.0)

@@ -1,7 +1,8 @@
-"""The memory that a job needs, and its share of a GPU.
+"""Estimating the memory that a job needs, and dividing a GPU among jobs.
 
-The radio's memory is counted in copies of its largest arrays, for K devices and L sites with N antennas
-each. The numbers of copies come from measured peaks, against which tests/flower_ota/test_memory.py checks.
+The radio's memory is counted in copies of its largest arrays, for K devices and L sites (access points or
+base stations) with N antennas each. The functions named `_..._entries` return numbers of complex entries. The
+numbers of copies come from measured peaks, and tests/flower_ota/test_memory.py checks them.
 """
 
 import math
@@ -21,43 +22,49 @@ from flower_ota.channel.sound.sounding import ENTRIES_PER_DRAW
 from flower_ota.machine import memory_limit_below
 
 IDLE_PROCESS_BYTES = 300e6
-# The settings that a refusal names when the radio takes most of the memory.
+# An error blames these settings when the radio takes most of the memory.
 RADIO_SIZES = "network.aps, its antennas and the groups' devices"
 
 _COMPLEX_BYTES = 16
-# One device's entries in the calls, the reports and the ledgers.
+# The bytes that one device adds to a round's calls, reports and cost records.
 _DEVICE_BYTES = 1500
 # Exact shadowing takes the square root of a real (K, K) matrix. The root is then kept for the trial's other
 # jobs, in a worker's process and in its parent.
 _SHADOWING_BYTES_A_PAIR = 68
 _ROOT_BYTES_A_PAIR = 16
-# The copies of a batch of devices' correlations that finding their statistics takes.
+# Computing the statistics of a batch of devices takes this many copies of their correlation matrices.
 _BATCH_COPIES = 5
-# The most coherence blocks that are held together for group pilots, or for a digital link's rates.
+# At most this many coherence blocks are held at once for group pilots, or for a digital link's rates.
 _HELD_BLOCKS = 16
-# The OFDM grid holds this many copies of each path's fading, for about this many Doppler shifts. Its channels
-# at the nodes take this many copies of a block's channels, or of a draw's.
+# The OFDM grid holds _PATH_COPIES copies of each path's fading, for about _DOPPLER_WAVES Doppler shifts. The
+# channels at the points from which the grid interpolates take _NODE_COPIES copies of one block's channels, or
+# of those that are drawn at once.
 _PATH_COPIES = 1.5
 _DOPPLER_WAVES = 3
 _NODE_COPIES = 25
-# The slots for which the antennas' signals are formed at a time.
+# The antennas' signals are formed for this many slots at a time.
 _HELD_SLOTS = 1024
 # A detector or an impairment gets at least about this many entries of those signals at a time.
 _HOOK_ENTRIES = 2**22
 
 
 def gpu_share(sharers: int) -> float:
-    """Return the fraction of a GPU for each of its sharers, rounded down to what Ray can count."""
+    """Return the fraction of a GPU that each of `sharers` processes gets, rounded down to Ray's 0.0001."""
     return math.floor(1e4 / sharers) / 1e4
 
 
 def require_memory(parts: dict[str, float]) -> float:
-    """Return the bytes that a job needs in all, or refuse it. `parts` has each cause's share."""
+    """Return the total bytes that a job needs, or raise `InputError` if they are not available.
+
+    Args:
+        parts: The bytes by the settings that cause them. The error names the settings of the largest part.
+    """
     needed = sum(parts.values()) + IDLE_PROCESS_BYTES
     if limit := memory_limit_below(needed):
         largest = max(parts, key=lambda part: parts[part])
         raise InputError(
-            f"{largest}: one job needs about {needed / 1e9:,.1f} GB of memory, and {limit}. Lower these."
+            f"{largest}: one job needs about {needed / 1e9:,.1f} GB of memory, and {limit}. Lower these "
+            "settings."
         )
     return needed
 
@@ -102,7 +109,7 @@ def _require_memory_for_shadowing(needed: float, devices: int) -> None:
 
 
 def uplink_bytes(scenario: Scenario, lengths: Sequence[int]) -> float:
-    """Estimate the memory that sending adds to the models, from the number of entries of each group's."""
+    """Estimate the bytes that the uplink needs beyond the models. `lengths` has each group's model size."""
     scheme = scenario.scheme
     if not scheme.has_radio:
         return 0.0
@@ -111,7 +118,8 @@ def uplink_bytes(scenario: Scenario, lengths: Sequence[int]) -> float:
         copies_a_sender += 3
     if scheme.modulation:  # Each entry becomes one or two complex symbols.
         copies_a_sender += 14
-    if not scheme.access and _is_impaired(scenario, "transmit"):  # each device's complex signal is formed
+    # Each device's complex signal is then formed.
+    if not scheme.access and _is_impaired(scenario, "transmit"):
         copies_a_sender += 5
     entries = sum(
         (copies_a_sender * senders / scheme.parts + 10) * length
@@ -121,7 +129,7 @@ def uplink_bytes(scenario: Scenario, lengths: Sequence[int]) -> float:
 
 
 def _is_impaired(scenario: Scenario, method: str) -> bool:
-    """Tell whether an impairment may work on the signals that devices `transmit` or antennas `receive`."""
+    """Tell whether an impairment may alter the signals at one end. `method` is `transmit` or `receive`."""
     built_in = [kind(scenario.radio) for kind in IMPAIRMENTS]
     return bool(scenario.radio.impairments) or any(each.is_on and each.has(method) for each in built_in)
 
@@ -133,19 +141,23 @@ def _sites_and_antennas(scenario: Scenario, recording: Recording | None) -> tupl
         antennas = scenario.scene.antennas
     else:
         sites, antennas = recording.values.shape[1:3]
-    if scenario.scheme.level.is_cellular and not scenario.has_privacy:  # its observer hears idle stations
+    # With privacy, the observer also listens at the base stations that serve no group.
+    if scenario.scheme.level.is_cellular and not scenario.has_privacy:
         sites = len(scenario.groups)
     return sites, antennas
 
 
 def _has_crowded_pilots(scenario: Scenario) -> bool:
-    """Tell whether all devices send together on crowded pilots, and are computed in single precision."""
+    """Tell whether the channel takes its single-precision path for many devices that share few pilots.
+
+    That path needs all devices to send at once, with estimated channels and no impairments.
+    """
     scheme = scenario.scheme
     devices = sum(scenario.sizes)
     built_in = [kind(scenario.radio) for kind in IMPAIRMENTS]
     is_plain = not scenario.radio.impairments and not any(each.is_on for each in built_in)
     is_everyone = sum(scenario.participants) == devices and scheme.subgroups == 1 and not scenario.takes_turns
-    # A user's solver is not loaded here, and never designs at once.
+    # A user's own solver is not loaded here. It never takes that path.
     is_direct = not scheme.access and not scheme.has_own_design and designs_at_once(scheme, [])
     is_estimated = scheme.csi != "perfect" and scenario.radio.transmission == "fast"
     return (
@@ -158,26 +170,30 @@ def _has_crowded_pilots(scenario: Scenario) -> bool:
 
 
 def _statistics_entries(scenario: Scenario, channel: Channel, shape: tuple[int, int, int, int]) -> float:
-    """Return the entries of the correlations, which have this `shape`, and of all that follows from them."""
+    """Return the entries of the correlation matrices, (K, L, N, N), and of the arrays derived from them."""
     if not _has_crowded_pilots(scenario):
         return _statistics_copies(scenario, channel) * math.prod(shape)
-    # R and C are kept in double precision. The root and the estimator, in single precision, count half.
+    # The correlations R and the error covariances C are kept in double precision. The square root of R and
+    # the estimator are in single precision, and count half each.
     copies = 3.0
-    if channel.model not in ("rayleigh", "iid") or channel.round_correlation:  # other models keep more
+    # The other channel models keep more arrays.
+    if channel.model not in ("rayleigh", "iid") or channel.round_correlation:
         copies += 2
-    if scenario.radio.symbols_in_block is not None:  # a last block that is drawn alone has a root of its own
+    # A last block that is drawn by itself needs a square root of its own.
+    if scenario.radio.symbols_in_block is not None:
         copies += 0.5
     batch = min(shape[0], device_batches(shape)[0].stop)
     return (copies * shape[0] + _BATCH_COPIES * batch) * math.prod(shape[1:])
 
 
 def _statistics_copies(scenario: Scenario, channel: Channel) -> float:
-    """Return the copies of the (K, L, N, N) correlations, with those of the estimator and its errors."""
+    """Return how many arrays of the size (K, L, N, N) the correlations and the channel estimator need."""
     scheme = scenario.scheme
     radio = scenario.radio
     scheduled_share = sum(scenario.participants) / sum(scenario.sizes)
     of_the_scheduled = 1 if scheme.csi == "perfect" or channel.model == "awgn" else 4
-    if scheduled_share < 1 or scheme.subgroups > 1:  # the last set of senders is kept while the next is built
+    # The arrays of the previous set of senders are kept while those of the next are built.
+    if scheduled_share < 1 or scheme.subgroups > 1:
         of_the_scheduled += 5
     if radio.transmission == "per-antenna" or any(kind(radio).is_on for kind in IMPAIRMENTS):
         of_the_scheduled += 2
@@ -219,14 +235,15 @@ def _design_entries(scenario: Scenario, sites: int, antennas: int) -> float:
         return 4 * min(senders, scheme.set_size or senders) ** 2
     if scheme.symbols == "correlated":
         return 7 * senders**2 + senders * scheme.sketch_size
-    if scheme.combiner == "lsfd":  # the (L, K, K) responses of several sets of senders are kept
+    if scheme.combiner == "lsfd":  # The (L, K, K) responses of several sets of senders are kept.
         is_everyone = senders == sum(scenario.sizes)
         return (3 if is_everyone else 7) * sites * senders**2 + 4 * sites**2
     if scheme.solver == "uniform-forcing":
         return 3 * senders**2 + 6 * senders * min(senders, sites * antennas)
     if scheme.baseline or scheme.combiner != "mmse" or not scheme.level.is_central:
         return 0
-    # The MMSE combiner solves the devices' system, or for a crowd the antennas' system if that is smaller.
+    # The MMSE combiner solves a system with one unknown for each device. With very many devices, it solves
+    # one with an unknown for each antenna instead, if that is smaller.
     listening = antennas if scheme.level.is_cellular else sites * antennas
     unknowns = 2 * listening if scheme.real_part else listening
     is_crowd = senders > max(CROWD, unknowns)

@@ -1,4 +1,4 @@
-"""Handing out the rows of metrics.csv while a run goes on."""
+"""Passing the rows of metrics.csv to listeners, such as a user's `on_rows`, while a run is in progress."""
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
@@ -13,7 +13,11 @@ OnRows = Callable[[list[Row]], object]
 
 
 class RowFeed:
-    """Calls each listener with one round of one job at a time. A job's twins get their rows too."""
+    """Calls each listener with the rows of one round of one job at a time.
+
+    Jobs that must give the same result are called twins, and only one of them is run. The listeners get its
+    rows once for each twin, under that twin's scheme and sweep point.
+    """
 
     def __init__(self, folder: ResultsFolder, listeners: Sequence[OnRows]) -> None:
         self._folder = folder
@@ -21,7 +25,11 @@ class RowFeed:
         self._publishers: dict[str, list[Publisher]] = {}
 
     def begin(self, job: Job, rounds_done: int) -> None:
-        """Take up a job. Its stored rounds are not handed out, but later ones are judged against them."""
+        """Prepare to send a job's rows from the round after `rounds_done`.
+
+        The stored rounds are read but not sent. They are needed because the status `exploded` compares a
+        round's loss with the first one.
+        """
         if self._listeners:
             self._publishers[job.name] = [Publisher(twin) for twin in self._folder.twins(job)]
             stored = self._folder.rows(job, goes_on=True) if rounds_done else []
@@ -29,7 +37,7 @@ class RowFeed:
                 publisher.publish(row)
 
     def send(self, job: Job, rows: Iterable[Row]) -> None:
-        """Hand out a job's next rows."""
+        """Pass a job's new rows to the listeners, round by round."""
         for _, of_round in itertools.groupby(rows, itemgetter("round")):
             stored = list(of_round)
             for publisher in self._publishers.get(job.name, ()):
@@ -38,11 +46,11 @@ class RowFeed:
                     listener([dict(row) for row in published])
 
     def end(self, job: Job) -> None:
-        """Forget a job."""
+        """Drop what was kept for a job that has finished or failed."""
         self._publishers.pop(job.name, None)
 
     def replay(self) -> None:
-        """Hand out the stored rounds that the run will not repeat."""
+        """Send the rounds in the checkpoints, except those of jobs that will have to start again."""
         for job in self._folder.distinct_jobs:
             is_done = self._folder.rounds_done(job) == job.settings.rounds
             if is_done or self._folder.can_go_on(job):

@@ -1,4 +1,9 @@
-"""The places where jobs run. A job with users' code gets a process of its own, and others share one."""
+"""The runners, which decide in which process a job's worker runs.
+
+A job with users' code gets a fresh process, so that it cannot leave state behind for another job. Jobs
+without users' code may follow one another in the same process. A *fleet* is the object through which a job's
+server reaches its devices.
+"""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -20,26 +25,28 @@ from flower_ota.training.workspace import Workspace
 from flower_ota.usercode.record import CodeRecord
 from flower_ota.usercode.sources import Sources
 
-# Returns the devices of a job whose apps work in a folder, if they are not in the job's own process.
+# Returns the fleet of a job whose devices run outside the job's process. The path is the temporary folder in
+# which the job's Flower apps work, if there is one.
 FleetFor = Callable[[Job, Path | None], Fleet]
 
 _worker: Worker | None = None
-# The shadowing of this process's workspace. Its root is passed between a worker's process and the parent.
+# The shadowing cache of a worker's process. The square root of the shadowing's covariance matrix is passed
+# between this cache and the parent's, so that it need not be computed again.
 _shadowing = ShadowingCache()
 
 
 class JobRunner(Protocol):
-    """A place where one job runs at a time."""
+    """Runs the segments of one job at a time for the driver."""
 
     def submit(self, job: Job, state: JobState, seconds: float) -> Future[Segment]:
-        """Start `Worker.advance`."""
+        """Start to advance a job from `state` for about `seconds`, and return the future segment."""
 
     def close(self) -> None:
         """End the runner's process, if it has one. A later `submit` starts another."""
 
 
 class _ParentsFleet:
-    """Devices that only the parent process can reach."""
+    """The fleet of a worker whose devices only the parent process can reach. It forwards each call there."""
 
     def collect(
         self, server_round: int, calls: Mapping[int, Call], memory: dict[int, Memory]
@@ -53,10 +60,12 @@ class _ParentsFleet:
 
 
 def _serve(fleet: Fleet, *request: Any) -> Any:
+    """Answer a `_ParentsFleet` in the parent: `collect` with its arguments, or `imported` without any."""
     return (fleet.collect(*request), request[-1]) if request else fleet.imported()
 
 
 def _begin(sources: Sources, scratch: Path, has_devices: bool, root: ShadowingRoot | None) -> None:
+    """Create the worker in a new process. `has_devices` says whether the devices train there too."""
     global _worker
     fleet_for = LocalDevices if has_devices else lambda setup: _ParentsFleet()
     workspace = Workspace(sources, trains=has_devices)
@@ -68,7 +77,7 @@ def _begin(sources: Sources, scratch: Path, has_devices: bool, root: ShadowingRo
 def _advance(
     job: Job, state: JobState, seconds: float, shares_root: bool
 ) -> tuple[Segment, ShadowingRoot | None]:
-    """Return a job's next segment, and with `shares_root` the shadowing's root if it was computed in it."""
+    """Return a job's next segment and, if `shares_root` is set, any newly computed shadowing root."""
     assert _worker is not None
     known = _shadowing.root and _shadowing.root.settings
     with kept_warnings() as warnings:
@@ -78,10 +87,11 @@ def _advance(
 
 
 class _WorkerProcess:
-    """A worker in another process, whose warnings travel back with its segments.
+    """A worker in another process. Its warnings are sent back with its segments.
 
-    It starts with the root in `shadowing`, which costs K³ operations to find. A process that ends with its
-    job leaves a new root there, for the next job of the trial.
+    The process starts with the square root of the shadowing's covariance that `shadowing` holds, since
+    computing it takes K³ operations for K devices. A process that serves only one job puts any new root
+    there, for the next job of the same trial.
     """
 
     def __init__(
@@ -94,6 +104,7 @@ class _WorkerProcess:
         self._fleet = fleet_for and fleet_for(job, self.process.scratch)
 
     def takes(self, job: Job, workspace: Workspace) -> bool:
+        """Tell whether this process may run a job: either its own, or any job if neither has users' code."""
         return job == self._job or (self._is_shared and not workspace.references(job))
 
     def advance(self, job: Job, state: JobState, seconds: float) -> Segment:
@@ -105,7 +116,12 @@ class _WorkerProcess:
 
 
 class InlineRunner:
-    """Runs jobs one by one while the caller waits. Those without users' code run in the calling process."""
+    """Runs jobs one by one while the caller waits. Jobs without users' code run in the calling process.
+
+    Args:
+        workspace: The user's files, and the caches that the jobs share.
+        fleet_for: Gives each job's fleet if the devices run elsewhere, as on Flower's nodes.
+    """
 
     def __init__(self, workspace: Workspace, fleet_for: FleetFor | None = None) -> None:
         self._workspace, self._fleet_for = workspace, fleet_for
@@ -115,7 +131,7 @@ class InlineRunner:
         self._own: _WorkerProcess | None = None
 
     def advance(self, job: Job, state: JobState, seconds: float) -> Segment:
-        """See `Worker`."""
+        """Advance a job for about `seconds`, in a separate process if it needs one."""
         if self._own and not self._own.takes(job, self._workspace):
             self.close()
         if not self._workspace.needs_own_process(job):
@@ -125,7 +141,7 @@ class InlineRunner:
         return self._own.advance(job, state, seconds)
 
     def submit(self, job: Job, state: JobState, seconds: float) -> Future[Segment]:
-        """See `JobRunner`."""
+        """Compute the segment now, and return it as a future that is already done."""
         future: Future[Segment] = Future()
         try:
             future.set_result(self.advance(job, state, seconds))
@@ -134,7 +150,7 @@ class InlineRunner:
         return future
 
     def close(self) -> None:
-        """See `JobRunner`."""
+        """Close the current job's server, and end its process if it has one."""
         self._worker.close()
         if self._own:
             self._own.process.end()
@@ -142,25 +158,26 @@ class InlineRunner:
 
 
 class ParallelRunner:
-    """Runs every job in another process, beside other runners. A crash takes only its own job along."""
+    """Runs its jobs in another process, in parallel with other runners. A crash there fails only one job."""
 
     def __init__(self, workspace: Workspace) -> None:
         self._workspace, self._waiter = workspace, ThreadPoolExecutor(1)
-        # No job runs in this process, so only the shadowing is of use from the check before the run.
+        # No job runs in this process, so free the channels that the preflight has cached. Only the shadowing
+        # is kept, since the workers can use it.
         self._shadowing = ShadowingCache(workspace.channels.shadowing.root)
         for cellular in (False, True):
             workspace.channels.forget(cellular)
         self._own: _WorkerProcess | None = None
 
     def submit(self, job: Job, state: JobState, seconds: float) -> Future[Segment]:
-        """See `JobRunner`."""
+        """Start the segment in the worker's process, and return without waiting for it."""
         if self._own and not self._own.takes(job, self._workspace):
             self.close()
         self._own = self._own or _WorkerProcess(job, self._workspace, None, self._shadowing)
         return self._waiter.submit(self._own.advance, job, state, seconds)
 
     def close(self) -> None:
-        """See `JobRunner`."""
+        """End the worker's process, if there is one."""
         if self._own:
             self._own.process.end()
         self._own = None

@@ -1,4 +1,8 @@
-"""A worker runs a job in short segments and hands each one back, so it never needs the results folder."""
+"""The worker, which computes a job in segments of a few rounds.
+
+It is given the job's state and returns the new one, so it needs no access to the results folder and can run
+in another process or on another machine.
+"""
 
 import contextlib
 import traceback
@@ -20,7 +24,13 @@ from flower_ota.training.workspace import Workspace
 
 @dataclass
 class Segment:
-    """The state with only the new rows, or else the traceback of a failure; and any warnings."""
+    """The outcome of a few consecutive rounds of a job.
+
+    Attributes:
+        state: The state after these rounds, with only their result rows, or None if the job has failed.
+        failure: The traceback or the cause, if the job has failed.
+        warnings: The warnings that were given in another process, for the driver to log.
+    """
 
     state: JobState | None = None
     failure: str = ""
@@ -28,7 +38,13 @@ class Segment:
 
 
 class Worker:
-    """Keeps the current job's server from one segment to the next."""
+    """Computes segments, and keeps the current job's server from one segment to the next.
+
+    Args:
+        workspace: The user's files, and the caches that the jobs share.
+        fleet_for: Returns the object through which a job's server reaches its devices.
+        scratch: The folder in which Flower apps work. By default it is a temporary one.
+    """
 
     def __init__(
         self,
@@ -47,13 +63,20 @@ class Worker:
         return self._current[1]
 
     def next_calls(self, job: Job, state: JobState) -> dict[int, Call]:
-        """See `Server`. A job that cannot be set up has none, and `advance` reports why."""
+        """Return the calls that the job's next round will make to its devices.
+
+        If the job cannot be set up, there are none, and `advance` then reports the error.
+        """
         with contextlib.suppress(Exception), threadpool_limits(job.settings.threads):
             return self._server(job).next_calls(state)
         return {}
 
     def advance(self, job: Job, state: JobState, seconds: float) -> Segment:
-        """Go on with a job for about `seconds`."""
+        """Run a job from `state` for about `seconds`, and return the segment.
+
+        An exception fails only this job, and is returned in the segment. A `RunError` or an exit that Flower
+        asks for is raised, since it ends the whole run.
+        """
         try:
             with threadpool_limits(job.settings.threads):
                 return Segment(self._server(job).advance(state, seconds))
@@ -74,6 +97,9 @@ class Worker:
 
 
 def _is_from_users_code(error: SystemExit) -> bool:
-    """Flower ends a ServerApp by exiting from a signal handler, wherever the code then is."""
+    """Tell an exit in users' code from Flower's own, by the module that raised it.
+
+    Flower ends a ServerApp by raising `SystemExit` in a signal handler, which can interrupt any code.
+    """
     *_, (frame, _) = traceback.walk_tb(error.__traceback__)
     return not str(frame.f_globals.get("__name__")).startswith("flwr.")

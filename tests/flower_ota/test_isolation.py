@@ -147,7 +147,9 @@ def test_where_nothing_can_fork_a_job_gets_a_new_interpreter(monkeypatch):
 
 def test_code_that_ends_its_process_at_import_is_bad_input():
     write({"rule.py": "import os\nos._exit(7)"})
-    with pytest.raises(InputError, match=r"ends the process that tries it \(it exited with status 7"):
+    with pytest.raises(
+        InputError, match=r"ends the process that checks it before training \(it exited with status 7"
+    ):
         scores(config(schemes=[{"name": "mine", "solver": "rule.py:rule"}]))
 
 
