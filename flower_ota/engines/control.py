@@ -1,4 +1,7 @@
-"""Talking to a SuperLink through the `flwr` command, without touching the user's Flower settings."""
+"""Controlling a SuperLink through the `flwr` command.
+
+Each command gets a temporary Flower home folder, so the user's own Flower settings stay untouched.
+"""
 
 import contextlib
 import json
@@ -23,7 +26,11 @@ _COMMAND_SECONDS = 180
 
 
 def flower_environment(home: Path) -> dict[str, str]:
-    """Return an environment in which Flower's programs find each other, install nothing and call no one."""
+    """Return the environment variables for running Flower's programs with `home` as their home folder.
+
+    The programs are looked up in this Python's installation first, and install no dependencies. Telemetry and
+    update checks are off unless the user's environment turns them on.
+    """
     quiet = {"FLWR_TELEMETRY_ENABLED": "0", "FLWR_DISABLE_UPDATE_CHECK": "1", "RAY_USAGE_STATS_ENABLED": "0"}
     own = {
         "PATH": sysconfig.get_path("scripts") + os.pathsep + os.environ.get("PATH", os.defpath),
@@ -36,7 +43,7 @@ def flower_environment(home: Path) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class SuperLink:
-    """A SuperLink's address, and the certificate that vouches for it if it uses TLS."""
+    """A SuperLink's address as HOST:PORT and, if it uses TLS, the certificate authority's certificate."""
 
     address: str
     root_certificates: Path | None = None
@@ -58,7 +65,10 @@ class SuperLink:
             yield flower_environment(Path(home))
 
     def wait(self, seconds: float, is_alive: Callable[[], bool] = lambda: True) -> bool:
-        """Tell whether the SuperLink takes connections, waiting for at most `seconds` and while it lives."""
+        """Wait until the SuperLink accepts connections, and tell whether it does.
+
+        The wait ends without success after `seconds`, or as soon as `is_alive` returns False.
+        """
         (host, _, port), deadline = self.address.rpartition(":"), time.monotonic() + seconds
         while is_alive() and time.monotonic() < deadline:
             with (
@@ -80,7 +90,7 @@ class SuperLink:
                 )
                 answer = dict(json.loads(done.stdout[done.stdout.find("{") :]))
             except subprocess.TimeoutExpired:
-                raise RunError(f"{failure}: no answer within {_COMMAND_SECONDS} s.") from None
+                raise RunError(f"{failure}: it gave no answer within {_COMMAND_SECONDS} s.") from None
             except ValueError:
                 raise RunError(f"{failure}: {(done.stdout + done.stderr).strip()[-500:]}") from None
         if not answer.get("success"):

@@ -1,4 +1,7 @@
-"""Running an experiment on a SuperLink of its own: with simulated nodes, or with real SuperNode processes."""
+"""Running an experiment under Flower on this machine, with simulated nodes or SuperNode processes.
+
+A SuperLink is started for the run, and is ended with it.
+"""
 
 import logging
 import math
@@ -33,10 +36,17 @@ def _run(
     node_configs: Sequence[str] = (),
     federation: str = "",
 ) -> None:
+    """Check the experiment, start a SuperLink, and run the experiment on it.
+
+    One SuperNode is started for each of `node_configs`. With none, Flower simulates the nodes that
+    `federation` describes.
+    """
     if tensorboard:
         require_tensorboard()
     folder = ResultsFolder(out, experiment)
-    with kept_warnings():  # bad input is found before anything is started; the server gives the warnings
+    # Find bad input before anything is started. The warnings are dropped, since the ServerApp gives them
+    # again.
+    with kept_warnings():
         checked = check_run(folder, resume, Workspace(), "flower")
     for line in (*checked.channels, *checked.plans):
         logger.info("%s", line)
@@ -62,11 +72,15 @@ def _run(
 
 
 def simulated_federation(jobs: Sequence[Job], nodes: int | None) -> str:
-    """Return Flower's federation config: by default one node a core, up to four, sharing the GPUs."""
+    """Return the `--federation-config` for a simulation with `nodes` nodes, which share any GPUs.
+
+    By default there are as many nodes as the cores allow with the jobs' `threads`, but at most four.
+    """
     threads = min(max(job.settings.threads for job in jobs), usable_cores())
     nodes = nodes or min(4, usable_cores() // threads)
     federation = f"num-supernodes={nodes} client-resources-num-cpus={threads}"
-    if any(job.settings.device != "cpu" for job in jobs):  # Ray hides them from a node that asks for none
+    # Ray hides the GPUs from a node that does not ask for any.
+    if any(job.settings.device != "cpu" for job in jobs):
         import torch
 
         if gpus := torch.cuda.device_count():
@@ -82,7 +96,7 @@ def run_in_simulation(
     on_progress: OnProgress | None,
     tensorboard: bool = False,
 ) -> None:
-    """Run through `flwr run` in Flower's simulation."""
+    """Run an experiment in Flower's simulation with `nodes` nodes. See `run_experiment` for the rest."""
     federation = simulated_federation(plan_jobs(experiment), nodes)
     _run(experiment, out, resume, on_progress, tensorboard, federation=federation)
 
@@ -95,6 +109,6 @@ def run_on_processes(
     on_progress: OnProgress | None,
     tensorboard: bool = False,
 ) -> None:
-    """Run on a SuperLink and `nodes` SuperNodes, all on this machine."""
+    """Run an experiment on a SuperLink and `nodes` SuperNode processes, all on this machine."""
     node_configs = [f"partition-id={index} num-partitions={nodes}" for index in range(nodes)]
     _run(experiment, out, resume, on_progress, tensorboard, node_configs)

@@ -1,4 +1,4 @@
-"""Workers as actors on an existing Ray cluster."""
+"""Running jobs on an existing Ray cluster. Each runner is a Ray actor, and runs one whole job at a time."""
 
 import contextlib
 import logging
@@ -22,7 +22,7 @@ from flower_ota.usercode.sources import Sources
 
 
 class _Actor:
-    """A runner on a node of the cluster, whose warnings travel back with its segments."""
+    """The part of a `RayRunner` that runs on the cluster. Its warnings are sent back with its segments."""
 
     def __init__(self, sources: Sources) -> None:
         self._runner = InlineRunner(Workspace(sources))
@@ -36,41 +36,54 @@ class _Actor:
 
 
 class RayRunner:
-    """One actor, which reserves `resources`."""
+    """A `JobRunner` that runs its jobs in one Ray actor.
+
+    Args:
+        sources: The copies of the user's files, which are sent to the actor.
+        resources: The CPUs and GPUs that the actor reserves, as arguments of `ray.remote`.
+    """
 
     def __init__(self, sources: Sources, resources: dict[str, Any]) -> None:
         self._sources, self._resources = sources, resources
         self._actor: Any = None
 
     def submit(self, job: Job, state: JobState, seconds: float) -> Future[Segment]:
-        """See `JobRunner`."""
+        """Start the segment in the actor, which is created first if there is none."""
         if self._actor is None:
             self._actor = ray.remote(**self._resources)(_Actor).remote(self._sources)
         future: Future[Segment] = self._actor.advance.remote(job, state, seconds).future()
         return future
 
     def close(self) -> None:
-        """See `JobRunner`."""
+        """Kill the actor, and so free its resources."""
         if self._actor is not None:
             ray.kill(self._actor)
         self._actor = None
 
 
 def share_out(nodes: list[dict[str, float]], jobs: Sequence[Job], most: int) -> tuple[int, dict[str, float]]:
-    """Return how many actors fit on nodes with these resources, and what each asks for.
+    """Return how many actors to start, and the resources that each of them reserves.
 
-    Ray hides the GPUs from an actor that asks for none, so jobs that want one share those that there are.
+    Ray hides the GPUs from an actor that does not ask for any. If the jobs can use a GPU, each actor
+    therefore asks for an equal fraction of one.
+
+    Args:
+        nodes: The resources of each node of the cluster, as Ray lists them.
+        jobs: The jobs to be run.
+        most: The largest number of actors that is wanted.
     """
     threads, devices = max(job.settings.threads for job in jobs), {job.settings.device for job in jobs}
     room = [(int(node.get("CPU", 0)) // threads, int(node.get("GPU", 0))) for node in nodes]
     if not any(runners for runners, _ in room):
         raise InputError(
-            f"--ray-address: no node has {threads} CPU for a job. Add a worker, or lower threads."
+            f"--ray-address: no node has the {threads} CPU cores that one job needs. Add a larger node to "
+            "the cluster, or lower threads."
         )
     with_gpus = [(runners, gpus) for runners, gpus in room if runners and gpus]
     if "cuda" in devices and not with_gpus:
         raise InputError(
-            "device: no node of the Ray cluster has a GPU. Start one with --num-gpus, or use auto."
+            "device: no node of the Ray cluster has a GPU. Start a node with --num-gpus, or set device to "
+            "auto."
         )
     if devices == {"cpu"} or not with_gpus:
         return min(most, sum(runners for runners, _ in room)), {"num_cpus": threads}
@@ -82,7 +95,7 @@ def share_out(nodes: list[dict[str, float]], jobs: Sequence[Job], most: int) -> 
 
 @contextlib.contextmanager
 def _connected(address: str) -> Iterator[None]:
-    """Connect to a cluster. A Ray that the user has initialised is used, and is left running."""
+    """Connect to a cluster for the `with` block. If the user has initialised Ray, that connection is kept."""
     if ray.is_initialized():
         own = str(ray.get_runtime_context().gcs_address)
         if (
@@ -98,7 +111,7 @@ def _connected(address: str) -> Iterator[None]:
         return
     host, _, port = address.removeprefix("ray://").rpartition(":")
     try:
-        if address != "auto":  # Ray itself keeps trying for minutes
+        if address != "auto":  # Test the port first, since Ray itself would keep trying for minutes.
             socket.create_connection((host, int(port)), timeout=10).close()
         ray.init(address, logging_level=logging.WARNING)
     except (OSError, ValueError, OverflowError) as error:

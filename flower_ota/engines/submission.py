@@ -1,4 +1,7 @@
-"""Submitting an experiment to a SuperLink, and finding out how it really ended."""
+"""Submitting an experiment to a SuperLink, and following the run's log until it ends.
+
+The ServerApp reports its progress, warnings and errors as log lines, whose prefixes apps/log_lines.py lists.
+"""
 
 import contextlib
 import itertools
@@ -25,7 +28,10 @@ _COLOURS = re.compile(r"\x1b\[[0-9;]*m")
 
 
 def _write_app(folder: Path, experiment: Experiment, run_config: Mapping[str, object]) -> None:
-    """Write a Flower app that holds only the experiment: every machine has flower-ota installed."""
+    """Write a Flower app whose run config holds the experiment.
+
+    Its code only imports our ServerApp and ClientApp, since every machine has flower-ota installed.
+    """
     components = {}
     for side in ("server", "client"):
         (folder / f"ota_{side}.py").write_text(
@@ -54,9 +60,16 @@ def submit_experiment(
     echo: bool = False,
     stop: Callable[[], None] | None = None,
 ) -> None:
-    """Run the experiment to its end, and raise unless it completed. `echo` prints its log as it comes.
+    """Run an experiment on a SuperLink, wait for its end, and raise its error if it did not complete.
 
-    `run_config` is for the ServerApp. On Ctrl-C, `stop` is called in place of `flwr stop`.
+    Args:
+        experiment: The experiment.
+        superlink: The SuperLink to submit it to.
+        run_config: Further entries of the ServerApp's run config, such as `out` and `resume`.
+        federation: The `--federation-config` of `flwr run`, for a simulation.
+        on_progress: Is called with the number of finished rounds and the total number.
+        echo: Whether to print the whole log as it arrives. Otherwise only its warnings are passed on.
+        stop: Is called on Ctrl-C to stop the run. By default, `flwr stop` is used.
     """
     plan_jobs(experiment)
     with tempfile.TemporaryDirectory(prefix="flower-ota-") as scratch:
@@ -68,7 +81,8 @@ def submit_experiment(
     lines: list[str] = []
     status = ""
     try:
-        while not status.startswith("finished"):  # `flwr run` exits with 0 even when the run has failed
+        # Ask for the status, since `flwr run` exits with 0 even when the run fails.
+        while not status.startswith("finished"):
             for line in itertools.islice(superlink.log(run_id), len(lines), None):
                 lines.append(_COLOURS.sub("", line))
                 _follow(lines[-1], on_progress, echo)
@@ -91,6 +105,7 @@ def _follow(line: str, on_progress: OnProgress | None, echo: bool) -> None:
 
 
 def _failure(status: str, lines: list[str]) -> Exception:
+    """Return the error that the ServerApp has logged, or else a `RunError` with the end of the log."""
     for line in lines:
         for kind, start in log_lines.FAILURES.items():
             if line.startswith(start):

@@ -1,4 +1,4 @@
-"""Starting a SuperLink and SuperNodes on this machine, which end with the command."""
+"""Starting a SuperLink and SuperNodes on this machine for the duration of one run."""
 
 import contextlib
 import json
@@ -25,7 +25,10 @@ def _free_ports(count: int) -> list[int]:
 
 @contextlib.contextmanager
 def own_superlink(node_configs: Sequence[str] = ()) -> Iterator[SuperLink]:
-    """Start a SuperLink on loopback, with one SuperNode for each node config, or else for simulation."""
+    """Start a SuperLink on 127.0.0.1 and one SuperNode for each node config, and end them after the block.
+
+    With no node configs, the SuperLink runs in simulation mode.
+    """
     port, *node_ports = _free_ports(1 + len(node_configs))
     address = f"127.0.0.1:{port}"
     mode = [] if node_configs else ["--simulation"]
@@ -44,7 +47,7 @@ def own_superlink(node_configs: Sequence[str] = ()) -> Iterator[SuperLink]:
         commands.append(["flower-supernode", "--insecure", *options])
     with tempfile.TemporaryDirectory(prefix="flower-ota-", ignore_cleanup_errors=True) as scratch:
         log, environment = Path(scratch) / "log.txt", flower_environment(Path(scratch) / "flwr")
-        # The apps work in the scratch folder, so what is relative to ours must be made absolute.
+        # Flower's processes work in the scratch folder, so relative paths must be made absolute for them.
         for name in environment.keys() & {"FLOWER_OTA_DATA", "PYTHONPATH"}:
             paths = (
                 str(Path(path).expanduser().resolve()) for path in environment[name].split(os.pathsep) if path
@@ -74,4 +77,4 @@ def own_superlink(node_configs: Sequence[str] = ()) -> Iterator[SuperLink]:
                     raise RunError(f"The SuperLink did not start. The end of its log:\n{end}")
                 yield SuperLink(address)
             finally:
-                process.communicate()  # after Ctrl-C, Popen itself would not wait for the supervisor
+                process.communicate()  # Without this, Popen would not wait for the supervisor after Ctrl-C.

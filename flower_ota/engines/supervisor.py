@@ -1,6 +1,7 @@
-"""Runs commands, and ends all their descendants when its standard input closes.
+"""A script that runs commands, and ends them and all their descendants when its standard input closes.
 
-That happens however the parent ends, even by `kill -9`. Run as `python supervisor.py JSON-LIST-OF-COMMANDS`.
+The input closes however the parent process ends, even by `kill -9`, so no Flower process is left behind. Run
+it as `python supervisor.py JSON-LIST-OF-COMMANDS`.
 """
 
 import contextlib
@@ -13,7 +14,10 @@ import psutil
 
 
 def guard(commands: list[list[str]]) -> None:
-    """Start the commands, and keep note of their descendants, which may be orphaned later."""
+    """Start the commands, and end them all once standard input closes or the first command exits.
+
+    Their descendants are listed twice a second, since one whose parent has died could not be found later.
+    """
     released = threading.Thread(target=sys.stdin.read, daemon=True)
     released.start()
     started = [subprocess.Popen(command, stdin=subprocess.DEVNULL) for command in commands]
