@@ -1,4 +1,7 @@
-"""Keeping an app that Flower has unpacked on its own code."""
+"""Making sure that an app started by `flwr run` imports its own copy of the code.
+
+The *bundle* is the copy of the project that `flwr run` packs, and that Flower unpacks in its home folder.
+"""
 
 import os
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The ClientApp: a node trains the devices that it hosts, and replies once with all their uploads.
+"""The ClientApp, which trains all the devices that a node hosts and returns their uploads in one reply.
 
 In a deployment every message starts a new process, so this module imports as little as it can.
 """
@@ -22,14 +22,14 @@ app = ClientApp()
 
 
 def _job(request: Request, context: Context) -> Job:
-    """Return the request's job, on the node's own data folder if it names one."""
+    """Return the request's job, with the node's own data folder if its node config has `data-dir`."""
     job, own = Job.from_json(request.job), context.node_config.get("data-dir")
     return job if own is None else replace(job, settings=replace(job.settings, data_dir=str(own)))
 
 
 @app.query()
 def introduce(message: Message, context: Context) -> Message:
-    """Reply with the node's devices, once their data is found to be in order."""
+    """Tell the server which devices this node hosts, and whether their tasks and data can be loaded here."""
     request, keys, bad_input = Request.of(message.content), ("devices", "partition-id", "num-partitions"), ""
     hosting: dict[str, object] = {key: value for key, value in context.node_config.items() if key in keys}
     warnings: list[str] = []
@@ -45,7 +45,7 @@ def introduce(message: Message, context: Context) -> Message:
 
 @app.train()
 def train(message: Message, context: Context) -> Message:
-    """Run the device function for each device that the server asks for."""
+    """Run the server's calls on this node's devices. The message may hold the requests of several jobs."""
     if not is_joined(message.content):
         return Message(_answer(message.content, context), reply_to=message)
     answers = {runner: _answer(part, context, runner) for runner, part in parts_of(message.content).items()}

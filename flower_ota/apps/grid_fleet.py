@@ -1,4 +1,8 @@
-"""Reaching the devices through Flower's Grid, with one message a node a round."""
+"""Reaching a job's devices on Flower's nodes.
+
+The *Grid* is Flower's interface through which a ServerApp sends messages. A node gets one message with the
+calls for all the devices that it hosts, and sends one reply.
+"""
 
 import logging
 import time
@@ -23,7 +27,7 @@ _EXPIRED = (ErrorCode.MESSAGE_UNAVAILABLE, ErrorCode.REPLY_MESSAGE_UNAVAILABLE)
 
 
 class NodeError(RuntimeError):
-    """A node's ClientApp has raised."""
+    """A node's ClientApp has raised an exception. `node` is that node's id."""
 
     def __init__(self, node: int, reason: str) -> None:
         super().__init__(reason)
@@ -31,12 +35,16 @@ class NodeError(RuntimeError):
 
 
 def exchange(nodes: Nodes, contents: Mapping[int, RecordDict], timeout: float) -> dict[int, RecordDict]:
-    """Send each node its content, and return the replies that come in time. The other nodes drop out.
+    """Send one message to each node, and return the contents of the replies by node.
 
-    It polls by itself, since `send_and_receive` sleeps for seconds between polls.
+    A node that does not reply within `timeout` seconds is dropped until it answers again. This function polls
+    for the replies itself, since Flower's `send_and_receive` sleeps for seconds between polls.
+
+    Raises:
+        NodeError: If a node's ClientApp has raised an exception.
     """
     messages = {node: Message(each, node, MessageType.TRAIN, ttl=timeout) for node, each in contents.items()}
-    # A Grid leaves out the ids of messages that it did not take, so their places tell nothing.
+    # A Grid returns no id for a message that it did not accept, so ids cannot be matched by position.
     taken = set(nodes.grid.push_messages(list(messages.values()))) if messages else set()
     pending = {}
     for node, message in messages.items():
@@ -44,7 +52,10 @@ def exchange(nodes: Nodes, contents: Mapping[int, RecordDict], timeout: float) -
             pending[message.metadata.message_id] = node
         else:
             nodes.drop(node, "the SuperLink did not take its message, which may be too large")
-    late = f"it took longer than round_timeout_seconds, {timeout:g} s. If it is only slow, raise that"
+    late = (
+        f"it took longer than round_timeout_seconds, {timeout:g} s. If the node is only slow, raise that "
+        "limit"
+    )
     began, replies = time.monotonic(), dict[int, RecordDict]()
     while pending and (waited := time.monotonic() - began) < timeout:
         nodes.pause(min(0.2, 0.01 + waited / 20))
@@ -63,7 +74,13 @@ def exchange(nodes: Nodes, contents: Mapping[int, RecordDict], timeout: float) -
 
 
 class GridFleet:
-    """One job's devices on SuperNodes. Those whose node does not reply in time miss the round."""
+    """The `Fleet` of a job whose devices run on nodes. A device misses the round if its node is too late.
+
+    Args:
+        nodes: The nodes of the run.
+        job: The job.
+        scratch: The temporary folder in which the job's Flower apps work. The nodes are told its name.
+    """
 
     def __init__(self, nodes: Nodes, job: Job, scratch: Path | None = None) -> None:
         self._scratch = scratch.name if scratch else ""
@@ -78,7 +95,11 @@ class GridFleet:
     def collect(
         self, server_round: int, calls: Mapping[int, Call], memory: dict[int, Memory]
     ) -> dict[int, Reply]:
-        """See `Fleet`. If no node is left, or a group was never heard, it tries twice and then fails."""
+        """Call the devices and return the replies that arrive, as `Fleet.collect` describes.
+
+        If every node has dropped out, or no device of some group has replied in this or any earlier round,
+        the missing devices are called once more. If that does not help, the job fails.
+        """
         replies: dict[int, Reply] = {}
         for _ in range(2):
             replies |= self._ask(
@@ -97,13 +118,13 @@ class GridFleet:
         )
 
     def imported(self) -> CodeRecord:
-        """See `Fleet`."""
+        """Return the record of the user's files that the nodes have imported for this job."""
         return self._code
 
     def requests(
         self, server_round: int, calls: Mapping[int, Call], memory: dict[int, Memory]
     ) -> dict[int, RecordDict]:
-        """Return the content for each node that hosts some of these devices."""
+        """Return the content of the message for each node that hosts some of the called devices."""
         contents, self._asked = {}, {}
         for node, hosted in self._nodes.assignment(len(self._group)).items():
             if asked := [device for device in hosted if device in calls]:
@@ -116,7 +137,7 @@ class GridFleet:
         return contents
 
     def expect(self, answers: dict[int, RecordDict]) -> None:
-        """Take the nodes' answers to the last `requests`, which the next `collect` then need not ask for."""
+        """Store the nodes' answers to the last `requests`, for `collect` to use instead of asking again."""
         self._expected = answers
 
     def _ask(
@@ -148,5 +169,9 @@ class GridFleet:
             if reply and (reply.upload is None or reply.upload.devices.tolist() == [device]):
                 replies[device] = reply
             else:
-                logger.warning("The reply of device %d is left out: it is malformed, or another's.", device)
+                logger.warning(
+                    "The reply of device %d is left out of this round, since it is malformed or holds the "
+                    "upload of another device.",
+                    device,
+                )
         return replies

@@ -1,4 +1,8 @@
-"""Several jobs' contents as one message. Flower's cost is for each array, so all of them go as one."""
+"""Packing the message contents of several jobs into one message, and unpacking them again.
+
+Flower has an overhead for each array that it sends, so all arrays are concatenated into a single one. An
+index in JSON records their names, types and shapes.
+"""
 
 import json
 from collections.abc import Mapping
@@ -9,7 +13,7 @@ _INDEX, _BYTES = "joined index", "joined bytes"
 
 
 def joined(parts: Mapping[str, RecordDict]) -> RecordDict:
-    """Return one content for several, by name. They hold array and config records alone."""
+    """Pack named contents into one. They may hold only ArrayRecords and ConfigRecords."""
     content, index, chunks = RecordDict(), [], []
     for name, part in parts.items():
         for key, config in part.config_records.items():
@@ -32,7 +36,7 @@ def is_joined(content: RecordDict) -> bool:
 
 
 def parts_of(content: RecordDict) -> dict[str, RecordDict]:
-    """Undo `joined`."""
+    """Return the contents that `joined` has packed, by name."""
     parts: dict[str, RecordDict] = {}
     for path, config in content.config_records.items():
         if path != _INDEX:

@@ -1,4 +1,10 @@
-"""What passes between the ServerApp and a node, as Flower records."""
+"""The contents of the messages between the ServerApp and a node, and their conversion to Flower records.
+
+A training message holds a `Request`, a *call* for each device, which says what it is to do, and the devices'
+*memories*, which are the arrays that they keep between rounds. The reply holds an `Answer`, each device's
+reply and the updated memories. The server stores the memories, since a node's process may not outlive a
+message.
+"""
 
 import functools
 import json
@@ -20,7 +26,14 @@ _MEMORY = "memory-"
 
 @dataclass(frozen=True)
 class Request:
-    """The job as JSON, the run's packed `Sources`, the round, and the name of the job's temporary folder."""
+    """What a node needs to know in order to work on a job.
+
+    Attributes:
+        job: The job, as JSON.
+        sources: The copies of the user's files, from `Sources.to_bytes`.
+        server_round: The round, or 0 in the query with which the server first contacts a node.
+        scratch: The name of the temporary folder in which the job's Flower apps work, if there is one.
+    """
 
     job: str
     sources: bytes
@@ -28,19 +41,26 @@ class Request:
     scratch: str = ""
 
     def to_content(self) -> RecordDict:
-        """Return a message's content."""
+        """Return a new message content that holds this request."""
         return RecordDict({"request": ConfigRecord(vars(self).copy())})
 
     @classmethod
     def of(cls, content: RecordDict) -> "Request":
-        """Undo `to_content`."""
+        """Read the request from a message's content."""
         fields: dict[str, Any] = dict(content.config_records["request"])
         return cls(**fields)
 
 
 @dataclass(frozen=True)
 class Answer:
-    """A node's own config, what it found wrong, its warnings, and the users' files that it imported."""
+    """What a node reports about itself in a reply.
+
+    Attributes:
+        hosting: The entries of its node config that say which devices it hosts.
+        bad_input: The message of the `InputError` that its checks have raised, if any.
+        warnings: Its warnings, for the server to log.
+        code: The record of the user's files that it has imported.
+    """
 
     hosting: dict[str, object] = field(default_factory=dict)
     bad_input: str = ""
@@ -48,25 +68,25 @@ class Answer:
     code: CodeRecord = field(default_factory=dict)
 
     def to_content(self) -> RecordDict:
-        """Return a reply's content."""
+        """Return a new reply content that holds this answer."""
         return RecordDict({"answer": ConfigRecord({"json": json.dumps(vars(self))})})
 
     @classmethod
     def of(cls, content: RecordDict) -> "Answer":
-        """Undo `to_content`."""
+        """Read the answer from a reply's content."""
         fields = json.loads(str(content.config_records["answer"]["json"]))
         return cls(**fields | {"code": record_from_json(fields["code"])})
 
 
 def put_memory(content: RecordDict, memory: Mapping[int, Memory], devices: Iterable[int]) -> None:
-    """Add the memories of those of the devices that have one."""
+    """Add the memories of these devices to a content, leaving out those that are empty."""
     for device in devices:
         if memory.get(device):
             content[f"{_MEMORY}{device}"] = to_record(memory[device])
 
 
 def memory_of(content: RecordDict, devices: Iterable[int]) -> dict[int, Memory]:
-    """Undo `put_memory`."""
+    """Read the memories that `put_memory` has added. A device without one gets an empty memory."""
     records = content.array_records
     return {k: from_record(records[f"{_MEMORY}{k}"]) if f"{_MEMORY}{k}" in records else {} for k in devices}
 
@@ -80,7 +100,7 @@ def _part(content: RecordDict, prefix: str, keys: Iterable[str]) -> RecordDict:
 
 
 def put_calls(content: RecordDict, calls: Mapping[int, Call]) -> None:
-    """Add calls by device. A downlink or content that several of them share goes once."""
+    """Add the devices' calls to a content. A downlink or message that several share is added only once."""
     listed, numbers = {}, dict[int, int]()
     for device, call in calls.items():
         shared = call.downlink or call.content
@@ -107,7 +127,7 @@ def _downlink_records(downlink: Downlink) -> RecordDict:
 
 
 def calls_of(content: RecordDict) -> dict[int, Call]:
-    """Undo `put_calls`."""
+    """Read the calls that `put_calls` has added, by device."""
 
     @functools.cache
     def downlink(prefix: str) -> Downlink:
@@ -131,7 +151,7 @@ def calls_of(content: RecordDict) -> dict[int, Call]:
 
 
 def put_replies(content: RecordDict, replies: Mapping[int, Reply]) -> None:
-    """Add replies by device."""
+    """Add the devices' replies to a content."""
     listed = {}
     for device, reply in replies.items():
         if reply.upload is not None:
@@ -147,7 +167,7 @@ def put_replies(content: RecordDict, replies: Mapping[int, Reply]) -> None:
 
 
 def reply_of(content: RecordDict, device: int) -> Reply:
-    """Undo `put_replies` for one device."""
+    """Read one device's reply from those that `put_replies` has added."""
     if f"upload-{device}" in content:
         return Reply(upload_from_record(content.array_records[f"upload-{device}"]))
     keys, error, code = json.loads(str(content.config_records["replies"]["json"]))[str(device)]

@@ -1,4 +1,4 @@
-"""Which devices a node hosts. A device is not a SuperNode: devices are spread over the nodes that exist."""
+"""Reading from a node's config which devices it hosts. The devices of all groups are numbered from 0."""
 
 import itertools
 import re
@@ -11,7 +11,11 @@ _MOST_DEVICES = 1_000_000
 
 
 def hosted_devices(node_config: Mapping[str, object], total: int) -> list[int]:
-    """Return the devices that `devices="0-9,12"` names, or else every n-th of `total` for a partition."""
+    """Return the numbers of the devices that a node hosts, in a job with `total` devices.
+
+    The config either lists them, as in `devices="0-9,12"`, or has `partition-id` i and `num-partitions` n,
+    which mean the devices i, i + n, i + 2n and so on. A list is not checked against `total`.
+    """
     if "devices" not in node_config:
         index, count = node_config.get("partition-id"), node_config.get("num-partitions")
         if not (isinstance(index, int) and isinstance(count, int) and 0 <= index < count):

@@ -1,7 +1,7 @@
-"""A node's share of a job.
+"""The work that a node does for a job: checking its groups, and running its devices.
 
-A real SuperNode starts a new process for every message. A simulated node's process lasts, so there each job
-with users' code gets a process of its own.
+A real SuperNode starts a new process for every message. A simulated node keeps its process, so there each job
+with users' code gets a separate process, in which it cannot leave state behind for the next job.
 """
 
 import contextlib
@@ -26,7 +26,8 @@ from flower_ota.usercode.sources import Sources
 
 Answered = tuple[dict[int, Reply], dict[int, Memory], Answer]
 
-# For each of the server's runners: its job, that job's folder and code, and its devices or their process.
+# For each of the server's runners, this holds the current job with its temporary folder and its code, and
+# either that job's devices or the process in which they run.
 _current: dict[str, tuple[tuple[Job, str, bytes], LocalDevices | JobProcess]] = {}
 
 
@@ -36,6 +37,7 @@ def _workspace(sources: bytes) -> Workspace:
 
 
 def _own_process(job: Job, sources: bytes) -> JobProcess | None:
+    """Start a separate process if this is a simulated node and the job needs one. Otherwise return None."""
     workspace, ray = _workspace(sources), sys.modules.get("ray")
     if not (ray and ray.is_initialized() and workspace.needs_own_process(job)):
         return None
@@ -65,7 +67,11 @@ def _check_here(job: Job, sources: bytes, groups: Collection[int]) -> tuple[list
 def answer(
     job: Job, request: Request, calls: dict[int, Call], memory: dict[int, Memory], runner: str = ""
 ) -> Answered:
-    """Run the device function for each call, and return the replies with the devices' new memories."""
+    """Run the calls on the node's devices, and return their replies, their new memories and an `Answer`.
+
+    When several jobs share a message, `runner` names the server's runner that this job belongs to. The
+    devices of each runner are kept until it sends another job.
+    """
     key = job, request.scratch, request.sources
     if runner in _current and _current[runner][0] != key:
         last = _current.pop(runner)[1]
@@ -81,6 +87,10 @@ def answer(
 
 
 def _devices(job: Job, request: Request) -> LocalDevices:
-    """On the server's machine they join its folder, and on another they make one of the same name."""
+    """Set up a job's devices on this node.
+
+    On the server's machine they work in the server's temporary folder. On another machine they make a folder
+    of the same name.
+    """
     scratch = Path(tempfile.gettempdir(), Path(request.scratch).name) if request.scratch else None
     return LocalDevices(Setup(job, _workspace(request.sources), scratch))

@@ -1,7 +1,7 @@
-"""Which nodes are there, and which devices they host.
+"""Keeping track of which nodes are available, and of the devices that each of them hosts.
 
-A node takes part once it has answered a query. One that misses a round is asked again, and no round
-waits for it until it answers: that is how a node drops out and rejoins.
+The server sends a query to every node that connects, and the node is *ready* once it has answered. A node
+that misses a round *drops out*: it gets a new query, and no round waits for it until it has answered that.
 """
 
 import logging
@@ -24,12 +24,13 @@ logger = logging.getLogger("flower_ota")
 # Flower's error codes for a message or a node that is gone. Every other code means that the app failed.
 _ABSENT = (ErrorCode.MESSAGE_UNAVAILABLE, ErrorCode.REPLY_MESSAGE_UNAVAILABLE, ErrorCode.NODE_UNAVAILABLE)
 _POLL_SECONDS = 0.1
-# How long a complete set of nodes waits for other connected nodes, which may claim the same devices.
+# Once every device has a node, the server waits this long for the other connected nodes to answer, since they
+# may claim the same devices.
 _GRACE_SECONDS = 15
 
 
 def describe(error: Error) -> str:
-    """Return what an error reply says of its node."""
+    """Return what an error reply means, as a clause about the node that it concerns."""
     if error.code in _ABSENT:
         return str(error.reason).rstrip(".")
     if error.code == ErrorCode.CLIENT_APP_RAISED_EXCEPTION:
@@ -39,16 +40,20 @@ def describe(error: Error) -> str:
 
 
 class Nodes:
-    """The nodes that are ready. `job` is the one with the most devices; nodes check their data against it.
+    """The nodes of a run, and the devices of those that are ready.
 
-    `sources` is the run's code, packed. All waiting is done by `pause`, which may raise to end the run.
+    Args:
+        grid: Flower's connection to the nodes.
+        job: The job with the most devices. The nodes check their data against it.
+        sources: The copies of the user's files, from `Sources.to_bytes`.
+        pause: Sleeps for a number of seconds. All waiting goes through it, so it can raise to end the run.
     """
 
     def __init__(
         self, grid: Grid, job: Job, sources: bytes, pause: Callable[[float], None] = time.sleep
     ) -> None:
         self.grid, self.sources, self.pause, self._job = grid, sources, pause, job
-        self.causes: dict[int, str] = {}  # why each device that has dropped out did so
+        self.causes: dict[int, str] = {}  # This holds the reason for each device that has dropped out.
         self._warned: set[str] = set()
         self._total = sum(job.settings.group_sizes)
         self._ready: dict[int, dict[str, object]] = {}
@@ -57,7 +62,7 @@ class Nodes:
         self._started, self._turned_away = False, ""
 
     def wait_for_all(self) -> None:
-        """Return once every device has exactly one node, or say which have none or two."""
+        """Wait until every device has a node. Raise an error that names any devices with none or with two."""
         timeout = self._job.settings.node_timeout_seconds
         if not self._wait(lambda: not self._missing(), timeout):
             raise RunError(
@@ -69,7 +74,7 @@ class Nodes:
         self._started = True
 
     def assignment(self, total: int) -> dict[int, list[int]]:
-        """Return the devices, out of `total`, of each node that is ready. It waits only if none is."""
+        """Return the devices of each ready node, in a job with `total` devices. Wait if no node is ready."""
         timeout = self._job.settings.node_timeout_seconds
         if not self._wait(lambda: bool(self._ready), timeout):
             raise RunError(
@@ -94,7 +99,7 @@ class Nodes:
             logger.warning("The node of devices %s drops out: %s.", spell(devices), cause)
 
     def warn_once(self, warnings: Iterable[str]) -> None:
-        """Pass on what nodes say. Each of their processes may say the same."""
+        """Log the nodes' warnings, each only once, since many of their processes may give the same one."""
         for warning in warnings:
             if warning not in self._warned:
                 self._warned.add(warning)
@@ -115,6 +120,7 @@ class Nodes:
             self.pause(_POLL_SECONDS)
 
     def _refresh(self) -> None:
+        """Drop the nodes that have disconnected, read the answers to queries, and query the other nodes."""
         connected = set(self.grid.get_node_ids())
         for node in self._ready.keys() - connected:
             self.drop(node, "it is disconnected")
@@ -142,12 +148,15 @@ class Nodes:
         except (InputError, RunError) as error:
             if not self._started:
                 raise
-            self.warn_once([f"A node is turned away. {error}"])
-            self._turned_away = f" The last node that answered was turned away. {error}"
+            self.warn_once([f"A node is not allowed to join the run. {error}"])
+            self._turned_away = f" The last node that answered was not allowed to join. {error}"
             if not (reply.has_error() and reply.error.code == ErrorCode.CLIENT_APP_CRASHED):
-                self._refused.add(node)  # a crash may pass, and other faults do not
+                # A node that crashed is asked again, since a crash may be temporary. Other faults would only
+                # recur.
+                self._refused.add(node)
 
     def _admit(self, node: int, reply: Message) -> None:
+        """Mark a node as ready after its answer to the query, or raise the reason why it cannot take part."""
         if reply.has_error():
             raise RunError(f"Node {node} is there, but {describe(reply.error)}.")
         answer = Answer.of(reply.content)
@@ -162,7 +171,8 @@ class Nodes:
                 f"The experiment has 0-{self._total - 1}."
             )
         twice = [device for device, count in Counter(devices + self._hosted()).items() if count > 1]
-        if twice and self._started:  # probably a restarted node, whose old self has not timed out yet
+        # This is probably a restarted node whose old connection has not timed out yet.
+        if twice and self._started:
             return
         if twice:
             raise InputError(

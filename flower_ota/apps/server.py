@@ -1,4 +1,4 @@
-"""The ServerApp: it runs a whole experiment, on the nodes of a Flower federation."""
+"""The ServerApp, which runs a whole experiment with the devices on the nodes of a Flower federation."""
 
 import functools
 import logging
@@ -59,7 +59,8 @@ def main(grid: Grid, context: Context) -> None:
     except (InputError, RunError, OSError) as error:
         starts = (start for kind, start in log_lines.FAILURES.items() if isinstance(error, kind))
         print(f"{next(starts, log_lines.FAILURES[RunError])}{error}", flush=True)
-        raise type(error)(str(error)) from None  # only an exception makes Flower record the run as failed
+        # Flower records the run as failed only if the ServerApp raises an exception.
+        raise type(error)(str(error)) from None
 
 
 def _run(grid: Grid, run_config: Mapping[str, object], pause: Callable[[float], None]) -> None:
@@ -104,7 +105,7 @@ def _switch(run_config: Mapping[str, object], key: str) -> bool:
 
 
 def _experiment(run_config: Mapping[str, object]) -> Experiment:
-    """Return the experiment that a submission holds whole, or that `config` and `overrides` name."""
+    """Return the experiment, either from the YAML text in `experiment` or from `config` and `overrides`."""
     if "experiment" in run_config:
         return from_dict(read_mapping(str(run_config["experiment"]), "experiment"))
     overrides = split_words(str(run_config["overrides"]))
@@ -115,15 +116,22 @@ def _experiment(run_config: Mapping[str, object]) -> Experiment:
     experiment = load_config(str(run_config["config"]), overrides, folder=ROOT)
     if experiment.data_dir and Path(experiment.data_dir).is_relative_to(ROOT) and Path.cwd() == ROOT:
         raise InputError(
-            "data_dir: it lies inside Flower's bundle, which holds no data. Give an absolute path."
+            "data_dir: it lies inside the copy of the project that `flwr run` has made, which holds no "
+            "data. Give an absolute path."
         )
     return experiment
 
 
 def _results_path(run_config: Mapping[str, object]) -> Path:
-    """Return `out`, which if relative lies under FLOWER_OTA_RESULTS or ~/flower-ota-results."""
+    """Return the results folder that `out` names, or a new one if `out` is empty.
+
+    A relative path is taken from FLOWER_OTA_RESULTS, or from ~/flower-ota-results if that is not set.
+    """
     parent = Path(os.environ.get("FLOWER_OTA_RESULTS") or "~/flower-ota-results").expanduser()
     out = str(run_config["out"])
     if not out and run_config.get("resume"):
-        raise InputError("resume: it needs the folder to go on with. Name that with out.")
+        raise InputError(
+            "resume: no results folder is named, so there is no run to continue. Set out to that run's "
+            "folder."
+        )
     return parent / Path(out).expanduser() if out else new_folder_name(str(run_config["config"]), parent)

@@ -1,4 +1,8 @@
-"""Jobs of built-in tasks that share a round's messages, since a real node starts a process for each."""
+"""Running several jobs side by side, so that one message to each node carries a round of all of them.
+
+A real node starts a new process for every message, and jobs that share a message share that cost. Only jobs
+without users' code can do so.
+"""
 
 import contextlib
 from collections.abc import Sequence
@@ -18,12 +22,16 @@ from flower_ota.training.state import JobState
 from flower_ota.training.workspace import Workspace
 
 MOST_SHARING = 16
-# What the jobs may take together. It also bounds a message, and what a node needs.
+# The jobs that run together may need this much memory in all. That also limits the size of a message, and the
+# memory that a node needs.
 _MOST_BYTES = 1e9
 
 
 def sharing_jobs(jobs: Sequence[Job], workspace: Workspace, job_bytes: float) -> int:
-    """Return how many jobs run together. Users' code needs a process for each job, and so runs alone."""
+    """Return how many jobs may share their messages, if each needs `job_bytes` of memory.
+
+    The answer is 1 if any job has users' code, since such a job needs a process of its own.
+    """
     if any(workspace.references(job) for job in jobs):
         return 1
     room = min(_MOST_BYTES, usable_bytes() / 2) // max(1, job_bytes - IDLE_PROCESS_BYTES)
@@ -31,7 +39,7 @@ def sharing_jobs(jobs: Sequence[Job], workspace: Workspace, job_bytes: float) ->
 
 
 class SharedRunner:
-    """Holds a job's next round back until `SharedRounds.run` sends it with the others."""
+    """A `JobRunner` that queues its job's next round, for `SharedRounds.run` to send with the others."""
 
     def __init__(self, nodes: Nodes, workspace: Workspace) -> None:
         self._nodes, self._worker = nodes, Worker(workspace, self._new_fleet)
@@ -42,19 +50,19 @@ class SharedRunner:
         return self.fleet
 
     def submit(self, job: Job, state: JobState, seconds: float) -> Future[Segment]:
-        """See `JobRunner`."""
+        """Queue the job's next round. A segment is always one round here, whatever `seconds` is."""
         self.waiting = job, state, Future()
         return self.waiting[2]
 
     def requests(self) -> dict[int, RecordDict]:
-        """Return what the round will ask of each node; or nothing, if the job is about to fail by itself."""
+        """Return the queued round's content for each node, or nothing if the job cannot be set up."""
         assert self.waiting is not None
         job, state, _ = self.waiting
         calls = self._worker.next_calls(job, state)
         return self.fleet.requests(state.rounds_done + 1, calls, state.devices) if calls else {}
 
     def finish(self, answers: dict[int, RecordDict] | None) -> None:
-        """Run the round on the nodes' answers. With None, it asks them by itself."""
+        """Complete the queued round with the nodes' answers. With None, the job asks the nodes itself."""
         assert self.waiting is not None
         (job, state, future), self.waiting = self.waiting, None
         if answers is not None:
@@ -62,19 +70,19 @@ class SharedRunner:
         future.set_result(self._worker.advance(job, state, 0))
 
     def close(self) -> None:
-        """See `JobRunner`."""
+        """Close the current job's server."""
         self._worker.close()
 
 
 class SharedRounds:
-    """Runners whose jobs take each round together, with one message a node."""
+    """A set of `count` runners whose jobs go through each round together, with one message for each node."""
 
     def __init__(self, nodes: Nodes, workspace: Workspace, count: int) -> None:
         self._nodes = nodes
         self.runners = [SharedRunner(nodes, workspace) for _ in range(count)]
 
     def run(self) -> None:
-        """Take every job that is waiting through one round."""
+        """Run one round of every job that is queued."""
         runners = {str(number): runner for number, runner in enumerate(self.runners) if runner.waiting}
         requests = {name: own for name, runner in runners.items() if (own := runner.requests())}
         by_node: dict[int, dict[str, RecordDict]] = {}
@@ -83,7 +91,8 @@ class SharedRounds:
                 by_node.setdefault(node, {})[name] = content
         timeout = sum(runners[name].fleet.timeout for name in requests)
         answers = None
-        with contextlib.suppress(NodeError):  # each job then asks alone, and only the one at fault fails
+        # After an error on a node, each job asks the nodes by itself, so that only the faulty job fails.
+        with contextlib.suppress(NodeError):
             replies = exchange(self._nodes, {node: joined(parts) for node, parts in by_node.items()}, timeout)
             answers = {node: parts_of(content) for node, content in replies.items()}
         for name, runner in runners.items():

@@ -1,4 +1,4 @@
-"""Letting the ServerApp store its rounds when it is told to stop, as Ctrl-C does under the local engine."""
+"""Stopping the ServerApp so that it saves its finished rounds, as Ctrl-C does under the local engine."""
 
 import contextlib
 import threading
@@ -12,9 +12,10 @@ _SAVING_SECONDS = 30
 
 @contextlib.contextmanager
 def stoppable(stop_file: str) -> Iterator[Callable[[float], None]]:
-    """Yield a sleep that raises `KeyboardInterrupt` once `stop_file` exists, or Flower ends the run.
+    """Yield a sleep function that raises `KeyboardInterrupt` once the run is asked to stop.
 
-    In a simulation the ServerApp is a side thread, which Flower would not wait for.
+    That happens when the file `stop_file` appears, or when Flower ends the run. In a simulation the ServerApp
+    runs in a side thread, for which Flower would not wait. An exit handler therefore gives it time to save.
     """
     stop, done, thread = threading.Event(), threading.Event(), threading.current_thread()
 
