@@ -1,7 +1,11 @@
-"""A whole Flower app as a group: its own server leads, and only the weighted sum goes over the air.
+"""A group that is a whole Flower app. The app's own server leads, and its weighted sum goes over the air.
 
-The job's server calls the methods of `AppGroup` in a fixed order, and the app's server has a loop of its own.
-In each exchange they meet like this:
+An *exchange* is one use of the uplink, and delivers one weighted sum. A *placeholder* stands in for an array
+of one device's reply: it can be scaled and added, but not read (see strategies/apps/). A round is *lost* if
+no upload arrives in it.
+
+The job's server calls the methods of `AppGroup` in a fixed order, while the app's server runs a loop of its
+own. In each exchange they meet like this:
 
     calls       The app has been waiting with its training messages, which now go to the devices.
     take        It gets the replies, with placeholders for their arrays, and runs until it needs their sum.
@@ -43,30 +47,34 @@ from flower_ota.usercode.calling import blamed, describe
 
 logger = logging.getLogger("flower_ota")
 
-# The uplink needs some length even for a group that has sent nothing yet.
+# The uplink needs a model size for every group, so this stands in for one that has sent no arrays yet.
 _NO_MODEL = {"none": (4,)}
 _WHY_ABSENT = (
-    "A device does not train if the scheme's participants leaves it out, if the group's dropout hits it, or "
-    "if it has no link. With a clock, it gives no reply if it misses the deadline."
+    "A device is absent if the scheme's participants setting leaves it out, if the group's dropout hits it, "
+    "or if it has no link to a receiver. With a simulated clock, it is also absent if it misses the "
+    "deadline."
 )
-_SKIP_ERRORS = "Let the server skip the replies for which has_error() is true, or leave those keys out."
+_SKIP_ERRORS = (
+    "Let the server skip the replies for which has_error() is true, or remove the settings that make "
+    "devices absent."
+)
 
 
 @dataclass
 class _AppExchange:
-    """What is known of the exchange that is under way.
+    """What is known about the exchange that is under way. Devices are numbered within the group.
 
     Attributes:
         replies: The arrays of its training replies.
-        batch: Its first training messages. There are none if the app does not train.
+        batch: Its first batch of training messages, or None if the app does not train in it.
         answers: The devices' replies to that batch.
         asked: The devices that the app has asked to train.
-        absent: Those among them that got no call, and whose reply is therefore an error.
-        late: Those among the absent that did train, and have missed the deadline.
+        absent: The devices that have not replied to a message, and for which the app gets an error reply.
+        late: Those among the absent that did train, but missed the deadline.
         weights: The weights of the sum, once they are known.
         has_received_a_sum: Whether the app has got an average that differs from that of a lost round.
-        evaluated_model: What the app has last sent for evaluation.
-        other_scalars: The numbers in the replies to other messages, which pass exactly.
+        evaluated_model: The arrays that the app has last sent for evaluation.
+        other_scalars: How many numbers the replies to other messages hold. These bypass the channel.
     """
 
     replies: Replies
@@ -82,9 +90,16 @@ class _AppExchange:
 
 
 class AppGroup(GroupServer):
-    """A round is the app's own. It has one exchange for each weighted sum that the app takes in it.
+    """The server side of a group that is a whole Flower app.
 
-    `takes_rounds` says that the app has been told the job's number of rounds.
+    The job's rounds follow the app's own. A round has one exchange for each weighted sum that the app takes.
+
+    Args:
+        name: The group's name.
+        place: The group's settings, and the position of its devices among those of all groups.
+        server: The app's ServerApp.
+        folder: The folder in which the app works.
+        takes_rounds: Whether the app's run config tells it the job's number of rounds.
     """
 
     def __init__(
@@ -98,10 +113,12 @@ class AppGroup(GroupServer):
         self._device_of_node = {node_id(device): device for device in range(place.group.devices)}
         self._plan = UploadPlan(place.group.rules, f"groups.{name}.")
         self._count = RoundCount()
-        self._waiting: MessageBatch | None = None  # The app waits to send this in the round `_waiting_for`.
+        # This is the app's next batch, which is held back until the job's round `_waiting_for`.
+        self._waiting: MessageBatch | None = None
         self._waiting_for = 0
         self._last_round: int | None = None  # It is known once the app has ended.
-        self._adopts_average: list[bool] = []  # For each round, whether it began with the last one's average.
+        # For each round after the first, this says whether the app began it by sending the previous average.
+        self._adopts_average: list[bool] = []
         self._has_trained = False
         self._has_guessed_a_round = False
         self._begin_round()
@@ -118,7 +135,7 @@ class AppGroup(GroupServer):
         return self._waiting is not None and self._waiting_for == self._count.job_round
 
     def calls(self, round_: Round, strategies: MultiTaskStrategy | None) -> dict[int, Call]:
-        """Return the app's training messages, after serving any other messages that come first."""
+        """Return the app's training messages as calls, after delivering any others that come first."""
         if self._count.job_round == 0:
             self._run_app(replace(round_, number=0), None)
         if self._count.job_round < round_.number:
@@ -135,7 +152,11 @@ class AppGroup(GroupServer):
         return self._calls_of(batch, round_)
 
     def take(self, round_: Round, replies: dict[int, Reply]) -> None:
-        """Find the weights of the sum: from the key `weights`, or by letting the app aggregate."""
+        """Take the devices' replies, and find the weights of their sum.
+
+        If the group's key `weights` does not state them, the app aggregates placeholders until they are
+        known.
+        """
         exchange = self._exchange
         if exchange.batch:
             self._note_replies(round_, exchange.batch, replies)
@@ -149,8 +170,8 @@ class AppGroup(GroupServer):
         if exchange.absent and exchange.replies.arrays and not exchange.weights:
             self._plan.warn(
                 "app",
-                f"its server takes no sum in round {round_.number}, in which some devices are absent. "
-                f"{_WHY_ABSENT} Let its strategy accept failures.",
+                f"its server takes no sum in round {round_.number}, in which some devices are absent, so "
+                f"the group sends nothing. {_WHY_ABSENT} Let its strategy accept failures.",
             )
         if self.layout is None:
             sent = exchange.replies.sent.items()
@@ -158,7 +179,7 @@ class AppGroup(GroupServer):
             self.layout = Layout(shapes or _NO_MODEL, {}, {})
 
     def uploads(self, round_: Round, strategies: MultiTaskStrategy) -> tuple[list[Upload], Arrays]:
-        """Return the uploads of the replies that have a weight, and the arrays of a lost round."""
+        """Return the uploads of the replies that have a weight, and the arrays to use if none arrives."""
         replies = self._exchange.replies
         weights = self._exchange.weights
         if not weights:
@@ -197,7 +218,12 @@ class AppGroup(GroupServer):
         return GroupResult(self._model(round_, recovered), columns, exact_scalars)
 
     def _model(self, round_: Round, average: Arrays) -> Arrays:
-        """Return the server's model, or nothing if its own loop has made one that it never sends."""
+        """Return the app's global model, or no arrays if it cannot be known.
+
+        The model is taken from the app's logs, or else from what the app sends next or has sent for
+        evaluation. Failing that, it is the average, but only if the app has adopted the average in every
+        round so far.
+        """
         exchange = self._exchange
         model = (
             self._server.logs.model() or (self._waiting and self._waiting.arrays) or exchange.evaluated_model
@@ -234,7 +260,10 @@ class AppGroup(GroupServer):
         return batch
 
     def _run_app(self, round_: Round, answer: object) -> None:
-        """Serve the app until it needs the sum, begins another exchange or round, or ends."""
+        """Resume the app with `answer`, and deliver its messages to the devices as it sends them.
+
+        This returns once the app needs the sum, wants to begin another exchange or round, or has ended.
+        """
         exchange = self._exchange
         while isinstance(request := self._resume(answer), MessageBatch):
             is_same_exchange = self._is_same_exchange(request)
@@ -250,7 +279,7 @@ class AppGroup(GroupServer):
             exchange.weights = request
 
     def _resume(self, answer: object) -> Any:
-        """Give the app a turn. If it fails after some devices were absent, say why they were."""
+        """Let the app run until its next request. If it fails after devices were absent, explain why."""
         try:
             with self._exchange.replies.explaining_errors():
                 return self._server.resume(answer)
@@ -266,7 +295,7 @@ class AppGroup(GroupServer):
             raise
 
     def _is_same_exchange(self, batch: MessageBatch) -> bool:
-        """A server may send an exchange's training messages a few at a time."""
+        """Tell whether a batch continues the present exchange, as when nodes train a few at a time."""
         exchange = self._exchange
         is_open = exchange.batch is not None and not exchange.weights and not self._server.has_stated_weights
         return is_open and exchange.asked.isdisjoint(map(self._device_of, batch.messages))
@@ -280,7 +309,10 @@ class AppGroup(GroupServer):
 
     def _device_of(self, message: Message) -> int:
         if (node := message.metadata.dst_node_id) not in self._device_of_node:
-            raise InputError(f"app: its server sends to node {node}, which is none of grid.get_node_ids().")
+            raise InputError(
+                f"app: its server sends a message to node {node}, which does not exist. Use the ids that "
+                "grid.get_node_ids() returns."
+            )
         return self._device_of_node[node]
 
     def _serve(self, round_: Round, batch: MessageBatch) -> list[RecordDict | Error]:
@@ -296,18 +328,23 @@ class AppGroup(GroupServer):
         if batch.has_own_limit and round_.is_late is None:
             self._plan.warn(
                 "app",
-                f"its server's timeout of {batch.time_limit:g} s is ignored, since simulated devices take "
-                "no time, and none is ever late. To make it a deadline, give the group the key compute.",
+                f"its server's timeout of {batch.time_limit:g} s is ignored, since devices take no "
+                "simulated time in this run, and so none is ever late. To make the timeout a deadline, "
+                "give the group the key compute.",
                 cause="timeout",
             )
         calls = {}
         for message in batch.messages:
             device = self._device_of(message)
             if device in calls:
-                raise InputError(f"app: its server sends to node {node_id(device)} twice at once.")
+                raise InputError(
+                    f"app: its server sends two messages to node {node_id(device)} in one call. Send them in "
+                    "separate calls."
+                )
             if any(DEVICE in record for record in message.content.config_records.values()):
                 raise InputError(
-                    "app: it is over the air already. Run it with `flwr run`, or take OtAStrategy out."
+                    "app: it is over the air already, since it uses OtAStrategy. Run it with `flwr run`, or "
+                    "replace OtAStrategy with one of Flower's strategies."
                 )
             # Each further message of the same type in a round gets a random stream of its own.
             kind = message.metadata.message_type
@@ -325,7 +362,7 @@ class AppGroup(GroupServer):
         return calls
 
     def _note_replies(self, round_: Round, batch: MessageBatch, replies: dict[int, Reply]) -> None:
-        """Keep the arrays of training replies, and count what the others carry past the air."""
+        """Keep the arrays of training replies, and count the numbers in others, which bypass the channel."""
         exchange = self._exchange
         self._failures.note(round_.number, replies, batch.kind)
         self._replies_by_kind.get(batch.kind, []).extend(replies.values())
@@ -367,7 +404,10 @@ class AppGroup(GroupServer):
         return answers
 
     def check(self, ask: Ask | None) -> None:
-        """Run the app's first training, in which one real reply stands for all. The group is then spent."""
+        """Run the app through its first training, with one device's reply standing in for all.
+
+        The group cannot be used for a job afterwards.
+        """
 
         def ask_one_for_all(calls: dict[int, Call]) -> dict[int, Reply]:
             if ask is None or self._exchange.weights:
@@ -389,22 +429,29 @@ class AppGroup(GroupServer):
         self._exchange.replies.superposition.close()
 
     def stop(self, rounds: int) -> None:
-        """Say so if the app's rounds and the job's have not ended together."""
+        """Warn, or raise an error, if the app has not ended together with the job's `rounds`."""
         if self._has_guessed_a_round and self._takes_rounds and (self._last_round or rounds) < rounds:
             logger.warning(
-                "groups.%s: its server has ended after %d of %d rounds, since exchanges that send the same "
-                "model count as one round. To number them yourself, put 'server-round' into a ConfigRecord.",
+                "groups.%s: its server has ended after %d of %d rounds, since consecutive trainings that "
+                "start from the same model are counted as one round. To number the rounds yourself, put "
+                "'server-round' into a ConfigRecord of the training messages.",
                 *(self.name, self._last_round, rounds),
             )
         if self._waiting is None:
             return
         if self._takes_rounds and self._waiting.app_round is None:
             raise InputError(
-                f"app: its server was told of {rounds} rounds, and has not ended after {rounds} that began "
-                "with a new model. Put 'server-round' into its messages' ConfigRecord, so that its own "
-                "rounds are known. Or set app_config.num-server-rounds, and raise rounds."
+                f"app: its server was told to run {rounds} rounds, but has not ended after {rounds}. It does "
+                "not number its rounds, so each new model that it sent was counted as one. Put "
+                "'server-round' into its messages' ConfigRecord, or set app_config.num-server-rounds and "
+                "raise rounds."
             )
-        logger.warning("groups.%s: its server wants more than %d rounds, and is stopped.", self.name, rounds)
+        logger.warning(
+            "groups.%s: its server has not ended after the job's %d rounds, and is stopped. If the app "
+            "runs a fixed number of rounds, raise rounds to match it.",
+            self.name,
+            rounds,
+        )
 
     def close(self) -> dict[str, bytes]:
         """End the app's server, and return the files that the app has written."""
@@ -415,4 +462,4 @@ class AppGroup(GroupServer):
 
 
 class _CheckedError(Exception):
-    """The check has come as far as it can."""
+    """Ends `AppGroup.check` early, when there is nothing more that it can try."""

@@ -23,13 +23,14 @@ from flower_ota.usercode.sources import Sources
 
 
 class AppSetup:
-    """The apps of one job. Its methods take a group's number.
+    """Builds the Flower apps of one job. `group_server` and `clients` take the index of a group.
 
     Args:
         job: The job.
-        places: Its groups.
-        sources: The users' files.
-        load: Returns the user's code that a key of a group names, imported in the given folder.
+        places: Each group's settings, and the position of its devices among all.
+        sources: The copies of the user's files.
+        load: Imports the user's code that a key of a group names. It takes the group's index, the key, and
+            the mirrored folder from which to import.
         scratch: The folder in which the apps work. By default it is a temporary one.
     """
 
@@ -53,7 +54,7 @@ class AppSetup:
         self.clients = functools.cache(self._new_clients)
 
     def close(self) -> None:
-        """Give up the apps' folders."""
+        """Stop watching the apps' folders, and delete the temporary folder if this object has made one."""
         self._closing.close()
 
     def group_server(self, index: int) -> GroupServer:
@@ -81,7 +82,7 @@ class AppSetup:
             return AppClients(app, place, run_config, self._folder(index).mirror.folder)
 
     def _new_folder(self, index: int) -> AppFolder:
-        """An app works in a mirror of its own folder, and a ClientApp alone in one of the current one."""
+        """Make a group's working folder. It mirrors the app's folder, or the current one for a ClientApp."""
         if self._scratch is None:
             temporary = tempfile.TemporaryDirectory(prefix="flower-ota-", ignore_cleanup_errors=True)
             self._scratch = Path(self._closing.enter_context(temporary))
@@ -94,7 +95,7 @@ class AppSetup:
         return self._load_into(index, key, self._folder(index).mirror)
 
     def _project(self, index: int) -> AppProject:
-        """Return the pyproject.toml of an app, or the one that is nearest above a ClientApp's model."""
+        """Return an app's pyproject.toml. For a ClientApp alone, take the nearest above its model's file."""
         if app := self._places[index].group.app:
             return AppProject.read(Path(app, PROJECT), self._load(index, "clientapp").space.read)
         model = self._load(index, "model")

@@ -1,4 +1,8 @@
-"""A ClientApp without its server: plain federated averaging from the group's `model`, with checkpoints."""
+"""A group that has a ClientApp but no ServerApp.
+
+flower-ota then acts as the server, and runs plain federated averaging from the group's `model`. Unlike a
+whole app, such a group can be resumed from a checkpoint.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -29,7 +33,10 @@ from flower_ota.usercode.calling import blamed, seeded
 
 
 def first_model(factory: Callable[[], Any], place: GroupPlace) -> tuple[Arrays, Layout | None]:
-    """Return the arrays of a list or mapping, or those of a PyTorch model with its own layout."""
+    """Build a group's initial model, and return its arrays and its layout.
+
+    The layout says which arrays are trained. It is known only for a PyTorch model, and is otherwise None.
+    """
     if hasattr(factory, "state_dict") and not isinstance(factory, type):
         raise InputError("model: the model is already built. Give its class, or a function that builds it.")
     with blamed("model: building the model"), seeded(place.streams.get("initial model", index=place.index)):
@@ -53,10 +60,20 @@ def first_model(factory: Callable[[], Any], place: GroupPlace) -> tuple[Arrays, 
 
 
 class ClientGroup(GroupServer):
-    """Sends what Flower's FedAvg would, in the API that the ClientApp speaks."""
+    """The server side of such a group. It sends the messages that Flower's FedAvg would send.
+
+    Args:
+        name: The group's name.
+        place: The group's settings, and the position of its devices among those of all groups.
+        model: What `first_model` returns.
+        rate: The learning rate, which the ClientApp gets as `lr`.
+        is_older: Whether the ClientApp uses Flower's older API, with a NumPyClient or a Client.
+        folder: The folder in which the app works.
+    """
 
     layout: Layout
-    # The present round's constant infinities, and its model without them.
+    # These hold the model's constant infinite entries in this round, such as those of an attention mask, and
+    # the model with zeros in their place.
     _infinities: Infinities
     _previous: Arrays
 
@@ -86,12 +103,13 @@ class ClientGroup(GroupServer):
         if self._is_older:
             prefix = internals.OLDER_INSTRUCTIONS[kind]
             content = RecordDict({f"{prefix}.parameters": content["arrays"], f"{prefix}.config": config})
-        draw = (kind, server_round if kind == "train" else 0)  # Every evaluation draws the same test.
+        # Every evaluation uses the same random stream, and so draws the same test data.
+        draw = (kind, server_round if kind == "train" else 0)
         call = Call(kind, content=content, group_id=str(server_round), draw=draw)
         return dict.fromkeys(range(self.place.group.devices), call)
 
     def _trained(self, content: RecordDict, model: Arrays) -> tuple[Arrays, float]:
-        """Return the model that a reply makes of `model`, under its own names, and the reply's weight."""
+        """Return a reply's trained model, under the array names of `model`, and the reply's weight."""
         group = self.place.group
         arrays = arrays_in(content)
         examples = 1.0 if group.weights == "equal" else metrics_in(content)[1]
@@ -111,7 +129,7 @@ class ClientGroup(GroupServer):
         return arrays, examples
 
     def check(self, ask: Ask | None) -> None:
-        """Let one device train and evaluate."""
+        """Check the ClientApp by letting one device train and evaluate, unless the devices run elsewhere."""
         if ask is not None:
             reply = trial_reply("client_app", self._calls("train", self.initial, 1), ask, "a trial round")
             self._plan.is_quiet = True
@@ -126,8 +144,9 @@ class ClientGroup(GroupServer):
         is_change = evidence.kind_of_reply([(reply, sent)]) == CHANGE and evidence.is_far_smaller(reply, sent)
         if self.place.group.replies == "auto" and is_change:
             raise InputError(
-                "replies: a training reply looks like a change of the model, and no server of the app's says "
-                "what to do with it. Set replies to change, to have it added, or to model."
+                "replies: a training reply looks like a change to the model rather than a whole model, and "
+                "there is no ServerApp to show how it is used. Set replies to change to have it added to "
+                "the model, or to model to have it replace the model."
             )
 
     def calls(self, round_: Round, strategies: MultiTaskStrategy | None) -> dict[int, Call]:
@@ -176,7 +195,7 @@ class ClientGroup(GroupServer):
 
 
 def _evaluations(ask: Ask) -> Ask:
-    """Return an `ask` for which it is no error that the app has no evaluate function."""
+    """Wrap `ask` so that a ClientApp without an evaluate function gives empty replies instead of errors."""
     return lambda calls: {
         device: Reply() if internals.NO_EVALUATION in reply.error else reply
         for device, reply in ask(calls).items()

@@ -1,4 +1,4 @@
-"""A ClientApp on a group's devices, each of which appears to it as one partition."""
+"""Running a user's ClientApp on the devices of a group. The app sees each device as one node."""
 
 import contextlib
 from pathlib import Path
@@ -27,7 +27,11 @@ def node_id(device: int) -> int:
 
 
 class AppClients:
-    """Calls the app with its mods, in the job's `folder`. `context.state` lives in a device's memory."""
+    """Calls a ClientApp, with its mods, on behalf of any of a group's devices.
+
+    The app runs in `folder`, and gets the device's number within the group as its `partition-id`. Between
+    calls, its `context.state` is kept in the device's memory.
+    """
 
     def __init__(self, app: Loaded, place: GroupPlace, run_config: dict[str, Any], folder: Path) -> None:
         self._app = app.loaded
@@ -40,7 +44,10 @@ class AppClients:
         self.is_older = internals.is_older_client(self._app)
 
     def answer(self, device: int, call: Call, memory: Memory) -> Reply:
-        """Return what the group's `device`-th device replies. If it raises, its state stays as it was."""
+        """Return the reply of the group's device number `device`, and update its `memory`.
+
+        If the app raises an exception, the reply holds the error and the memory stays as it was.
+        """
         assert call.content is not None
         place = self._place
         node = node_id(device)

@@ -1,4 +1,4 @@
-"""What is done when an app's devices raise errors: in a trial round, and in a run."""
+"""Handling the errors of a user's ClientApp, both in the check before training and during the run."""
 
 import logging
 
@@ -12,14 +12,17 @@ _TRIED_DEVICES = 3
 
 
 class DeviceFailures:
-    """Warns once of each error of each device in the group `name`."""
+    """Logs the errors of the devices in the group `name`, each only once for each device."""
 
     def __init__(self, name: str) -> None:
         self._name = name
         self._warned: set[tuple[int, str]] = set()
 
     def note(self, server_round: int, replies: dict[int, Reply], doing: str) -> None:
-        """Warn of each device whose app has raised. If none can train, there is no run to go on with."""
+        """Warn of the error replies to one kind of message, such as `train` or `evaluate`.
+
+        If there are several replies to the training of round 1 and all are errors, the job fails instead.
+        """
         errors = {device: reply.error for device, reply in replies.items() if reply.error}
         if doing == "train" and server_round == 1 and len(errors) == len(replies) > 1:
             raise RuntimeError(
@@ -34,7 +37,19 @@ class DeviceFailures:
 
 
 def trial_reply(key: str, calls: dict[int, Call], ask: Ask, doing: str) -> Reply:
-    """Return the first good reply of a few devices, if possible one with examples, or refuse the app."""
+    """Call a few devices one by one, and return the first reply that is not an error.
+
+    A reply that reports no examples is returned only if there is no better one.
+
+    Args:
+        key: The config key of the app, for the error message.
+        calls: The calls, by device.
+        ask: Delivers calls, and returns the replies.
+        doing: What is being tried, for the error message.
+
+    Raises:
+        InputError: If every device that was called fails.
+    """
     errors = []
     without_examples = []
     for device, call in sorted(calls.items())[:_TRIED_DEVICES]:

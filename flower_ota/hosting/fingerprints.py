@@ -1,4 +1,7 @@
-"""A few numbers that stand for an app's first training, by which results/pairing.py compares jobs."""
+"""Fingerprints of an app's first training, by which results/pairing.py compares the jobs of a trial.
+
+A fingerprint is a random projection of a model, or of its change, onto eight numbers.
+"""
 
 from collections.abc import Mapping
 
@@ -17,10 +20,10 @@ _LENGTH = 8
 def note_first_training(
     memory: JobMemory, place: GroupPlace, sent: Arrays, replies: Mapping[int, Arrays]
 ) -> None:
-    """Keep the fingerprints of a group's training in the job's memory, unless those of an earlier one are.
+    """Store the fingerprints of a group's training in the job's memory, unless it already has some.
 
-    There is a row for each device's change of the model, which is NaN if the device has not replied, and a
-    last row for the model that was sent.
+    They form a matrix with one row for each device's change to the model, which is NaN if the device has not
+    replied, and a last row for the model that was sent.
     """
     fingerprints = memory.setdefault(FINGERPRINTS, {})
     if str(place.index) in fingerprints:
@@ -34,7 +37,7 @@ def note_first_training(
 
 @np.errstate(invalid="ignore", over="ignore")
 def _fingerprint(arrays: Arrays, bases: Arrays) -> FloatArray:
-    """Return sums of the finite entries of `arrays` less `bases`, with signs that are random but fixed."""
+    """Return sums of the finite entries of `arrays` minus `bases`, with fixed pseudo-random signs."""
     rng = np.random.default_rng(0)
     sums = np.zeros(_LENGTH)
     for name, array in arrays.items():

@@ -1,4 +1,8 @@
-"""The folder in which one job's server and devices work, so that no job sees another's files."""
+"""The private working folder of one job's Flower app, which keeps jobs from seeing each other's files.
+
+The folder is a *mirror* of the app's own: its code and saved models are copied, and the rest are symbolic
+links. A Python audit hook replaces a link with a copy just before the app writes to it.
+"""
 
 import contextlib
 import functools
@@ -19,16 +23,18 @@ _LEVELS_ABOVE = 2
 _MOST_ENTRIES = 500
 _MOST_COPIED_BYTES = 50e6
 _MOST_KEPT_BYTES = 1e9
-# Compiled code writes these without Python's knowledge, and so would write through a link.
+# Compiled code writes these files without triggering the audit hook, and so would overwrite the original
+# through a link. They are therefore copied in advance.
 _SAVED_MODELS = (".pt", ".pth", ".ckpt", ".safetensors", ".h5", ".keras", ".db", ".sqlite")
 
 _open_trees: set[Path] = set()
 
 
 class AppFolder:
-    """A mirror of `original` at `tree`, made of links. A file becomes a copy when it is written to.
+    """A mirror of the app's folder `original`, built inside the folder `tree`.
 
-    The folders just above are there too, for paths such as `../data`. A `tree` that exists is joined.
+    The two folders above `original` are mirrored too, so that paths such as `../data` work. If `tree` exists,
+    another process of the same job has built it, and it is used as it is.
     """
 
     def __init__(self, original: Path, tree: Path) -> None:
@@ -41,14 +47,14 @@ class AppFolder:
         _open_trees.add(tree)
 
     def _build(self) -> None:
-        """Several nodes may do this at once, and the first to finish wins."""
+        """Build the mirror under a temporary name and rename it, since several nodes may do this at once."""
         top = self.mirror.original
         tree = self.mirror.copy
         tree.parent.mkdir(parents=True, exist_ok=True)
         draft = Path(tempfile.mkdtemp(dir=tree.parent))
         folder = draft / self._original.relative_to(top)
         folder.mkdir(parents=True, exist_ok=True)
-        if self._original.is_dir():  # On a node, it may be another machine's.
+        if self._original.is_dir():  # On a node, the path may exist only on the server's machine.
             _fill(folder, self._original)
             for copy, above in zip(folder.parents[:_LEVELS_ABOVE], self._original.parents, strict=False):
                 if copy.is_relative_to(draft):
@@ -68,22 +74,30 @@ class AppFolder:
                     continue
                 if file.is_symlink():
                     if file.suffix in _SAVED_MODELS and file.stat().st_mtime > file.lstat().st_mtime:
-                        logger.warning("The app has overwritten %s, which all jobs share. Move it.", original)
+                        logger.warning(
+                            "The app has overwritten the original file %s, which all jobs share. Move that "
+                            "file out of the app's folder.",
+                            original,
+                        )
                 elif original.is_file() and file.stat().st_mtime_ns == original.stat().st_mtime_ns:
                     continue
                 elif (bytes_left := bytes_left - file.stat().st_size) < 0:
-                    logger.warning("The app's %s is not kept: its files are over 1 GB.", path)
+                    logger.warning(
+                        "The app's file %s is not kept with the results, since the files that the app has "
+                        "written exceed 1 GB in all.",
+                        path,
+                    )
                 elif file.suffix != ".py" or not original.exists():
                     files[path.as_posix()] = file.read_bytes()
         return files
 
     def close(self) -> None:
-        """Stop watching for writes to the folder. Whoever made the folder above `tree` deletes that."""
+        """Stop watching for writes to the folder. It is deleted by whoever made the folder above `tree`."""
         _open_trees.discard(self.mirror.copy)
 
 
 def _link_children(copy: Path, original: Path) -> None:
-    with contextlib.suppress(OSError):  # It may not be ours to list.
+    with contextlib.suppress(OSError):  # We may not have permission to list it.
         for child in original.iterdir():
             if not (copy / child.name).exists():
                 (copy / child.name).symlink_to(child, child.is_dir())
@@ -98,7 +112,11 @@ def _link(link: Path, original: Path) -> None:
 
 
 def _fill(folder: Path, original: Path) -> None:
-    """Make real folders of the top of the tree, and copy only code and saved models."""
+    """Mirror `original` into `folder`, breadth first.
+
+    Code and saved models are copied up to a total size, and other files are linked. A subfolder becomes a
+    single link if it holds results, or if it would take the mirror past `_MOST_ENTRIES` entries.
+    """
     waiting = deque([(original, folder)])
     entries = 0
     bytes_left = _MOST_COPIED_BYTES
@@ -137,7 +155,11 @@ def _before_writing(event: str, arguments: tuple[Any, ...]) -> None:
 
 
 def _unshare(named: Any, is_opened: bool) -> None:
-    """Replace the links on the way to a path that is about to change, so that the originals do not."""
+    """Replace the links along a path that is about to change, so that the original files stay untouched.
+
+    The last part of the path is replaced only if it `is_opened` for writing, since removing or renaming a
+    link does not affect its target.
+    """
     if not _open_trees or isinstance(named, int):
         return
     try:

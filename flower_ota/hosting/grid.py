@@ -1,4 +1,7 @@
-"""The Grid through which a hosted app's server reaches its group's devices."""
+"""A stand-in for Flower's Grid, the interface through which a ServerApp sends messages to its nodes.
+
+This one delivers a hosted app's messages to the simulated devices of its group.
+"""
 
 import inspect
 import itertools
@@ -36,7 +39,8 @@ _DEFAULT_TIMEOUT = inspect.signature(Strategy.start).parameters["timeout"].defau
 class AppGrid(Grid):
     """Hands each batch of messages to the job as a `MessageBatch`, and waits for all of its replies."""
 
-    # This asks our patch of the older API to send a round's messages together.
+    # This tells our patch of Flower's older API (strategies/apps/patches.py) to send a round's messages in
+    # one batch.
     takes_batches = True
 
     def __init__(self, server: "AppServer") -> None:
@@ -46,7 +50,8 @@ class AppGrid(Grid):
         self._thread = threading.current_thread()
         self._poll_times: list[float] = []
         self._unpulled: dict[str, Message] = {}
-        # With stated weights: for each pushed batch, the ids of the replies that are in its average.
+        # With the key `weights`, every training reply holds the received average. For each pushed batch, this
+        # lists the ids of the replies that went into that average.
         self._averaged: list[set[str]] = []
 
     def set_run(self, run: Any) -> None:
@@ -70,18 +75,18 @@ class AppGrid(Grid):
         return Message(content, dst_node_id, message_type, ttl=ttl, group_id=group_id)
 
     def get_node_ids(self) -> list[int]:
-        """Return the group's nodes. Refuse a loop of the app's own that goes on asking for more."""
+        """Return the ids of the group's nodes. Raise an error if the app keeps polling for more of them."""
         if self._server.is_closed:
             raise internals.RunEnded
         if threading.current_thread() is self._thread:
             self._poll_times.append(time.monotonic())
-            # The first few calls may stand before other slow work, such as loading data.
+            # The first few calls are not timed, since slow work such as loading data may follow them.
             if len(self._poll_times) > 10 and self._poll_times[-1] - self._poll_times[3] > PATIENCE_SECONDS:
                 raise self._server.too_few_nodes("more")
         return [node_id(device) for device in range(self._server.devices)]
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
-        """Get all replies at once, and keep them until they are pulled."""
+        """Deliver the messages now, keep the replies until they are pulled, and return the messages' ids."""
         replies = {reply.metadata.reply_to_message_id: reply for reply in self.send_and_receive(messages)}
         self._unpulled |= replies
         if self._server.has_stated_weights:
@@ -93,7 +98,7 @@ class AppGrid(Grid):
         return [self._unpulled.pop(key) for key in list(message_ids) if key in self._unpulled]
 
     def check_no_late_replies(self) -> None:
-        """Refuse a server that goes on with only some replies, when each holds the average of all."""
+        """Refuse a server that pulls only some replies of a batch, when each holds the average of all."""
         self._averaged = [ids for ids in self._averaged if not ids.isdisjoint(self._unpulled)]
         if any(ids - self._unpulled.keys() for ids in self._averaged):
             raise InputError(
@@ -102,7 +107,7 @@ class AppGrid(Grid):
             )
 
     def send_and_receive(self, messages: Iterable[Message], *, timeout: float | None = None) -> list[Message]:
-        """Return the replies in the order of their messages. Only simulated time counts for the `timeout`."""
+        """Deliver the messages, and return the replies in the same order. `timeout` is in simulated time."""
         self._server.logs.note_those_in_use()
         check_callers()
         messages = list(messages)
@@ -149,7 +154,7 @@ def _is_upload(reply: Message) -> bool:
 
 
 def _time_limit(messages: list[Message], timeout: float | None) -> tuple[float, bool]:
-    """Return the shortest timeout or time to live in seconds, and whether the app has set one itself."""
+    """Return the shortest timeout or time to live in seconds, and whether the app has set any itself."""
     times_to_live = {message.metadata.ttl for message in messages}
     is_own = times_to_live != {DEFAULT_TTL} or timeout not in (None, _DEFAULT_TIMEOUT)
     return min(*times_to_live, math.inf if timeout is None else timeout), is_own

@@ -1,4 +1,8 @@
-"""An app's own metrics as columns of metrics.csv, and the model that its server holds."""
+"""Reading a hosted app's metrics, as columns of metrics.csv, and the model that its server holds.
+
+A *log* here is an object in which Flower collects a run's results: a `Result`, or a `History` in the older
+API.
+"""
 
 import re
 import weakref
@@ -24,9 +28,10 @@ _PARTS = ("train", "clients", "central")
 
 
 def columns(metrics: Mapping[str, Any], kind: str) -> dict[str, float]:
-    """Return the numbers as `train_NAME` or `test_NAME`, so that `eval_acc` becomes `test_accuracy`.
+    """Return an app's metrics as columns named `train_NAME` or `test_NAME`, as `kind` says.
 
-    A list or a mapping gives a column for each of its entries.
+    Common prefixes and abbreviations are normalised, so that `eval_acc` becomes `test_accuracy`. A mapping or
+    a short list gives a column for each of its entries. Values that are not numbers are left out.
     """
     row: dict[str, float] = {}
     for key, value in metrics.items():
@@ -45,7 +50,7 @@ def columns(metrics: Mapping[str, Any], kind: str) -> dict[str, float]:
 
 
 def mean_columns(replies: Iterable[Reply], kind: str) -> dict[str, float]:
-    """Return each metric's mean, weighted by the number of examples. Replies with none do not count."""
+    """Return each metric's mean, weighted by the replies' examples. Replies with 0 examples are ignored."""
     values = defaultdict(list)
     weights = defaultdict(list)
     for reply in replies:
@@ -58,13 +63,13 @@ def mean_columns(replies: Iterable[Reply], kind: str) -> dict[str, float]:
 
 
 class _Log:
-    """One `Result` or `History`.
+    """A `Result` or `History` of the app's, and how much of it has been read.
 
     Attributes:
-        original: A weak reference to it, which tells whether the app still holds it.
-        twin: An object that shares its attributes, so that its last entries outlive it.
-        loop: The identity of the loop of Flower's that keeps it, or None if the app's own code does.
-        rounds_read: For each part, the rounds whose entries have been turned into columns.
+        original: A weak reference to the log, which tells whether the app still holds it.
+        twin: An object that shares the log's attributes, so that they can be read after the app drops it.
+        loop: The identity of the Flower loop that keeps the log, or None if the app's own code does.
+        rounds_read: For each of `_PARTS`, the rounds whose entries have been turned into columns.
     """
 
     def __init__(self, log: Result | History) -> None:
@@ -96,8 +101,9 @@ class _Log:
 class ServerLogs:
     """The `Result` and `History` objects in which an app's server logs its metrics and its model.
 
-    A log counts if the server has made it, and still holds it when it sends a message. That goes for Flower's
-    loops and for the app's own alike.
+    A log is read only if the server has created it and still holds it when it next sends a message. This is
+    so whether the rounds are run by one of Flower's loops, such as `Strategy.start`, or by the app's own
+    code.
     """
 
     def __init__(self) -> None:
@@ -123,7 +129,7 @@ class ServerLogs:
         self._server = next((caller for caller in patches.callers.get() if isinstance(caller, Server)), None)
 
     def last_round(self) -> int:
-        """Return the last round that the logs in use know of."""
+        """Return the last round for which the logs in use have an entry."""
         return max(
             (number for log in self._in_use for part in _PARTS for number in log.entries(part)), default=0
         )
@@ -151,10 +157,15 @@ class ServerLogs:
     def columns(
         self, trained: Iterable[Reply], evaluated: Iterable[Reply], until: int | None
     ) -> dict[str, float]:
-        """Return a round's columns: the strategy's own aggregates, and the means of what those leave out.
+        """Return a round's columns: the logged aggregates, and the replies' means for any other metrics.
 
-        The server's own evaluation is the test. The clients' is that too, unless there are both. Entries
-        after the round `until` wait for their own row.
+        The server's own evaluation gives the columns `test_NAME`. So does the clients' evaluation, unless
+        there are both, in which case the clients' columns are named `test_clients_NAME`.
+
+        Args:
+            trained: The round's training replies.
+            evaluated: The round's evaluation replies.
+            until: The last round of the logs to read, or None for all. Later entries are left for later rows.
         """
         train = mean_columns(trained, "train") | columns(self._latest_unread("train", until), "train")
         clients = mean_columns(evaluated, "test") | columns(self._latest_unread("clients", until), "test")

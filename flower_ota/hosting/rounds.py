@@ -1,6 +1,7 @@
-"""Telling which of the job's rounds a batch of an app's messages belongs to.
+"""Working out which of the job's rounds a batch of an app's messages belongs to.
 
-The app's own number of a round may differ from the job's, for example when it starts a second strategy.
+The app's own number for a round may differ from the job's, for example when it starts a second strategy and
+counts from 1 again. An app that has its own loop instead of one of Flower's may not number its rounds at all.
 """
 
 from dataclasses import dataclass
@@ -32,18 +33,18 @@ class MessageBatch:
 
     @property
     def kind(self) -> str:
-        """It is `train` if any message is for training, and else the first one's type without its action."""
+        """The batch's type: `train` if any message trains, or else the first one's type up to any dot."""
         kinds = [message.metadata.message_type.partition(".")[0] for message in self.messages]
         return "train" if "train" in kinds else kinds[0]
 
     @property
     def group_id(self) -> str:
-        """Flower's field for a round, in which an app may put anything."""
+        """The first message's `group_id`. It is meant for the round, but an app may put anything there."""
         return self.messages[0].metadata.group_id
 
     @property
     def app_round(self) -> int | None:
-        """The app's own number of the round, if it shows one."""
+        """The app's own number for the round, from Flower's loop or `server-round`, if it has one."""
         configs = self.messages[0].content.config_records.values()
         stated = next((config["server-round"] for config in configs if "server-round" in config), None)
         return self.loop.server_round or (stated if isinstance(stated, int) else None)
@@ -55,7 +56,7 @@ class MessageBatch:
 
 
 class RoundCount:
-    """Follows an app's rounds.
+    """Keeps track of the job's present round, and of the app's number for it.
 
     Attributes:
         job_round: The job's round that is under way, or 0 before the first.
@@ -74,7 +75,12 @@ class RoundCount:
         return None if self._loop.server_round is None else self.app_round
 
     def advance(self, waiting: MessageBatch | None, its_job_round: int) -> None:
-        """Go to the job's next round. The app skips it if the batch that is `waiting` has a later one."""
+        """Go to the job's next round.
+
+        `waiting` is the app's next batch, if any, and belongs to the job's round `its_job_round`. If that is
+        a later one, the app sends nothing in this round, and its number for it is counted back from the
+        batch's.
+        """
         self.job_round += 1
         self._first_training = None
         if self.app_round is not None:
@@ -84,7 +90,7 @@ class RoundCount:
             self._loop = waiting.loop
 
     def enter(self, batch: MessageBatch) -> None:
-        """Take a batch into the present round."""
+        """Record that a batch is sent in the present round."""
         if batch.kind == "train":
             self._first_training = self._first_training or batch
         if _marks_a_round(batch):
@@ -92,10 +98,15 @@ class RoundCount:
             self._loop = batch.loop
 
     def job_round_of(self, batch: MessageBatch, is_same_exchange: bool, has_received_a_sum: bool) -> int:
-        """Return the job's round for a batch.
+        """Return the job's round that a batch belongs to.
 
-        Where an app numbers nothing, a round lasts for as long as its server sends the same model, although
-        it has received a sum that could have changed it.
+        If the app does not number its rounds, a round lasts for as long as its server sends the same model,
+        even though it has received a sum that could have changed that model.
+
+        Args:
+            batch: The batch that the app wants to send.
+            is_same_exchange: Whether it only adds more devices to the sum that is under way.
+            has_received_a_sum: Whether the app has received a sum that could have changed its model.
         """
         if not _marks_a_round(batch):
             return self.job_round

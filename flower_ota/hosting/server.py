@@ -26,19 +26,26 @@ from flower_ota.usercode.loading import Loaded
 
 
 class AppServer:
-    """The job calls `resume` to give the app a turn, and the app's thread calls `ask` to hand it back.
+    """Runs a ServerApp in its own thread, taking turns with the job.
+
+    The job calls `resume` to give the app a turn, and the app's thread calls `ask` to hand the turn back.
 
     Attributes:
         devices: The number of the group's devices.
-        has_stated_weights: Whether the key `weights` is set, so that every reply holds the average.
+        has_stated_weights: Whether the group's key `weights` is set. Every training reply then holds the
+            received average instead of placeholders.
         logs: The results that the app's server has logged.
-        check_last_sum: Raises what was refused in the last exchange. The Grid calls it as the app moves on.
+        check_last_sum: Raises an error if the app has used the last exchange's replies in a way that the
+            channel cannot provide. The Grid calls it when the app moves on.
         is_closed: Whether the job has ended the app.
     """
 
     def __init__(self, app: Loaded, place: GroupPlace, run_config: dict[str, Any], folder: Path) -> None:
         if not isinstance(app.loaded, ServerApp):
-            raise InputError(f"app: {app} is not a ServerApp.")
+            raise InputError(
+                f"app: {app} is not a ServerApp. Name the ServerApp object as serverapp in the app's "
+                "pyproject.toml."
+            )
         self.devices = place.group.devices
         self.has_stated_weights = place.group.rules.weights != "auto"
         self.logs = ServerLogs()
@@ -66,7 +73,10 @@ class AppServer:
             self._requests.put(error)
 
     def ask(self, request: object) -> Any:
-        """Hand the turn back with a `MessageBatch`, a sum's weights or an error, and return the answer."""
+        """Hand the turn to the job with a request, wait for the next turn, and return the job's answer.
+
+        The request is a `MessageBatch` to deliver, the weights of a sum to transmit, or an error to raise.
+        """
         with self._asking:
             if not self.is_closed:
                 self._requests.put(request)
@@ -94,7 +104,7 @@ class AppServer:
     def resume(self, answer: object = None) -> Any:
         """Answer the app's last request, and return its next one, or None once it has ended.
 
-        What the app raises is raised here.
+        An exception in the app's thread is raised again here.
         """
         with self._apps_turn():
             if self._thread.ident:
@@ -111,14 +121,14 @@ class AppServer:
             self.ask(self.too_few_nodes(str(nodes)))  # The job raises it, where the app cannot catch it.
 
     def too_few_nodes(self, wanted: str) -> InputError:
-        """Return the error for an app that would wait for ever."""
+        """Return the error for an app that waits for more nodes than its group has."""
         return InputError(
             f"devices: the app's server waits for {wanted} nodes, and the group has {self.devices}. Raise "
-            "it, or lower the app's own minimum in app_config."
+            "devices, or lower the app's own minimum number of nodes in app_config."
         )
 
     def close(self) -> None:
-        """End the app where it waits."""
+        """End the app's thread, by raising an exception in the `ask` in which it is waiting."""
         if not self.is_closed and self._thread.is_alive():
             with self._apps_turn():
                 self.is_closed = True
