@@ -1,1 +1,1 @@
-"""A SuperLink and SuperNodes as separate processes or containers."""
+"""The keys and the gateway that secure a deployment, whose nodes may be on other machines."""

@@ -1,7 +1,8 @@
-"""A TLS front that passes on only the nodes' API.
+"""A TLS proxy in front of the SuperLink, which forwards only the calls that nodes need.
 
-A SuperLink serves nodes and operators on one port, and asks operators for no credentials. Whoever reaches
-that port can register a key and submit code, so other hosts get this one instead.
+A SuperLink serves nodes and operators on the same port, and asks operators for no credentials. Anyone who can
+reach that port can register a key and submit code. Other machines are therefore given only the gateway's
+port.
 """
 
 import ssl
@@ -28,6 +29,7 @@ _NODE_CALLS = (
     "pull-object",
     "confirm-message-received",
 )
+# These headers describe a single connection or its encoding, and are not forwarded.
 _THIS_HOP = {
     "host",
     "connection",
@@ -40,7 +42,7 @@ _THIS_HOP = {
 
 
 def gateway_app(superlink: httpx.AsyncClient) -> Starlette:
-    """Return the app. Every path but a node's own calls is not found."""
+    """Return the web app that forwards the nodes' calls to `superlink`. Any other path gets a 404."""
 
     async def forward(request: Request) -> Response:
         headers = {name: value for name, value in request.headers.items() if name not in _THIS_HOP}
@@ -55,7 +57,11 @@ def gateway_app(superlink: httpx.AsyncClient) -> Starlette:
 
 
 def serve(keys: Path, superlink: str, host: str, port: int) -> None:
-    """Serve until stopped. `keys` is the server's folder from `flower-ota keys`."""
+    """Run the gateway on `host` and `port` until it is stopped.
+
+    `keys` is the folder `server/` that `flower-ota keys` writes, and `superlink` is the SuperLink's
+    HOST:PORT.
+    """
     authority, certificate, key = files = [keys / name for name in ("ca.crt", "server.crt", "server.key")]
     if missing := [file for file in files if not file.is_file()]:
         raise InputError(f"{missing[0]}: there is no such file. Make it with `flower-ota keys`.")

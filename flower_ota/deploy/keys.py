@@ -1,4 +1,4 @@
-"""The TLS certificate and the nodes' keys."""
+"""Making the server's TLS certificate and the nodes' keys, and registering those keys with a SuperLink."""
 
 import ipaddress
 import os
@@ -16,7 +16,7 @@ from flower_ota.engines.control import SuperLink
 from flower_ota.errors import RunError
 
 _VALID_DAYS = 730
-# The names that the compose files and a test on one machine use.
+# The certificate is always valid for these names, which the compose files and tests on one machine use.
 _OWN_NAMES = ("localhost", "127.0.0.1", "superlink", "gateway")
 
 
@@ -26,13 +26,17 @@ def _alternative_name(host: str) -> x509.GeneralName:
     except ValueError:
         if not host or not host.isascii() or set(host) & set(":/ "):
             raise InputError(
-                f"--host: '{host}' is not a host name or an address. Give it with no port."
+                f"--host: '{host}' is not a host name or an address. Give the name or the IP address alone, "
+                "with no port."
             ) from None
         return x509.DNSName(host)
 
 
 def _certificates(hosts: Sequence[str], server_key: ec.EllipticCurvePrivateKey) -> tuple[bytes, bytes]:
-    """Return an authority's certificate and the server's. The authority's key is then dropped."""
+    """Return the certificate of a new certificate authority, and the server's certificate signed by it.
+
+    The authority's private key is not stored, so it can never sign another certificate.
+    """
     signer, now = ec.generate_private_key(ec.SECP384R1()), datetime.now(UTC)
     issuer = x509.Name.from_rfc4514_string("CN=flower-ota authority")
 
@@ -60,7 +64,16 @@ def _certificates(hosts: Sequence[str], server_key: ec.EllipticCurvePrivateKey) 
 
 
 def write_keys(folder: Path, hosts: Sequence[str], nodes: int) -> None:
-    """Write `server/`, with the nodes' public keys in `server/nodes/`, and `node-1/`, `node-2/` and so on."""
+    """Write the keys of a deployment into a new or empty folder.
+
+    `server/` gets the server's certificate and key, and `server/nodes/` the nodes' public keys. Each of
+    `node-1/`, `node-2/` and so on gets one node's private key. All of them get the authority's certificate.
+
+    Args:
+        folder: Where to write.
+        hosts: The names or IP addresses by which the nodes will reach the server.
+        nodes: The number of nodes.
+    """
     if folder.exists() and (folder.is_file() or any(folder.iterdir())):
         raise InputError(f"{folder}: it is not empty, and keys are never overwritten. Name a new folder.")
     server_key = ec.generate_private_key(ec.SECP384R1())
@@ -86,11 +99,12 @@ def write_keys(folder: Path, hosts: Sequence[str], nodes: int) -> None:
 
 
 def register_nodes(folder: Path, superlink: SuperLink) -> int:
-    """Register every public key in the folder that is not registered yet, and return how many there are."""
+    """Register the folder's public keys, skipping those already registered, and return the number of keys."""
     keys = sorted(folder.glob("*.pub"))
     if not keys:
         raise InputError(
-            f"{folder}: it holds no .pub file. Make keys with `flower-ota keys`, and name server/nodes."
+            f"{folder}: it holds no .pub file. Make keys with `flower-ota keys`, and give the folder "
+            "server/nodes that it writes."
         )
     for key in keys:
         try:
