@@ -1,4 +1,4 @@
-"""Accuracies as fractions, whether an app reports 0.875 or 87.5."""
+"""Converting accuracies to fractions, since a user's app may report either 0.875 or 87.5."""
 
 import pandas as pd
 
@@ -15,12 +15,13 @@ def has_percentages(metrics: pd.DataFrame) -> bool:
 def as_fractions(metrics: pd.DataFrame, sources: pd.Series) -> pd.DataFrame:
     """Return the table with each accuracy that is in percent divided by 100.
 
-    One value cannot tell its unit, since 0.9 may be the 0.9% of a model that has learned nothing. So a
-    column is in percent for a group if it passes 1 in any of that group's schemes, trials and rounds.
+    A single value does not show its unit, since 0.9 may be the 0.9% of a model that has learned nothing. A
+    group's column is therefore taken to be in percent if it exceeds 1 in any scheme, trial or round.
 
     Args:
         metrics: The rows of metrics.csv.
-        sources: Names the code that scored each row, since a sweep may give one group several apps.
+        sources: For each row, a text that identifies the task or app that scored it. A sweep may give one
+            group several apps, and each is judged separately.
     """
     fractions = {}
     for column in ACCURACIES:

@@ -1,7 +1,9 @@
-"""Checkpoints and final models, as files that need no pickle.
+"""Storing checkpoints and final models, in files that need no pickle.
 
-A checkpoint is JOB.npz, which is replaced whole, and JOB.jsonl, to which result rows are only added. So
-the cost of a checkpoint does not grow with the rounds. The first says how much of the second counts.
+A job's checkpoint is two files. JOB.npz holds the models, the memories and a JSON record named `progress`,
+and is replaced at each save. JOB.jsonl holds the result rows and is only appended to, so the cost of a save
+does not grow with the rounds. `progress` says how many bytes of JOB.jsonl are valid, so that rows from an
+interrupted save are ignored.
 """
 
 import contextlib
@@ -34,7 +36,11 @@ def save_arrays(path: Path, arrays: Arrays) -> None:
 
 
 class Checkpoint:
-    """One job's files. Format 1 had no .jsonl: its `progress` holds the rows, until the next save."""
+    """The checkpoint of one job, where `path` is its .npz file.
+
+    In format 1 of the results folder there is no .jsonl file, and `progress` holds the rows. The next save
+    converts such a checkpoint.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path, self._rows_path = path, path.with_suffix(".jsonl")
@@ -50,7 +56,8 @@ class Checkpoint:
                 yield json.loads(stored["progress"].tobytes()), stored
         except (ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
             raise InputError(
-                f"{self._path}: this checkpoint is damaged. Delete it, and its job starts again."
+                f"{self._path}: this checkpoint is damaged. Delete the file, and --resume will run its job "
+                "from the start."
             ) from error
 
     def _progress(self) -> dict[str, Any]:
@@ -58,7 +65,7 @@ class Checkpoint:
             return progress
 
     def load(self, with_arrays: bool = True) -> JobState:
-        """Return the stored state, without its rows."""
+        """Return the stored state without its rows. `with_arrays` includes the models and memories."""
         with self._opened() as (progress, stored):
             state = JobState(progress["rounds_done"], code=record_from_json(progress.get("code", {})))
             state.models = [{} for _ in range(progress["groups"] * with_arrays)]
@@ -81,19 +88,22 @@ class Checkpoint:
         lines = self._rows_path.read_bytes()[: progress["row_bytes"]] if self._rows_path.exists() else b""
         if zlib.crc32(lines) != progress["row_crc32"]:
             raise InputError(
-                f"{self._rows_path}: this checkpoint is damaged. Delete {self._path.name} beside it, and "
-                "its job starts again."
+                f"{self._rows_path}: this checkpoint is damaged. Delete {self._path.name} in the same "
+                "folder, and --resume will run its job from the start."
             )
         return list(json.loads(b"[%s]" % lines.rstrip().replace(b"\n", b",")))
 
     def save(self, state: JobState) -> None:
-        """Store a state whose rows follow the stored ones, or begin with round 1 and so replace them."""
+        """Store a state. Its rows follow the stored ones, or replace them if they begin at round 1."""
         if state.rows and state.rows[0]["round"] == 1:
             self._path.unlink(missing_ok=True)
         before = self._progress()
         new = [row for row in state.rows if row["round"] > before["rounds_done"]]
         if (new[0]["round"] - 1 if new else state.rounds_done) != before["rounds_done"]:
-            raise RunError(f"{self._path}: it was removed or replaced during the run. Resume the run.")
+            raise RunError(
+                f"{self._path}: this checkpoint was removed or replaced during the run. Start the run again "
+                "with --resume."
+            )
         lines = "".join(f"{json.dumps(row)}\n" for row in (*before.get("rows", ()), *new)).encode()
         kept = before.get("row_bytes", 0)
         self._path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""devices.csv: one row for each scheme, sweep point, trial, round and device."""
+"""Writing devices.csv, which has one row for each scheme, sweep point, trial, round and device."""
 
 import csv
 import io
@@ -12,7 +12,7 @@ from flower_ota.training.state import Row
 
 
 def heading_of(key: str) -> str:
-    """Return the name of a swept key's column. The key `device`, for cpu or cuda, gives way to the number."""
+    """Return a swept key's column name. The key `device` is renamed, since the device's number has that."""
     return "sweep.device" if key == "device" else key
 
 

@@ -1,4 +1,4 @@
-"""Writing a file so that it is either whole or as it was."""
+"""Writing files atomically, so that an interruption leaves either the whole new file or the old one."""
 
 import contextlib
 import os
@@ -11,7 +11,7 @@ PARTIAL = ".partial"
 
 @contextlib.contextmanager
 def named_errors(path: Path) -> Iterator[None]:
-    """Make an error such as a full disk name the file."""
+    """Add `path` to any `OSError` from the `with` block, since one such as a full disk names no file."""
     try:
         yield
     except OSError as error:

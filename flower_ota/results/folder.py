@@ -1,4 +1,4 @@
-"""A results folder: who may write it, and what stands where."""
+"""A results folder: where its files are, and the lock and the checks that protect them."""
 
 import contextlib
 import json
@@ -37,7 +37,7 @@ _PACKAGES = ("flwr", "ray", "torch", "numpy", "scipy", "scikit-learn")
 
 
 def new_folder_name(config: str | Path, parent: Path) -> Path:
-    """Return a folder under `parent` named for the config and the time. Runs that start together differ."""
+    """Return a new path under `parent`, named after the config and the time, with a random suffix."""
     path = Path(config)
     name = path.resolve().parent.name if path.name == PROJECT else path.stem
     return parent / f"{file_stem(name)}-{datetime.now():%Y%m%d-%H%M%S}-{secrets.token_hex(2)}"
@@ -45,13 +45,16 @@ def new_folder_name(config: str | Path, parent: Path) -> Path:
 
 @contextlib.contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """Make a folder, and keep other runs out of it. The lock ends with the process, however that ends."""
+    """Create a folder if need be, and lock it against other runs. A killed process releases the lock too."""
     lock = FileLock(path / _LOCK, timeout=0)
     try:
         path.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except Timeout:
-        raise InputError(f"{path}: another run is writing it. Wait for that, or use another --out.") from None
+        raise InputError(
+            f"{path}: another run is writing to this folder. Wait for it to end, or give --out another "
+            "folder."
+        ) from None
     except OSError as error:
         raise InputError(f"{path}: it cannot be written ({error.strerror}). Use another --out.") from None
     try:
@@ -68,7 +71,17 @@ def wait_until_free(path: Path, seconds: float) -> None:
 
 
 class ResultsFolder:
-    """The files of one experiment. Jobs with the same outcome share the first one's checkpoint."""
+    """The results folder of one experiment.
+
+    Jobs that must give the same result, such as `error-free` at different transmit powers, are called
+    *twins*. Only the first of them is run, and they share its checkpoint.
+
+    Attributes:
+        path: The folder, which need not exist yet.
+        experiment: The experiment.
+        jobs: All of its jobs.
+        distinct_jobs: The jobs that are actually run, which are the first of each set of twins.
+    """
 
     def __init__(self, path: Path, experiment: Experiment) -> None:
         self.path, self.experiment = path.expanduser().resolve(), experiment
@@ -89,12 +102,12 @@ class ResultsFolder:
 
     @property
     def is_empty(self) -> bool:
-        """Whether nothing is in the folder that a run would have to keep."""
+        """Whether the folder is missing, or holds nothing but a lock and half-written files."""
         return all(path.name == _LOCK or path.suffix == PARTIAL for path in self.path.glob("*"))
 
     @property
     def records_devices(self) -> bool:
-        """Whether the folder gets a devices.csv. A case may ask for it for its own jobs alone."""
+        """Whether the folder gets a devices.csv, which it does if any job has `record_devices`."""
         return any(job.settings.record_devices for job in self.jobs)
 
     def check_writable(self, resume: bool) -> None:
@@ -108,7 +121,7 @@ class ResultsFolder:
 
     @contextlib.contextmanager
     def writing(self, resume: bool) -> Iterator[None]:
-        """Hold the folder for one run."""
+        """Lock the folder for one run, remove any half-written files, and write config.yaml."""
         self.check_writable(resume)
         with locked(self.path):
             self.check_writable(resume)
@@ -118,7 +131,7 @@ class ResultsFolder:
             yield
 
     def twins(self, job: Job) -> list[Job]:
-        """Return all the jobs that share this one's outcome, itself included."""
+        """Return all the jobs that must give the same result as this one, itself included."""
         return self._twins[job.name]
 
     def checkpoint(self, job: Job) -> Checkpoint:
@@ -126,13 +139,15 @@ class ResultsFolder:
         return Checkpoint(self.path / "checkpoints" / f"{self._twins[job.name][0].name}.npz")
 
     def load(self, job: Job) -> JobState:
-        """Return the state from which the job goes on: the start, if it cannot go on from its checkpoint."""
+        """Return the state from which a job continues, which is a fresh one if it cannot be resumed."""
         state = self.checkpoint(job).load()
         if state.rounds_done in (0, job.settings.rounds):
             return state
         if job.has_app:
             logger.warning(
-                "%s: an app's own server cannot be checkpointed, so the job starts again.", job.name
+                "%s: the state of a Flower app's own server cannot be saved in a checkpoint, so the job "
+                "starts again from round 1.",
+                job.name,
             )
         return state if self.can_go_on(job) else JobState()
 
@@ -141,9 +156,11 @@ class ResultsFolder:
         return not job.has_app and bool(self.checkpoint(job).load().models)
 
     def rows(self, job: Job, goes_on: bool = False) -> list[Row]:
-        """Return a job's rows. What was evaluated only for being the last round is not, in a longer run.
+        """Return a job's stored rows.
 
-        With `goes_on`, they are as they will be once more rounds follow.
+        A run always evaluates its last round, even if `evaluate_every` would skip it. Once the run has been
+        extended, those scores are removed, so that the rows equal those of a run that was never stopped. With
+        `goes_on`, more rounds are about to follow, and the present last round is treated in that way too.
         """
         rows = self.checkpoint(job).rows()
         for row in rows:
@@ -154,16 +171,20 @@ class ResultsFolder:
         return rows
 
     def save(self, job: Job, state: JobState) -> None:
-        """Store a checkpoint, after the final models if the job is done."""
+        """Store a checkpoint. If the job has finished, first store its final models and its apps' files.
+
+        Without `save_models`, a finished job keeps only what the report and the pairing check need.
+        """
         if state.rounds_done == job.settings.rounds and job.settings.save_models:
             for twin in self._twins[job.name]:
                 for number, (name, model) in enumerate(zip(job.settings.groups, state.models, strict=True)):
                     stem = self.path / "models" / twin.name / f"{number}-{file_stem(name)}"
-                    if model:  # that of an app's own loop may not be known
+                    if model:  # The final model of an app with its own loop may not be known.
                         save_arrays(stem.with_suffix(".npz"), model)
                     else:
                         stem.with_suffix(".npz").unlink(missing_ok=True)
-                    shutil.rmtree(stem, ignore_errors=True)  # what a shorter run of the app wrote
+                    # Remove the files that an earlier, shorter run of the app wrote.
+                    shutil.rmtree(stem, ignore_errors=True)
                     for path, content in state.files.get(number, {}).items():
                         with atomic(stem / path) as file:
                             file.write(content)
@@ -205,7 +226,10 @@ class ResultsFolder:
                 self.devices_to(file)
 
     def announce(self, plans: Sequence[str]) -> None:
-        """Log those of the apps' plans that are new to this run, and store them all in plan.txt."""
+        """Log the apps' plans that this run has not yet shown, and store them all in plan.txt.
+
+        A plan is the text that describes what an app's devices send.
+        """
         if new := [plan for plan in plans if plan not in self._plans]:
             self._plans += new
             write_text(self.path / "plan.txt", "".join(f"{plan}\n" for plan in self._plans))
@@ -231,7 +255,7 @@ def package_versions() -> dict[str, str]:
 
 
 def read_status(path: Path) -> dict[str, Any]:
-    """Return a folder's run.json; a run that was killed before it wrote one counts as running."""
+    """Return the contents of a folder's run.json. If there is none yet, the status is `running`."""
     file = path / "run.json"
     try:
         status = dict(json.loads(file.read_bytes()))
@@ -239,7 +263,12 @@ def read_status(path: Path) -> dict[str, Any]:
     except FileNotFoundError:
         return {"status": "running"}
     except (ValueError, KeyError, TypeError):
-        raise InputError(f"{file}: it is damaged. Delete it; the checkpoints hold the results.") from None
+        raise InputError(
+            f"{file}: it is damaged. Delete it. No results are lost, since the checkpoints hold them."
+        ) from None
     if version > FORMAT_VERSION:
-        raise InputError(f"{file}: its format {version} is newer than {FORMAT_VERSION}. Upgrade flower-ota.")
+        raise InputError(
+            f"{file}: it has the format version {version}, but this release reads only versions up to "
+            f"{FORMAT_VERSION}. Upgrade flower-ota."
+        )
     return status

@@ -1,8 +1,9 @@
-"""Noticing that an app's jobs are not paired, although they belong to the same trial.
+"""Detecting a Flower app whose own randomness breaks the pairing of schemes.
 
-The jobs of a trial seed Python's, NumPy's and PyTorch's global generators alike, so their devices train on
-the same data and differ only by the scheme. An app with a generator of its own escapes that. It shows
-in the first training, which no channel has touched yet: the same device then gives another reply.
+The jobs of a trial are *paired*: they seed Python's, NumPy's and PyTorch's global generators alike, so their
+devices train on the same data and their results differ only by the scheme. An app with a generator of its own
+breaks this. It shows in the first training, which no channel has affected yet: the same device then gives
+different replies in different jobs. The replies are compared by fingerprints (hosting/fingerprints.py).
 """
 
 import logging
@@ -16,27 +17,28 @@ from flower_ota.training.state import FINGERPRINTS, JobState
 
 logger = logging.getLogger("flower_ota")
 
-# The key of run.json that lists such groups.
+# This key of run.json lists the groups that are not paired.
 UNPAIRED = "unpaired_groups"
 # Fingerprints that differ by less than this share of their size may differ by rounding alone.
 _TOLERANCE = 1e-3
 
 
 def unpaired_warning(group: str) -> str:
-    """Return what the terminal and the report say about such a group."""
+    """Return the warning, for the terminal and the report, about a group that is not paired."""
     return (
-        f"groups.{group}: the differences between schemes are not paired, and include the app's own "
-        "randomness. Its first training differs between jobs of the same trial, before any channel, so it "
-        "probably draws from a generator of its own. Seed that generator from the global one in each call, "
-        "as in np.random.default_rng(np.random.randint(2**31)), or run more trials."
+        f"groups.{group}: the differences between schemes are not paired, which means that they include the "
+        "app's own randomness. Its first training differs between jobs of the same trial, although no "
+        "channel has acted yet, so it probably has a random generator of its own. Seed that generator from "
+        "the global one in each call, as in np.random.default_rng(np.random.randint(2**31)), or run more "
+        "trials."
     )
 
 
 class PairingCheck:
-    """Compares the first training of each job with that of the others that should have had the same.
+    """Compares each job's first training with that of earlier jobs that should have trained identically.
 
     Attributes:
-        unpaired: The names of the groups for which they have differed.
+        unpaired: The names of the groups for which a difference has been found.
     """
 
     def __init__(self, unpaired: Iterable[str] = ()) -> None:
@@ -44,7 +46,7 @@ class PairingCheck:
         self._seen: dict[str, AnyArray] = {}
 
     def note(self, job: Job, state: JobState) -> None:
-        """Take in a job's fingerprints, and warn of each group that they first show to be unpaired."""
+        """Compare a job's fingerprints with earlier ones, and warn once of each group that differs."""
         settings = job.settings
         for index, rows in state.server.get(FINGERPRINTS, {}).items():
             group = list(settings.groups)[int(index)]

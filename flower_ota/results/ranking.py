@@ -1,4 +1,8 @@
-"""What each scheme spends until all its groups have reached their targets, paired trial by trial."""
+"""Ranking the schemes by the time and energy that they spend until all groups reach a target accuracy.
+
+Two schemes are compared within each trial, where they have the same data and the same network, and the ratios
+are then averaged over the trials.
+"""
 
 import numpy as np
 import pandas as pd
@@ -13,12 +17,15 @@ COSTS = (*_FIRST_COSTS, "feedback_scalars", "compute_joules", "round_seconds")
 TOTALS = (*_FIRST_COSTS, "feedback_scalars", "compute_joules", *CLOCK_TOTALS)
 # The totals by which schemes are compared, each with the name of its ratio's column.
 RATIOS = {"air_seconds": "ratio", "elapsed_seconds": "elapsed_ratio", "total_joules": "energy_ratio"}
-# Columns that later releases added come after these, which therefore keep their places in ranking.csv.
+# These are the first columns of ranking.csv. Any others follow them, so that these keep their positions.
 _FIRST_COLUMNS = ("scheme", "trials", "reached", "round", *_FIRST_COSTS, "ratio", "ratio_low", "ratio_high")
 
 
 def crossing_round(rounds: pd.Series, accuracy: pd.Series, target: float) -> float:
-    """Return the round at which an accuracy first reaches the target, between two evaluations; or NaN."""
+    """Return the round at which the accuracy first reaches the target, or NaN if it never does.
+
+    The round is interpolated linearly between two evaluations, so it need not be a whole number.
+    """
     evaluated = accuracy.notna()
     at, value = rounds[evaluated].to_numpy(float), accuracy[evaluated].to_numpy(float)
     reached = np.flatnonzero(value >= target)
@@ -50,10 +57,11 @@ def cost_of_targets(rows: pd.DataFrame, targets: pd.Series) -> pd.Series:
 
 
 def trial_costs(results: Results) -> pd.DataFrame:
-    """Return `cost_of_targets` for each job with a radio or a clock.
+    """Return a table with the `cost_of_targets` of each job that has a radio or a simulated clock.
 
-    A trial's target follows its own error-free run. The clock's totals have columns only if some job has
-    a clock, and the feedback only if the run has counted it.
+    Without `target_accuracy`, a group's target is `target_share` of its final error-free accuracy in the same
+    trial. The clock's totals have columns only if some job has a clock, and `feedback_scalars` only if the
+    run has counted them.
     """
     experiment, frame, place = results.experiment, results.metrics, [*results.swept, "trial", "group"]
     if experiment.target_accuracy is None:
@@ -119,7 +127,7 @@ def ranking(costs: pd.DataFrame, swept: list[str]) -> pd.DataFrame:
 
 
 def best_first(table: pd.DataFrame, cost: str) -> pd.DataFrame:
-    """Sort one point's schemes by the trials that reach the targets, and then by a cost.
+    """Sort one sweep point's schemes by how many trials reach the targets, most first, and then by a cost.
 
     Schemes that do not have the cost come last.
     """

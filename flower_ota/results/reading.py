@@ -1,4 +1,4 @@
-"""Reading a results folder, finished or not."""
+"""Reading a results folder into pandas tables, whether or not its run has finished."""
 
 import io
 from collections.abc import Callable, Mapping
@@ -25,7 +25,15 @@ _NAMES = ("scheme", "group")
 
 @dataclass(frozen=True)
 class Results:
-    """A folder's experiment, jobs, run.json and metrics."""
+    """The contents of a results folder.
+
+    Attributes:
+        path: The folder.
+        experiment: The experiment in its config.yaml.
+        jobs: All of the experiment's jobs.
+        status: The contents of run.json.
+        metrics: The rows of metrics.csv.
+    """
 
     path: Path
     experiment: Experiment
@@ -40,7 +48,7 @@ class Results:
 
     @property
     def unpaired_groups(self) -> list[str]:
-        """The groups whose app has not trained alike in all jobs of a trial."""
+        """The groups whose app has trained differently in jobs of the same trial (see pairing.py)."""
         return list(self.status.get(UNPAIRED, ()))
 
     @cached_property
@@ -53,11 +61,11 @@ class Results:
         return tuple(self.swept_keys[key].in_table(job.point[key]) for key in self.swept)
 
     def as_text(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Return a table with its swept values as the config spells them, to be shown."""
+        """Return a table for display, in which the swept values are text as the config spells them."""
         return frame.assign(**{key: frame[key].map(self.swept_keys[key].text) for key in self.swept})
 
     def group_setting(self, setting: Callable[[Group], Any], default: Any) -> pd.Series:
-        """Return a setting of each row's group, as it is at the row's sweep point."""
+        """Return `setting(group)` for each row of the metrics, using the group at the row's sweep point."""
         settings = {
             (*self.point_of(job), name): setting(group)
             for job in self.jobs
@@ -79,7 +87,7 @@ def _stored_or_current(table: Path, status: Mapping[str, Any], write: Callable[[
 
 
 def _read_table(file: BinaryIO, keys: Mapping[str, SweptKey]) -> pd.DataFrame:
-    """Read CSV without guessing at its names: `NA` is a name there, and so are `007` and the empty text."""
+    """Read a CSV table and keep its names as text, even those such as `NA`, `007` or the empty one."""
     header = pd.read_csv(file, nrows=0).columns
     file.seek(0)
     text_columns = [*_NAMES, *keys, "status"]
@@ -95,7 +103,10 @@ def _read_table(file: BinaryIO, keys: Mapping[str, SweptKey]) -> pd.DataFrame:
 
 
 def _damaged(table: Path, error: Exception) -> InputError:
-    return InputError(f"{table}: it is damaged ({error}). Delete it; the checkpoints hold its rows.")
+    return InputError(
+        f"{table}: it is damaged ({error}). Delete it, and its rows will be read from the checkpoints "
+        "instead."
+    )
 
 
 def _read_as_stored(path: str | Path) -> Results:
@@ -114,7 +125,7 @@ def _read_as_stored(path: str | Path) -> Results:
 
 
 def read_results(path: str | Path) -> Results:
-    """Read a folder, finished or not, to show or compare its results. Every accuracy in it is a fraction."""
+    """Read a folder for showing or comparing its results, with every accuracy converted to a fraction."""
     results = _read_as_stored(path)
     if not has_percentages(results.metrics):
         return results
@@ -123,35 +134,60 @@ def read_results(path: str | Path) -> Results:
 
 
 def read_metrics(path: str | Path) -> pd.DataFrame:
-    """Return a results folder's metrics.csv, with names as the config spells them.
+    """Read the metrics.csv of a results folder as a pandas table.
+
+    The run need not have finished. If it is still going or was killed, the rows come from its checkpoints.
+    The names of schemes, groups and cases stay text, exactly as the config spells them.
 
     Args:
-        path: The folder. The rows of an unfinished run come from its checkpoints.
+        path: The results folder, as written by `flower-ota run` or `run_experiment`.
 
     Returns:
-        One row for each scheme, sweep point, trial, round and group. Accuracy is a fraction, unless an app
-            reports it in percent. An MSE is linear and for one entry. Other units stand in the columns'
-            names, as in `energy_joules`. A swept key's column holds numbers if its values are all different
-            numbers, booleans if they are all booleans, and otherwise their text.
+        One row for each scheme, sweep point, trial, round and group. The columns `scheme`, each swept key,
+            `trial`, `round` and `group` identify the row. Trials count from 0 and rounds from 1. The other
+            columns are the measures that docs/results.md lists, such as `test_accuracy` and `mse_measured`. A
+            value that was not measured in a round is NaN. Accuracy is a fraction, unless a Flower app reports
+            it in percent. An MSE is for one entry of the model, and is not in dB. Other units are part of the
+            column's name, as in `energy_joules`. A swept key's column holds numbers if its values are
+            distinct numbers, booleans if they are all booleans, and text otherwise.
+
+    Raises:
+        InputError: If `path` is not a results folder, if a file in it is damaged, or if it has a newer format
+            than this release can read.
+
+    Examples:
+        >>> metrics = read_metrics("results/mine")
+        >>> metrics.groupby(["scheme", "group", "round"])["test_accuracy"].mean()
     """
     return _read_as_stored(path).metrics
 
 
 def read_devices(path: str | Path) -> pd.DataFrame:
-    """Return the devices.csv of a run with `record_devices: true`, with names as `read_metrics` gives them.
+    """Read the devices.csv of a run with `record_devices: true` as a pandas table.
+
+    The run need not have finished. If it is still going or was killed, the rows come from its checkpoints.
+    Names and swept values are as `read_metrics` gives them, except that a swept key `device` has the column
+    `sweep.device`.
 
     Args:
-        path: The results folder. The rows of an unfinished run come from its checkpoints.
+        path: The results folder, as written by `flower-ota run` or `run_experiment`.
 
     Returns:
-        One row for each scheme, sweep point, trial, round and device. Devices count from 0 within their
-            `group`. Each has its `status`, its `weight` in the server's average, its transmit power
-            `power_mw`, the `energy_joules` that it radiated, and its privacy loss `epsilon` so far. With a
-            clock it also has its `compute_seconds`, `compute_joules` and `staleness`. A value that a device
-            does not have is NaN.
+        One row for each scheme, sweep point, trial, round and device. The columns `scheme`, each swept key,
+            `trial`, `round`, `group` and `device` identify the row, and devices count from 0 within their
+            group. `status` says what became of the device in the round, such as `sent`, `not-scheduled` or
+            `late`. `weight` is its share of the server's average, `power_mw` its mean transmit power over its
+            data symbols, `energy_joules` all that it radiated in the round, and `epsilon` its privacy loss so
+            far. With a simulated clock, `compute_seconds` and `compute_joules` are the time and the energy of
+            its training, and `staleness` is the number of rounds since it got the model that its update
+            started from. A value that a device does not have is NaN.
 
     Raises:
-        InputError: If the run did not record its devices.
+        InputError: If the run did not record its devices, or for any of the reasons in `read_metrics`.
+
+    Examples:
+        >>> devices = read_devices("results/mine")
+        >>> devices.groupby(["scheme", "trial", "group", "device"])["energy_joules"].sum()
     """
     folder = ResultsFolder.open(Path(path).expanduser())
     if not folder.records_devices:

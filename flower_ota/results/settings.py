@@ -1,4 +1,4 @@
-"""Which settings a stored run and its resume must share."""
+"""Checking that a resumed run has the same settings as the stored one, and naming a folder after them."""
 
 import itertools
 import zlib
@@ -24,7 +24,8 @@ _MAY_CHANGE = (
     "node_timeout_seconds",
     *REPORT_KEYS,
 )
-# The first of the keys that the first release lacked. At their defaults, these leave a name as it was.
+# For each class of settings, this key and those after it count in `lasting_folder_name` only if they differ
+# from their defaults. A release that adds a key therefore does not change the names of existing folders.
 _LATER_KEYS: dict[type, str] = {
     Group: "app",
     Scheme: "unbiased",
@@ -40,6 +41,7 @@ def _default(key: Field[Any]) -> Any:
 
 
 def _as_first_released(value: Any) -> Any:
+    """Return settings as nested dicts, without those of the `_LATER_KEYS` that have their defaults."""
     if isinstance(value, dict):
         return {key: _as_first_released(item) for key, item in value.items()}
     if not is_dataclass(value):
@@ -51,14 +53,14 @@ def _as_first_released(value: Any) -> Any:
 
 
 def lasting_folder_name(config: str | Path, experiment: Experiment) -> str:
-    """Return a name that stays the same for as long as `--resume` would accept the settings."""
+    """Return a folder name made of the config's name and a hash of the settings that a resume must keep."""
     settings = _as_first_released(experiment)
     fixed = {key: value for key, value in settings.items() if key not in _MAY_GROW + _MAY_CHANGE}
     return f"{file_stem(Path(config).stem)}-{zlib.crc32(repr(fixed).encode()):08x}"
 
 
 def _with_rate(group: Group) -> Group:
-    """Spell out the rate of a ClientApp that names none, as format 1 did."""
+    """Fill in the learning rate of a ClientApp that has none, since folders in format 1 always store it."""
     if group.client_app is None or group.learning_rate is not None:
         return group
     file = nearest_project(Path(str(group.model).rpartition(":")[0]))
@@ -76,7 +78,7 @@ def _flatten(value: Any, key: str = "") -> dict[str, Any]:
 
 
 def _settings(experiment: Experiment) -> dict[str, Any]:
-    """Return each setting by its key, and each resolved one by its key and sweep point."""
+    """Return an experiment's settings by dotted key. A `resolved` value is listed for each sweep point."""
     data = without_places(asdict(experiment))
     resolved = data.pop("resolved")
     flat = _flatten(data)
@@ -87,15 +89,18 @@ def _settings(experiment: Experiment) -> dict[str, Any]:
 
 
 def check_same(path: Path, stored: Experiment, wanted: Experiment) -> None:
-    """Compare all but the places of files, whose contents the checkpoints know."""
+    """Raise `InputError` unless the run stored in `path` can be resumed with the `wanted` settings.
+
+    The paths of the user's files are not compared, since their contents are checked against the checkpoints.
+    """
     spelled = [name for name, group in stored.groups.items() if group.learning_rate is not None]
     groups = {name: _with_rate(each) if name in spelled else each for name, each in wanted.groups.items()}
     wanted = replace(wanted, groups=groups)
     old, new = _settings(stored), _settings(wanted)
     if wanted.rounds != stored.rounds and any(job.scheme.epsilon for job in plan_jobs(wanted)):
         raise InputError(
-            f"rounds: {path} has spread its epsilon over {stored.rounds} rounds. Set it back, or give "
-            "--out a new folder."
+            f"rounds: {path} has spread its epsilon over {stored.rounds} rounds, so that privacy budget does "
+            "not hold for another number. Set rounds back, or give --out a new folder."
         )
     for key in old | new:
         if key.startswith("schemes.") and key.endswith(".label"):

@@ -19,7 +19,7 @@ SHARED_TIMES = (
 )
 # These columns of metrics.csv are empty in a job without a clock.
 CLOCK_COLUMNS = ("round_seconds", "compute_seconds", "downlink_seconds", "compute_joules", "staleness")
-# These are no columns of metrics.csv. `with_clock_costs` derives them from the clock's.
+# These are not columns of metrics.csv. `with_clock_costs` derives them from the clock's columns.
 CLOCK_TOTALS = ("elapsed_seconds", "total_joules")
 RADIO_TOTALS = ("air_seconds", "energy_joules")
 SPENT = (*RADIO_TOTALS, *CLOCK_TOTALS)
@@ -70,9 +70,10 @@ def spent_so_far(results: Results, cost: str) -> pd.Series:
 
 
 def spending(results: Results) -> pd.DataFrame:
-    """Return each evaluation's accuracy as `interval` does, with the trials' mean of all that was `SPENT`.
+    """Return the mean accuracy at each evaluation, with the mean time and energy spent until then.
 
-    Jobs that have neither a radio nor a clock spend nothing, and are left out.
+    The means are over the trials. The accuracy has the columns that `interval` gives, and the costs are those
+    in `SPENT`. Jobs that have neither a radio nor a simulated clock spend nothing, and are left out.
     """
     by = ["scheme", *results.swept, "group", "round"]
     frame = results.metrics.assign(**{cost: spent_so_far(results, cost) for cost in SPENT})

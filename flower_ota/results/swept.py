@@ -1,4 +1,4 @@
-"""How the values of a swept key stand in a pandas table, and the way back to what the config says.
+"""Converting the values of a swept key between the config and a column of a pandas table.
 
 pandas would guess a column's type from its text, and so read the cases `1.1` and `1.10` as one number. Here
 the config's own values decide the type.
@@ -17,8 +17,9 @@ from flower_ota.results.table import from_cell
 class SweptKey:
     """The values that one key takes in a sweep.
 
-    A table holds them as numbers if all are numbers that differ as such, and as booleans if all are those.
-    Otherwise it holds their text. So `[1, 0.5, 1.0]` is text, since 1 and 1.0 are two points of the sweep.
+    A table holds them as numbers if they are all numbers and no two are equal, and as booleans if they are
+    all booleans. Otherwise it holds their text. So `[1, 0.5, 1.0]` is text, since 1 and 1.0 are two different
+    points of the sweep.
     """
 
     def __init__(self, values: Iterable[Any]) -> None:
@@ -32,7 +33,7 @@ class SweptKey:
         return as_written(value) if self._type is str else self._type(value)
 
     def in_config(self, held: Any) -> Any:
-        """Return a table's value as the config has it. A path that has moved since the run stays as it is."""
+        """Return a table's value as the config has it, or unchanged if it has none, as for a moved path."""
         return self._originals.get(held, held)
 
     def text(self, held: Any) -> str:
@@ -40,7 +41,7 @@ class SweptKey:
         return as_written(self.in_config(held))
 
     def read(self, cells: pd.Series) -> pd.Series:
-        """Return the table's column for the text of a CSV file's column."""
+        """Convert a column of text from a CSV file into the values that a table holds."""
         return cells.map({cell: self._parsed(cell) for cell in cells.unique()})
 
     def _parsed(self, cell: str) -> Any:

@@ -1,4 +1,4 @@
-"""metrics.csv: its columns, and text that stays text in a spreadsheet."""
+"""Writing metrics.csv: the order of its columns, and the escaping of text for spreadsheets."""
 
 import csv
 import io
@@ -21,7 +21,7 @@ _FIRST = (
     "fronthaul_scalars",
 )
 COSTS = ("channel_uses", "air_seconds", "energy_joules")
-# The measures that each release has added. The table of an earlier one lacks them.
+# Each tuple holds the measures that one release added. Rows stored by an earlier release lack all of them.
 _ADDED = (
     ("gain", "relative_error", *COSTS),
     ("downlink_scalars", "peak_block_power_db", "epsilon"),
@@ -38,7 +38,8 @@ OWN_PREFIXES = ("test_", "train_", OWN_PREFIX)
 # A test loss has exploded when it is this many times that of the first model.
 _EXPLOSION = 10
 
-# A spreadsheet runs a cell that starts with one of these, but not after an apostrophe.
+# A spreadsheet takes a cell that starts with one of these for a formula, unless an apostrophe comes first.
+# The apostrophe itself is listed so that the escaping can be undone.
 _RISKY_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n", "'")
 
 
@@ -60,13 +61,13 @@ def is_nan(value: Any) -> bool:
 
 
 def job_columns(job: Job) -> Row:
-    """Return the columns that say which job a row is of."""
+    """Return the cells that identify a job in a table: its scheme, its swept values and its trial."""
     point = {key: "null" if value is None else value for key, value in job.point.items()}
     return {"scheme": job.scheme_name, **point, "trial": job.trial}
 
 
 class Publisher:
-    """Turns a job's stored rows, taken in order, into those of the table."""
+    """Turns the rows in a job's checkpoint into rows of metrics.csv. It must be given them in order."""
 
     def __init__(self, job: Job) -> None:
         self._columns = job_columns(job)
@@ -74,10 +75,11 @@ class Publisher:
         self._latest: dict[str, float] = {}
 
     def publish(self, stored: Row) -> Row:
-        """Add the job's own columns, and judge the model by its latest test loss.
+        """Return a stored row with the job's scheme, swept values and trial, and with its final status.
 
-        Where the first model's loss is not known, the first that was measured takes its place. The row
-        that is returned has no NaN, and none of the devices' own values.
+        The status becomes `diverged` if the test loss is not finite, and `exploded` if the latest test loss
+        is over ten times that of the initial model. If the initial loss is not known, the first measured one
+        is used. Cells that are NaN and the values of single devices are left out.
         """
         row, group = dict(stored), stored["group"]
         row.pop(DEVICE_ROWS, None)
@@ -99,7 +101,8 @@ def write_metrics(file: BinaryIO, jobs: Sequence[Job], rows_of: Callable[[Job], 
     """Write all jobs' rows, holding only one job's in memory at a time."""
     found = {key for job in jobs for row in rows_of(job) for key in row}
     own = sorted(key for key in found - {*MEASURES} if key.startswith(OWN_PREFIXES))
-    # The table of an earlier release stays as it was written.
+    # Leave out the measures that did not exist when the rows were stored, so that an older folder's table
+    # keeps its columns.
     lacking = {
         key for added in _ADDED if "mse_measured" in found and found.isdisjoint(added) for key in added
     }
