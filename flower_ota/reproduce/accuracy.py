@@ -15,12 +15,13 @@ from flower_ota.results.reading import Results
 from flower_ota.results.summary import interval, last_evaluations
 
 _MODES = (1, 2)
-# "Good" accuracy is taken to be this share of error-free's, and "generally" this share of the cases.
+# We take the paper's "good" accuracy to be at least 80% of the error-free one, and its "generally" to mean at
+# least 75% of the cases.
 _GOOD, _GENERALLY = 0.8, 0.75
 
 
 def accuracy(runs: Mapping[tuple[int, int], Results]) -> Part:
-    """Return the curves of runs that are keyed by their groups and mode."""
+    """Return the report's part on test accuracy. The keys of `runs` are (number of groups, mode)."""
     jobs = [job for run in runs.values() for job in run.jobs if job.scheme.receiver in ("level3", "cellular")]
     solvers = " and ".join(sorted({str(job.scheme.power_control) for job in jobs}))
     part = Part(
@@ -64,9 +65,11 @@ def accuracy(runs: Mapping[tuple[int, int], Results]) -> Part:
 
 
 def accuracy_claims(final: pd.DataFrame, curves: pd.DataFrame | None = None) -> Iterator[Claim]:
-    """Yield each claim that the data allows.
+    """Yield the paper's claims about accuracy, skipping those whose runs or schemes are missing.
 
-    `final` has each trial's last accuracy and first-round MSE, and `curves` the mean accuracy by round.
+    Args:
+        final: Each trial's final `test_accuracy` and first-round MSE, `first_mse`.
+        curves: The mean `accuracy` in each round, to tell whether a failed claim holds with fewer rounds.
     """
     checks: list[Callable[[pd.DataFrame], Claim]] = [
         _lower_mse_is_better,
@@ -82,13 +85,18 @@ def accuracy_claims(final: pd.DataFrame, curves: pd.DataFrame | None = None) -> 
 
 
 def _accuracies(final: pd.DataFrame, groups: int, modes: tuple[int, ...]) -> pd.DataFrame:
-    """Return a row for each mode, task and trial, and a column a scheme; or raise KeyError."""
+    """Return the final accuracies with a row for each mode, group and trial, and a column for each scheme.
+
+    Raises:
+        KeyError: If one of the modes was not run with this number of groups.
+    """
     table = final.pivot_table("test_accuracy", ["groups", "mode", "group", "trial"], "scheme", sort=False)
     by_mode = dict(iter(table.groupby(["groups", "mode"])))
     return pd.concat([by_mode[groups, mode] for mode in modes])
 
 
 def _shares(final: pd.DataFrame, groups: int, modes: tuple[int, ...], scheme: str) -> tuple[pd.Series, str]:
+    """Return a scheme's mean accuracy over the error-free one, by mode and group, and the same in words."""
     means = _accuracies(final, groups, modes).groupby(["mode", "group"], sort=False).mean()
     shares = means[scheme] / means["error-free"]
     by_mode = (f"mode {mode}: " + ", ".join(f"{share:.0%}" for share in shares[mode]) for mode in modes)
@@ -96,7 +104,10 @@ def _shares(final: pd.DataFrame, groups: int, modes: tuple[int, ...], scheme: st
 
 
 def good_rounds(groups: int, curves: pd.DataFrame) -> str:
-    """Say for which numbers of rounds Level 3 is good on every task. The paper gives no number."""
+    """Return a `Claim.turns` text that says up to which round Level 3's accuracy is good on every task.
+
+    The paper does not give its number of rounds. The text is empty if even the first evaluation is not good.
+    """
     means = curves[curves["groups"] == groups].pivot_table("accuracy", ["round", "mode", "group"], "scheme")
     good = (means["level3"] / means["error-free"]).groupby("round").min() >= _GOOD
     lasting = good[good.cumprod() == 1].index

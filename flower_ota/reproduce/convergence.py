@@ -1,4 +1,4 @@
-"""Convergence of the alternating optimisation."""
+"""How fast the paper's alternating optimisation of combiners and transmit coefficients converges."""
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,12 @@ from flower_ota.reproduce.part import Claim, Part
 from flower_ota.results.summary import interval_db
 from flower_ota.training.workspace import Workspace
 
+# We take the paper's "a few" iterations to be 10, and converged to mean within 1% of the last value.
 _A_FEW, _CLOSE = 10, 1.01
 
 
 def convergence(experiment: Experiment, on_progress: OnProgress) -> Part:
-    """Return the objective against iterations, and how soon it settles."""
+    """Return the report's part that plots the weighted sum-MSE against the iterations, and its claim."""
     jobs, workspace, points, drops = plan_jobs(experiment), Workspace(), [], []
     most = max(job.scheme.max_iterations for job in jobs)
     shown = sorted({*range(min(most, 10) + 1), *range(10, most, 10), most})

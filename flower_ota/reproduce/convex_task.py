@@ -11,7 +11,8 @@ from flower_ota.tasks.task import Task
 
 # Ten devices hold exactly these samples, so the test loss is the global training loss F.
 _SAMPLES = 440
-# Age, sex, body mass index, blood pressure and serum triglycerides: the rest nearly repeat each other.
+# These are age, sex, body mass index, blood pressure and serum triglycerides. The other features are left out
+# because they are strongly correlated.
 _FEATURES = [0, 1, 2, 3, 8]
 
 
@@ -23,13 +24,16 @@ def _data() -> tuple[FloatArray, FloatArray]:
 
 
 def task() -> Task:
-    """Return the linear model under the mean squared error."""
+    """Return the task of fitting a linear model with the mean squared error as its loss."""
     data = TensorDataset(*(torch.tensor(part, dtype=torch.float32) for part in _data()))
     return Task(lambda: nn.Linear(len(_FEATURES), 1), train=data, test=data, loss=nn.functional.mse_loss)
 
 
 def constants() -> tuple[float, float, float]:
-    """Return χ and ξ, the Hessian's largest and smallest eigenvalues, and the optimal loss."""
+    """Return the smoothness χ, the strong convexity ξ and the optimal loss F(θ_opt).
+
+    χ and ξ are the largest and the smallest eigenvalue of the loss's Hessian.
+    """
     inputs, targets = _data()
     matrix = np.column_stack([inputs, np.ones(_SAMPLES)])
     curvatures = np.linalg.eigvalsh(2 * matrix.T @ matrix / _SAMPLES)

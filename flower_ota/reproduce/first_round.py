@@ -1,4 +1,4 @@
-"""Running one round in this process, to look inside the link."""
+"""Running a job's first round in this process, for results that need more than metrics.csv holds."""
 
 from threadpoolctl import threadpool_limits
 
@@ -12,9 +12,12 @@ from flower_ota.training.workspace import Workspace
 
 
 def first_round(job: Job, workspace: Workspace) -> tuple[Uplink, Reception]:
-    """Return the job's uplink after one round, and what it delivered."""
+    """Send a job's first uploads through its uplink, and return the uplink and what it has received."""
     if not job.scheme.has_radio:
-        raise InputError(f"schemes: {job.scheme_name} sends nothing over the air, which this result needs.")
+        raise InputError(
+            f"schemes: {job.scheme_name} sends nothing over the air, but this result is about the radio "
+            "link. Leave that scheme out."
+        )
     with threadpool_limits(job.settings.threads):
         server = Server(Setup(job, workspace))
         reception = server.uplink.receive(server.first_exchange(), memory={})

@@ -1,4 +1,8 @@
-"""The fronthaul table beside what the per-antenna path really passes, and where Level 2 beats Level 3."""
+"""The paper's table of fronthaul signalling, and its rule for when Level 2 is cheaper than Level 3.
+
+The fronthaul links the access points to the central processor. The table's formulas are compared with the
+scalars that the simulation passes over it when it forms every antenna's signal.
+"""
 
 import itertools
 from collections.abc import Iterator, Mapping
@@ -19,18 +23,20 @@ from flower_ota.reproduce.first_round import first_round
 from flower_ota.reproduce.part import Claim, Part
 from flower_ota.training.workspace import Workspace
 
-# The paper gives no block length. With 10 pilots, this τu makes a block of 200 samples.
+# This is τu, the number of data slots in a coherence block, which the paper does not give. With 10 pilots, it
+# makes a block of 200 samples.
 _SLOTS = 190
 _LEVELS = ("level1", "level2", "level3")
 
 
 def _per_block(level: str, sizes: Mapping[str, int], rounds_per_block: int) -> float:
+    """Return a level's fronthaul scalars in one coherence block, with new combiners in every round."""
     load = fronthaul_load(RECEIVERS[level], **sizes)
     return load.pilots + load.signals + rounds_per_block * load.combiners
 
 
 def fronthaul(experiment: Experiment) -> Part:
-    """Return the formulas beside the counts of one round, and the cost against rounds per block."""
+    """Return the report's part with the formulas, one round's counts, and the load by rounds per block."""
     rows, receptions, workspace = [], {}, Workspace()
     for job in (job for job in plan_jobs(experiment) if job.trial == 0):
         uplink, reception = first_round(job, workspace)

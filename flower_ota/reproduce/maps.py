@@ -1,4 +1,4 @@
-"""Maps of the device distribution modes."""
+"""Maps of the network in each of the paper's two device distribution modes."""
 
 from flower_ota.config.jobs import plan_jobs
 from flower_ota.config.schema import Experiment
@@ -9,7 +9,7 @@ _MODES = {1: "each group's devices lie in its own cell", 2: "devices lie anywher
 
 
 def maps(experiment: Experiment) -> Part:
-    """Return one map for each mode."""
+    """Return the report's part with one map for each mode."""
     part = Part(
         "Device distribution modes", "The area wraps around. Grey lines are the borders of the cells."
     )

@@ -14,12 +14,13 @@ from flower_ota.results.reading import Results
 from flower_ota.results.summary import interval_db, weighted_sum_mse
 
 _POWER, _MODES = "radio.max_power_dbm", (1, 2)
-# What the paper's words are taken to mean: a "large" difference, and one that is "not significant".
+# We take a "large" difference in the paper to be at least 3 dB, and one that is "not significant" to be under
+# 1 dB. The paper's own maximum power is 20 dBm.
 _LARGE_DB, _SMALL_DB, _PAPER_DBM = 3, 1, 20
 
 
 def mse(runs: Mapping[tuple[int, int], Results]) -> Part:
-    """Return the curves of runs that are keyed by their groups and mode."""
+    """Return the report's part on the first round's MSE. The keys of `runs` are (number of groups, mode)."""
     part = Part(
         "First-round MSE against maximum power",
         "The closed form, as the mean over drops, with the paper's alternating algorithm unless the "
@@ -51,7 +52,7 @@ def mse(runs: Mapping[tuple[int, int], Results]) -> Part:
 
 
 def mse_claims(table: pd.DataFrame) -> Iterator[Claim]:
-    """Yield each claim that the table has the data for."""
+    """Yield the paper's claims about the MSE, skipping those whose curves are not in the table."""
     curves = {
         key: rows.set_index("max_power_dbm")["mse_db"].sort_index()
         for key, rows in table.groupby(["groups", "mode", "scheme"])
@@ -73,6 +74,7 @@ def mse_claims(table: pd.DataFrame) -> Iterator[Claim]:
             yield check(curves)
 
 
+# The MSE in dB against the maximum power, for each number of groups, mode and scheme.
 Curves = Mapping[tuple[int, int, str], pd.Series]
 
 
@@ -86,7 +88,11 @@ def _span(values: pd.Series) -> str:
 
 
 def _turning(values: pd.Series, passes: pd.Series) -> str:
-    """Say where a test at every power turns, if it passes at the paper's own."""
+    """Return the `Claim.turns` text for a test that fails at some powers but passes at the paper's own.
+
+    The text names those powers, and the threshold at which the test would pass. In any other case it is
+    empty.
+    """
     by_power = passes.groupby(level=-1).all()
     if by_power.all() or not by_power.get(_PAPER_DBM, False):
         return ""

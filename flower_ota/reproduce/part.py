@@ -1,4 +1,4 @@
-"""What each part of the reproduction hands back."""
+"""The parts of the reproduction's report, and the claims of the paper that they check."""
 
 from dataclasses import dataclass, field
 
@@ -10,9 +10,15 @@ from flower_ota.report.tables import Table
 
 @dataclass(frozen=True)
 class Claim:
-    """A statement of the paper, the test that decides it, and what was measured.
+    """A statement of the paper, and our check of it.
 
-    `turns` says under which other choice of ours a test that fails would pass, if there is one.
+    Attributes:
+        statement: What the paper claims.
+        test: The numerical criterion by which we decide it.
+        evidence: What was measured.
+        holds: Whether the criterion is met.
+        turns: The choice of ours, such as a threshold, on which a failure depends. It is empty if there is
+            none.
     """
 
     statement: str
@@ -23,7 +29,7 @@ class Claim:
 
     @property
     def verdict(self) -> str:
-        """One of three."""
+        """The verdict in words: the claim holds, depends on a choice of ours, or does not hold."""
         if self.holds:
             return "holds"
         return f"depends on a choice of ours: {self.turns}" if self.turns else "does not hold"
@@ -31,7 +37,16 @@ class Claim:
 
 @dataclass
 class Part:
-    """Figures with their captions and the data behind them, both by file name; tables to show; and claims."""
+    """One section of the reproduction's report.
+
+    Attributes:
+        title: Its heading.
+        text: Its introductory paragraph.
+        figures: Each figure with its caption, by file name.
+        data: The numbers behind the figures, by the name of their CSV file.
+        tables: The tables that the report shows.
+        claims: The claims of the paper that it checks.
+    """
 
     title: str
     text: str

@@ -1,4 +1,4 @@
-"""`flower-ota reproduce`: which results to make, running them, and the one report."""
+"""The command `flower-ota reproduce`, which runs the paper's experiments and writes one report on them."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -58,18 +58,28 @@ def _kind(config: str) -> str:
 
 def _load(config: str, overrides: Sequence[str], quick: bool) -> Experiment:
     own = list(_QUICK.get(_kind(config), [])) if quick else []
-    if _kind(config) == "accuracy":  # the paper's solver would slow every round
+    # The paper's own solver would make every round of these long trainings slow.
+    if _kind(config) == "accuracy":
         own.append("scheme_overrides.solver=quasi-newton")
     words = [*own, *overrides]
     if config == "theorem":
-        from flower_ota.reproduce.convex_task import constants  # it imports PyTorch
+        # This is imported late because it imports PyTorch.
+        from flower_ota.reproduce.convex_task import constants
 
         words.append(f"group_overrides.learning_rate={1 / constants()[0]!r}")
     return load_config(CONFIGS / "paper" / f"{config}.yaml", words)
 
 
 class Reproduction:
-    """The chosen results, by default all. Each experiment gets a results folder of its own under `out`."""
+    """A reproduction of some or all of the paper's results.
+
+    Args:
+        names: The results to make: keys of `RESULTS`, or single configs such as `mse-g1-mode2`. With none,
+            all are made.
+        overrides: Changes to every config, each as KEY=VALUE.
+        out: The folder for the report. Each experiment gets its own results folder inside it.
+        quick: Whether to run fewer trials, rounds and powers, for a first look.
+    """
 
     def __init__(self, names: Sequence[str], overrides: Sequence[str], out: Path, quick: bool) -> None:
         every = [config for configs in RESULTS.values() for config in configs]
@@ -83,11 +93,14 @@ class Reproduction:
         self._warnings = [_REDUCED] * quick + [changed] * bool(overrides)
 
     def run(self, workers: int | None, resume: bool, progress_bar: ProgressBar) -> Table:
-        """Make everything, write the report, and return the claims."""
+        """Run the experiments, write the report, and return the table of the paper's claims."""
         if self._out.exists() and not resume and (self._out.is_file() or any(self._out.iterdir())):
             raise InputError(f"{self._out}: it is not empty. Give --out a new folder, or add --resume.")
         if (self._out / "run.json").exists():
-            raise InputError(f"{self._out}: it holds a single run. Give --out a reproduction's folder.")
+            raise InputError(
+                f"{self._out}: it holds the results of a single run, and not a reproduction. Give --out a "
+                "new folder, or that of an earlier reproduction."
+            )
         for config, experiment in self._experiments.items():
             folder = ResultsFolder(self._out / config, experiment)
             folder.check_writable(resume)
@@ -106,7 +119,7 @@ class Reproduction:
                 self._out / config,
                 workers=workers,
                 resume=True,
-                reuse=self._finished,  # error-free training is the same in both modes
+                reuse=self._finished,  # Error-free training is the same in both modes.
                 on_progress=progress,
             )
         self._finished = [folder]
@@ -122,7 +135,8 @@ class Reproduction:
             runs = {case: self._train(config, workers, progress_bar) for case, config in configs.items()}
             return mse(runs) if kind == "mse" else accuracy(runs)
         if kind == "theorem":
-            from flower_ota.reproduce.theorem import theorem  # it imports PyTorch
+            # This is imported late because it imports PyTorch.
+            from flower_ota.reproduce.theorem import theorem
 
             return theorem(self._train(kind, workers, progress_bar))
         if kind == "convergence":

@@ -1,4 +1,4 @@
-"""Theorem 1: the measured optimality gap beside its bound."""
+"""Checking the paper's Theorem 1, which bounds the optimality gap E{F(θ) − F(θ_opt)} of a convex task."""
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,10 @@ from flower_ota.training.setup import Setup
 
 
 def theorem(run: Results) -> Part:
-    """Return the gap and the bound of a run of the convex task with η = 1/χ."""
+    """Return the report's part that compares the measured gap with its bound.
+
+    `run` must have trained the task of convex_task.py with the learning rate η = 1/χ.
+    """
     smoothness, convexity, optimum = constants()
     learners = [Setup(job).learner(0) for job in {job.trial: job for job in run.jobs}.values()]
     initial_gap = float(np.mean([each.evaluate(each.initial)["loss"] for each in learners])) - optimum
