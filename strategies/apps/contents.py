@@ -27,7 +27,10 @@ def arrays_in(content: RecordDict) -> Arrays:
             if name == NO_ARRAYS:
                 continue
             if array.stype != "numpy.ndarray":
-                raise InputError(f"model: '{name}' is stored as {array.stype}. Only arrays go over the air.")
+                raise InputError(
+                    f"model: '{name}' is stored as {array.stype}, but only NumPy arrays can go over the air. "
+                    "Build that Array from a NumPy array."
+                )
             arrays[array_name(content, key, name)] = array.numpy()
     return arrays
 

@@ -101,8 +101,8 @@ class OtAFedAvg(FedAvg):
         if self.scheme.side_channel != "free":
             raise InputError(
                 "side_channel: in your own ServerApp, the replies' metrics reach the server outside the "
-                "simulated radio, and cannot be charged. Leave it at free, or run the app as a group of a "
-                "config."
+                "simulated radio, so their cost cannot be counted. Leave side_channel at free, or run the "
+                "app as a group of a config."
             )
         self.network = network or Network()
         self.radio = radio or Radio()
@@ -201,7 +201,7 @@ class OtAFedAvg(FedAvg):
         """Refuse to let `what`, which the devices would send exactly, undermine an ε."""
         if self._scenario(1).has_privacy:
             raise privacy_leak(
-                f"the app sends {what} past the noise",
+                f"the app sends {what} to the server without the channel's noise",
                 "Let training replies hold only arrays and num-examples, and evaluate on the server alone, "
                 "with fraction_evaluate=0.",
             )
@@ -237,7 +237,10 @@ class OtAFedAvg(FedAvg):
             self.check_exact_replies("the metrics of its training replies")
         if replies.infinities.masks and connected.uplink.scenario.has_privacy:
             name = next(iter(replies.infinities.masks))
-            raise privacy_leak(f"the infinities in '{name}' go past the noise", "Name that array in frozen.")
+            raise privacy_leak(
+                f"the infinities in '{name}' reach the server without the channel's noise",
+                "Name that array in frozen.",
+            )
 
         recovered, metrics = self.aggregate_fit(server_round, previous, uploads)
         if exact_scalars:
@@ -272,13 +275,19 @@ class OtAFedAvg(FedAvg):
         valid, failed = internals.checked_replies(self, list(replies))
         missing_record = f"{internals.OLDER_INSTRUCTIONS['train']}.parameters"
         if any(missing_record in str(reply.error.reason) for reply in failed):
-            raise InputError(f"ClientApp: OtAStrategy cannot drive a NumPyClient. {_WRAP_INSTEAD}")
+            raise InputError(
+                "ClientApp: it uses a NumPyClient, which cannot read the messages of OtAStrategy. "
+                f"{_WRAP_INSTEAD}"
+            )
         if not valid:
             return None, None
         nodes = [reply.metadata.src_node_id for reply in valid]
         contents = [reply.content for reply in valid]
         if any(DEVICE not in content for content in contents):
-            raise InputError("ClientApp: a reply is not an upload. Build it as ClientApp(mods=[ota_mod]).")
+            raise InputError(
+                "ClientApp: a training reply does not say which device it comes from, since the app lacks "
+                "ota_mod. Build it as ClientApp(mods=[ota_mod])."
+            )
         check_one_reply_each(nodes)
 
         # This strategy knows its weights, so it needs no placeholders, and nothing calls `transmit`.
@@ -293,7 +302,10 @@ class OtAFedAvg(FedAvg):
         if not training.arrays:
             raise InputError(f"ClientApp: {NO_ARRAYS}")
         if not any(weights.values()):
-            raise InputError(f"ClientApp: every reply has the weight 0 in '{self.weighted_by_key}'.")
+            raise InputError(
+                f"ClientApp: every reply has the weight 0 in '{self.weighted_by_key}', so there is no "
+                "average to take. Let the clients report a positive number there."
+            )
 
         arrays, radio_metrics = self.send(server_round, training, weights, device_of, partitions[0]["count"])
         metrics = self.train_metrics_aggr_fn(contents, self.weighted_by_key)

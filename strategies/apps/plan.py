@@ -103,7 +103,8 @@ class UploadPlan:
         if not entries(shapes[AIR]):
             raise InputError(
                 f"on_air: no array of a training reply would go over the air, since {_listed(reply)} count "
-                "as buffers or as frozen. Name those that are trained in on_air."
+                "as buffers (counters and statistics) or as frozen. List the arrays that are trained in "
+                "on_air."
             )
         return Layout(shapes[AIR], shapes[SIDE], shapes[FROZEN])
 
@@ -117,7 +118,8 @@ class UploadPlan:
         for name, array in reply.items():
             if array.dtype.kind not in "biuf":
                 raise InputError(
-                    f"model: '{name}' holds {array.dtype}, but symbols are real. Store it as real arrays."
+                    f"model: '{name}' has the type {array.dtype}, but only real numbers can be sent. Store "
+                    "it as one or more real arrays."
                 )
             self._routes.setdefault((name, array.shape), routes.get(name, AIR))
         self._first_infinities = entries_not_finite(sent_counterparts) | self._first_infinities
@@ -131,18 +133,26 @@ class UploadPlan:
         self._first_layout = self._first_layout or layout
         if (scheme.encoding or scheme.parts > 1) and (self.exchange or layout != self._first_layout):
             raise InputError(
-                f"{'encoding' if scheme.encoding else 'keep'}: it follows one vector from round to round, "
-                "but this app sends other arrays in other rounds, or twice in a round. Leave it out."
+                f"{'encoding' if scheme.encoding else 'keep'}: it needs the same arrays exactly once in "
+                "every round, but this app sends different arrays in different rounds, or sends twice in a "
+                "round. Leave the key out."
             )
 
     def frozen_value(self, name: str, reply: AnyArray, sent: Arrays) -> AnyArray:
         """Return what the server has in place of a frozen array. `sent` has the reply's counterparts."""
         is_change = self.rules.replies == CHANGE or (self.rules.replies == "auto" and not reply.any())
         if not is_change and name not in sent:
-            raise InputError(f"frozen: the server sends no '{name}', so it must come back. Leave it out.")
+            raise InputError(
+                f"frozen: the server does not send '{name}' to the devices, so it has no copy to use in "
+                "place of theirs. Take that array out of frozen."
+            )
         value = np.zeros_like(reply) if is_change else sent[name].astype(reply.dtype, copy=False)
         if not np.allclose(reply, value, rtol=1e-5, atol=0, equal_nan=True):
-            self.warn(FROZEN, f"the devices change '{name}', and that is thrown away, since it is not sent.")
+            self.warn(
+                FROZEN,
+                f"the devices change '{name}', and that is thrown away, since frozen arrays are not sent. If "
+                "the array is meant to be trained, take it out of frozen.",
+            )
         return value
 
     def bases(self, replies: Sequence[Arrays], sent: Arrays, layout: Layout) -> Arrays:
@@ -222,8 +232,9 @@ class UploadPlan:
         unclear += sorted(self._doubtful.intersection(self.kinds).difference(unclear))
         if is_lost and unclear:
             raise InputError(
-                f"replies: nothing of this round has arrived, and it is not clear whether {_listed(unclear)} "
-                "is a model, which then stays, or a change, which is then 0. Set replies to model or change."
+                "replies: no upload has arrived in this round, and it is not clear whether "
+                f"{_listed(unclear)} holds a model, which would stay as it was, or a change to the model, "
+                "which would be 0. Set replies to model or change."
             )
         self._last_exchange = self.exchange, sent, average
 
@@ -252,9 +263,10 @@ class UploadPlan:
         if scalars >= _FEWEST_EXACT_SCALARS and scalars > _LARGE_SHARE * (scalars + on_air):
             self.warn(
                 AIR,
-                f"{scalars:,} numbers of {where} pass exactly, beside {on_air:,} that go over the air. They "
-                "count in side_channel_scalars and feel no channel. To send them, put them into the "
-                "ArrayRecord of a training reply, and name them in on_air.",
+                f"{scalars:,} numbers of {where} reach the server without error, while {on_air:,} go over "
+                "the air. They bypass the simulated channel, and are counted in side_channel_scalars. To "
+                "send them over the air, put them into the ArrayRecord of a training reply, and name them "
+                "in on_air.",
             )
 
     def text(self, layout: Layout, other_scalars: int) -> str:

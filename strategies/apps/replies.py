@@ -85,7 +85,10 @@ class Replies:
         """Keep a reply's arrays, and count the numbers in its other records unless they are given."""
         stored = (array.data for record in content.array_records.values() for array in record.values())
         if any(isinstance(data, SealedBytes) for data in stored):
-            raise InputError("strategy: it is over the air already. Take out one of the two over_the_air.")
+            raise InputError(
+                "strategy: it is over the air already, since over_the_air is applied twice, or is used in "
+                "an app that flower-ota runs. Remove one call of over_the_air."
+            )
         arrays = arrays_in(content)
         self._examples[sender] = metrics_in(content)[1]
         self._other_scalars[sender] = scalars_in(content) if other_scalars is None else other_scalars
@@ -126,7 +129,8 @@ class Replies:
         counts = {sender: self._examples[sender] for sender in self.arrays}
         if None in counts.values():
             raise InputError(
-                "weights: a training reply gives no num-examples. Add it, or set weights to equal."
+                "weights: a training reply gives no num-examples to weight it by. Add that to the reply's "
+                "MetricRecord, or set weights to equal."
             )
         # If none has examples, the uplink leaves them all out, and the round is lost.
         return {sender: count for sender, count in counts.items() if count} or dict.fromkeys(counts, 0.0)
@@ -201,6 +205,6 @@ class Replies:
             if isinstance(error, InputError) or not _is_about_a_placeholder(error):
                 raise
             self.superposition.refuse(
-                f"it reads the uploads in a way that cannot be followed to their weighted sum ({error}). "
-                + STATE_THE_WEIGHTS
+                "it uses the replies' arrays in a way that cannot be followed to find the weights of their "
+                f"sum ({error}). " + STATE_THE_WEIGHTS
             )

@@ -52,7 +52,10 @@ class Rules:
                     raise InputError(f"{key}: the model has no array '{pattern}'. {hint}")
                 for name in selected:
                     if routes.setdefault(name, key) != key:
-                        raise InputError(f"{key}: '{name}' is in {routes[name]} too. Name it in only one.")
+                        raise InputError(
+                            f"{key}: '{name}' is also selected by {routes[name]}. Name each array in only "
+                            "one of these keys."
+                        )
         return routes
 
 

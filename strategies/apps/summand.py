@@ -25,8 +25,8 @@ NEEDS_EACH_UPLOAD = (
     "the weighted average, such as FedAvg, FedProx or FedAdam, and clip on the clients."
 )
 STATE_THE_WEIGHTS = (
-    "If it is a weighted average, set weights to examples or equal: every reply then holds the received "
-    "average, and code of any style works."
+    "If the strategy only takes a weighted average, set weights to examples or equal. Every reply then "
+    "holds the received average, so it does not matter how the code computes it."
 )
 NO_LATE_REPLIES = (
     "The air cannot carry late replies, since all uploads of a sum are sent at the same moment. Average "
@@ -109,7 +109,8 @@ class Superposition:
             if any(other.factors.keys().isdisjoint(value.factors) for other in others):
                 self.refuse(
                     "it adds each upload into a place of its own, as with sparse values and their indices, "
-                    f"and so {NEEDS_EACH_UPLOAD} Let the devices send whole arrays, with zeros between."
+                    f"and so {NEEDS_EACH_UPLOAD} Let the devices send whole arrays, with zeros in the "
+                    "entries that they leave out."
                 )
             self._partial_sums[_place_in_memory(array)] = array, value
         array[...] = _IN_USE if type(value) is Summand else value
@@ -117,8 +118,8 @@ class Superposition:
 
     def _refuse_partial_sum(self) -> NoReturn:
         self.refuse(
-            "it uses a sum that it has built with += of only some uploads. Write total = total + ... "
-            + STATE_THE_WEIGHTS
+            "it uses an array in which it has added up the arrays of only some uploads with +=. Write total "
+            "= total + ... instead. " + STATE_THE_WEIGHTS
         )
 
     def close(self) -> None:

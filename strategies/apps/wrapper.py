@@ -108,9 +108,10 @@ class _Channel:
             return
         if self._devices:
             logger.warning(
-                "More nodes have come than the %d that the network was made for, so it is drawn anew. "
-                "The gain feedback and the memories of your own scheduler, design and impairments "
-                "start again. Give over_the_air(devices=...) to fix its size.",
+                "More nodes have joined than the %d that the simulated network was made for, so a new "
+                "network is drawn. The gain feedback and the memories of your own scheduler, design and "
+                "impairments are reset. Give over_the_air(devices=...) the full number of nodes to avoid "
+                "this.",
                 self._devices,
             )
         self._devices = max(self._connected_nodes, len(self._device_of_node))

@@ -141,7 +141,7 @@ def test_numbers_in_other_records_are_counted_with_a_warning(record, caplog):
             average(grid, [np.full(4, number, "f")])
     """
     assert (run_app(lines)["side_channel_scalars"] == 4 * (3 + 700)).all()
-    assert "700 numbers of a training reply pass exactly, beside 4" in caplog.text
+    assert "700 numbers of a training reply reach the server without error, while 4" in caplog.text
 
 
 KERAS = """
@@ -178,7 +178,7 @@ def test_arrays_that_never_change_get_a_warning_and_frozen_ends_their_drift(capl
     [
         ({"buffers": "head*"}, r"groups.app.buffers: the model has no array 'head\*'"),
         ({"frozen": [3]}, "groups.app.frozen: the model has no array '3'"),
-        ({"frozen": 0, "on_air": "*"}, "frozen: '0' is in on_air too"),
+        ({"frozen": 0, "on_air": "*"}, "frozen: '0' is also selected by on_air"),
         ({"buffers": 0}, "on_air: no array of a training reply would go over the air"),
         ({"replies": "changes"}, "Did you mean 'change'"),
     ],
@@ -203,7 +203,7 @@ def test_an_evaluation_may_reply_with_arrays_and_those_that_are_news_count(array
 
 def test_a_model_that_comes_back_in_an_evaluation_gets_a_warning(caplog):
     run_app("FIRST = [noise(0, 90)]\nevaluate = lambda message, _: answer(message, [noise(1, 90)])")
-    assert "90 numbers of a reply to 'evaluate' pass exactly" in caplog.text
+    assert "90 numbers of a reply to 'evaluate' reach the server without error" in caplog.text
 
 
 def test_training_replies_without_arrays_are_an_error():
@@ -231,7 +231,7 @@ def test_each_round_may_send_other_arrays_even_beside_a_task():
 
 def test_an_encoding_that_follows_one_vector_refuses_changing_arrays():
     scheme = {"name": "half", "payload": "update", "keep": 0.5}
-    assert "keep: it follows one vector" in failure(LAYERS, schemes=[scheme])
+    assert "keep: it needs the same arrays exactly once" in failure(LAYERS, schemes=[scheme])
 
 
 def test_values_with_indices_are_refused_before_the_model_is_used():

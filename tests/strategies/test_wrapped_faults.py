@@ -52,7 +52,9 @@ def test_an_infinity_that_training_makes_is_a_divergence_and_its_array_is_named(
 def test_with_privacy_an_infinite_array_must_be_frozen():
     start = BODY | {"mask": np.array([0, -np.inf], "f")}
     with pytest.raises(
-        InputError, match=r"the infinities in 'mask' go past the noise. Name that array in frozen"
+        InputError,
+        match=r"the infinities in 'mask' reach the server without the channel's noise. "
+        r"Name that array in frozen",
     ):
         train_privately(start)
     assert train_privately(start, frozen="mask")["mask"].tolist() == [0, -np.inf]
