@@ -81,7 +81,7 @@ class AppFolder:
                         )
                 elif original.is_file() and file.stat().st_mtime_ns == original.stat().st_mtime_ns:
                     continue
-                elif (bytes_left := bytes_left - file.stat().st_size) < 0:
+                elif file.stat().st_size > bytes_left:
                     logger.warning(
                         "The app's file %s is not kept with the results, since the files that the app has "
                         "written exceed 1 GB in all.",
@@ -89,6 +89,7 @@ class AppFolder:
                     )
                 elif file.suffix != ".py" or not original.exists():
                     files[path.as_posix()] = file.read_bytes()
+                    bytes_left -= file.stat().st_size
         return files
 
     def close(self) -> None:

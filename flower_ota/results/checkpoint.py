@@ -4,6 +4,11 @@ A job's checkpoint is two files. JOB.npz holds the models, the memories and a JS
 and is replaced at each save. JOB.jsonl holds the result rows and is only appended to, so the cost of a save
 does not grow with the rounds. `progress` says how many bytes of JOB.jsonl are valid, so that rows from an
 interrupted save are ignored.
+
+In format 2, JOB.npz names the models' arrays `GROUP/NAME`, and the memories' `server/OWNER/NAME` and
+`device/NUMBER/NAME`. `progress` is UTF-8 JSON with `rounds_done`, `groups`, `row_bytes`, `row_crc32`, and as
+`code` the path and SHA-256 of each of the user's files. Format 1 kept its `rows` in `progress`, and had no
+memories and no `code`. It is read as it is, and a job that goes on is stored in format 2.
 """
 
 import contextlib

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from flower_ota import InputError, JobsFailedError, load_config
+from flower_ota.hosting.folder import AppFolder
 from flower_ota.hosting.metrics import columns
 from tests.own_code import write
 from tests.small_apps import final_model, run_app
@@ -207,3 +208,14 @@ def test_a_folder_with_a_script_gets_the_line_that_works(files):
     wanted = r'old/main.py, line 3, write strategy=over_the_air\(chosen, "level3-balanced"\)'
     with pytest.raises(InputError, match=wanted):
         load_config("baseline")
+
+
+def test_a_file_that_is_too_large_to_keep_does_not_push_out_the_small_ones(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr("flower_ota.hosting.folder._MOST_KEPT_BYTES", 10)
+    (tmp_path / "a/b/app").mkdir(parents=True)
+    folder = AppFolder(tmp_path / "a/b/app", tmp_path / "tree")
+    (folder.mirror.folder / "large").write_bytes(b"x" * 11)
+    (folder.mirror.folder / "small").write_bytes(b"x")
+    written = folder.written()
+    folder.close()
+    assert written == {"small": b"x"} and "large is not kept" in caplog.text
