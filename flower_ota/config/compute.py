@@ -1,4 +1,4 @@
-"""A group's key `compute`: how fast its devices train, and what power that takes."""
+"""A group's key `compute`, which says how fast its devices train and how much power that takes."""
 
 import csv
 from dataclasses import dataclass
@@ -11,7 +11,9 @@ _KEY = "seconds_per_sample"
 
 @dataclass(frozen=True)
 class Compute:
-    """The devices' processors. In round r, device k trains for
+    """The processors of a group's devices, from which the simulated time and energy of training follow.
+
+    In round r, device k trains for
 
         t_k = n_k · c_k · exp(spread·z_k + jitter·z_kr)
 
@@ -19,10 +21,11 @@ class Compute:
     once in a trial, and z_kr once in each round.
 
     Attributes:
-        seconds_per_sample: The time c for one sample: one number, or one for each device.
-        spread: The standard deviation of the logarithm of the time, from device to device.
-        jitter: The same from round to round.
-        watts: The power that a device takes while it trains.
+        seconds_per_sample: The time c_k to train on one sample, in seconds. Give one number for all devices,
+            or a list with one for each device. A config may also name a CSV file that holds the list.
+        spread: The standard deviation of the natural logarithm of the time, from device to device.
+        jitter: The standard deviation of the natural logarithm of a device's time, from round to round.
+        watts: The power that a device consumes while it trains, in watts.
     """
 
     seconds_per_sample: float | list[float] = 0.0
@@ -40,12 +43,12 @@ class Compute:
 
     @property
     def takes_time(self) -> bool:
-        """Whether any device needs any time."""
+        """Whether at least one device needs simulated time to train."""
         times = self.seconds_per_sample
         return any(times) if isinstance(times, list) else times > 0
 
     def check_devices(self, devices: int) -> None:
-        """Refuse a list of times that is not as long as the group."""
+        """Refuse a list of times that does not have one entry for each of the group's `devices`."""
         times = self.seconds_per_sample
         if isinstance(times, list) and len(times) != devices:
             raise InputError(
@@ -55,14 +58,17 @@ class Compute:
 
 
 def names_a_file(key: str, value: object) -> bool:
-    """Tell whether a config's value is the name of a file of times, and not a number such as 1/1000."""
+    """Tell whether `key` is `seconds_per_sample` and its value is a file name.
+
+    Text that spells a number or a fraction, such as 1/1000, is not a file name.
+    """
     return key == _KEY and isinstance(value, str) and not all(map(_is_number, value.split("/", 1)))
 
 
 def read_seconds_per_sample(file: Path) -> list[float]:
-    """Return the devices' times from a CSV file.
+    """Return each device's time for one sample, in seconds, from a CSV file.
 
-    It has one row or one column of numbers, or else a column with the heading `seconds_per_sample`.
+    The file must hold one row or one column of numbers, or have a column headed `seconds_per_sample`.
     """
     try:
         with file.open(encoding="utf-8-sig", newline="") as text:

@@ -1,4 +1,8 @@
-"""Plain values to typed settings, with errors that name the full key."""
+"""Converting a config's plain values into the dataclasses that hold the settings.
+
+Plain values are what a YAML file gives: dicts, lists, text, numbers, booleans and None. The type hints of a
+dataclass's fields decide how each value is converted. Every error names the full dotted key.
+"""
 
 import functools
 import types
@@ -17,7 +21,7 @@ _NAMES = {int: "a whole number", float: "a number, without its unit", str: "text
 
 @functools.cache
 def _hints(kind: type) -> dict[str, Any]:
-    """Return the type of each key. The marker `_: KW_ONLY` has a hint too, but is no key."""
+    """Return the type hint of each field of a dataclass, leaving out the marker `_: KW_ONLY`."""
     hints = get_type_hints(kind)
     return {key.name: hints[key.name] for key in fields(kind)}
 
@@ -33,6 +37,7 @@ def convert_keys(kind: type, data: Any, prefix: str) -> dict[str, Any]:
 
 
 def _hint_for(key: str, hints: dict[str, Any]) -> str:
+    """Return a suggestion for an unknown key: the section in which it belongs, or else a similar key."""
     for name, hint in sorted(hints.items(), key=lambda item: get_origin(item[1]) is dict):
         inner = get_args(hint)[1] if get_origin(hint) is dict else hint
         if isinstance(inner, type) and is_dataclass(inner) and key in _hints(inner):
@@ -41,10 +46,15 @@ def _hint_for(key: str, hints: dict[str, Any]) -> str:
 
 
 def build(kind: type[Settings], data: Any, prefix: str = "") -> Settings:
-    """Return the dataclass that `data` describes. `prefix` is its place in the config, such as `radio.`."""
+    """Return an instance of the dataclass `kind`, built from the plain values in `data`.
+
+    `prefix` is the place of those values in the config, such as `radio.`, and is put in front of each error.
+    """
     for placeholder, place in placeholders_in(data).items():
         key = prefix + ".".join(map(str, place))
-        raise InputError(f"{key}: '{placeholder}' is filled in only in a config. Write the value.")
+        raise InputError(
+            f"{key}: the placeholder '{placeholder}' is filled in only in a config. Write the value itself."
+        )
     values = unspelled(convert_keys(kind, data, prefix))
     try:
         return kind(**values)
@@ -53,14 +63,15 @@ def build(kind: type[Settings], data: Any, prefix: str = "") -> Settings:
 
 
 def convert(hint: Any, value: Any, key: str) -> Any:
-    """Return `value` as the type `hint`."""
+    """Return `value` converted to the type `hint`, or raise an `InputError` that names `key`."""
     origin, arguments = get_origin(hint), get_args(hint)
     if hint is Any:
         return value
     if origin is types.UnionType:
         if (value is None and types.NoneType in arguments) or (_is_code(value) and Function in arguments):
             return value
-        if int in arguments and float in arguments and not isinstance(value, list):  # 1 is not 1.0 there
+        # A key that takes both types tells them apart. For `participants`, 1 is one device and 1.0 is all.
+        if int in arguments and float in arguments and not isinstance(value, list):
             return convert(int if isinstance(value, int) else float, value, key)
         lists = [option for option in arguments if get_origin(option) is list]
         return convert(lists[0] if lists and isinstance(value, list) else arguments[0], value, key)
@@ -84,7 +95,7 @@ def _is_code(value: Any) -> bool:
 
 
 def _scalar(hint: Any, value: Any) -> Any:
-    """Return `value` as the scalar type `hint`, or None if it is not one."""
+    """Return `value` as a bool, str, int or float, as `hint` asks, or None if it cannot be converted."""
     if isinstance(value, bool):
         return value if hint is bool else None
     if hint is bool:
@@ -103,7 +114,7 @@ def _scalar(hint: Any, value: Any) -> Any:
 
 
 def unspelled(value: Any) -> Any:
-    """Return `value` with plain numbers, for keys that take anything."""
+    """Return `value` with ordinary numbers in place of those that remember their text (see `Spelled`)."""
     if isinstance(value, dict):
         return {key: unspelled(item) for key, item in value.items()}
     if isinstance(value, Spelled | SpelledInteger):

@@ -1,4 +1,9 @@
-"""Settings that change nothing. Sweeping one is refused, since its rows would all hold one result."""
+"""Finding the settings that have no effect on the results, so that the user can be told.
+
+Such a setting is called idle. An example is `dirichlet_alpha` in a group whose partition is `iid`. An idle
+setting that the user has changed gets a warning. A sweep over one is refused, because all its points would
+give the same result. The reason why a setting is idle is a clause that completes "it has no effect, since …".
+"""
 
 import operator
 from collections import defaultdict
@@ -24,33 +29,38 @@ from flower_ota.config.schemes import applies, nearest_preset
 # A setting's place in one job, such as ("groups", "wine", "devices") or ("scheme", "solver").
 KeyPath = tuple[str, ...]
 
-_NO_RADIO = "error-free has no radio"
+_NO_RADIO = "the scheme error-free has no radio"
 _DOWNLINK_SPEED = ("downlink_mbps", "downlink_bits")
 _TIMEOUTS = ("round_timeout_seconds", "node_timeout_seconds")
 
 
 def _leaves(value: Any, key: KeyPath = ()) -> dict[KeyPath, Any]:
+    """Return the innermost values of nested dicts, each under the path of keys that leads to it."""
     if not isinstance(value, dict):
         return {key: value}
     return {leaf: item for name in value for leaf, item in _leaves(value[name], (*key, name)).items()}
 
 
 def _settings(job: Job) -> dict[KeyPath, Any]:
+    """Return every setting of a job by its path. The keys of the job's scheme stand under `scheme`."""
     return _leaves(asdict(job.settings) | {"schemes": {}, "scheme": asdict(job.scheme)})
 
 
 def _under(section: KeyPath, idle: Idle) -> dict[KeyPath, str]:
+    """Return the reasons in `idle`, with each dotted key turned into a path that starts with `section`."""
     return {(*section, *key.split(".")): reason for key, reason in idle.items()}
 
 
 def idle_radio_settings(scenario: Scenario, channel: Channel, scheme_key: str) -> dict[KeyPath, str]:
-    """Return the settings of the network, the radio and the scheme that change no result, with the reasons.
+    """Return the idle settings of the network, the radio and the scheme, each with its reason.
 
-    The scheme must have a radio. `scheme_key` is how a reason is to name the scheme.
+    The scheme must use the radio, so it cannot be error-free. `scheme_key` is the key under which the reasons
+    refer to the scheme, such as `schemes.level3`.
     """
     scheme = scenario.scheme
     idle_network = channel.idle_network_keys(scenario.network, scheme.level.is_cellular)
-    if scenario.radio.received_snr_db is not None:  # The APs set the noise for every scheme.
+    # This SNR sets the noise from the APs' gains, so their settings matter even to a cellular scheme.
+    if scenario.radio.received_snr_db is not None:
         for_the_aps = channel.idle_network_keys(scenario.network, cellular=False)
         idle_network = {key: reason for key, reason in idle_network.items() if key in for_the_aps}
     idle = _under(("network",), idle_network)
@@ -60,7 +70,7 @@ def idle_radio_settings(scenario: Scenario, channel: Channel, scheme_key: str) -
         idle["scheme", "pilots"] = NO_PILOTS
         if not scheme.may_probe:
             idle["scheme", "pilot_power_dbm"] = NO_PILOTS
-    # With an SNR, the radio's limit sets the noise, even where another limit wins over it.
+    # When the noise is set by an SNR, it depends on the radio's power limit even if the scheme has its own.
     if scheme.max_power_dbm is not None and not scenario.radio.sets_noise_by_snr:
         idle["radio", "max_power_dbm"] = f"{scheme_key}.max_power_dbm wins over it"
     if channel.path is None and (scheme.cluster_size or 0) >= scenario.network.aps:
@@ -69,7 +79,10 @@ def idle_radio_settings(scenario: Scenario, channel: Channel, scheme_key: str) -
 
 
 def idle_setting_warnings(scenario: Scenario, channel: Channel) -> Iterator[str]:
-    """Yield a warning for each of a script's settings that is not at its default, and yet has no effect."""
+    """Yield a warning for each idle setting that differs from its default.
+
+    This serves `AirComp` and `over_the_air`, which have no experiment. `Effects` does the same for a config.
+    """
     if not scenario.scheme.has_radio:
         return
     sections = {
@@ -85,6 +98,7 @@ def idle_setting_warnings(scenario: Scenario, channel: Channel) -> Iterator[str]
 
 
 def _idle_by_scheme(scheme: Scheme) -> dict[KeyPath, str]:
+    """Return the settings that the scheme itself declares idle, by their paths in a job."""
     return {
         tuple(key.split(".")) if "." in key else ("scheme", key): reason
         for key, reason in scheme.idle_keys().items()
@@ -92,7 +106,7 @@ def _idle_by_scheme(scheme: Scheme) -> dict[KeyPath, str]:
 
 
 def _idle_by_groups(job: Job) -> dict[KeyPath, str]:
-    """Return the idle settings of a job with a radio that depend on the groups' own keys."""
+    """Return the power limits and the priorities of groups that are idle in a job that uses the radio."""
     groups = job.settings.groups
     idle: dict[KeyPath, str] = {}
     if all(group.max_power_dbm is not None for group in groups.values()):
@@ -101,12 +115,14 @@ def _idle_by_groups(job: Job) -> dict[KeyPath, str]:
         if not job.radio.sets_noise_by_snr:
             idle["radio", "max_power_dbm"] = f"{winners} wins over it"
     if not job.scheme.weighs_groups:
-        idle |= {("groups", name, "weight"): "no solver weighs the groups" for name in groups}
+        idle |= {
+            ("groups", name, "weight"): "no solver weighs the groups against each other" for name in groups
+        }
     return idle
 
 
 def _idle_in_training(job: Job) -> dict[KeyPath, str]:
-    """Return the idle settings of the clock and of the server's step, which need no radio."""
+    """Return the idle settings of the simulated clock and the server's step, which every scheme has."""
     scheme = job.scheme
     idle = {key: reason for key, reason in _idle_by_scheme(scheme).items() if key[-1] in TRAINING_KEYS}
     if not job.settings.has_computing:
@@ -123,16 +139,20 @@ def _idle_in_training(job: Job) -> dict[KeyPath, str]:
 
 
 def _idle(job: Job, has_radio: bool) -> dict[KeyPath, str]:
-    """Return why each idle setting of a job is idle. `has_radio` is whether any scheme has one."""
+    """Return all idle settings of a job, each with its reason.
+
+    `has_radio` says whether any scheme of the experiment uses the radio. If none does, the radio's settings
+    are not reported, so that a config can be run under `error-free` alone without complaints.
+    """
     scheme, settings, idle = job.scheme, job.settings, dict[KeyPath, str]()
     for name, group in settings.groups.items():
         idle |= _under(("groups", name), group.idle_keys(name, settings.rounds))
     if all(group.app for group in settings.groups.values()):
-        idle["evaluate_every",] = "an app evaluates when its own server says so"
+        idle["evaluate_every",] = "a Flower app evaluates when its own server says so"
     if all(group.task is None for group in settings.groups.values()):
-        idle["device",] = "an app chooses its own device"
+        idle["device",] = "a Flower app chooses its own device, CPU or GPU"
     if not job.scenario.has_privacy:
-        idle["privacy_delta",] = "no scheme has a clip and an analogue radio"
+        idle["privacy_delta",] = "privacy is accounted only for an analogue scheme that sets clip"
     idle |= _idle_in_training(job)
     if not scheme.has_radio:
         on_air = [key for key in _settings(job) if key[0] in ("network", "radio", "channel")]
@@ -145,7 +165,11 @@ def _idle(job: Job, has_radio: bool) -> dict[KeyPath, str]:
 
 
 def _essence(job: Job, has_radio: bool, engine: str) -> str:
-    """Return a text that is equal for jobs that differ only in idle settings, or in their spelling."""
+    """Return a text that is equal for two jobs if they differ only in ways that cannot change the result.
+
+    Idle settings are left out. Settings that can be written in several ways, such as `solver: auto`, are
+    replaced by what they come to.
+    """
     values, settings, network = _settings(job), job.settings, job.settings.network
     values["scheme", "solver"] = job.scheme.power_control
     values["scheme", "tolerance"] = job.scheme.stopping_threshold()
@@ -153,7 +177,8 @@ def _essence(job: Job, has_radio: bool, engine: str) -> str:
     for kind, count in (("ap", network.aps), ("bs", network.cells)):
         is_grid = getattr(network, f"{kind}_layout") != "random" and is_square(count)
         values["network", f"{kind}_layout"] = is_grid if has_radio else getattr(network, f"{kind}_layout")
-    if job.scheme.power_control == "quasi-newton" and not job.scheme.has_own_design:  # only ratios count
+    # This solver depends only on the ratios of the groups' weights.
+    if job.scheme.power_control == "quasi-newton" and not job.scheme.has_own_design:
         total = sum(group.weight for group in settings.groups.values())
         values |= {("groups", name, "weight"): each.weight / total for name, each in settings.groups.items()}
     unused = ["checkpoint_seconds", *(_TIMEOUTS if engine == "local" else ())]
@@ -163,7 +188,15 @@ def _essence(job: Job, has_radio: bool, engine: str) -> str:
 
 
 class Effects:
-    """What an experiment's settings do, as seen in the jobs of its first trial."""
+    """Finds the keys of an experiment's config that have no effect in any of its jobs.
+
+    All trials have the same settings, so only the jobs of the first trial are examined.
+
+    Args:
+        experiment: The experiment as the user has written it, with its sweep, cases and overrides.
+        jobs: The jobs into which it expands.
+        engine: The name of the engine that will run them. The `local` engine does not use the timeouts.
+    """
 
     def __init__(self, experiment: Experiment, jobs: Sequence[Job], engine: str) -> None:
         self._experiment, self._engine = experiment, engine
@@ -180,6 +213,7 @@ class Effects:
         }
 
     def _leaves_at(self, key: str, value: Any) -> dict[KeyPath, Any]:
+        """Return the single settings, by path, that giving `value` to the dotted `key` would set."""
         names = self._experiment.schemes if key.startswith("schemes.") else self._experiment.groups
         return _leaves(value, tuple(key_parts(key, names)))
 
@@ -201,7 +235,10 @@ class Effects:
                 )
 
     def _reason(self, key: KeyPath, case: str | None = None) -> str | None:
-        """Return why a key of the config has no effect in any job, or None if it has one."""
+        """Return why a key of the config has no effect in any job, or None if there is nothing to report.
+
+        With `case`, only the jobs of that case are considered.
+        """
         experiment, places = self._experiment, [key]
         cases = [job.point.get("case", experiment.case) for job in self._jobs]
         chosen = [index for index, each in enumerate(cases) if case in (None, each)]
@@ -236,13 +273,20 @@ class Effects:
         return None
 
     def _is_set(self, key: KeyPath, as_a_whole: bool = False) -> bool:
-        """Tell whether `group_overrides` holds or sweeps a key, or with `as_a_whole` has one value for it."""
+        """Tell whether the config sets or sweeps this key of `group_overrides`, or any key inside it.
+
+        With `as_a_whole`, only a value for the key itself counts, as in `compute: null`.
+        """
         written = _leaves(self._experiment.group_overrides, ("group_overrides",))
         leaves = [*written, *(leaf for swept in self._swept.values() for leaf in swept)]
         return any(leaf == key if as_a_whole else leaf[: len(key)] == key for leaf in leaves)
 
     def warnings(self) -> Iterator[str]:
-        """Yield a line for each fixed setting that is not at its default, and yet has no effect."""
+        """Yield a warning for each idle setting that the user has changed, and that is not swept.
+
+        A sweep with a single value counts as not swept. A case also gets a warning if it picks a scheme that
+        the config does not list.
+        """
         experiment = self._experiment
         defaults = {"network": asdict(Network()), "radio": asdict(Radio())}
         defaults |= {key: getattr(Experiment, key) for key in ("evaluate_every", "device", "privacy_delta")}
@@ -270,7 +314,8 @@ class Effects:
             leaf
             for entry in experiment.resolved
             for key, value in entry.values.items()
-            if not isinstance(value, dict)  # a copy of a whole section brings its defaults along
+            # A placeholder that copies a whole section also copies defaults, which the user has not chosen.
+            if not isinstance(value, dict)
             for leaf in self._leaves_at(key, value)
         }
         for key in dict.fromkeys((*fixed, *sorted(alone), *sorted(followers))):
@@ -282,4 +327,7 @@ class Effects:
                     yield f"cases.{name}.{'.'.join(key)}: it has no effect, since {reason}."
             for each in experiment.cases[name].get("schemes", ()):
                 if str(each) not in experiment.schemes:
-                    yield f"cases.{name}.schemes: '{each}' is not run, since it is not under schemes."
+                    yield (
+                        f"cases.{name}.schemes: '{each}' is not run, since it is not under schemes at the "
+                        "top level of the config."
+                    )

@@ -1,7 +1,8 @@
-"""Keys that a file names without a value, such as a section whose only line is commented out.
+"""Handling keys that a file names without a value, such as a section whose only line is commented out.
 
-YAML reads these as null. In a case, and in a config that extends another, null removes what was set before.
-So there an empty key changes nothing, and only a written `null` removes anything.
+YAML reads such a key as null. In a case, and in a config that extends another, null removes what was set
+before, which the user rarely intends. In those two places an empty key is therefore ignored, and only a
+`null` that is written out removes anything.
 """
 
 import logging
@@ -17,7 +18,7 @@ from flower_ota.config.schema import Experiment, Group
 
 logger = logging.getLogger("flower_ota")
 
-# The keys that hold further lines, and not one value.
+# These keys hold a section of further keys, and not a single value.
 _SECTIONS = {
     key.name
     for kind in (Experiment, Network, Radio, Channel, Group, Scheme)
@@ -27,7 +28,11 @@ _SECTIONS = {
 
 
 def without_empty_keys(data: dict[str, Any], source: str) -> dict[str, Any]:
-    """Return a file's keys with each `EMPTY` left out where it would change a setting, and else as None."""
+    """Return a file's contents with the marker `EMPTY` removed.
+
+    An empty key is left out in a case and in a config that extends another. Anywhere else it becomes None.
+    `source` is the name of the file, for warnings.
+    """
     if data.get("extends", EMPTY) not in (EMPTY, None):
         return _changes(data, "", source)
     config: dict[str, Any] = _as_null(data)
@@ -45,14 +50,14 @@ def _as_null(value: Any) -> Any:
 
 
 def _changes(keys: dict[str, Any], prefix: str, source: str) -> dict[str, Any]:
-    """Return the keys that have a value. A section of empty keys is itself empty."""
+    """Return only the keys that have a value. A section that holds only empty keys is left out too."""
     changes: dict[str, Any] = {}
     for key, value in keys.items():
         *above, name = f"{prefix}{key}".split(".")
         section = above[-1] if above else ""
         is_entry = section in ("groups", "cases") or prefix in ("groups.", "cases.")
         if value is EMPTY and is_entry:
-            changes[key] = {}  # its name alone adds a group or a case
+            changes[key] = {}  # The name alone is enough to add a group or a case.
         elif value is EMPTY:
             if name.removesuffix("+") not in _SECTIONS and section != "schemes":
                 logger.warning(

@@ -1,4 +1,8 @@
-"""Limits on filling in placeholders. Ten short lines that each repeat the last one can fill any memory."""
+"""Limits on the work and the memory that filling in placeholders may take.
+
+A placeholder such as `${rounds}` refers to another key, which may hold placeholders itself. If each of a few
+lines repeats the one before it several times, the result grows exponentially and can exhaust the memory.
+"""
 
 import functools
 import itertools
@@ -7,20 +11,24 @@ from typing import Any
 
 from flower_ota.config.reader import MAX_BYTES, MAX_DEPTH, MAX_VALUES
 
-# The most references that filling in one value may follow.
+# Filling in one value may follow at most this many references.
 MAX_REFERENCES = 1_000
 
-# Each value counts as at least this many characters, so that one sum keeps both of a file's limits.
+# Each value counts as at least this many characters, so that limiting the total size also limits the number
+# of values.
 _SMALLEST_SIZE = MAX_BYTES // MAX_VALUES
-_TOO_MANY = f"it follows more than the limit of {MAX_REFERENCES:,} references. Write its value."
+_TOO_MANY = (
+    f"filling it in follows more than the limit of {MAX_REFERENCES:,} references to other keys. Write the "
+    "value itself."
+)
 
 
 class LimitError(Exception):
-    """A placeholder is over a limit. The message lacks the key."""
+    """A placeholder exceeds a limit. Whoever catches this error puts the key in front of its message."""
 
 
 def check_text(text: str) -> None:
-    """Refuse a placeholder that is too much for OmegaConf's parser."""
+    """Refuse a placeholder that has too many references, or is nested too deeply, for OmegaConf's parser."""
     if text.count("${") > MAX_REFERENCES:
         raise LimitError(_TOO_MANY)
     steps = ((letter in "{[") - (letter in "}]") for letter in text)
@@ -57,12 +65,12 @@ class Expansion:
             raise LimitError(_TOO_MANY)
         if self._size > MAX_BYTES or self._references > MAX_VALUES:
             raise LimitError(
-                f"with it, the placeholders expand to more than the limit of {MAX_VALUES:,} values or "
-                f"{MAX_BYTES:,} characters. Refer to less."
+                f"with this key, the config's placeholders expand to more than the limit of {MAX_VALUES:,} "
+                f"values or {MAX_BYTES:,} characters. Refer to fewer or smaller values."
             )
 
     def _watch(self, container: Any, plain: Any) -> int:
-        """Wrap the method of a container and of all inside it, and return the container's size."""
+        """Wrap `resolve_parse_tree` on a container and on those inside it, and return its size."""
         vars(container)["resolve_parse_tree"] = functools.partial(self._resolve, container.resolve_parse_tree)
         size = _SMALLEST_SIZE
         for key, item in plain.items() if isinstance(plain, dict) else enumerate(plain):

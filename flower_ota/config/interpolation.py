@@ -1,4 +1,8 @@
-"""Asking OmegaConf for placeholders' values. It sees each key as a job would: with defaults and overrides."""
+"""Computing the values of placeholders, such as `${radio.max_power_dbm}`, with OmegaConf.
+
+A placeholder should give the value that a job really uses. OmegaConf is therefore not shown the config as it
+is written, but a view of it in which the defaults are filled in and `group_overrides` is applied.
+"""
 
 import functools
 import re
@@ -23,19 +27,25 @@ from flower_ota.config.schemes import entry_name, presets
 _KEY_REFERENCE = re.compile(r"\$\{\s*([^${}:\s]+)\s*\}")
 _NOT_FOUND = re.compile(r"Interpolation key '(.*?)' not found")
 _CIRCLE = re.compile("Recursi|to parent node")
-# In front of a key that loses to `group_overrides` or `scheme_overrides`, so that no reference finds it.
+# This prefix hides a key that `group_overrides` or `scheme_overrides` replaces, so that no placeholder can
+# refer to its unused value.
 _OVERRULED = "overruled "
 
 
 class _Object:
-    """Holds a function or another object, which OmegaConf would otherwise look into."""
+    """A wrapper that keeps OmegaConf from inspecting or converting a function or another Python object."""
 
     def __init__(self, held: Any) -> None:
         self.held = held
 
 
 class Resolver:
-    """The values of the placeholders in one tree of settings."""
+    """Computes the values of the placeholders in one config.
+
+    Args:
+        tree: The config, as nested dicts and lists.
+        around: The larger OmegaConf config of which it is a part, if there is one.
+    """
 
     def __init__(self, tree: dict[str, Any], around: Surroundings | None = None) -> None:
         self._tree, self._around = tree, around
@@ -44,7 +54,7 @@ class Resolver:
         self._paths = placeholders_in(self._view)
 
     def value(self, placeholder: Placeholder) -> Any:
-        """Return one value, with the paths in it made absolute."""
+        """Return the value of one of the config's placeholders, with the paths in it made absolute."""
         config, expansion = self._config
         place = self._places[placeholder]
         path = (*(self._around.place if self._around else ()), *self._paths[placeholder])
@@ -60,14 +70,16 @@ class Resolver:
 
     @functools.cached_property
     def _config(self) -> tuple[Any, Expansion]:
-        """OmegaConf's container of the settings, and the count of its work."""
+        """OmegaConf's container for the view, and the counter that limits how far it may expand."""
         for placeholder, place in self._places.items():
             try:
                 check_text(placeholder.text)
             except LimitError as error:
                 raise InputError(f"{self._name(place)}: {error}") from None
         root = _for_omegaconf(self._view if self._around else self._needed_sections())
-        if self._around:  # its own keys are found from the top too, unless the larger config has their names
+        # A reference starts at the top of the larger config. The experiment's own keys are offered there too,
+        # unless the larger config has keys of the same names.
+        if self._around:
             outer = with_value(self._around.root, self._around.place, root)
             root = root | outer if isinstance(outer, dict) else outer
         try:
@@ -75,44 +87,59 @@ class Resolver:
         except GrammarParseError as error:
             for placeholder, place in self._places.items():
                 _check_grammar(placeholder, self._name(place))
-            raise InputError(f"{error.full_key}: OmegaConf cannot parse it. Write ${{KEY}}.") from None
-        except RecursionError:  # brackets inside quotes can hide the depth from `check_text`
+            raise InputError(
+                f"{error.full_key}: OmegaConf cannot parse it. Write a placeholder as ${{KEY}}."
+            ) from None
+        except RecursionError:  # Brackets inside quotes can hide the depth from `check_text`.
             deepest = max(self._places, key=lambda each: len(each.text))
             raise too_deep(self._name(self._places[deepest])) from None
         return config, Expansion(config, root)
 
     def _needed_sections(self) -> dict[str, Any]:
-        """OmegaConf is slow to build a tree, and a sweep needs one for each point."""
+        """Return only those top-level sections of the view that hold a placeholder or may be referred to.
+
+        This saves time, because OmegaConf builds its containers slowly and a sweep needs one for each point.
+        """
         text = " ".join(each.text for each in self._places)
-        if "${" in _KEY_REFERENCE.sub("", text):  # a resolver, or a key that is itself filled in
+        # A call such as `${oc.env:NAME}`, or a nested placeholder, could refer to any section.
+        if "${" in _KEY_REFERENCE.sub("", text):
             return self._view
         holders = {place[0] for place in self._places.values()} | {"group_overrides"}
         return {key: value for key, value in self._view.items() if key in holders or key in text}
 
     def _name(self, place: Place) -> str:
+        """Return the dotted key of a place, for messages. A scheme is named, and not numbered."""
         if place[0] == "schemes" and len(place) > 2 and place[2] != "name":
             place = ("schemes", entry_name(value_at(self._tree, place[:2])), *place[2:])
         return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place)[1:]
 
     def _fault(self, placeholder: Placeholder, error: Exception) -> str:
+        """Return the cause and the remedy for an error that OmegaConf has raised for a placeholder."""
         if placeholder.text == placeholders.MISSING:
             return "it is ???, and must be given. Set it, as with KEY=VALUE on the command line."
         if isinstance(error, RecursionError) or _CIRCLE.search(str(error)):
             circle = self._circle(placeholder, [], set())
             if not circle and (isinstance(error, RecursionError) or "RecursionError" in str(error)):
                 return (
-                    f"'{placeholder}' leads through too many other keys, or round in a circle. Give one of "
-                    "its keys a plain value."
+                    f"'{placeholder}' leads through too many other keys, or through keys that refer to each "
+                    "other in a circle. Give one of those keys a plain value."
                 )
             keys = f" ({' → '.join(circle)})" if circle else ""
-            return f"'{placeholder}' leads round in a circle{keys}. Give one of its keys a plain value."
+            return (
+                f"'{placeholder}' leads to keys that refer to each other in a circle{keys}. Give one of "
+                "those keys a plain value."
+            )
         if missing := _NOT_FOUND.search(str(error)):
             return f"'{placeholder}' needs {missing[1]}, {self._why_missing(missing[1])}"
         cause = str(error).splitlines()[0]
         return f"'{placeholder}' cannot be filled in ({cause}). Set what it needs, or write the value."
 
     def _circle(self, placeholder: Placeholder, trail: list[str], searched: set[str]) -> list[str]:
-        """Return the keys of a circle that plain references make, if there is one."""
+        """Return a chain of keys that refer to each other in a circle, or an empty list if none is found.
+
+        This is a depth-first search. `trail` holds the keys on the way to `placeholder`, and `searched` holds
+        all the keys that have been visited.
+        """
         name = self._name(self._places[placeholder])
         if name in trail:
             return [*trail[trail.index(name) :], name]
@@ -126,10 +153,14 @@ class Resolver:
         return []
 
     def _why_missing(self, key: str) -> str:
+        """Return the end of the message for a reference to a `key` that the view does not have."""
         parts = re.findall(r"[^.\[\]]+", key)
         is_of_scheme = key.startswith(("schemes", "."))
         if is_of_scheme and parts and parts[-1] in as_mapping(self._tree.get("scheme_overrides")):
-            return f"over which scheme_overrides.{parts[-1]} may win. Refer to that."
+            return (
+                f"but scheme_overrides.{parts[-1]} may win over that value. Refer to the key of "
+                "scheme_overrides instead."
+            )
         node: Any = self._view
         for part in [] if key.startswith(".") else parts:
             if isinstance(node, dict) and part not in node:
@@ -150,7 +181,8 @@ def _filled_in(config: Any, path: Place, expansion: Expansion) -> Any:
             return OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
         return value
     finally:
-        expansion.check()  # OmegaConf turns a LimitError into an error of its own
+        # OmegaConf hides a LimitError inside an error of its own, so the limits are checked again here.
+        expansion.check()
 
 
 def _check_grammar(placeholder: Placeholder, key: str) -> None:
@@ -159,16 +191,19 @@ def _check_grammar(placeholder: Placeholder, key: str) -> None:
     except GrammarParseError:
         raise InputError(
             f"{key}: OmegaConf cannot parse '{placeholder}'. Write ${{KEY}} with a dotted key that has no "
-            "spaces, or \\${ for those two characters themselves."
+            "spaces, or write \\${ if you mean those two characters as plain text."
         ) from None
 
 
 class _Alias(str):
-    """A reference of our own, from one place of the view to another."""
+    """A `${…}` that this module adds to the view, so that one value can be found under a second key."""
 
 
 def _with_defaults(kind: type, given: Any) -> Any:
-    """Return a section's keys with those defaults that are values. One that is none stays missing."""
+    """Return a section's keys with the defaults of the dataclass `kind` filled in.
+
+    A default of None is left out, so that a reference to that key is reported as not set.
+    """
     if isinstance(given, kind):
         given = {key.name: getattr(given, key.name) for key in fields(kind)}
     if not isinstance(given, dict | None):
@@ -184,12 +219,15 @@ def _with_defaults(kind: type, given: Any) -> Any:
 
 
 def _without(keys: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+    """Return `keys` with those that `overrides` replaces renamed, so that no reference finds them."""
     return {_OVERRULED + key if key in overrides else key: value for key, value in keys.items()}
 
 
 def _as_a_job_sees_it(tree: dict[str, Any]) -> dict[str, Any]:
+    """Return the view of the config in which placeholders look up their values."""
     view: dict[str, Any] = _with_defaults(Experiment, tree)
-    # No default stands for a value that the job takes from elsewhere.
+    # A default must not be offered where the job does not use it. A channel file sets the size of the
+    # network, and `snr_db` sets the noise power.
     if as_mapping(view["channel"]).get("path") is not None:
         view["network"] = tree.get("network") or {}
     if as_mapping(view["radio"]).get("snr_db") is not None and "noise_dbm" not in as_mapping(
@@ -205,6 +243,7 @@ def _as_a_job_sees_it(tree: dict[str, Any]) -> dict[str, Any]:
 
 
 def _group(given: Any, for_all: dict[str, Any]) -> Any:
+    """Return a group's keys for the view, with its defaults and with the `group_overrides` in `for_all`."""
     keys = _with_defaults(Group, given)
     if not isinstance(keys, dict):
         return keys
@@ -214,7 +253,7 @@ def _group(given: Any, for_all: dict[str, Any]) -> Any:
 
 
 def _schemes(entries: list[Any], for_all: dict[str, Any]) -> dict[str, Any]:
-    """Return the schemes so that each is found by its name, and by its position."""
+    """Return the list of schemes as a dict in which each can be found by its name and by its position."""
     found = {f"_{index}": _scheme(entry, for_all) for index, entry in enumerate(entries)}
     by_position = {str(index): _Alias(f"${{._{index}}}") for index in range(len(entries))}
     by_name = {entry_name(entry): by_position[str(index)] for index, entry in enumerate(entries)}
@@ -222,7 +261,11 @@ def _schemes(entries: list[Any], for_all: dict[str, Any]) -> dict[str, Any]:
 
 
 def _scheme(entry: Any, for_all: dict[str, Any]) -> Any:
-    """A key of `scheme_overrides` reaches only some schemes, so it stays missing."""
+    """Return a scheme's keys for the view, with its preset's values and the defaults filled in.
+
+    A key in `for_all`, which is `scheme_overrides`, is hidden, because an override applies only to some
+    schemes.
+    """
     if isinstance(entry, Placeholder):
         return entry
     keys = entry if isinstance(entry, dict) else {"name": entry_name(entry)}

@@ -1,4 +1,8 @@
-"""An experiment's independent jobs: one for each trial, sweep point and scheme."""
+"""Expanding an experiment into its jobs, and checking each of them before anything runs.
+
+A job trains all groups under one scheme, at one sweep point, in one trial. Jobs are independent of each
+other.
+"""
 
 import functools
 import json
@@ -32,7 +36,15 @@ def _only_downlink(mbps: float | None, bits: int) -> Radio:
 
 @dataclass(frozen=True)
 class Job:
-    """One training. `settings` has one scheme, and no sweep or overrides; `name` is a safe file name."""
+    """The training of all groups under one scheme, at one sweep point, in one trial.
+
+    Attributes:
+        settings: The experiment with this one scheme, and with the case, the swept values and the overrides
+            already applied.
+        trial: The number of the trial, counted from 0.
+        name: A name that is unique in the experiment, and safe to use as a file name.
+        point: The value of each swept key in this job.
+    """
 
     settings: Experiment
     trial: int = 0
@@ -62,7 +74,7 @@ class Job:
 
     @property
     def scenario(self) -> Scenario:
-        """The job's radio as it is written, with no code or channel file loaded."""
+        """The job's network, radio, scheme and groups, with no user's code or channel file loaded yet."""
         groups = [
             RadioGroup(each.devices, each.weight, each.max_power_dbm)
             for each in self.settings.groups.values()
@@ -90,7 +102,10 @@ class Job:
 
     @property
     def outcome_key(self) -> str:
-        """Equal for jobs that must give the same result, such as error-free at different powers."""
+        """A text that is equal for jobs that must give the same result, so that only one has to run.
+
+        For example, the jobs of `error-free` are all the same in a sweep over the transmit power.
+        """
         for_the_report = {key: getattr(Experiment, key) for key in REPORT_KEYS}
         settings = replace(self.settings, schemes={"": self.scheme}, trials=1, **for_the_report)
         if not self.scheme.has_radio:
@@ -98,28 +113,37 @@ class Job:
         return repr((settings, self.trial))
 
     def to_json(self) -> str:
-        """Return what a node needs to know of the job."""
+        """Return the job's settings and trial as JSON, which is what a Flower node needs to know of it."""
         return json.dumps([to_dict(self.settings), self.trial])
 
     @classmethod
     def from_json(cls, text: str) -> "Job":
-        """Undo `to_json`."""
+        """Return the job that `to_json` has written, without its name and its sweep point."""
         settings, trial = json.loads(text)
         return cls(from_dict(settings), trial)
 
 
 def file_stem(name: str) -> str:
-    """Return a name's letters and digits, for a file name. Callers add a number to keep it unique."""
+    """Return a name reduced to lower-case letters, digits and hyphens, for use in a file name.
+
+    Different names can give the same result, so callers add a number.
+    """
     plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
     return re.sub(r"[^a-z0-9]+", "-", plain.lower()).strip("-")[:40] or "unnamed"
 
 
 def plan_jobs(experiment: Experiment) -> list[Job]:
-    """Check every sweep point, and return the jobs trial by trial, so that neighbours share their data."""
+    """Check the settings at every sweep point, and return all the jobs of the experiment.
+
+    The jobs are ordered trial by trial, so that consecutive jobs can reuse the same data.
+    """
     points, data = sweep_points(experiment.sweep), to_dict(experiment)
     count = len(points) * len(experiment.schemes) * experiment.trials
     if count > MAX_JOBS:
-        raise InputError(f"trials: {count:,} jobs are over the limit of {MAX_JOBS:,}. Split the experiment.")
+        raise InputError(
+            f"trials: {count:,} jobs are over the limit of {MAX_JOBS:,}. There is a job for each trial, "
+            "sweep point and scheme, so split the experiment into smaller ones."
+        )
     first_trial = []
     for index, point in enumerate(points):
         settings = _settings_at(experiment, data, point)
@@ -139,35 +163,39 @@ def plan_jobs(experiment: Experiment) -> list[Job]:
 
 
 def _rows_in_a_round(job: Job) -> int:
-    """Return the rows that each round adds to metrics.csv and to devices.csv."""
+    """Return the number of rows that each round adds to metrics.csv and devices.csv together."""
     settings = job.settings
     return len(settings.groups) + (sum(settings.group_sizes) if settings.record_devices else 0)
 
 
 def check_radio_settings(scenario: Scenario, channel: Channel) -> None:
-    """Refuse groups that do not fit the network, and a scheme that they cannot use. It draws no channel."""
+    """Refuse groups that do not fit the network, and a scheme that they cannot use. No channel is drawn."""
     if not channel.path:  # A channel file has its own network.
         scenario.network.check_groups(scenario.sizes, scenario.scheme.level.is_cellular)
     check_settings(scenario)
 
 
 def _check(job: Job) -> None:
+    """Refuse a job whose settings are valid one by one, but do not work together."""
     settings, scenario = job.settings, job.scenario
     check_radio_settings(scenario, settings.channel)
     apps = [name for name, group in settings.groups.items() if group.task is None]
     if apps and job.radio.downlink_snr_db is not None:
         raise InputError(
-            f"radio.downlink_snr_db: the app of groups.{apps[0]} sends its own messages, which arrive "
-            "exactly. Write it as a task."
+            f"radio.downlink_snr_db: the app of groups.{apps[0]} sends its own messages to the devices, and "
+            "no noise can be added to those. Write it as a task, or leave this key out."
         )
     if apps and scenario.has_privacy:
-        raise privacy_leak(f"the app of groups.{apps[0]} sends metrics past the noise", "Write it as a task.")
+        raise privacy_leak(
+            f"the app of groups.{apps[0]} sends metrics that the receiver's noise does not protect",
+            "Write it as a task.",
+        )
     if apps:
         _check_scheme_for_apps(job, apps)
     if job.scheme.broadcast == "step" and job.radio.downlink_snr_db is not None:
         raise InputError(
             f"schemes.{job.scheme_name}.broadcast: with radio.downlink_snr_db, the noise on each step would "
-            "add up in the devices' models, which is not simulated. Set it to model."
+            "add up in the devices' models, which is not simulated. Set broadcast to model."
         )
 
 
@@ -175,7 +203,7 @@ def _check_scheme_for_apps(job: Job, apps: list[str]) -> None:
     """Refuse the keys of a scheme that the Flower apps of these groups cannot follow."""
     scheme = job.scheme
     with_server = [name for name in apps if job.settings.groups[name].app]
-    own_steps = "takes the server's steps as Flower does"
+    own_steps = "leaves the server's step to its Flower strategy"
     for key, is_used, groups, cause in (
         ("late", scheme.late == "stale", apps, "expects each reply within its round"),
         ("side_channel", not scheme.has_reports, apps, "needs each device's examples and metrics"),
@@ -206,7 +234,11 @@ def _settings_at(experiment: Experiment, data: dict[str, Any], swept: dict[str, 
 
 
 def _origin(error: InputError, data: dict[str, Any], point: dict[str, Any]) -> str:
-    """Return the start of an error's key: the case, if it has that fault by itself, or else the sweep."""
+    """Return the prefix that tells the user where an error at a sweep point comes from.
+
+    The prefix names the case if that causes the same error without the swept values, or if nothing else is
+    swept. Otherwise it names the sweep.
+    """
     if "case" not in point:
         return "sweep: "
     try:

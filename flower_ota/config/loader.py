@@ -1,4 +1,4 @@
-"""From a file and KEY=VALUE overrides to a checked `Experiment`, and back to text."""
+"""Loading a config and its overrides as a checked `Experiment`, and writing an experiment back as YAML."""
 
 import logging
 from collections.abc import Mapping
@@ -29,15 +29,25 @@ logger = logging.getLogger("flower_ota")
 def load_config(
     config: str | Path | Mapping[Any, Any], overrides: Overrides = (), folder: Path | None = None
 ) -> Experiment:
-    """Read a config, and apply overrides such as `rounds=50`.
+    """Read a config, apply overrides such as `rounds=50`, and return the checked experiment.
 
-    Each `${…}` is resolved for every sweep point and case, so the result holds plain values.
+    Each placeholder `${…}` is filled in for every sweep point and case, so the result holds only plain
+    values. docs/configuration.md describes the keys of a config.
 
     Args:
-        config: A file, a shipped name, an app's folder or its pyproject.toml, a mapping, or OmegaConf's
-            `DictConfig`. Paths in a file are relative to it.
-        overrides: `KEY=VALUE` words, one such word, or a mapping from dotted keys to values.
-        folder: Where `config` and all other relative paths start; by default the working directory.
+        config: The config to read. It may be a YAML file, the name of a shipped config such as `quickstart`,
+            a results folder, a Flower app's folder or its pyproject.toml, a mapping, or an OmegaConf
+            `DictConfig`. Paths inside a file are relative to that file.
+        overrides: Changes to the config. Give a list of `KEY=VALUE` strings with dotted keys and YAML values,
+            one such string, or a mapping from dotted keys to values.
+        folder: The folder from which `config`, and the paths in a mapping or in the overrides, are taken if
+            they are relative. The default is the working directory.
+
+    Returns:
+        The experiment, which `run_experiment` can run.
+
+    Raises:
+        InputError: If the config cannot be read, or has an unknown key or an invalid value.
     """
     folder = Path(folder or Path.cwd())
     source, layers = read_layers(config, folder)
@@ -47,7 +57,7 @@ def load_config(
     try:
         changed = overrule_resolved(apply_changes(layers[-1], changes), changes)
         if placeholders_in(changed):
-            from flower_ota.config.resolution import resolve  # OmegaConf is slow to import
+            from flower_ota.config.resolution import resolve  # OmegaConf is slow to import.
 
             changed, values = resolve(changed, surroundings_of(config), from_dict)
             layers = filled(layers, values)
@@ -62,17 +72,20 @@ def load_config(
 
 
 def _check_storable(experiment: Experiment) -> None:
-    """Refuse so many resolved values that the results' own config could not be read again."""
+    """Refuse an experiment whose `resolved` values would make its stored config too large to read again."""
     if len(repr(experiment.resolved)) < MAX_VALUES:
         return
     text = to_yaml(experiment)
     if len(text.encode()) > MAX_BYTES:
-        raise InputError(f"resolved: it is larger than the limit of {MAX_BYTES:,} bytes. Sweep fewer values.")
+        raise InputError(
+            "resolved: the placeholders' values at all sweep points make the stored config larger than the "
+            f"limit of {MAX_BYTES:,} bytes. Sweep fewer values."
+        )
     read_text(text, "resolved")
 
 
 def load_stored(path: Path) -> Experiment:
-    """Read the config that a run has written, just as it stands."""
+    """Read the config that a run has stored in its results folder, without overrides or `extends`."""
     data = anchor_paths(read_file(path), path.parent)
     try:
         return from_dict(data)
@@ -81,14 +94,23 @@ def load_stored(path: Path) -> Experiment:
 
 
 def _is_overruled(key: str, own: Any, override: Any) -> bool:
-    """Tell whether an override changes a group's own value. Those of `compute` are merged key by key."""
+    """Tell whether an override changes a group's own value. The keys in `compute` are compared one by one."""
     if key == "compute" and isinstance(own, dict) and isinstance(override, dict):
         return any(own[name] != override[name] for name in own.keys() & override.keys())
     return bool(own != override)
 
 
 def _warn_of_overruled(experiment: Experiment, layers: list[dict[str, Any]], changed: dict[str, Any]) -> None:
-    """Name each own key of a group or scheme that loses, unless to a later file or to the command."""
+    """Warn of each key of a group or a scheme that `group_overrides` or `scheme_overrides` replaces.
+
+    There is no warning if the replacement comes from an extending config or from the command line, since the
+    user then means to replace the earlier value.
+
+    Args:
+        experiment: The loaded experiment.
+        layers: The config after each of its files, as `read_layers` returns it.
+        changed: The last layer with the command line's overrides applied.
+    """
 
     def warn(owner: str, key: str, kind: str, in_layers: list[Any], value: Any) -> None:
         winner = f"{kind}_overrides"
@@ -123,7 +145,7 @@ def _warn_of_overruled(experiment: Experiment, layers: list[dict[str, Any]], cha
 
 
 def _group_overrides(data: Any) -> dict[str, Any]:
-    """Return the overrides as typed values. `compute` keeps only the keys that were written in it."""
+    """Return `group_overrides` as typed values. `compute` keeps only the keys that were written in it."""
     for_all = convert_keys(Group, data, "group_overrides.")
     if for_all.get("compute") is not None:
         written = data["compute"] if isinstance(data["compute"], dict) else asdict(data["compute"])
@@ -132,7 +154,7 @@ def _group_overrides(data: Any) -> dict[str, Any]:
 
 
 def _overridden(group: dict[str, Any], for_all: dict[str, Any]) -> dict[str, Any]:
-    """Return a group's keys with the overrides. Those of `compute` leave its other keys as they are."""
+    """Return a group's keys with `for_all`, the `group_overrides`. `compute` is merged key by key."""
     own = group.get("compute")
     own = asdict(own) if isinstance(own, Compute) else own
     if isinstance(own, dict) and for_all.get("compute") is not None:
@@ -141,7 +163,7 @@ def _overridden(group: dict[str, Any], for_all: dict[str, Any]) -> dict[str, Any
 
 
 def from_dict(data: dict[str, Any]) -> Experiment:
-    """Return the experiment that plain values describe."""
+    """Return the checked experiment for a config that holds only plain values, and no placeholders."""
     for_all = _group_overrides(data.get("group_overrides"))
     listed = convert(dict[str, dict[str, Any]], data.get("groups"), "groups")
     groups = {name: _overridden(keys, for_all) for name, keys in listed.items()}
@@ -160,7 +182,7 @@ def to_dict(experiment: Experiment) -> dict[str, Any]:
 
 
 class _Dumper(yaml.SafeDumper):
-    """Quotes text that the reader would take for something else, such as a group named 1e3."""
+    """A YAML writer that quotes text which would be read back as something else, such as the name 1e3."""
 
     def represent_text(self, text: str) -> yaml.ScalarNode:
         plain = text[:1].isalpha() and text.isascii() and text.lower() not in ("null", "true", "false")
@@ -173,4 +195,5 @@ _Dumper.add_representer(str, _Dumper.represent_text)
 def to_yaml(experiment: Experiment) -> str:
     """Return a config file that reruns the experiment."""
     text = yaml.dump(to_dict(experiment), Dumper=_Dumper, sort_keys=False, allow_unicode=True)
-    return text.replace("\N{NO-BREAK SPACE}", "\\_")  # unescaped, the reader takes it for a space
+    # The reader would turn a no-break space into an ordinary one unless it is escaped.
+    return text.replace("\N{NO-BREAK SPACE}", "\\_")

@@ -1,4 +1,8 @@
-"""KEY=VALUE words, and putting their values at dotted keys."""
+"""Parsing overrides, and applying them to a config.
+
+An override is written `KEY=VALUE`, with a dotted key and a YAML value, as in `radio.noise_dbm=-90`. Cases,
+sweep points and extending configs change a config by the same rules, through `apply_changes`.
+"""
 
 import re
 import shlex
@@ -14,13 +18,13 @@ from flower_ota.config.schema import DEFAULT_SCHEMES
 Overrides = str | Iterable[str] | Mapping[str, Any]
 
 _KEY_PART = re.compile(r"\[([^\]]*)\]|((?:\\\.|[^.\[])+)")
-# A backslash belongs to a Windows path, unless it keeps a quote, or a space inside a value, from ending it.
+# A backslash is kept as part of a Windows path, unless it escapes a quote or a space inside a value.
 _ESCAPE = re.compile(r"""\\(?=["'](?!\s|$)| (?!\s*[\w.-]+=|\s*$))|(\\)""")
 _STAND_IN = "\0"
 
 
 def split_words(text: str) -> list[str]:
-    """Return the words of one line of overrides, which are quoted as in a shell."""
+    """Split one line of text into its `KEY=VALUE` overrides, following the quoting rules of a shell."""
     try:
         words = shlex.split(_ESCAPE.sub(lambda found: _STAND_IN if found[1] else found[0], text))
     except ValueError as error:
@@ -31,7 +35,7 @@ def split_words(text: str) -> list[str]:
 
 
 def parse_overrides(overrides: Overrides) -> dict[str, Any]:
-    """Return the values of KEY=VALUE words, of one such word, or of a mapping, by key."""
+    """Return the overrides by dotted key. They may be `KEY=VALUE` strings, one such string, or a mapping."""
     if isinstance(overrides, Mapping):
         return dict(as_config(overrides, is_written=True))
     changes = {}
@@ -53,7 +57,10 @@ def dotted_leaves(changes: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def key_parts(key: str, names: Iterable[str]) -> list[str]:
-    """Split a key at its dots and brackets, but not inside one of these `names` of groups or schemes."""
+    """Split a key at its dots and brackets.
+
+    `names` are the names of the groups or schemes. Such a name may contain dots, and is kept in one piece.
+    """
     section = key.partition(".")[0]
     named = [name for name in names if f"{key}.".startswith(f"{section}.{name}.")]
     start = [section, max(named, key=len)] if named and section in ("groups", "schemes") else []
@@ -65,13 +72,20 @@ def key_parts(key: str, names: Iterable[str]) -> list[str]:
 
 
 def apply_changes(data: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """Return `data` with values put at dotted keys. Setting a swept key takes it out of the sweep."""
+    """Return a copy of the config `data` in which each dotted key of `changes` has its new value.
+
+    Setting a swept key takes it out of the sweep. `schemes.NAME.KEY` changes one scheme, and `schemes+` adds
+    to the list of schemes.
+    """
     tree: dict[str, Any] = as_config(data)
     for key, value in changes.items():
         sweep = tree["sweep"] if isinstance(tree.get("sweep"), dict) else {}
-        if key.startswith("sweep."):  # the rest is one key, dots and all
+        if key.startswith("sweep."):  # The rest is a single key of the sweep, even if it contains dots.
             if isinstance(tree.get("sweep"), Placeholder):
-                raise InputError(f"{key}: sweep is '{tree['sweep']}' as a whole. Write out its keys.")
+                raise InputError(
+                    f"{key}: sweep is the placeholder '{tree['sweep']}' as a whole, so one key of it cannot "
+                    "be changed. Write out its keys in the config."
+                )
             tree["sweep"] = {**sweep, key.removeprefix("sweep."): value}
             continue
         if key.startswith("schemes."):
@@ -104,20 +118,23 @@ def apply_changes(data: dict[str, Any], changes: dict[str, Any]) -> dict[str, An
 
 
 def scheme_named(key: str, names: Iterable[str]) -> str | None:
-    """Return the scheme that `schemes.NAME` or `schemes.NAME.KEY` is about, whatever dots its name has."""
+    """Return which of `names` the key `schemes.NAME` or `schemes.NAME.KEY` refers to, or None.
+
+    A name may contain dots, so the longest name that matches is taken.
+    """
     return max((name for name in names if f"{key}.".startswith(f"schemes.{name}.")), key=len, default=None)
 
 
 def _with_change(entries: list[Any], key: str, value: Any) -> list[Any]:
-    """Return a config's schemes with one of them changed."""
+    """Return the entries of a config's `schemes` with `value` set at the key `schemes.NAME.KEY`."""
     entries = [each if isinstance(each, dict | Placeholder) else {"name": each} for each in entries]
     by_name = {spelling(each.get("name")): each for each in entries if isinstance(each, dict)}
     name = scheme_named(key, by_name)
     if name is None:
         wanted = key.split(".")[1]
         raise InputError(
-            f"{key}: there is no scheme '{wanted}'. {suggestion(wanted, by_name)} "
-            "To change all, use scheme_overrides.KEY."
+            f"{key}: there is no scheme '{wanted}'. {suggestion(wanted, by_name)} To change all schemes, use "
+            "scheme_overrides.KEY."
         )
     parts = key_parts(key.removeprefix(f"schemes.{name}"), ())
     if not parts and not isinstance(value, dict):
@@ -131,14 +148,18 @@ def _groups(data: dict[str, Any]) -> dict[str, Any]:
 
 
 def put(node: Any, parts: list[str], value: Any, merge: bool) -> None:
-    """Set one key. A mapping is merged into a mapping that is there; all else replaces what is there."""
+    """Set the value at the path `parts` inside `node`, in place.
+
+    With `merge`, a mapping is merged into a mapping that is already there. Any other value replaces the old
+    one.
+    """
     first, *rest = parts
     place: Any = int(first) if isinstance(node, list) else first
     old = node[place] if isinstance(node, list) else node.get(place)
     if isinstance(old, Placeholder) and old.text != MISSING and (rest or (merge and isinstance(value, dict))):
         raise InputError(
-            f"{first} is '{old}' as a whole, so one key of it cannot be changed. Write out its keys, or copy "
-            "them with a YAML alias."
+            f"{first} is the placeholder '{old}' as a whole, so one key of it cannot be changed. Write out "
+            "its keys, or copy them with a YAML alias."
         )
     if rest:
         node[place] = old if isinstance(old, dict | list) else {}
@@ -151,14 +172,20 @@ def put(node: Any, parts: list[str], value: Any, merge: bool) -> None:
 
 
 def _are_whole_groups(groups: Any, tree: dict[str, Any]) -> bool:
-    """Groups that each name their task or app replace a config's. Others change those that are there."""
+    """Tell whether a new value for `groups` replaces the config's groups, instead of changing their keys.
+
+    It does so if every group in it names its task or app, or if `group_overrides` names one for all.
+    """
     if not isinstance(groups, dict) or all(map(_has_source, groups.values())):
         return True
     return _has_source(tree.get("group_overrides"))
 
 
 def _check_group_names(changes: dict[str, Any], before: dict[str, Any], tree: dict[str, Any]) -> None:
-    """A key of a group that is not there makes a new group, which is a slip unless it gets a task."""
+    """Refuse a change to a group that does not exist, which is most likely a misspelt name.
+
+    Such a change is allowed if it also gives the new group a task or an app.
+    """
     after = _groups(tree)
     real = [name for name, keys in after.items() if name in before or _may_be_whole(keys)]
     is_merged = "groups" in changes and not _are_whole_groups(changes["groups"], tree)
@@ -175,21 +202,25 @@ def _may_be_whole(keys: Any) -> bool:
 
 
 def _has_source(keys: Any) -> bool:
+    """Tell whether a group's keys say what it trains: a task, an app or a ClientApp."""
     return isinstance(keys, dict) and bool(keys.keys() & {"task", "app", "client_app"})
 
 
 def _with_definitions(chosen: Any, listed: Any) -> Any:
-    """Let `schemes=[mine]` pick a scheme that the config defines."""
+    """Return the `chosen` schemes with each name replaced by its definition in `listed`, if it has one.
+
+    This lets the override `schemes=[mine]` pick a scheme that the config defines.
+    """
     entries = listed if isinstance(listed, list) else []
     defined = {spelling(entry.get("name")): entry for entry in entries if isinstance(entry, dict)}
     return [defined.get(spelling(entry), entry) for entry in as_list(chosen)]
 
 
 def as_mapping(value: Any) -> dict[str, Any]:
-    """Return a section's keys, or none where it is not a mapping."""
+    """Return `value` if it is a dict, and otherwise an empty dict."""
     return value if isinstance(value, dict) else {}
 
 
 def as_list(value: Any) -> list[Any]:
-    """Return a list, or one value as a list."""
+    """Return `value` if it is a list, and otherwise a list that holds it."""
     return value if isinstance(value, list) else [value]

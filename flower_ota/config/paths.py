@@ -1,4 +1,4 @@
-"""The paths in a config: making them absolute, and following a project that has moved."""
+"""Handling the paths in a config: making them absolute, and finding them after a project has moved."""
 
 import contextlib
 import json
@@ -16,6 +16,11 @@ from flower_ota.config.schema import CODE_KEYS, FREE_KEYS
 
 
 def _each_path(value: Any, change: Callable[[str], object], key: str = "", folder: Path | None = None) -> Any:
+    """Return a copy of `value`, the contents of `key`, with `change` applied to every path in it.
+
+    Paths are recognised by their keys. If `folder` is given, placeholders remember it, and a CSV file that is
+    named for `seconds_per_sample` is replaced by its numbers.
+    """
     last = key.rpartition(".")[2]
     if set(key.split(".")[:-1]) & set(FREE_KEYS):
         return value
@@ -24,14 +29,14 @@ def _each_path(value: Any, change: Callable[[str], object], key: str = "", folde
     if isinstance(value, list):
         if any(names_a_file(last, item) for item in value):
             raise InputError(
-                f"{key}: a list or a sweep of it takes only numbers, and holds {value!r:.60}. To compare "
-                "several files, give each a case."
+                f"{key}: a list or a sweep of this key may hold only numbers, but it holds {value!r:.60}. To "
+                "compare several files, give each a case."
             )
         return [_each_path(item, change, key, folder) for item in value]
     if isinstance(value, Placeholder) and folder is not None:
         return replace(value, folder=folder)
     if folder is not None and names_a_file(last, value):
-        # The numbers take the file's place, so a stored run and a node both have them without it.
+        # The numbers replace the file's name, so that neither a stored config nor a node needs the file.
         return read_seconds_per_sample(Path(str(change(value))))
     if last == "app" and isinstance(value, str) and Path(value).name == "pyproject.toml":
         return str(change(str(Path(value).parent)))
@@ -46,18 +51,25 @@ def _each_path(value: Any, change: Callable[[str], object], key: str = "", folde
 def anchor_paths(data: Any, folder: Path, key: str = "") -> Any:
     """Return `data`, the value of `key`, with every path in it made absolute from `folder`.
 
-    A placeholder is told the folder, for when it is filled in.
+    The path that a placeholder stands for is not known yet, so the placeholder remembers the folder instead.
     """
     return _each_path(data, lambda path: (folder / Path(path).expanduser()).resolve(), key, folder)
 
 
 def without_places(data: Any) -> Any:
-    """Return `data` with each file cut down to its name, and each folder to nothing."""
+    """Return `data` with each Python file's path cut down to its name, and every other path emptied.
+
+    Two configs can then be compared, wherever their files lie.
+    """
     return _each_path(data, lambda path: PureWindowsPath(path).name * path.endswith(".py"))
 
 
 def follow_move(data: Any, folder: Path) -> Any:
-    """Return a results folder's config with each path that is gone put where it lies from the folder now."""
+    """Return the stored config of the results `folder`, with its paths corrected if the project has moved.
+
+    The folder's run.json records where it was written. A path that no longer exists is looked for at the same
+    position relative to the folder's present place, and is changed only if it is found there.
+    """
     try:
         old = Path(json.loads((folder / "run.json").read_bytes())["folder"])
     except (OSError, ValueError, KeyError, TypeError):

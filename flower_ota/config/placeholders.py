@@ -1,4 +1,8 @@
-"""Values that are filled in later: OmegaConf's `${…}` and `???`. No other text is ever interpolated."""
+"""Placeholders, which are the values of a config that are filled in after it has been read.
+
+They use OmegaConf's syntax: `${KEY}` stands for the value of another key, and `???` for a value that an
+override must give. Placeholders are marked when a config is read, and no other text is ever filled in.
+"""
 
 import re
 from collections.abc import Mapping
@@ -8,7 +12,7 @@ from typing import Any
 
 MISSING = "???"
 
-# Keys and list positions, from the top of a config down.
+# A place is the sequence of keys and list positions that leads from the top of a config to a value.
 Place = tuple[str | int, ...]
 
 _START = re.compile(r"(\\*)\$\{")
@@ -16,7 +20,12 @@ _START = re.compile(r"(\\*)\$\{")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Placeholder:
-    """One such value where it was written. A path that it gives is relative to `folder`."""
+    """One occurrence of a placeholder in a config. Two occurrences with the same text are not equal.
+
+    Attributes:
+        text: The value as it was written, such as `${rounds}`.
+        folder: The folder to which its value is relative, if that value is a path.
+    """
 
     text: str
     folder: Path | None = None
@@ -26,19 +35,22 @@ class Placeholder:
 
 
 def text_or_placeholder(text: str) -> str | Placeholder:
-    r"""Return what written text stands for. As in OmegaConf, `\${` is a plain `${`."""
+    r"""Return a `Placeholder` if the written text is `???` or has a `${…}`, and otherwise the plain text.
+
+    As in OmegaConf, `\${` stands for the two ordinary characters `${`.
+    """
     if text == MISSING or any(len(slashes) % 2 == 0 for slashes in _START.findall(text)):
         return Placeholder(text)
     return _START.sub(lambda found: "\\" * (len(found[1]) // 2) + "${", text)
 
 
 def escaped(text: str) -> str:
-    """Return how plain text is written, so that nothing in it is filled in."""
+    """Return plain text with each `${` escaped, so that it is not read back as a placeholder."""
     return _START.sub(lambda found: found[1] * 2 + "\\${", text)
 
 
 def placeholders_in(value: Any, place: Place = ()) -> dict[Placeholder, Place]:
-    """Return each placeholder with its place."""
+    """Return all placeholders inside nested dicts and lists, each with its place."""
     if isinstance(value, Placeholder):
         return {value: place}
     found: dict[Placeholder, Place] = {}
@@ -49,7 +61,7 @@ def placeholders_in(value: Any, place: Place = ()) -> dict[Placeholder, Place]:
 
 
 def filled(value: Any, values: Mapping[Placeholder, Any]) -> Any:
-    """Return a copy with `values` in place of their placeholders."""
+    """Return a copy of `value` in which each placeholder that `values` holds is replaced by its value."""
     if isinstance(value, dict):
         return {key: filled(item, values) for key, item in value.items()}
     if isinstance(value, list):
@@ -58,14 +70,14 @@ def filled(value: Any, values: Mapping[Placeholder, Any]) -> Any:
 
 
 def value_at(tree: Any, place: Place) -> Any:
-    """Return what stands at a place."""
+    """Return the value at a place in nested dicts and lists."""
     for key in place:
         tree = tree[key]
     return tree
 
 
 def with_value(tree: Any, place: Place, value: Any) -> Any:
-    """Return a tree with another value at one place, and leave the first as it is."""
+    """Return a copy of `tree` that has `value` at `place`. The original is not changed."""
     if not place:
         return value
     copy = tree.copy()

@@ -1,4 +1,7 @@
-"""Python's values, and OmegaConf's containers, in the forms that a file gives."""
+"""Converting a config that is given from Python into the plain values that a YAML file would give.
+
+From Python, a config may hold tuples, NumPy arrays, paths or OmegaConf's containers, as it does under Hydra.
+"""
 
 import os
 import sys
@@ -15,16 +18,26 @@ from flower_ota.config.reader import MAX_DEPTH
 
 @dataclass(frozen=True)
 class Surroundings:
-    """The larger OmegaConf config of which an experiment is a part, unresolved, and its place there."""
+    """The larger OmegaConf config of which an experiment is one part.
+
+    Attributes:
+        root: The larger config as dicts and lists, with its placeholders not yet filled in.
+        place: The place of the experiment in it.
+    """
 
     root: Any
     place: Place
 
 
 def as_config(value: Any, key: str = "", depth: int = 0, *, is_written: bool = False) -> Any:
-    """Return a copy of Python's values in the forms that a file gives. Functions stay as they are.
+    """Return a copy of `value` that is made of dicts, lists and scalars. Functions stay as they are.
 
-    In values that are as a user has written them, `${…}` and `???` become placeholders.
+    Args:
+        value: A config, or a part of one.
+        key: The key that an error names.
+        depth: How deeply `value` is nested in the config.
+        is_written: Whether `value` comes straight from the user. Only then do `${…}` and `???` become
+            placeholders.
     """
     if depth > MAX_DEPTH:
         raise too_deep(key)
@@ -51,16 +64,20 @@ def too_deep(key: str) -> InputError:
 
 
 def surroundings_of(config: Any) -> Surroundings | None:
-    """Return what lies around a `DictConfig` such as `cfg.experiment`, whose `${…}` start at `cfg`."""
+    """Return the larger config around a `DictConfig` such as `cfg.experiment`, or None if there is none.
+
+    The placeholders in `cfg.experiment` refer to keys from the top of `cfg`.
+    """
     place: Place = ()
-    while _is_omegaconf(config) and config._get_parent() is not None:  # OmegaConf has no public way up
+    # OmegaConf has no public method that returns a container's parent.
+    while _is_omegaconf(config) and config._get_parent() is not None:
         place = (config._key(), *place)
         config = config._get_parent()
     return Surroundings(_unresolved(config), place) if place else None
 
 
 def _is_omegaconf(value: Any) -> bool:
-    """OmegaConf is slow to import, and none of its containers exists before it is."""
+    """Tell whether a value is one of OmegaConf's containers, without the slow import of OmegaConf."""
     return "omegaconf" in sys.modules and isinstance(value, sys.modules["omegaconf"].Container)
 
 

@@ -1,6 +1,7 @@
-"""Reading YAML as people save it, and refusing what could be misread.
+"""Reading YAML in whichever encoding an editor has saved it, and refusing what could be misread.
 
-Plain scalars follow YAML 1.2, so `1e-10` is a number and `no` is a word. Keys are always text.
+Unquoted values follow YAML 1.2, so `1e-10` is a number and `no` is text. Keys are always text. Ambiguous
+numbers such as `0,005` and `010` are refused, and so are duplicate keys.
 """
 
 import codecs
@@ -23,24 +24,25 @@ _FLOAT = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _COMMA = "Write decimals with a point (0.005, not 0,005), and thousands with no separator."
 
-# On request, this stands for the value of a key that has none, to tell it from a written `null`.
+# A caller can ask for this marker as the value of a key with nothing after it, to tell such a key from a
+# written `null`.
 EMPTY = object()
 
 
 class Spelled(float):
-    """A decimal that remembers its text, for keys that take text: the name 1.10 is not 1.1."""
+    """A float that remembers how it was written, so that a name such as 1.10 does not become 1.1."""
 
     text = ""
 
 
 class SpelledInteger(int):
-    """The same for a whole number, such as +3."""
+    """An integer that remembers how it was written, such as +3."""
 
     text = ""
 
 
 def spelling(value: object) -> str:
-    """Return a plain value as it was written."""
+    """Return a value as text. A number from a config is spelled exactly as it was written."""
     return value.text if isinstance(value, Spelled | SpelledInteger) else str(value)
 
 
@@ -52,7 +54,9 @@ def read_file(path: Path, empty: object = None) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"{path}: it cannot be read ({error.strerror}). Name a YAML file.") from None
     if len(raw) > MAX_BYTES:
-        raise InputError(f"{path}: it is larger than the limit of {MAX_BYTES:,} bytes. Is it a config?")
+        raise InputError(
+            f"{path}: it is larger than the limit of {MAX_BYTES:,} bytes. Check that this file is the config."
+        )
     return read_mapping(decode(raw, path), str(path), empty)
 
 
@@ -97,7 +101,7 @@ def read_text(text: str, source: str, empty: object = None) -> Any:
         if "\\t" in str(error):
             mend = "Indent with spaces, not tabs."
         elif re.search(r"^\s*```", text, re.MULTILINE):
-            mend = "Delete the lines of Markdown's fence, which start with ```."
+            mend = "Delete the lines of Markdown's fence around the code, which start with ```."
         elif error.problem_mark and text[: error.problem_mark.index + 1].endswith("${"):
             mend = 'Inside { } or [ ], put quotes round it, as in "${rounds}".'
         raise InputError(f"{source}{line}: this is not valid YAML ({error.problem}). {mend}") from None
@@ -114,7 +118,7 @@ def _check_limits(source: str, depth: int, count: int) -> None:
 
 
 class _Walk:
-    """Turns nodes into values, counting them as aliases expand."""
+    """Turns PyYAML's nodes into plain values, and counts them so that aliases cannot expand without limit."""
 
     def __init__(self, source: str, empty: object) -> None:
         self._source = source
@@ -158,11 +162,18 @@ class _Walk:
         for key_node, value_node in node.value:
             key, value = self._text(key_node), self.value(value_node, depth)
             if "${" in key:
-                raise self._error(key_node, f"the key '{key}' has a placeholder. Only values are filled in.")
+                raise self._error(
+                    key_node,
+                    f"the key '{key}' has a placeholder. Only values are filled in, so write the key itself.",
+                )
             if key == "<<":
                 for other in value if isinstance(value, list) else [value]:
                     if not isinstance(other, dict):
-                        raise self._error(key_node, "`<<` merges mappings only. Give it an alias of one.")
+                        raise self._error(
+                            key_node,
+                            "`<<` can merge only mappings. Give it the alias of a mapping, as in `<<: "
+                            "*name`.",
+                        )
                     merged = other | merged
             elif key in own:
                 raise self._error(key_node, f"the key '{key}' comes twice. Keep one.")

@@ -1,7 +1,8 @@
 """Filling in a config's placeholders at each sweep point, so that the experiment holds only plain values.
 
-A placeholder becomes the value that it has before any case or sweep. If it has another at some point,
-`resolved` lists it for every point.
+In the config itself, a placeholder is replaced by the value that it has before any case or sweep is applied.
+If it has another value at some sweep point, the key `resolved` lists its value for every point. A stored
+config can therefore be run again without OmegaConf or the original environment variables.
 """
 
 import contextlib
@@ -23,7 +24,8 @@ from flower_ota.config.textbook import with_default_sizes
 
 Values = dict[Placeholder, Any]
 
-# What decides which jobs there are, what they are called, or what the other keys' defaults are.
+# These keys are called common, because they must have one value at all sweep points. They decide which jobs
+# there are, how the jobs are named and reported, or what the defaults of other keys are.
 _COMMON_SECTIONS = ("sweep", "trials", "case", "resolved", *REPORT_KEYS)
 _COMMON_KEYS = re.compile(r"channel(\.model)?|schemes(\.\d+(\.(name|base|label))?)?")
 _PLAIN_PART = re.compile(r"[^\[\]\\]+")
@@ -31,7 +33,14 @@ _PLAIN_PART = re.compile(r"[^\[\]\\]+")
 
 @dataclass(frozen=True)
 class _Point:
-    """One sweep point: its case and swept values, its tree, and what its placeholders give."""
+    """One sweep point while its placeholders are being filled in.
+
+    Attributes:
+        at: The point's case and swept values.
+        tree: The config with those applied.
+        stored: The values that the config's `resolved` already holds for the point, by dotted key.
+        values: The value of each placeholder at the point.
+    """
 
     at: dict[str, Any]
     tree: dict[str, Any]
@@ -42,7 +51,16 @@ class _Point:
 def resolve(
     data: dict[str, Any], around: Surroundings | None, check: Callable[[dict[str, Any]], object]
 ) -> tuple[dict[str, Any], Values]:
-    """Return the config in plain values, and those of its placeholders. `check` refuses a faulty config."""
+    """Fill in all placeholders of a config.
+
+    Args:
+        data: The config, with its overrides applied.
+        around: The larger OmegaConf config of which it is a part, if there is one.
+        check: A function that raises `InputError` for an invalid config.
+
+    Returns:
+        The config in plain values, and the value that has replaced each placeholder in it.
+    """
     data = _with_listed_schemes(data)
     common = {each: place for each, place in placeholders_in(data).items() if _is_common(place)}
     resolver = Resolver(data, around)
@@ -60,7 +78,9 @@ def resolve(
     values = first | _before_the_sweep(data, points[0], first, around)
     try:
         check(_plain(data, values))
-    except InputError:  # only the swept values need to make sense together
+    except InputError:
+        # No job runs with the values from before the sweep, so they need not be valid together. Those of the
+        # first sweep point are used instead.
         values |= first
 
     varying = {
@@ -73,6 +93,7 @@ def resolve(
 
 
 def _with_listed_schemes(data: dict[str, Any]) -> dict[str, Any]:
+    """Return the config with `schemes` as a list, in which presets have their standard spelling."""
     schemes = data.get("schemes", DEFAULT_SCHEMES)
     if isinstance(schemes, Placeholder):
         return data
@@ -82,7 +103,10 @@ def _with_listed_schemes(data: dict[str, Any]) -> dict[str, Any]:
 
 
 def _only_cases_that_run(data: dict[str, Any]) -> dict[str, Any]:
-    """Nothing is resolved for the others, so a stored config must not offer them."""
+    """Return the config without the cases that are not run.
+
+    Their placeholders are never filled in, so the stored config must not offer them.
+    """
     sweep = data.get("sweep")
     chosen = sweep["case"] if isinstance(sweep, dict) and "case" in sweep else data.get("case")
     if chosen is None:
@@ -100,6 +124,7 @@ def _is_common(place: Place) -> bool:
 
 
 def _points(data: dict[str, Any], around: Surroundings | None) -> list[_Point]:
+    """Return every sweep point of the config, with the values that its placeholders have there."""
     sweep = unspelled(convert(dict[str, list[Any]], data.get("sweep"), "sweep"))
     if data["cases"] and data.get("case") is None:
         sweep = {"case": list(data["cases"])} | sweep
@@ -130,7 +155,7 @@ def _check_common(
     settled: Values,
     around: Surroundings | None,
 ) -> None:
-    """Refuse a placeholder that would follow the sweep where nothing can."""
+    """Refuse a placeholder in a common key whose value at this point differs from its `settled` value."""
     others = {key: data[key] for key in ("sweep", "cases", "resolved") if key in data}
     tree = others | point.tree | _case_of(point.at)
     checked = {
@@ -141,21 +166,26 @@ def _check_common(
     for each, place in list(checked.items()):
         try:
             tree = with_value(tree, place, each)
-        except (AttributeError, LookupError):  # the point has replaced its whole section
+        except (AttributeError, LookupError):
+            # The point has replaced the whole section that held the placeholder.
             del checked[each]
     resolver = Resolver(tree, around)
     for each, place in checked.items():
         if repr(resolver.value(each)) != repr(settled[each]):
             raise InputError(
-                f"{'.'.join(map(str, place))}: '{each}' changes at {point.at}, but this key is the same for "
-                "all sweep points and cases. Write its value."
+                f"{'.'.join(map(str, place))}: '{each}' changes at the sweep point {point.at}, but this key "
+                "must be the same for all sweep points and cases. Write the value itself."
             )
 
 
 def _before_the_sweep(
     data: dict[str, Any], first_point: _Point, first: Values, around: Surroundings | None
 ) -> Values:
-    """Return the values outside the cases. One that needs a sweep or a case is as at the first point."""
+    """Return the values that the placeholders outside `cases` have before any case or sweep is applied.
+
+    A placeholder that cannot be filled in without those takes its value from `first`, which holds the value
+    of each placeholder at the first sweep point that has it.
+    """
     base = {key: value for key, value in data.items() if key != "cases"}
     resolver, values = Resolver(base, around), {}
     for each, place in placeholders_in(base).items():
@@ -175,7 +205,10 @@ def _plain(data: dict[str, Any], values: Values) -> dict[str, Any]:
 
 
 def _without_placeholders(keys: dict[str, Any]) -> dict[str, Any]:
-    """Those that are left in a case reach no job: the sweep wins over them, or their scheme does not run."""
+    """Return the cases without the keys that still hold a placeholder.
+
+    No job uses such a key: either the sweep replaces it, or it belongs to a scheme that does not run.
+    """
     return {
         key: _without_placeholders(value) if isinstance(value, dict) else value
         for key, value in keys.items()
@@ -184,7 +217,7 @@ def _without_placeholders(keys: dict[str, Any]) -> dict[str, Any]:
 
 
 def _to_store(point: _Point, varying: set[Placeholder]) -> dict[str, Any]:
-    """Return a point's values by dotted key. A list is stored whole."""
+    """Return a point's values for `resolved`, by dotted key. A list with a placeholder is stored whole."""
     stored = dict(point.stored)
     for each, place in placeholders_in(point.tree).items():
         if each in varying and each in point.values:

@@ -1,4 +1,8 @@
-"""The keys of a config. docs/configuration.md gives each one's meaning and unit."""
+"""The dataclasses that hold a config's top-level keys and its groups, and check their values.
+
+The sections `network`, `radio` and `channel`, and the schemes, are defined in channel/. docs/configuration.md
+is the reference for all keys.
+"""
 
 from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -28,17 +32,75 @@ SMALL_TASKS = ("digits", "wine", "breast-cancer")
 GAUSSIAN = "gaussian"
 PAPERS_RATE = 0.005
 DEFAULT_SCHEMES = ["error-free", "level3"]
-# The keys of groups, schemes and impairments that can name users' code.
+# These keys of groups, schemes and impairments can name a user's code.
 CODE_KEYS = ("task", "client_app", "model", "use", "attack", *HOOKS)
-# The keys that change only the report.
+# These keys change only the report, and no job.
 REPORT_KEYS = ("final_evaluations", "target_accuracy", "target_share")
-# The keys whose contents are the user's own, whatever they are called.
+# These keys hold settings for the user's own code. What is inside is never taken for a path or for code.
 FREE_KEYS = ("app_config", "options")
 
 
 @dataclass(frozen=True)
 class Group:
-    """Devices that train one task, or run a Flower app or its ClientApp."""
+    """A group of devices that train one model together.
+
+    Give exactly one of `task`, `app` and `client_app`. A Flower app loads its data and trains in its own way,
+    so the keys for data, local training and attacks are for tasks only, except for `learning_rate`.
+
+    Attributes:
+        task: What the group learns. The built-in tasks are `fashion-mnist`, `mnist`, `emnist-letters`,
+            `cifar10`, `digits`, `wine`, `breast-cancer` and `gaussian`, which only sends random vectors. Your
+            own is a function that returns a `Task`, or its name as `file.py:function` or
+            `package.module:function`.
+        client_app: A Flower ClientApp, or its name, which is run under plain federated averaging without its
+            own server.
+        model: For a `client_app`, the class or function that builds the initial PyTorch model, or its name.
+        app_config: Changes to the run config of an `app` or a `client_app`.
+        devices: The number of devices.
+        samples_per_device: The number of training samples that a device holds: one number, or a list with one
+            for each device. The default is 500 for the built-in image tasks, and otherwise an even share of
+            the data set.
+        learning_rate: The step size η of local training. The default is the paper's 0.005 for a task, and the
+            app's own rate for an app.
+        weight: The group's priority ω in the weighted sum of the groups' MSEs that the solver minimises.
+        max_power_dbm: The limit on a device's transmit power, in dBm: one number, or a list with one for each
+            device. The default is the scheme's limit, or else the radio's.
+        local_steps: The number of SGD steps that a device takes in each round.
+        batch_size: The number of samples in one step. By default a step uses all the device's samples.
+        partition: How the training samples are divided among the devices: `iid` at random, `dirichlet` with
+            random class proportions, or `shards` in runs of samples that are sorted by label.
+        dirichlet_alpha: The α of the distribution Dir(α, …, α) from which each device's class proportions are
+            drawn under `dirichlet`. A smaller α makes the devices differ more.
+        shards_per_device: The number of runs that each device gets under `shards`.
+        dropout: The probability that a device misses a round.
+        app: The folder of a Flower app, which is run with its own ServerApp and ClientApp.
+        momentum: The momentum of local SGD, as in `torch.optim.SGD`. It starts from zero in each round.
+        weight_decay: The weight decay of local SGD, as in `torch.optim.SGD`.
+        local_epochs: The number of shuffled passes through a device's samples in each round. It takes the
+            place of `local_steps`.
+        learning_rate_decay: The factor by which the learning rate is multiplied after each round.
+        entries: The length of the vectors that the task `gaussian` sends.
+        replies: What an app's training replies hold: the trained `model`, its `change`, or `auto` to find
+            out.
+        weights: How an app's replies are weighted: by their numbers of `examples`, all `equal`, or `auto` to
+            follow the arithmetic of the app's strategy.
+        buffers: The names, positions or patterns of an app's arrays that are averaged exactly, on the
+            error-free side channel.
+        frozen: The arrays of an app that are not trained, and so are not sent. They are named as for
+            `buffers`.
+        on_air: The arrays of an app that go over the air, even if they look like buffers. They are named as
+            for `buffers`.
+        architecture: The model of a built-in image task: `linear`, the paper's `mlp`, or `cnn`.
+        server_momentum: The momentum that the server applies to the step that it has received.
+        attackers: The number of devices that attack the training. They are the first devices of the group.
+        attack: What an attacker does. With `sign-flip` it sends its negated update, with `noise` it sends
+            Gaussian noise of ten times the update's norm, and with `label-flip` it trains on labels that are
+            shifted by one class. Your own attack is a function of (update, rng), or its name.
+        batch_devices: The largest number of devices that train together in one vectorised call, which changes
+            the speed but not the mathematics. By default it is chosen automatically for a built-in task,
+            and is 1 for your own.
+        compute: The speed and power of the devices' processors. Setting it switches the simulated clock on.
+    """
 
     task: str | Function | None = None
     client_app: str | Function | None = None
@@ -85,7 +147,7 @@ class Group:
             raise InputError("attack: the task gaussian has no labels to flip. Use sign-flip or noise.")
         normalise_choice(self, "partition", ("iid", "dirichlet", "shards"))
         within("devices", self.devices, 1, 1e5)
-        if self.task is not None:  # an app has a rate of its own
+        if self.task is not None:  # An app keeps None, which leaves it its own learning rate.
             object.__setattr__(self, "learning_rate", self.rate)
         for key in ("learning_rate", "weight", "dirichlet_alpha"):
             if getattr(self, key) is not None:
@@ -105,7 +167,9 @@ class Group:
         if self.compute is not None:
             self.compute.check_devices(self.devices)
         if self.local_epochs is not None and self.local_steps != 1:
-            raise InputError("local_steps: local_epochs sets the number of steps too. Keep one.")
+            raise InputError(
+                "local_steps: local_epochs sets the number of steps too. Keep only one of the two."
+            )
         for key, low, high in (("samples_per_device", 1, 1e9), ("max_power_dbm", -150, 100)):
             value = getattr(self, key)
             if isinstance(value, list) and len(value) != self.devices:
@@ -118,28 +182,29 @@ class Group:
 
     @property
     def rate(self) -> float:
-        """The learning rate, or else the paper's."""
+        """The group's learning rate, or the paper's if none is set."""
         return PAPERS_RATE if self.learning_rate is None else self.learning_rate
 
     @property
     def label_flippers(self) -> int:
-        """How many of the group's first devices train on labels that are shifted by one class."""
+        """The number of devices, from the group's first on, whose labels are shifted by one class."""
         return self.attackers if self.attack == "label-flip" else 0
 
     @property
     def rules(self) -> "Rules":
-        """What the user says of an app's replies."""
-        from flower_ota.strategies.apps.rules import Rules  # a run of tasks imports nothing of the apps'
+        """The keys that say how an app's training replies are read and sent, gathered in one object."""
+        # A run without Flower apps must not import the code that serves them.
+        from flower_ota.strategies.apps.rules import Rules
 
         return Rules(self.replies, self.weights, self.buffers, self.frozen, self.on_air)
 
     def rate_in(self, server_round: int) -> float:
-        """Return a round's learning rate."""
+        """Return the learning rate after its decay, in a round that is counted from 1."""
         return self.rate * self.learning_rate_decay ** (server_round - 1)
 
     @property
     def own_code(self) -> dict[str, str | Function]:
-        """The user's task and attack, or app, or ClientApp and model, by key."""
+        """The keys of this group that name a user's code, with their values."""
         if self.app is not None:
             return {"app": self.app}
         if self.client_app is not None and self.model is not None:
@@ -147,7 +212,10 @@ class Group:
         return {key: getattr(self, key) for key in ("task", "attack") if is_own_code(getattr(self, key))}
 
     def idle_keys(self, name: str, rounds: int) -> Idle:
-        """Return why each key that has no effect in a job of so many rounds has none."""
+        """Return the keys of this group that have no effect, each with the reason.
+
+        `name` is the group's name, which the reasons quote, and `rounds` is the job's number of rounds.
+        """
         idle: Idle = {}
         for partition, key in (("dirichlet", "dirichlet_alpha"), ("shards", "shards_per_device")):
             if self.partition != partition:
@@ -156,21 +224,22 @@ class Group:
         largest = max(sizes) if isinstance(sizes, list) else sizes
         is_whole = (self.batch_size or largest) >= largest
         if is_whole:
-            idle["batch_size"] = "it is at least a device's samples"
+            idle["batch_size"] = "it is at least a device's number of samples, so every step uses all of them"
         if self.local_steps == 1 if self.local_epochs is None else self.local_epochs == 1 and is_whole:
-            idle["momentum"] = "a round has one step, and each round's optimiser is new"
+            idle["momentum"] = "a round has one step, and the momentum starts from zero in each round"
         if not self.attackers:
             idle["attack"] = f"groups.{name}.attackers is 0"
         if self.compute and not self.compute.takes_time:
             reason = f"groups.{name}.compute.seconds_per_sample is 0"
             idle |= because(reason, "compute.spread", "compute.jitter", "compute.watts")
         if rounds == 1:
-            idle["learning_rate_decay"] = "there is one round"
+            idle["learning_rate_decay"] = "there is only one round"
         if self.task == GAUSSIAN:
             idle["learning_rate"] = "the task gaussian learns nothing"
         return idle
 
     def _check_source(self) -> None:
+        """Require exactly one of `task`, `app` and `client_app`, and refuse keys that do not apply to it."""
         if [self.task, self.app, self.client_app].count(None) != 2:
             raise InputError(
                 "task: give either a task, such as mnist or my_task.py:task, or an app, or a client_app."
@@ -184,13 +253,19 @@ class Group:
                 f"task: it is a {type(self.task).__name__}. Give a function that returns the Task."
             )
         if self.client_app is not None and self.model is None:
-            raise InputError("model: a client_app needs its first model. Name its class, as in task.py:Net.")
+            raise InputError(
+                "model: a client_app needs an initial model. Name the model's class, as in task.py:Net."
+            )
         training = ["local_steps", "batch_size", "partition", "momentum", "weight_decay", "local_epochs"]
         training += ["learning_rate_decay", "server_momentum", "batch_devices"]
         idle: Idle = {}
         if self.task is None:
             idle |= because(
-                "an app loads and trains on its own", "samples_per_device", "attackers", "attack", *training
+                "a Flower app loads its own data and trains on its own",
+                "samples_per_device",
+                "attackers",
+                "attack",
+                *training,
             )
         else:
             idle |= because(
@@ -201,7 +276,7 @@ class Group:
         else:
             idle["entries"] = "it is for the task gaussian"
         if self.task not in IMAGE_TASKS:
-            idle["architecture"] = "it is for the built-in images"
+            idle["architecture"] = "it is for the built-in image tasks"
         if self.client_app is None:
             idle["model"] = "it is for a client_app"
         for key, reason in idle.items():
@@ -211,7 +286,12 @@ class Group:
 
 @dataclass(frozen=True)
 class Resolved:
-    """What `${…}` gave `at` one sweep point and case: plain `values`, by dotted key."""
+    """The values that a config's placeholders have at one sweep point.
+
+    Attributes:
+        at: The point's case and swept values.
+        values: The plain values of the placeholders that vary between points, by dotted key.
+    """
 
     at: dict[str, Any] = field(default_factory=dict)
     values: dict[str, Any] = field(default_factory=dict)
@@ -219,7 +299,50 @@ class Resolved:
 
 @dataclass(frozen=True)
 class Experiment:
-    """Schemes × sweep points × trials. Load one with `load_config`."""
+    """The settings of an experiment, which trains its groups for each scheme, sweep point and trial.
+
+    Each such training is called a job. Use `load_config` to build an experiment from a file or a mapping.
+
+    Attributes:
+        seed: The seed from which all random numbers are derived.
+        trials: The number of independent repetitions. Each has new positions, channels, data partitions and
+            initial models.
+        rounds: The number of training rounds in a job.
+        evaluate_every: The number of rounds between evaluations on the test data. The last round is always
+            evaluated.
+        schemes: The aggregation schemes to compare, by name.
+        scheme_overrides: Keys of `Scheme` that are set in every scheme to which they apply.
+        network: The positions and sizes of the access points and base stations, and the propagation model.
+        radio: The transmit powers, the noise, the pilots and the hardware impairments.
+        groups: The groups of devices, by name. In a cellular network, the first cell serves the first group,
+            and so on.
+        group_overrides: Keys of `Group` that replace those of every group. `load_config` applies them.
+        sweep: A list of values for each of some dotted keys, such as `radio.max_power_dbm`. Every combination
+            of these values is a sweep point.
+        data_dir: The folder that holds the built-in image data sets. The default is the environment variable
+            FLOWER_OTA_DATA, or else the user's cache folder.
+        device: The hardware on which tasks train: `cpu`, `cuda`, or `auto` for a GPU if there is one.
+        threads: The number of threads that each job may use.
+        save_models: Whether the final models are kept. Without them, a finished job has to start again if
+            `rounds` is raised later.
+        checkpoint_seconds: The real time between two checkpoints of a job, in seconds. With 0, every round is
+            saved.
+        round_timeout_seconds: Under Flower, how long a round waits for a node's reply, in real seconds.
+        node_timeout_seconds: Under Flower, how long the server waits for all nodes to connect at the start,
+            or for any node later, in real seconds.
+        channel: The fading model, or the file from which the channels are read.
+        cases: Named sets of changes to the other keys.
+        case: The name of the one case to run. By default all cases are swept.
+        final_evaluations: The number of last evaluations over which the report averages a final score.
+        target_accuracy: The accuracy, from 0 to 1, for which the report gives the time and energy needed to
+            reach it.
+        target_share: If `target_accuracy` is not set, the target is this fraction of the final accuracy of
+            the error-free scheme.
+        privacy_delta: The δ of the (ε, δ) differential privacy for which the column `epsilon` is computed.
+        resolved: The values of those placeholders `${…}` that vary between sweep points. `load_config` fills
+            this in.
+        record_devices: Whether to write devices.csv, which has a row for each device in each round.
+    """
 
     seed: int = 0
     trials: int = 1

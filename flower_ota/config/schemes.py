@@ -1,4 +1,8 @@
-"""Scheme presets, a config's own schemes, and overrides for all of them."""
+"""Building the schemes of a config from the presets, and applying `scheme_overrides` to them.
+
+A scheme is one way to aggregate the devices' uploads. A preset is a named scheme from configs/schemes.yaml.
+Every scheme of a config starts from a preset, which is called its base, and may change any of its keys.
+"""
 
 import functools
 from collections.abc import Mapping
@@ -15,17 +19,32 @@ from flower_ota.config.shipped import CONFIGS
 
 @functools.cache
 def presets() -> dict[str, dict[str, Any]]:
-    """Return each preset's keys."""
+    """Return the keys that each preset sets, by the preset's name."""
     return read_file(CONFIGS / "schemes.yaml")
 
 
 def preset(name: str, /, **changes: Any) -> Scheme:
-    """Return a preset such as `level3-plus`, with any of its keys changed."""
+    """Return one of the schemes that come with the package, with any of its keys changed.
+
+    For example, `preset("level3", payload="update")` is the paper's Level 3 receiver with devices that send
+    their updates instead of their models.
+
+    Args:
+        name: The name of the preset, such as `error-free`, `level3` or `level3-balanced`.
+            docs/configuration.md lists them all.
+        **changes: Keys of `Scheme`, with the values that replace the preset's.
+
+    Returns:
+        The scheme, which `AirComp`, `over_the_air` and `Experiment` take.
+
+    Raises:
+        InputError: If the name or a key is unknown, or if the changed scheme is not valid.
+    """
     return build(Scheme, presets()[choice("scheme", name, presets())] | changes)
 
 
 def scheme_of(keys: Mapping[str, Any]) -> Scheme:
-    """Return the scheme of a mapping such as an entry of a config's `schemes`. It needs no `name`."""
+    """Return the scheme for a mapping that is written like an entry of `schemes`. It needs no `name`."""
     changes = dict(keys)
     name = str(changes.pop("name", ""))
     base = changes.pop("base", None) or (name if name.lower() in presets() else "level3")
@@ -41,7 +60,10 @@ def entry_name(entry: Any) -> str:
 
 
 def build_schemes(entries: Any) -> dict[str, Scheme]:
-    """Return the schemes of a config's list: preset names, or mappings with a `name` and maybe a `base`."""
+    """Return the schemes of a config's list, by name.
+
+    Each entry is the name of a preset, or a mapping with a `name`, an optional `base` and the keys to change.
+    """
     schemes: dict[str, Scheme] = {}
     for index, entry in enumerate(
         convert(list[Any], [entries] if isinstance(entries, str) else entries, "schemes")
@@ -65,7 +87,11 @@ def build_schemes(entries: Any) -> dict[str, Scheme]:
 
 
 def with_overrides(name: str, scheme: Scheme, overrides: dict[str, Any]) -> Scheme:
-    """Return the scheme with those overrides that apply to it, or to what the others make of it."""
+    """Return the scheme with those keys of `scheme_overrides` that apply to it.
+
+    One override can make another apply, so they are tried repeatedly. `name` is the scheme's name, for
+    errors.
+    """
     waiting = dict(overrides)
     while applying := {key: waiting.pop(key) for key in list(waiting) if applies(scheme, key, waiting[key])}:
         try:
@@ -80,7 +106,10 @@ def _merged(keys: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
 
 
 def nearest_preset(scheme: Scheme) -> Scheme:
-    """Return the preset from which a scheme differs in the fewest keys. It inherits the others from there."""
+    """Return the preset from which a scheme differs in the fewest keys.
+
+    A `Scheme` does not remember its base, so this is used to tell inherited values from the user's own.
+    """
 
     def differences(other: Scheme) -> int:
         return sum(getattr(scheme, key.name) != getattr(other, key.name) for key in fields(Scheme))
@@ -89,13 +118,14 @@ def nearest_preset(scheme: Scheme) -> Scheme:
 
 
 def applies(scheme: Scheme, key: str, value: Any) -> bool:
-    """Tell whether a key of `scheme_overrides` reaches this scheme."""
+    """Tell whether a key of `scheme_overrides`, with this value, applies to the scheme."""
     if key in scheme.idle_keys() or not (scheme.has_radio or key in TRAINING_KEYS):
         return False
-    if key == "payload":  # votes, parts and bits are of updates
+    # Signs, `keep` and aggregators all work on updates, so such schemes cannot switch to sending models.
+    if key == "payload":
         needs_updates = scheme.keep < 1 or scheme.aggregator is not None
         return scheme.payload != "sign" and not (needs_updates and str(value).lower() == "model")
     if key == "combiner":
         return str(value).lower() == "mmse" or (str(value).lower() == "lsfd") != scheme.level.is_central
-    # A scheme that does not optimise, such as level3-no-tco, would stop being itself.
+    # A scheme that does not optimise, such as level3-no-tco, is defined by its solver and so keeps it.
     return key != "solver" or scheme.power_control in OPTIMISERS

@@ -1,4 +1,4 @@
-"""The configs that come with the package."""
+"""Finding the shipped configs, which come with the package and can be run by name, such as `quickstart`."""
 
 from pathlib import Path
 
@@ -10,7 +10,7 @@ CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.
 
 
 def shipped_configs() -> dict[str, Path]:
-    """Return the shipped experiments by name."""
+    """Return the file of each shipped config, by name. The file of presets is not among them."""
     paths = sorted(CONFIGS.rglob("*.yaml"), key=lambda path: (len(path.parts), path))
     names = {path.relative_to(CONFIGS).with_suffix("").as_posix(): path for path in paths}
     del names["schemes"]
@@ -18,7 +18,11 @@ def shipped_configs() -> dict[str, Path]:
 
 
 def find_config(name: str | Path, folder: Path) -> Path:
-    """Return the file for a path from `folder`, a results folder, or a shipped name."""
+    """Return the config file that `name` stands for.
+
+    `name` is tried as a file and as a results folder, both relative to `folder`, and then as a shipped
+    config.
+    """
     path = folder / Path(name).expanduser()
     for candidate in (path, path / "config.yaml"):
         if candidate.is_file():

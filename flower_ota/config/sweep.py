@@ -1,4 +1,8 @@
-"""A sweep's points, and the settings at one of them, as plain trees."""
+"""Listing the points of a sweep, and working out the config at each of them.
+
+A point is a dict that gives one value to each swept key, and holds the name of its case under `case`. A tree
+is a config as nested dicts and lists, before it is converted into an `Experiment`.
+"""
 
 import contextlib
 import itertools
@@ -16,10 +20,11 @@ from flower_ota.config.schemes import entry_name
 
 MAX_POINTS = 1_000
 _AXES = ("trials", "schemes", "sweep", "cases", "resolved")
-_START_AGAIN = "Start from the config that has the ${…}."
+_START_AGAIN = "Start from the original config, which still has the ${…} placeholders."
 
 
 def _is_axis(key: str) -> bool:
+    """Tell whether a key decides which jobs there are, so that neither a sweep nor a case may set it."""
     return key.split(".")[0] in _AXES and not key.startswith("schemes.")
 
 
@@ -35,8 +40,8 @@ def sweep_points(sweep: dict[str, list[Any]]) -> list[dict[str, Any]]:
     for key, values in sweep.items():
         if _is_axis(key):
             raise InputError(
-                f"sweep.{key}: it is an axis of its own. To vary a scheme, sweep scheme_overrides.KEY or "
-                "schemes.NAME.KEY."
+                f"sweep.{key}: this key decides which jobs there are, so it is an axis of its own and cannot "
+                "be swept. To vary a scheme, sweep scheme_overrides.KEY or schemes.NAME.KEY."
             )
         if key in REPORT_KEYS:
             raise InputError(f"sweep.{key}: it is for the report, and changes no job. Give one value.")
@@ -50,7 +55,7 @@ def sweep_points(sweep: dict[str, list[Any]]) -> list[dict[str, Any]]:
 
 
 def with_case(data: dict[str, Any], point: dict[str, Any]) -> dict[str, Any]:
-    """Return a point with the name of its case, if the config has cases."""
+    """Return a point with the name of its case as the first key, or unchanged if it has no case."""
     case = convert(str | None, point.get("case", data.get("case")), "sweep.case")
     if case is None:
         return point
@@ -72,7 +77,10 @@ def check_sweep_names(experiment: Experiment) -> None:
 
 
 def _check_names_one_case(number: float, cases: Iterable[str]) -> None:
-    """Refuse a number that may stand for a case of another name. A sweep's list keeps 1.10 only as 1.1."""
+    """Refuse a number in `sweep.case` that may stand for a case whose name is spelled differently.
+
+    A sweep's list stores 1.10 as the number 1.1, so it cannot tell the cases `1.10` and `1.1` apart.
+    """
     names = []
     for name in cases:
         with contextlib.suppress(InputError):
@@ -86,26 +94,35 @@ def _check_names_one_case(number: float, cases: Iterable[str]) -> None:
 
 
 def schemes_at(data: dict[str, Any], point: dict[str, Any]) -> list[str]:
-    """Return the names of the schemes that run at a point. A case picks among the config's own."""
+    """Return the names of the schemes that run at a point. A case may pick some of the config's schemes."""
     names = [entry_name(entry) for entry in data["schemes"]]
     if "case" not in point:
         return names
     key = f"cases.{point['case']}.schemes"
     picked = convert(list[str], data["cases"][point["case"]].get("schemes", names), key)
     if not set(picked) & set(names):
-        raise InputError(f"{key}: none of them is under schemes. List them there too.")
+        raise InputError(
+            f"{key}: none of them is under schemes at the top level of the config. List them there too."
+        )
     return [name for name in names if name in picked]
 
 
 def tree_at(data: dict[str, Any], point: dict[str, Any], resolved: dict[str, Any]) -> dict[str, Any]:
-    """Return a config with the changes of a point's case, its resolved values and its swept ones."""
+    """Return the config at one point, without its sweep and its cases.
+
+    The changes of the point's case are applied first, then the placeholders' values in `resolved`, and last
+    the swept values.
+    """
     tree = {key: value for key, value in data.items() if key not in ("sweep", "cases", "case", "resolved")}
     running = schemes_at(data, point)
     if "case" in point:
         name = point["case"]
         changes = {key: value for key, value in data["cases"][name].items() if key != "schemes"}
         for key in (key for key in changes if _is_axis(key) or key in ("case", *REPORT_KEYS)):
-            raise InputError(f"cases.{name}.{key}: it is the same for all cases. Set it at the top.")
+            raise InputError(
+                f"cases.{name}.{key}: it is the same for all cases, so a case cannot change it. Set it at "
+                "the top level of the config."
+            )
         tree = _changed(tree, changes, running, f"cases.{name}.")
     tree = _changed(tree, resolved, running, "resolved: ")
     return _changed(tree, {key: value for key, value in point.items() if key != "case"}, running, "sweep: ")
@@ -114,7 +131,7 @@ def tree_at(data: dict[str, Any], point: dict[str, Any], resolved: dict[str, Any
 def _changed(
     tree: dict[str, Any], changes: dict[str, Any], running: list[str], prefix: str
 ) -> dict[str, Any]:
-    """Apply changes, but not those to a scheme that a command or a case has left out."""
+    """Return `tree` with the changes applied, except those to a scheme that is not `running`."""
     names = [entry_name(entry) for entry in tree["schemes"]]
     kept = {
         key: value
@@ -128,11 +145,11 @@ def _changed(
 
 
 def _is_same(first: Any, second: Any) -> bool:
-    return bool(first == second) and repr(first) == repr(second)  # for `participants`, 1 is not 1.0
+    return bool(first == second) and repr(first) == repr(second)  # For `participants`, 1 is not 1.0.
 
 
 def resolved_at(resolved: list[Resolved], point: dict[str, Any]) -> dict[str, Any]:
-    """Return the values that `${…}` gave at a point."""
+    """Return the values that `resolved` stores for the placeholders at a point, by dotted key."""
     for entry in resolved:
         if all(key in point and _is_same(value, point[key]) for key, value in entry.at.items()):
             return entry.values
@@ -147,12 +164,21 @@ def _no_values(resolved: list[Resolved], point: dict[str, Any]) -> InputError:
 
 
 def overrule_resolved(changed: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """Return a config that a user has changed, without the stored values over which those changes win."""
+    """Return a changed config without those entries of `resolved` that the changes have made obsolete.
+
+    A key that the user has now set must not be overwritten by its stored values. If a swept key has been
+    given one value, only the entries for that value are kept.
+
+    Args:
+        changed: The config, with the changes already applied.
+        changes: The overrides, or the keys of the extending config.
+    """
     if not changed.get("resolved") or "resolved" in changes:
         return changed
     resolved: list[Resolved] = convert(list[Resolved], changed["resolved"], "resolved")
     given, swept = dotted_leaves(changes), changed.get("sweep") or {}
-    for key in (key for key in resolved[0].at if key != "case" and key not in swept):  # its sweep has ended
+    # These keys are no longer swept.
+    for key in (key for key in resolved[0].at if key != "case" and key not in swept):
         value = unspelled((changes | given).get(key))
         same = [entry for entry in resolved if _is_same(entry.at.get(key), value)]
         same = same or [entry for entry in resolved if entry.at.get(key) == value]

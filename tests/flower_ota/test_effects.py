@@ -50,7 +50,12 @@ def effects(*words, config=BASE):
         ),
         ("groups.w.dirichlet_alpha", "1, 2", [], "groups.w.partition is iid"),
         ("group_overrides.shards_per_device", "1, 2", [], "partition is iid"),
-        ("groups.w.batch_size", "20, 30", ["groups.w.samples_per_device=20"], "at least a device's samples"),
+        (
+            "groups.w.batch_size",
+            "20, 30",
+            ["groups.w.samples_per_device=20"],
+            "at least a device's number of samples",
+        ),
         ("groups.w.weight", "1, 2", ["schemes=level1"], "no solver weighs"),
         ("groups.w.weight", "1, 2", ["schemes=level3-plus"], "no difference"),
         ("network.bs_antennas", "1, 2", [], "no scheme is cellular"),
