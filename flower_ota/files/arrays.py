@@ -1,4 +1,8 @@
-"""Finding the arrays of a file, in whichever format, without reading their numbers."""
+"""Listing the arrays in a file of any supported format.
+
+Where the format allows it, only the names and shapes are read at first. An array can then be checked against
+the available memory before its numbers are loaded.
+"""
 
 import contextlib
 import functools
@@ -31,9 +35,10 @@ _PYTORCH = (".pt", ".pth")
 
 @contextlib.contextmanager
 def open_arrays(path: Path, wanted: str | None = None) -> Iterator[dict[str, Stored]]:
-    """Yield the arrays by name, to be read while this lasts. A struct's fields are named STRUCT.FIELD.
+    """Open a file, and yield its arrays by name. They can be read only inside the `with` block.
 
-    Large structs and cell arrays are looked into only if the `wanted` array may be there.
+    The fields of a struct are named STRUCT.FIELD. If the caller names the array that is `wanted`, large
+    structs and cell arrays that cannot contain it are not opened.
     """
     if not path.is_file():
         raise InputError(f"{path}: there is no such file. Name {_FORMATS}.")
@@ -42,7 +47,7 @@ def open_arrays(path: Path, wanted: str | None = None) -> Iterator[dict[str, Sto
             arrays = dict(_arrays(path, wanted, stack))
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        except Exception as error:  # each reader has its own errors for a damaged file
+        except Exception as error:  # Each library raises its own kinds of errors for a damaged file.
             raise InputError(
                 f"{path}: it cannot be read ({error}). Save plain numeric arrays with numpy.savez, or with "
                 "save in MATLAB."
@@ -51,7 +56,7 @@ def open_arrays(path: Path, wanted: str | None = None) -> Iterator[dict[str, Sto
 
 
 def _arrays(path: Path, wanted: str | None, stack: contextlib.ExitStack) -> Iterator[tuple[str, Stored]]:
-    """Go by the contents where they tell the format, and else by the name."""
+    """Yield a file's arrays. The format is recognised by the contents if possible, or else by the suffix."""
     file, suffix = stack.enter_context(path.open("rb")), path.suffix.lower()
     start = file.read(6)
     if start == np.lib.format.MAGIC_PREFIX:
@@ -63,7 +68,7 @@ def _arrays(path: Path, wanted: str | None, stack: contextlib.ExitStack) -> Iter
     elif _is_octaves_own(path):
         raise InputError("it is in Octave's own format. Save it in Octave with `save -v7 FILE.mat NAME`.")
     elif suffix in _SPREADSHEETS:
-        raise InputError("it is a spreadsheet's own file. Save the sheet as CSV.")
+        raise InputError("it is a spreadsheet, whose format cannot be read. Save the sheet as CSV.")
     elif start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         archive = stack.enter_context(zipfile.ZipFile(file))
         if any(name.endswith("data.pkl") for name in archive.namelist()):
@@ -84,9 +89,10 @@ def _arrays(path: Path, wanted: str | None, stack: contextlib.ExitStack) -> Iter
 
 
 def _is_octaves_own(path: Path) -> bool:
-    """Tell whether Octave's `save` wrote it as text, which is its default, or with -binary or -zip.
+    """Tell whether a file is in one of Octave's own formats: its default text, `-binary` or `-zip`.
 
-    One real matrix in a file that is named like a table is read as one, since its other lines are comments.
+    A text file that holds one real matrix and has a suffix such as .txt does not count. It can be read as a
+    table, because its other lines are comments.
     """
     with path.open("rb") as file:
         start = file.read(_OCTAVE_HEADER_BYTES)
@@ -104,14 +110,15 @@ def _is_octaves_own(path: Path) -> bool:
 
 
 def _pytorchs(path: Path) -> InputError:
+    """Return the error for a file that `torch.save` has written."""
     return InputError(
-        "it is PyTorch's own file. Convert its tensor with "
-        f"numpy.save({path.stem + '.npy'!r}, torch.load({path.name!r}).numpy(force=True))."
+        f"it is in PyTorch's own format. Convert its tensor with numpy.save({path.stem + '.npy'!r}, "
+        f"torch.load({path.name!r}).numpy(force=True))."
     )
 
 
 def _numpy_array(name: str, file: IO[bytes], wanted: str | None) -> Iterator[tuple[str, Stored]]:
-    """Pickled objects are never loaded."""
+    """Yield the array in a .npy file, or the fields of a single record. Pickled objects are never loaded."""
     file.seek(0)
     is_first_version = np.lib.format.read_magic(file) == (1, 0)
     read_header = (
@@ -136,7 +143,7 @@ def _load_numpy(file: IO[bytes]) -> AnyArray:
 
 
 def describe_arrays(arrays: dict[str, Stored]) -> str:
-    """Return the names and shapes, for a message."""
+    """Return the names and shapes of a file's arrays as one line, for an error message."""
     listed = [
         f"{name} {each.shape if each.is_numeric else f'({each.fault})'}" for name, each in arrays.items()
     ]

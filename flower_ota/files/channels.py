@@ -1,4 +1,9 @@
-"""Reading traced or measured channels from a file, with its axes in any order."""
+"""Reading ray-traced or measured channels from a file, as a channel model for a run.
+
+The file's array holds snapshots of the channel coefficients h, spatial correlation matrices R, or large-scale
+gains β. The shapes here have P device positions, L access points (APs), N antennas and S snapshots. A dead
+link is a pair of a device and an AP between which no signal passes.
+"""
 
 import hashlib
 from collections.abc import Iterator
@@ -24,7 +29,14 @@ _POSITIONS = ("device_positions", "ap_positions")
 
 @dataclass(frozen=True)
 class ChannelFile:
-    """A file's channels, as `channel` reads them. `contents` says what its array was taken for."""
+    """The channels that have been read from a file.
+
+    Attributes:
+        channel: The settings with which the file was read.
+        recording: The channel model that replays its contents.
+        sha256: A digest of the file, by which a resumed run notices a change.
+        contents: A sentence that tells the user how the array was interpreted.
+    """
 
     channel: Channel
     recording: Recording
@@ -33,7 +45,7 @@ class ChannelFile:
 
     @classmethod
     def read(cls, channel: Channel) -> "ChannelFile":
-        """Check the named array's shape and size, and then read it alone."""
+        """Read the file that `channel` names. The array's shape and size are checked before it is loaded."""
         path = Path(str(channel.path)).expanduser()
         wanted = channel.array and channel.array.strip("/").replace("/", ".")
         try:
@@ -50,9 +62,11 @@ class ChannelFile:
             ) from None
         with path.open("rb") as file:
             digest = hashlib.file_digest(file, "sha256")
-        if stored.form == "plain HDF5":  # its axes were once reversed, and a resume must not mix the two
+        # The digest also covers the order of the axes and any scaling, so that a run cannot be resumed from a
+        # checkpoint for which the same file was interpreted differently.
+        if stored.form == "plain HDF5":
             digest.update(b"in its own order")
-        if stored.is_packed:  # the same holds for numbers that were once read without their scale
+        if stored.is_packed:
             digest.update(b"unpacked")
         is_correlation = axes.is_correlation or channel.holds in GAINS
         recording = Recording(values, is_correlation, positions, tuple(_doubts(stored, name, axes, channel)))
@@ -62,12 +76,12 @@ class ChannelFile:
 
     @property
     def record(self) -> CodeRecord:
-        """What a checkpoint keeps of it."""
+        """The file's name and digest, in the form in which a checkpoint records a user's files."""
         return {"channel.path": {"file": ImportedFile(Path(str(self.channel.path)).name, self.sha256)}}
 
 
 def _over_frequency(recording: Recording, frequencies: FloatArray) -> WidebandRecording:
-    """Return the recording whose last axis holds each snapshot at these frequencies, put in rising order."""
+    """Return a wideband recording, with the subcarriers of each snapshot sorted by rising frequency."""
     order = np.argsort(frequencies)
     values = recording.values.reshape(-1, len(order))[:, order].reshape(recording.values.shape)
     wideband = WidebandRecording(values, False, recording.positions, frequencies_hz=frequencies[order])
@@ -75,7 +89,7 @@ def _over_frequency(recording: Recording, frequencies: FloatArray) -> WidebandRe
 
 
 def _chosen(arrays: dict[str, Stored], wanted: str | None, channel: Channel) -> str:
-    """Return the wanted array, or else the only one that can be meant."""
+    """Return the name of the `wanted` array. If none is named, return the only one that can hold channels."""
     numeric = [name for name, each in arrays.items() if each.kind in "iufc" and each.size]
     if wanted in numeric:
         return str(wanted)
@@ -91,7 +105,7 @@ def _chosen(arrays: dict[str, Stored], wanted: str | None, channel: Channel) -> 
     fault = "it is not given" if wanted is None else f"there is no array of numbers '{wanted}'"
     raise InputError(
         f"channel.array: {fault}, and {Path(str(channel.path)).name} holds {describe_arrays(arrays)}. Name "
-        "one."
+        "one of these arrays."
     )
 
 
@@ -102,17 +116,17 @@ def _values(array: AnyArray, name: str, axes: Axes, channel: Channel) -> AnyArra
     if not np.isfinite(array).all():
         dead = "-inf" if channel.holds == "gain_db" else "0"
         raise InputError(
-            f"channel.array: {name} has NaN or infinity at {_first(~np.isfinite(array))}. A dead link is "
-            f"{dead}."
+            f"channel.array: {name} has NaN or infinity at {_first(~np.isfinite(array))}. Replace such "
+            f"entries. A dead link is {dead}."
         )
     values = axes.ordered(array)
     is_power = axes.is_correlation or channel.holds in GAINS
     values *= 10 ** (channel.gain_db / (10 if is_power else 20))
     if not values.any():
-        raise InputError(f"channel.array: all of {name} is 0, so no device can be heard. Name another.")
+        raise InputError(f"channel.array: all of {name} is 0, so no device can be heard. Name another array.")
     if axes.is_correlation:
         return checked_covariances(f"channel.array: {name} at [device, ap] = ", values)
-    if channel.holds in GAINS:  # the antennas fade independently
+    if channel.holds in GAINS:  # The antennas fade independently, so R = β·I.
         antennas = channel.antennas if channel.antennas and "antenna" not in axes.names else values.shape[2]
         entries = values.shape[0] * values.shape[1] * antennas**2
         require_room(f"channel.antennas: {name} is spread over {antennas} antennas", entries * BYTES_AN_ENTRY)
@@ -121,13 +135,15 @@ def _values(array: AnyArray, name: str, axes: Axes, channel: Channel) -> AnyArra
 
 
 def _first(where: AnyArray) -> str:
+    """Return the index of the first true entry, for an error message."""
     return f"{np.argwhere(where)[0].tolist()} (counted from 0)"
 
 
 def _linear_gains(array: AnyArray, name: str, channel: Channel) -> FloatArray:
     if array.dtype.kind == "c" and array.imag.any():
         raise InputError(
-            f"channel.holds: it is {channel.holds}, but {name} is complex. For h itself, write h."
+            f"channel.holds: it is {channel.holds}, but {name} is complex. If the array holds the channel "
+            "coefficients, write h."
         )
     gains = array.real.astype(float)
     if channel.holds == "gain_db":
@@ -142,17 +158,17 @@ def _linear_gains(array: AnyArray, name: str, channel: Channel) -> FloatArray:
 
 
 def _doubts(stored: Stored, name: str, axes: Axes, channel: Channel) -> Iterator[str]:
-    """Yield a warning for each way in which the array may have been taken for what it is not."""
+    """Yield a warning for each way in which the array may have been misinterpreted."""
     if channel.holds is None and stored.kind != "c" and "re_im" not in axes.names and not axes.is_correlation:
         yield (
-            f"channel.holds: {name} is real, and is taken for h itself. Write gain or gain_db for "
-            "large-scale "
-            "gains, or h to confirm it. An axis for the real and the imaginary part is re_im in channel.axes."
+            f"channel.holds: {name} is real, and is taken for h itself, the channel coefficients. Write gain "
+            "or gain_db if it holds large-scale gains, or h to confirm this reading. If one axis holds the "
+            "real and the imaginary part, name it re_im in channel.axes."
         )
     if stored.form == "plain HDF5":
         yield (
             f"channel.path: {name} is plain HDF5 that MATLAB's save did not write, so its axes are "
-            f"{stored.shape}, as h5py shows them. Name the file .h5 to confirm it."
+            f"{stored.shape}, as h5py shows them. Give the file the suffix .h5 to confirm this order."
         )
 
 
@@ -177,7 +193,11 @@ def _counted(count: int, thing: str) -> str:
 
 
 def _positions(arrays: dict[str, Stored], shape: tuple[int, ...]) -> dict[str, FloatArray]:
-    """Return x and y, from rows or columns of two or three numbers, or from x + jy."""
+    """Return the file's `device_positions` and `ap_positions`, if it has them, as rows of x and y in metres.
+
+    A position may be stored as a row or a column of two or three coordinates, or as the complex number x +
+    jy. `shape` is that of the channels, which starts with the numbers of devices and APs.
+    """
     positions = {}
     for key, count in zip(_POSITIONS, shape, strict=False):
         for name, stored in arrays.items():
@@ -191,8 +211,8 @@ def _positions(arrays: dict[str, Stored], shape: tuple[int, ...]) -> dict[str, F
                 rows = rows if rows.shape[:1] == (count,) else rows.T
                 if rows.shape not in ((count, 2), (count, 3)):
                     raise InputError(
-                        f"channel.axes: they give {count} of the axis {key.partition('_')[0]}, but {name} "
-                        f"has the shape {array.shape}. Check their order."
+                        f"channel.axes: they give {count} as the length of the axis {key.partition('_')[0]}, "
+                        f"but {name} has the shape {array.shape}. Check the order of the axes."
                     )
                 positions[key] = rows[:, :2].astype(float)
     return positions

@@ -1,4 +1,8 @@
-"""`flower-ota design`: a scheme's coefficients and combiners for channels in a .npz or .mat file."""
+"""The command `flower-ota design`, which runs a scheme's solver on channels from a .npz or .mat file.
+
+A design is a choice of the transmit coefficients b and the receive combiners v. There are K devices in G
+groups, and L sites (access points or base stations) with N antennas each.
+"""
 
 import contextlib
 import logging
@@ -29,7 +33,12 @@ _OPTIONAL = ("weight", "h", "symbol_correlation")
 
 
 def design_file(source: Path, scheme: Scheme, out: Path) -> dict[str, AnyArray]:
-    """Design for the channels in `source`, and write and return `b`, `v`, `mse` and `trace`."""
+    """Compute a scheme's design for the problem in `source`, write it to `out`, and return it.
+
+    Returns:
+        The transmit coefficients `b`, (K,), the combiners `v`, (G, L, N), each group's predicted `mse`, (G,),
+        and the `trace` of the solver's objective over its iterations.
+    """
     for path in (source, out):
         if path.suffix.lower() not in (".npz", ".mat"):
             raise InputError(f"{path}: its format is not known. Use a .npz or .mat file.")
@@ -37,11 +46,13 @@ def design_file(source: Path, scheme: Scheme, out: Path) -> dict[str, AnyArray]:
         raise InputError(f"{out}: it is the input, or a folder. Give --out another file.")
     if scheme.max_power_dbm is not None:
         raise InputError(
-            "max_power_dbm: `design` takes the limits from max_power in its input. Leave it out."
+            "max_power_dbm: `design` takes the power limits from the array max_power in its input file. "
+            "Leave this key out."
         )
     if scheme.gain_feedback:
         logger.warning(
-            "gain_feedback: it needs earlier rounds, so this is a first round's design, without it."
+            "gain_feedback: it learns from earlier rounds, and `design` has none. The result is the design "
+            "of a first round, in which it has no effect."
         )
     with open_arrays(source) as held:
         try:
@@ -54,12 +65,16 @@ def design_file(source: Path, scheme: Scheme, out: Path) -> dict[str, AnyArray]:
             chosen = design(problem, scheme)
     except np.linalg.LinAlgError:
         raise InputError(
-            f"{source}: noise_power is lost in the rounding of error_cov. Check their units."
+            f"{source}: noise_power is so small beside error_cov that it is lost in the rounding. Check that "
+            "both have the same unit."
         ) from None
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     if warning := stopped_too_soon(chosen, scheme):
-        logger.warning("%s", f"{warning} Scaling nu up scales the MSE alone, and also works.")
+        logger.warning(
+            "%s",
+            f"{warning} You can also multiply nu by a large factor, which changes only the scale of the MSE.",
+        )
     mse = predicted_mse(problem, chosen, scheme, h)
     results: dict[str, AnyArray] = {"b": chosen.b, "v": chosen.v, "mse": mse, "trace": chosen.trace}
     if out.suffix.lower() == ".mat":
@@ -71,12 +86,14 @@ def design_file(source: Path, scheme: Scheme, out: Path) -> dict[str, AnyArray]:
 
 
 def _chosen_arrays(held: dict[str, Stored]) -> dict[str, AnyArray]:
-    """Return the inputs by name. They may stand in one struct, as MATLAB's users like to keep them."""
+    """Read the arrays of the design problem, by name. They may also be the fields of one MATLAB struct."""
     chosen: dict[str, AnyArray] = {}
     for key in (*_NEEDED, *_OPTIONAL):
         found = [key] if key in held else [name for name in held if name.rpartition(".")[2] == key]
         if len(found) > 1:
-            raise InputError(f"{' and '.join(found)} could each be {key}. Save one struct.")
+            raise InputError(
+                f"{' and '.join(found)} could each be {key}. Save only one struct with that field."
+            )
         if found:
             chosen[key] = held[found[0]].read(found[0])
     if missing := [key for key in _NEEDED if key not in chosen]:
@@ -87,7 +104,7 @@ def _chosen_arrays(held: dict[str, Stored]) -> dict[str, AnyArray]:
 
 
 def _channel_shape(arrays: dict[str, AnyArray]) -> tuple[int, int, int]:
-    """Return (K, L, N). Channels in another order are refused, with the way to turn them."""
+    """Return (K, L, N). If the devices are on the last axis, the error says how to reorder the axes."""
     h_hat, devices = arrays["h_hat"], arrays["group"].size
     wanted = f"h_hat has the shape {h_hat.shape}. Give (K devices, L sites, N antennas)"
     if h_hat.ndim > 3 or not h_hat.size:
@@ -95,19 +112,25 @@ def _channel_shape(arrays: dict[str, AnyArray]) -> tuple[int, int, int]:
     first, sites, antennas = (*h_hat.shape, 1, 1, 1)[:3]
     if first != devices and h_hat.ndim > 1 and h_hat.shape[-1] == devices:
         raise InputError(
-            f"{wanted}, with K = {devices} as in group. From (N·L) × K or N × L × K, that is "
-            "permute(reshape(h_hat, N, L, K), [3 2 1]) in MATLAB, or h_hat.T.reshape(K, L, N) in NumPy; "
-            "and from N × N × L × K, error_cov is permute(error_cov, [4 3 1 2])."
+            f"{wanted}, with K = {devices} as in group. To convert it from (N·L) × K or N × L × K, use "
+            "permute(reshape(h_hat, N, L, K), [3 2 1]) in MATLAB, or h_hat.T.reshape(K, L, N) in NumPy. To "
+            "convert error_cov from N × N × L × K, use permute(error_cov, [4 3 1 2])."
         )
     if first > 1 and h_hat.ndim > 1 and h_hat.shape[-1] == first and arrays["error_cov"].size == 1:
         logger.warning(
-            "h_hat: its shape %s could be read both ways. Its first axis is the devices.", h_hat.shape
+            "h_hat: its shape %s could be read both ways, with the devices first or last. Its first axis is "
+            "taken to be the devices.",
+            h_hat.shape,
         )
     return first, sites, antennas
 
 
 def _shaped(arrays: dict[str, AnyArray], key: str, shape: tuple[int, ...], letters: str) -> AnyArray:
-    """Return a finite array in `shape`. MATLAB drops trailing dimensions of 1, and has no plain vectors."""
+    """Return the array `key` as complex numbers of the given `shape`, or refuse it.
+
+    MATLAB drops trailing axes of length 1 and stores a vector as a matrix, so both forms are accepted.
+    `letters` describes the shape in errors, as in `(K, L, N)`.
+    """
     array = arrays[key]
     if array.dtype.kind not in "biufc":
         raise InputError(f"{key} cannot be read as numbers. Save it as a plain, dense array of numbers.")
@@ -122,7 +145,10 @@ def _shaped(arrays: dict[str, AnyArray], key: str, shape: tuple[int, ...], lette
 
 
 def _amounts(arrays: dict[str, AnyArray], key: str, count: int, letters: str, zero: bool = True) -> AnyArray:
-    """Return one real amount for each device or group. A single number stands for all."""
+    """Return the array `key` as `count` real numbers that are not negative. One number stands for all.
+
+    `zero` says whether 0 is allowed.
+    """
     values = np.broadcast_to(_shaped(arrays, key, (1 if arrays[key].size == 1 else count,), letters), count)
     if values.imag.any() or (values.real < 0).any() or not (zero or values.all()):
         least = "at least 0" if zero else "above 0"
@@ -131,6 +157,7 @@ def _amounts(arrays: dict[str, AnyArray], key: str, count: int, letters: str, ze
 
 
 def _problem(arrays: dict[str, AnyArray], scheme: Scheme) -> tuple[DesignProblem, ComplexArray | None]:
+    """Return the design problem that the arrays describe, and the true channels h if the file has them."""
     shape = _channel_shape(arrays)
     arrays = {"weight": np.ones(1)} | arrays
     devices = shape[0]
@@ -171,6 +198,7 @@ def _symbol_correlation(arrays: dict[str, AnyArray], devices: int) -> AnyArray:
     matrix = checked_covariances(key, _shaped(arrays, key, (devices, devices), "(K, K)"))
     if matrix.imag.any() or not np.allclose(matrix.diagonal(), 1, atol=2 * ROUNDING):
         raise InputError(
-            f"{key} is not real with ones on its diagonal. Give the symbols' correlation matrix."
+            f"{key} must be real, with ones on its diagonal. Give the correlation matrix of the devices' "
+            "symbols."
         )
     return np.ascontiguousarray(matrix.real)

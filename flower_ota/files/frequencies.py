@@ -1,4 +1,4 @@
-"""The frequencies of a channel file's axis `subcarrier`."""
+"""Finding the frequencies that belong to the axis `subcarrier` of a channel file."""
 
 import numpy as np
 
@@ -17,7 +17,9 @@ def frequencies_of(arrays: dict[str, Stored], axes: Axes, channel: Channel) -> F
     given = channel.frequencies_hz
     if "subcarrier" not in axes.names:
         if given is not None:
-            raise InputError(f"{_KEY}: channel.axes has no axis subcarrier. Name one, or leave this out.")
+            raise InputError(
+                f"{_KEY}: channel.axes has no axis subcarrier. Name such an axis, or leave this key out."
+            )
         return None
     count = axes.sizes("subcarrier")[0]
     if given is None:
@@ -28,8 +30,8 @@ def frequencies_of(arrays: dict[str, Stored], axes: Axes, channel: Channel) -> F
     frequencies = _read(arrays, given) if isinstance(given, str) else np.array(given, float)
     if len(frequencies) != count:
         raise InputError(
-            f"{_KEY}: there are {len(frequencies)}, and the axis subcarrier has the length {count}. Check "
-            "the order of channel.axes."
+            f"{_KEY}: there are {len(frequencies)}, and the axis subcarrier has the length {count}. Give one "
+            "frequency for each subcarrier, and check the order of channel.axes."
         )
     if count < 2 or not np.isfinite(frequencies).all() or len(np.unique(frequencies)) < count:
         raise InputError(f"{_KEY}: they are not valid. Give at least two finite frequencies, all different.")

@@ -1,4 +1,8 @@
-"""The arrays of an HDF5 file. MATLAB's v7.3 is one, with the axes reversed."""
+"""Listing the arrays of an HDF5 file, which includes netCDF-4 files and MATLAB's v7.3 files.
+
+MATLAB stores its arrays with the axes reversed. They are reversed again here, so that they have the shape
+that the user sees in MATLAB.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -19,7 +23,7 @@ _MOST_CELLS = 1_000_000
 
 
 def hdf5_arrays(file: h5py.File, wanted: str | None) -> Iterator[tuple[str, Stored]]:
-    """Yield the file's arrays, named GROUP.DATASET."""
+    """Yield the file's arrays, named GROUP.DATASET. A cell array is opened only if it may be `wanted`."""
     with Path(file.filename).open("rb") as raw:
         has_header = raw.read(6) == b"MATLAB"
     is_mat = file.filename.lower().endswith(".mat")
@@ -38,7 +42,11 @@ def hdf5_arrays(file: h5py.File, wanted: str | None) -> Iterator[tuple[str, Stor
 def _members(
     group: h5py.Group, prefix: str, above: tuple[h5py.Group, ...]
 ) -> Iterator[tuple[str, h5py.HLObject]]:
-    """Yield datasets and sparse matrices. No resume could check a link to another file, so none counts."""
+    """Yield the datasets and sparse matrices in a group and in its subgroups.
+
+    Links to other files are skipped, because a resumed run could not check that those are unchanged. `above`
+    holds the enclosing groups, so that a link back to one of them is not followed.
+    """
     for name in group:
         if name.startswith("#") or isinstance(group.get(name, getlink=True), h5py.ExternalLink):
             continue
@@ -50,13 +58,14 @@ def _members(
 
 
 def _is_matlabs(item: h5py.HLObject, is_mat: bool) -> bool:
-    """Tell whether it bears a mark of MATLAB's, or of Octave's, which reverses the axes too."""
+    """Tell whether an item was written by MATLAB or by Octave, both of which reverse the axes."""
     if {"MATLAB_class", "MATLAB_sparse"} & set(item.attrs) or "OCTAVE_NEW_FORMAT" in item.parent.attrs:
         return True
     return is_mat and item.dtype.names == ("real", "imag")
 
 
 def _is_pair(dtype: np.dtype) -> bool:
+    """Tell whether a compound type holds the real and the imaginary part of a complex number."""
     return tuple(name.lower() for name in dtype.names or ()) in _COMPLEX_PAIRS
 
 
@@ -65,6 +74,7 @@ def _kind(dataset: h5py.Dataset) -> str:
 
 
 def _numbers(dataset: h5py.Dataset) -> AnyArray:
+    """Read a dataset, join real and imaginary parts, and apply netCDF's scale and offset."""
     array = np.asarray(dataset[()])
     if array.dtype.names is None:
         if array.dtype.kind != "c" or not is_packed(dataset.attrs):
@@ -83,6 +93,7 @@ def _array(dataset: h5py.Dataset) -> Stored:
 
 
 def _matlab_array(item: h5py.HLObject) -> Stored:
+    """Return a dense, sparse or cell array that MATLAB has written, with its axes in MATLAB's order."""
     if "MATLAB_sparse" in item.attrs:
         return _sparse(item)
     if not isinstance(item, h5py.Dataset) or item.attrs.get("MATLAB_empty"):
@@ -91,14 +102,15 @@ def _matlab_array(item: h5py.HLObject) -> Stored:
         references = np.asarray(item[()]).T
         return gathered(references.shape, [_matlab_array(item.file[each]) for each in references.flat])
     matlab_class = item.attrs.get("MATLAB_class", b"double")
-    if not np.bytes_(matlab_class).startswith(_MATLABS_NUMBERS):  # text and objects are stored as integers
+    # MATLAB stores text and objects as integers too, so only the class tells them from numbers.
+    if not np.bytes_(matlab_class).startswith(_MATLABS_NUMBERS):
         return Stored.other()
     stored = _array(item)
     return replace(stored, shape=stored.shape[::-1], load=lambda: stored.load().T)
 
 
 def _sparse(group: h5py.Group) -> Stored:
-    """It is stored by columns. One that is all zeros has no `data`."""
+    """Return a sparse matrix, which MATLAB stores in compressed columns. One of all zeros has no `data`."""
     shape = int(group.attrs["MATLAB_sparse"]), len(group["jc"]) - 1
 
     def load() -> AnyArray:

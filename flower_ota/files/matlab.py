@@ -1,4 +1,8 @@
-"""The arrays of a .mat file from before v7.3. SciPy reads them, one variable at a time."""
+"""Listing the arrays of a .mat file in a format before v7.3.
+
+This module parses only the header of each variable, to learn its name, shape and size. SciPy then reads the
+numbers of just those variables that are needed.
+"""
 
 import functools
 import io
@@ -19,12 +23,14 @@ from flower_ota.files.stored import Stored, gathered, is_asked_for, require_room
 _HEADER_BYTES, _COMPRESSED = 128, 15
 _CELL, _STRUCT, _OBJECT, _SPARSE, _LAST_NUMERIC, _OPAQUE = 1, 2, 3, 5, 15, 17
 _IS_COMPLEX = 0x800
-# A struct is read whole or not at all. Small ones are always read, since they may hold the positions.
+# A struct can only be read whole. One below this size is always read, since it may hold the positions.
 _SMALL_BYTES = 10e6
 
 
 @dataclass(frozen=True)
 class _Variable:
+    """What the header of one variable says. `place` is the range of bytes that it takes in the file."""
+
     name: str
     shape: tuple[int, ...]
     matlab_class: int
@@ -34,17 +40,17 @@ class _Variable:
 
 
 def matlab_arrays(path: Path, wanted: str | None) -> Iterator[tuple[str, Stored]]:
-    """Yield the file's arrays by name."""
+    """Yield the file's arrays by name. A large struct or cell array is opened only if it may be `wanted`."""
     with path.open("rb") as file:
         is_version_4 = 0 in file.read(4)
-    if is_version_4:  # it has neither compression nor structs
-        require_room("it is read whole", path.stat().st_size)
+    if is_version_4:  # Version 4 has neither compression nor structs.
+        require_room("it has to be read whole", path.stat().st_size)
         for name, value in loadmat(path).items():
             yield from fields_of(name, value)
         return
     for variable in _variables(path):
         name, matlab_class = variable.name, variable.matlab_class
-        if not name:  # MATLAB's own store for function handles and objects
+        if not name:  # MATLAB keeps function handles and objects in a variable with no name.
             continue
         if matlab_class in (_CELL, _STRUCT, _OBJECT):
             if is_asked_for(name, wanted) or variable.unpacked_bytes < _SMALL_BYTES:
@@ -61,7 +67,11 @@ def matlab_arrays(path: Path, wanted: str | None) -> Iterator[tuple[str, Stored]
 
 
 def _load(path: Path, variable: _Variable) -> Any:
-    """SciPy gets a file of this one variable, since it unpacks a part of each that it skips."""
+    """Read one variable.
+
+    SciPy is given a file that holds only this variable, because it decompresses a part of every variable that
+    it skips.
+    """
     with path.open("rb") as file:
         header = file.read(_HEADER_BYTES)
         file.seek(variable.place.start)
@@ -74,11 +84,15 @@ def _load_dense(path: Path, variable: _Variable) -> AnyArray:
 
 
 def _variables(path: Path) -> Iterator[_Variable]:
-    """Read the start of each variable. SciPy's `whosmat` tells neither its bytes nor if it is complex."""
+    """Yield the header of each variable.
+
+    SciPy's `whosmat` cannot be used, since it tells neither a variable's size in bytes nor whether it is
+    complex.
+    """
     with path.open("rb") as file:
         order = {b"IM": "<", b"MI": ">"}.get(file.read(_HEADER_BYTES)[-2:])
         if order is None:
-            raise ValueError("it has no header of MATLAB's")
+            raise ValueError("it has no MATLAB header")
         while tag := file.read(8):
             kind, length = struct.unpack(f"{order}II", tag)
             place = range(file.tell() - len(tag), file.tell() + length)
@@ -89,7 +103,10 @@ def _variables(path: Path) -> Iterator[_Variable]:
 
 
 def _variable(start: bytes, order: str, place: range) -> _Variable:
-    """A variable begins with its tag, and elements for its flags, its shape and its name."""
+    """Parse the start of a variable: its tag, and then the elements for its flags, its shape and its name.
+
+    `order` is the file's byte order, as `<` or `>`.
+    """
     unpacked_bytes, flags = struct.unpack_from(f"{order}4xI8xI", start)
     matlab_class = flags & 0xFF
     lengths, rest = (b"", start[24:]) if matlab_class == _OPAQUE else _element(start[24:], order)
@@ -99,7 +116,10 @@ def _variable(start: bytes, order: str, place: range) -> _Variable:
 
 
 def _element(data: bytes, order: str) -> tuple[bytes, bytes]:
-    """Return the first element's contents, and what follows it. A short one shares 8 bytes with its tag."""
+    """Return the contents of the first data element in `data`, and the bytes that follow it.
+
+    An element of up to 4 bytes is stored in a short form, in which it shares 8 bytes with its tag.
+    """
     first, length = struct.unpack_from(f"{order}II", data)
     if short_length := first >> 16:
         return data[4 : 4 + short_length], data[8:]
@@ -107,14 +127,14 @@ def _element(data: bytes, order: str) -> tuple[bytes, bytes]:
 
 
 def fields_of(name: str, value: Any) -> Iterator[tuple[str, Stored]]:
-    """Yield an array that has been read, or a struct's fields as STRUCT.FIELD."""
+    """Yield a value that has already been read: an array under `name`, or a struct's fields as NAME.FIELD."""
     if not isinstance(value, np.ndarray) or value.dtype.names is None:
         yield name, _stored(value)
         return
     for field in value.dtype.names:
         if value.size == 1:
             yield from fields_of(f"{name}.{field}", value.reshape(1)[0][field])
-        else:  # users(k).h
+        else:  # In an array of structs, such as users(k).h, each field is gathered over all the structs.
             yield f"{name}.{field}", _stored(value[field])
 
 

@@ -1,4 +1,8 @@
-"""The attributes by which netCDF-4, which is HDF5 underneath, marks packed and missing numbers."""
+"""Applying the attributes by which a netCDF-4 file marks packed and missing numbers.
+
+A netCDF-4 file is an HDF5 file, and h5py reads its numbers without applying these attributes. A packed array
+stores its numbers in a smaller type, along with the scale and the offset that restore them.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -24,7 +28,7 @@ _NETCDF_MARKS = ("_Netcdf4Coordinates", "_Netcdf4Dimid")
 
 
 def is_packed(attributes: Mapping[str, Any]) -> bool:
-    """Tell whether the numbers that are meant can differ from those that are stored."""
+    """Tell whether an array's attributes ask for its numbers to be scaled, shifted or made unsigned."""
     return any(name in attributes for name in ("scale_factor", "add_offset", "_Unsigned"))
 
 
@@ -52,20 +56,24 @@ def _attribute(attributes: Mapping[str, Any], name: str, default: Any = ()) -> A
 
 
 def _with_sign(values: AnyArray, attributes: Mapping[str, Any]) -> AnyArray:
-    """Return signed integers as unsigned ones where `_Unsigned` says so, since netCDF-3 had none."""
+    """Return signed integers as unsigned ones if `_Unsigned` asks for that, as netCDF-3 had none."""
     if values.dtype.kind == "i" and "true" in str(attributes.get("_Unsigned")).lower():
         return values.view(values.dtype.str.replace("i", "u"))
     return values
 
 
 def _missing_entries(stored: AnyArray, attributes: Mapping[str, Any]) -> dict[str, BoolArray]:
-    """Return the entries that each convention marks as missing. All of them speak of the stored numbers."""
+    """Return a mask of the missing entries for each attribute that marks some, by its name in messages.
+
+    All these attributes refer to the stored numbers, before any scale or offset is applied.
+    """
     missing = {}
     for name in ("_FillValue", "missing_value"):
         if name in attributes and stored.dtype.kind != "c":
             marks = _attribute(attributes, name)
             marks = marks.astype(stored.dtype) if stored.dtype.kind == "f" else marks
-            missing[f"its {name}"] = np.isin(stored, marks[marks != -np.inf])  # -inf is a dead link already
+            # A gain of -inf dB means a link with no signal, so it does not count as missing.
+            missing[f"its {name}"] = np.isin(stored, marks[marks != -np.inf])
     is_netcdfs = any(name in attributes for name in _NETCDF_MARKS)
     if is_netcdfs and "_FillValue" not in attributes and stored.dtype.name in _DEFAULT_FILLS:
         missing["netCDF's default _FillValue"] = stored == _DEFAULT_FILLS[stored.dtype.name]

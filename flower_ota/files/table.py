@@ -1,4 +1,9 @@
-"""Reading a matrix from CSV, as spreadsheets, pandas, MATLAB and R save it, unless it is ambiguous."""
+"""Reading a matrix from a CSV file, as spreadsheets, pandas, MATLAB and R save it.
+
+The delimiter and the decimal mark are detected. Titles, a header, a row of units and a column of row names
+are recognised and left out. A table that could be read in two ways is refused, because a wrong guess would
+silently give wrong channels.
+"""
 
 import csv
 import io
@@ -15,7 +20,7 @@ from flower_ota.config.reader import decode
 from flower_ota.files.stored import require_room
 from flower_ota.files.titles import are_units, check_column_titles, check_row_names, with_unit
 
-# Python's strings take this many times the room of the file's text.
+# Parsing takes about this many bytes of memory for each byte of the file.
 _BYTES_A_BYTE = 30
 
 _REAL = r"(?:(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:e[-+]?[0-9]+)?|inf(?:inity)?|nan)"
@@ -23,7 +28,8 @@ _NUMBER = re.compile(rf"[-+]?{_REAL}(?:[ij]|\s*[-+]\s*-?{_REAL}[ij])?", re.IGNOR
 _WHOLE = re.compile(r"[-+]?[0-9]+")
 _DECIMALS = re.compile(r"[0-9]+(e[-+]?[0-9]+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-# A cell that is meant as a value, though it is no number: a slip, one with its unit, or a missing one.
+# This matches a cell that is meant as a value but is not a valid number: a typing error, a number with its
+# unit, or a mark for a missing value.
 _VALUE = re.compile(
     r"[-+]?[.,]?[0-9].*|\([0-9]*[.,][0-9]+\)|\([0-9]{2,}\)|[-?]+|#.*|n/?a|null|none", re.IGNORECASE
 )
@@ -33,7 +39,7 @@ _COUNTER = re.compile(
     re.IGNORECASE,
 )
 _COMMENT = re.compile(r"[#%](\s|$)")
-# The line above and below a table that was copied from Markdown.
+# This matches the line above and below a table that was copied from a Markdown code block.
 _FENCE = re.compile(r"\s*(```|~~~)[`~]*\s*\w*[\s,;]*")
 _DASHES = re.compile(r":?-+:?")
 _SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|median|min|max)s?\b.*", re.IGNORECASE)
@@ -41,13 +47,15 @@ _SUMMARY = re.compile(r"(grand |sub)?(total|sum|mean|average|median|min|max)s?\b
 
 @dataclass(frozen=True)
 class _Row:
+    """The cells of one row, and its line number in the file for errors."""
+
     line: int
     cells: list[str]
 
 
 def read_table(path: Path) -> AnyArray:
-    """Return the numbers as (rows, columns), without titles, a header and a column of names."""
-    require_room("it is read whole", _BYTES_A_BYTE * path.stat().st_size)
+    """Return the numbers of a CSV file as a real or complex matrix, (rows, columns)."""
+    require_room("it has to be read whole", _BYTES_A_BYTE * path.stat().st_size)
     text = decode(path.read_bytes(), path).removesuffix("\x1a")
     text = text.translate({0x2212: "-", 0x2013: "-", 0xA0: " ", 0x202F: " "})
     lines = ["" if _FENCE.fullmatch(line) else line for line in re.split(r"\r\n?|\n", text)]
@@ -71,7 +79,12 @@ def read_table(path: Path) -> AnyArray:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """Excel may name it in the first line. Else most rows of numbers tell it, since a title may hold any."""
+    """Return the character that separates the cells.
+
+    Excel may name it in a first line `sep=;`, which is then blanked in `lines`. Otherwise it is the one that
+    at least half of the lines with numbers contain. Other lines are ignored, since a title may hold any
+    character.
+    """
     if named := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0].strip(" "), re.IGNORECASE):
         lines[0] = ""
         return named[1]
@@ -94,13 +107,16 @@ def _rows(lines: list[str], delimiter: str) -> list[_Row]:
 
 
 def _bare(cell: str) -> str:
-    """NumPy puts brackets round a complex number. Round a real one, an accountant means a minus."""
+    """Return a cell without its surrounding spaces, and without the brackets of NumPy's complex numbers.
+
+    Brackets round a real number are kept, so that it is refused. In accounting they mean a minus sign.
+    """
     cell = cell.strip()
     return cell[1:-1].strip() if cell.startswith("(") and cell.endswith("j)") else cell
 
 
 def _without_empty_columns(rows: list[_Row]) -> list[_Row]:
-    """Leave out the margins: columns at the left or the right in which at most a title stands."""
+    """Return the rows without the columns at the left and the right that hold nothing but a title."""
     table = [row for row in rows if sum(map(bool, row.cells)) > 1 or _holds_values(row)]
     used = [column for row in table for column, cell in enumerate(row.cells) if cell] or [0]
     columns = slice(min(used), max(used) + 1)
@@ -108,11 +124,16 @@ def _without_empty_columns(rows: list[_Row]) -> list[_Row]:
 
 
 def _without_units(rows: list[_Row]) -> list[_Row]:
-    """Leave out a row of units under the header. A unit that no channel has joins its column's title."""
+    """Return the rows without a row of units under the header.
+
+    A unit that a channel cannot have, such as metres, is added to its column's title, so that the column is
+    refused later.
+    """
     for index, (header, row) in enumerate(itertools.pairwise(rows)):
         if _holds_values(header):
             break
-        if sum(map(bool, header.cells)) < max(2, len(row.cells) - 1):  # a title above the table
+        # This row is a title above the table, and not its header.
+        if sum(map(bool, header.cells)) < max(2, len(row.cells) - 1):
             continue
         if row.cells[0] and all(map(_DASHES.fullmatch, row.cells)):
             raise InputError(
@@ -126,7 +147,7 @@ def _without_units(rows: list[_Row]) -> list[_Row]:
 
 
 def _check_commented_header(lines: list[str], rows: list[_Row], delimiter: str) -> None:
-    """NumPy's `savetxt` writes its header as a comment."""
+    """Check the titles in a comment just above the numbers, where NumPy's `savetxt` puts its header."""
     comments = [line[1:] for line in lines[: rows[0].line] if _COMMENT.match(line)]
     for header in _rows(comments[-1:], delimiter):
         if len(header.cells) == len(rows[0].cells) > 1 and not any(map(_is_number, header.cells)):
@@ -138,7 +159,7 @@ def _is_number(cell: str) -> bool:
 
 
 def _holds_values(row: _Row) -> bool:
-    """A row with a slip in it must be refused as data, and not skipped as a title."""
+    """Tell whether a row is meant as data, even with a typing error that will be refused later."""
     cells = [cell for cell in row.cells if cell]
     if any(map(_is_number, cells)):
         return True
@@ -153,18 +174,22 @@ def _are_whole(cells: list[str]) -> bool:
 
 
 def _counts(cells: list[str]) -> bool:
-    """Tell whether cells are 0, 1, 2, … or 1, 2, 3, …"""
+    """Tell whether the cells count up as 0, 1, 2, … or as 1, 2, 3, …"""
     numbers = [_number(cell) for cell in cells] if _are_whole(cells) else None
     return any(numbers == list(range(first, first + len(cells))) for first in (0, 1))
 
 
 def _names_a_counter(title: str) -> bool:
-    r"""Tell whether a column's title is such as `device`, `AP id` or `UE \ AP`."""
+    r"""Tell whether a title, such as `device`, `AP id` or `UE \ AP`, heads a column that numbers the rows."""
     return bool(_COUNTER.fullmatch(re.split(r"\s*[/\\]", title)[0]))
 
 
 def _header(above: list[_Row], rows: list[_Row]) -> tuple[_Row | None, list[_Row]]:
-    """Return the row that names the columns, if there is one, and the rows under it."""
+    """Return the row that names the columns, or None, and the rows of data.
+
+    `rows` starts at the first row that holds values, and `above` holds the rows before it. The first of
+    `rows` can itself be the header, if it numbers the columns.
+    """
     first, *rest = rows
     corner, *names = first.cells
     are_whole = bool(names) and _are_whole(names)
@@ -176,13 +201,17 @@ def _header(above: list[_Row], rows: list[_Row]) -> tuple[_Row | None, list[_Row
             return above[-1], rows
     if rest and are_whole and (_counts(first.cells) or (_counts(names) and not _is_number(corner))):
         raise InputError(
-            f"line {first.line} counts up, so it may be a header or values. Delete it, or put words above it."
+            f"line {first.line} counts up, so it may be a header or a row of values. Delete it if it is a "
+            "header, or else add a row of column titles above it."
         )
     return None, rows
 
 
 def _check_widths(rows: list[_Row], header: _Row | None, delimiter: str) -> None:
-    """R leaves out the header's cell above the names of the rows."""
+    """Refuse rows of unequal length, and a header that is longer than the rows.
+
+    A shorter header is allowed, because R writes no title above the names of the rows.
+    """
     width = len(rows[0].cells)
     mend = "Make the rows equally long."
     if delimiter == ",":
@@ -199,7 +228,10 @@ def _check_widths(rows: list[_Row], header: _Row | None, delimiter: str) -> None
 
 
 def _without_names(rows: list[_Row], header: _Row | None) -> list[_Row]:
-    """Leave out the column that names or numbers the rows, and a last one of remarks."""
+    """Return the rows without a column that names or numbers them, and without a last column of remarks.
+
+    Rows and columns that hold totals, or quantities other than channels, are refused.
+    """
     columns = [list(column) for column in zip(*(row.cells for row in rows), strict=True)]
     if len(columns) == 1:
         return rows
@@ -213,8 +245,8 @@ def _without_names(rows: list[_Row], header: _Row | None) -> list[_Row]:
         names.insert(0, 0)
     if not names and len(rows) > 1 and _counts(columns[0]):
         raise InputError(
-            "its first column counts up, so it may number the rows or hold values. Delete it, or let the "
-            "first column number the rows under the header device."
+            "its first column counts up, so it may number the rows or hold values. Delete it if it numbers "
+            "the rows. If it holds values, put a column of row numbers in front of it, with the title device."
         )
     if len(names) > 1 or any(len(set(columns[place])) < len(rows) for place in names):
         raise InputError(
@@ -241,7 +273,7 @@ def _are_words(column: list[str]) -> bool:
 
 
 def _check_commas_separate(rows: list[_Row]) -> None:
-    """Refuse rows such as `-95,3`, in which every other comma could be a decimal one."""
+    """Refuse a table whose rows all look like `-95,3`, where every other comma could be a decimal comma."""
     for row in rows:
         wholes, decimals = row.cells[::2], row.cells[1::2]
         are_pairs = len(wholes) == len(decimals) and all(map(_WHOLE.fullmatch, wholes))
@@ -249,8 +281,7 @@ def _check_commas_separate(rows: list[_Row]) -> None:
             return
     raise InputError(
         f"line {rows[0].line}: '{','.join(rows[0].cells[:2])}' may be two numbers, or one with a decimal "
-        "comma. "
-        "Write decimals with a point, or add a header."
+        "comma. Write decimals with a point, or add a header."
     )
 
 
@@ -265,23 +296,25 @@ def _check_cells(rows: list[_Row]) -> None:
 
 
 def _check_decimal_mark(rows: list[_Row], delimiter: str) -> None:
-    """Semicolons go with decimal commas, and other delimiters with points. Else 1,234 may be either."""
+    """Refuse a table that mixes decimal marks, or in which a mark could be a thousands separator.
+
+    Decimal commas are expected with semicolons as the delimiter, and decimal points with any other. With the
+    unexpected mark, a number such as 1,234 is ambiguous.
+    """
     cells = [(row.line, cell) for row in rows for cell in row.cells]
     commas, points = ([(line, cell) for line, cell in cells if mark in cell] for mark in ",.")
     if commas and points:
         raise InputError(
             f"line {commas[0][0]} has '{commas[0][1]}', and line {points[0][0]} has '{points[0][1]}'. Use "
-            "one "
-            "decimal mark, and no thousands separator."
+            "one decimal mark, and no thousands separator."
         )
     unusual = points if delimiter == ";" else commas
     are_decibels = len(unusual) == len(cells) and any(cell.startswith("-") for _, cell in cells)
     if unusual and not are_decibels and all(_THOUSANDS.fullmatch(cell) for _, cell in unusual):
         line, cell = unusual[0]
         raise InputError(
-            f"line {line}: '{cell}' may have decimals or thousands. Save it with commas between the cells "
-            "and "
-            "decimal points, and with no thousands separator."
+            f"line {line}: '{cell}' may have decimals or thousands after its separator. Save the file with "
+            "commas between the cells, with decimal points, and with no thousands separator."
         )
 
 

@@ -1,4 +1,8 @@
-"""Telling from a table's titles that a column or a row holds something other than channels."""
+"""Recognising from a table's titles that a column or a row holds something other than channels.
+
+Users often keep positions or other quantities beside their gains. Such a column would otherwise be read as
+one more access point or device.
+"""
 
 import re
 from collections.abc import Sequence
@@ -7,7 +11,8 @@ from flower_ota.channel.checks import InputError
 
 _MOST_NAMED = 6
 
-# What people keep beside their gains, as in `x`, `pos_y`, `Height (m)` or `noise_dbm`.
+# This matches the titles of quantities that are often kept beside the gains, such as `x`, `pos_y`,
+# `Height (m)` or `noise_dbm`.
 _OTHER_QUANTITY = re.compile(
     r"((ue|user|device|client|rx|tx|ap|pos|position|coord|loc|utm|gps) ?)*"
     r"([xyz]|lat(itude)?|lon(gitude)?|lng|alt(itude)?|height|elevation|azimuth|angle|heading|easting|northing"
@@ -15,9 +20,9 @@ _OTHER_QUANTITY = re.compile(
     r"|samples|group|cluster|los)"
     r"( ?(pos|position|coord|coordinate))?( (m|km|dbm?|mw|w|id))?"
 )
-# A title that ends in a unit which no channel has.
+# This matches a title that ends in a unit which a channel cannot have.
 _OTHER_UNIT = re.compile(r".*([(\[]|[a-z]{2}_)(m|km|cm|deg|°|rad|s|ms|[kmg]?hz|m/s|km/h)[)\]]?")
-# The title of a site or a device, as in `ap1`, `AP north` or `gain_ue_3`.
+# This matches the title of an access point or a device, such as `ap1`, `AP north` or `gain_ue_3`.
 _END_OF_A_LINK = re.compile(
     r"(.* )?(ap|bs|site|cell|gnb|enb|ru|rrh|trp|ant|antenna|access point|base station|ue|user|device|client)"
     r"( ?[0-9]+.*| .+)?"
@@ -33,15 +38,16 @@ def are_units(cells: Sequence[str]) -> bool:
 
 
 def with_unit(title: str, unit: str) -> str:
-    """Return a title with its unit, as in `range (m)`, if no channel has that unit."""
+    """Return a title with its unit, as in `range (m)`, if a channel cannot have that unit, or else alone."""
     whole = f"{title} ({unit.strip('()[]')})"
     return whole if _OTHER_UNIT.fullmatch(whole.lower()) else title
 
 
 def check_column_titles(titles: Sequence[str], are_whole: bool = True) -> None:
-    """Refuse columns that hold another quantity, or that stand beside a series such as ap1, ap2.
+    """Refuse columns whose titles name another quantity, or do not fit into a series such as ap1, ap2.
 
-    The titles are not `whole` where spaces both separate the cells and stand inside the titles.
+    `are_whole` is false if the titles may have been split at their own spaces, which happens when spaces
+    separate the cells. The test for a series is then skipped.
     """
     others = _other_quantities(titles)
     links = [title for title in titles if _names_a_link(title) and title not in others]
@@ -64,12 +70,16 @@ def _names_a_link(title: str) -> bool:
 
 
 def _other_quantities(titles: Sequence[str]) -> list[str]:
-    """Where sites are lettered, as in `AP W`, `AP X` and `AP Y`, x and y are no coordinates."""
+    """Return the titles that name a quantity other than a channel.
+
+    In a series of letters, such as `AP W`, `AP X` and `AP Y`, x and y are not taken for coordinates.
+    """
     words = [_words(title) for title in titles if title]
     is_lettered = all(re.fullmatch(r"(.* )?[a-z]", each) for each in words)
     if is_lettered and len({each[:-1] for each in words}) == 1 and words == sorted(words):
         return []
-    if {"v", "w", "x"} <= set(words):  # the letters of a spreadsheet's columns, which go on with AA
+    # These are the letters of a spreadsheet's columns, which go on with AA after Z.
+    if {"v", "w", "x"} <= set(words):
         titles = [title for title in titles if len(title) > 1]
     return [
         title

@@ -102,8 +102,8 @@ def test_real_and_imaginary_parts_have_an_axis_or_share_one(tmp_path):
         (DB, AXES[:2], {"holds": "gain_db", "antennas": 10**6}, "channel.antennas: .* GB of memory"),
         (DB, ["device", "snapshot"], {"holds": "gain_db"}, "mean power"),
         (DB, ["device", "re_im"], {}, "gives it the length 3"),
-        (DB, ["device", "ap*re_im"], {}, "cannot be parted"),
-        (DB, ["device", "ap*snapshot"], {}, "cannot be parted"),
+        (DB, ["device", "ap*re_im"], {}, "cannot be split into its parts"),
+        (DB, ["device", "ap*snapshot"], {}, "cannot be split into its parts"),
         (DB + np.inf, AXES[:2], {"holds": "gain_db"}, "A dead link is -inf"),
         (H[..., 0], ["device", "ap", "re_im"], {}, "complex already"),
         (H[..., 0], AXES[:3], {"holds": "gain"}, "is complex"),
@@ -240,7 +240,7 @@ def test_other_formats_are_named_with_the_way_to_convert_them(tmp_path):
         "c.pt": r"PyTorch's .* numpy.save\('c.npy', torch.load\('c.pt'\)",
         "c.pkl": "a pickle",
         "c.xlsx": "Save the sheet as CSV",
-        "c.mat": "no header of MATLAB's",
+        "c.mat": "no MATLAB header",
         "c.npz": "it is not a .npz",
     }.items():
         with pytest.raises(InputError, match=f"channel.path: .*{message}"):
