@@ -1,4 +1,8 @@
-"""Calling users' code: under a seed, and with its failures reported as bad input."""
+"""Calling a user's code reproducibly, and reporting its failures as bad input.
+
+Users' code draws from the global random generators of Python, NumPy and PyTorch. Those are seeded before a
+call and restored after it, so that results do not depend on what has run before.
+"""
 
 import contextlib
 import random
@@ -14,26 +18,27 @@ from flower_ota.usercode.places import SHARED, is_installed
 
 
 def _torch_generators() -> list[Any]:
+    """Return PyTorch's global generators that are in use, without importing PyTorch or starting CUDA."""
     if not (torch := sys.modules.get("torch")):
         return []
     return [torch.default_generator, *(torch.cuda.default_generators if torch.cuda.is_initialized() else ())]
 
 
 class Generators:
-    """The state of the global generators that users' code draws from."""
+    """A snapshot of the state of the global random generators of Python, NumPy and PyTorch."""
 
     def __init__(self) -> None:
         self._python, self._numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
         self._torch = [(generator, generator.get_state()) for generator in _torch_generators()]
 
     def have_moved(self) -> bool:
-        """Tell whether anything has been drawn since."""
+        """Tell whether any random number has been drawn since the snapshot was taken."""
         now = Generators()
         same = self._python == now._python and all(map(np.array_equal, self._numpy, now._numpy))
         return not (same and all(state.equal(generator.get_state()) for generator, state in self._torch))
 
     def restore(self) -> None:
-        """Put them back as they were."""
+        """Put the generators back into the state of the snapshot."""
         random.setstate(self._python)
         np.random.set_state(self._numpy)  # noqa: NPY002
         for generator, state in self._torch:
@@ -41,7 +46,10 @@ class Generators:
 
 
 def reseed(rng: np.random.Generator) -> None:
-    """Seed the global generators. `torch.manual_seed` would format a traceback at every call."""
+    """Seed all global generators with one number that is drawn from `rng`.
+
+    PyTorch's generators are seeded directly, because `torch.manual_seed` formats a traceback at every call.
+    """
     seed = int(rng.integers(2**32))
     random.seed(seed)
     np.random.seed(seed)  # noqa: NPY002
@@ -62,7 +70,7 @@ def seeded(rng: np.random.Generator | None) -> Iterator[None]:
 
 
 def users_line(error: BaseException) -> str:
-    """Return the file and line at which an error last passed through the user's own code, if it did."""
+    """Return the innermost file and line of the user's own code in an error's traceback, or empty text."""
     if isinstance(error, SyntaxError) and error.filename:
         return f"{error.filename}, line {error.lineno}"
     own = [
@@ -83,7 +91,10 @@ def describe(error: BaseException) -> str:
 
 @contextlib.contextmanager
 def blamed(doing: str) -> Iterator[None]:
-    """Report a failure of users' code, while it is being checked, as bad input."""
+    """Turn any exception of a user's code in the `with` block into an `InputError`.
+
+    `doing` says what was being tried, as in `task: building the model`, and starts the message.
+    """
     try:
         yield
     except InputError:

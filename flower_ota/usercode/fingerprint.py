@@ -1,4 +1,8 @@
-"""A digest of a function that has no file: of its code, and of all the values that it uses."""
+"""Computing a digest of a function that has no file, such as one that is defined in a notebook.
+
+A resumed run compares digests to notice that the code has changed. With no file to hash, the digest covers
+the function's bytecode and all the values that it uses, such as its globals, defaults and closure.
+"""
 
 import functools
 import hashlib
@@ -14,7 +18,8 @@ import numpy as np
 from flower_ota.usercode.places import is_own_module
 
 _ATOMS = {type(None), bool, int, float, complex, str, bytes}
-# Python and pickle keep these in modules and classes. They say where code is, or come and go with use.
+# Python and pickle keep these names in modules and classes. They only say where the code is, or they appear
+# once it has been used, so they must not change the digest.
 _BOOKKEEPING = {
     *("__builtins__", "__cached__", "__file__", "__loader__", "__path__", "__spec__", "__warningregistry__"),
     *("__annotations__", "__dict__", "__firstlineno__", "__slotnames__", "__weakref__", "_abc_impl"),
@@ -22,9 +27,14 @@ _BOOKKEEPING = {
 
 
 def fingerprint(root: object, modules: Collection[str] = ()) -> str:
-    """Return the digest. The code of `modules`, and code with no module, counts whole; other code by name."""
+    """Return the SHA-256 digest of `root` and of everything that it refers to.
+
+    Functions and classes from `__main__` or from one of `modules` are digested with their code. Those of
+    other modules count only by name, except for lambdas and nested functions, which a name does not identify.
+    """
     total, waiting = hashlib.sha256(), [root]
-    seen: dict[int, tuple[int, object]] = {}  # it keeps each object alive, so that no id comes twice
+    # Each visited object is kept alive here, so that Python cannot reuse its id for another.
+    seen: dict[int, tuple[int, object]] = {}
     while waiting:
         thing = waiting.pop()
         if type(thing) in _ATOMS:
@@ -45,7 +55,8 @@ def fingerprint(root: object, modules: Collection[str] = ()) -> str:
 
 
 def _parts(thing: Any, modules: Collection[str]) -> list[Any]:
-    kind = type(thing)  # `isinstance` would ask a proxy, and so load what it stands for
+    """Return the objects that make up `thing`, which are digested in its place."""
+    kind = type(thing)  # `isinstance` would make a lazy proxy load the object that it stands for.
     if issubclass(kind, dict | list | set | deque):
         inside = [*dict.keys(thing), *dict.values(thing)] if issubclass(kind, dict) else list(thing)
         return [*_members(set(inside) if issubclass(kind, set) else inside), _attributes(thing)]
@@ -66,6 +77,7 @@ def _parts(thing: Any, modules: Collection[str]) -> list[Any]:
 
 
 def _function(function: FunctionType, modules: Collection[str]) -> list[Any]:
+    """Return a function's code, defaults and closure, and the globals it uses unless it is a library's."""
     parts = [function.__code__, function.__defaults__, function.__kwdefaults__, function.__closure__]
     names, home = function.__globals__, str(function.__globals__.get("__name__"))
     if home in modules or home == "__main__" or home not in sys.modules or is_own_module(home):
@@ -74,20 +86,20 @@ def _function(function: FunctionType, modules: Collection[str]) -> list[Any]:
 
 
 def _pickled(thing: Any) -> list[Any]:
-    """Return what pickle would keep of an object: its own account of its state."""
+    """Return the state that pickle would save for an object."""
     attributes = _attributes(thing)
     try:
         reduced = thing.__reduce_ex__(4)
         if isinstance(reduced, str):
             return [reduced]
         parts = [tuple(part) if isinstance(part, Iterator) else part for part in reduced]
-    except Exception:  # open files, locks and the like
+    except Exception:  # Open files, locks and the like cannot be pickled.
         return [attributes or repr(thing)]
-    return parts if attributes else [*parts, attributes]  # pickle leaves out an empty __dict__
+    return parts if attributes else [*parts, attributes]  # Pickle leaves out an empty __dict__.
 
 
 def _fixed_parts(thing: Any) -> list[Any] | None:
-    """Return the parts of those objects that pickle refuses, or knows only by name."""
+    """Return the parts of an object that pickle would refuse or save only by name, or else None."""
     kind = type(thing)
     if kind is CodeType:
         return [thing.co_code, thing.co_consts, thing.co_names]
@@ -114,13 +126,14 @@ def _values(thing: Any) -> Any:
     if torch and issubclass(kind, torch.Tensor) and thing.layout == torch.strided and not thing.is_meta:
         try:
             return thing.numpy(force=True)
-        except (TypeError, RuntimeError, ValueError):  # a type that NumPy lacks, or a lazy parameter
+        except (TypeError, RuntimeError, ValueError):
+            # The tensor has a dtype that NumPy lacks, or it is a lazy parameter with no values yet.
             return None
     return thing if kind is np.ndarray and not thing.dtype.hasobject else None
 
 
 def _members(items: Collection[Any]) -> list[Any]:
-    """Return a collection's items in a fixed order; a long run of plain values comes as one."""
+    """Return a collection's items in a fixed order. If all are plain values, they are packed into one."""
     ordered = sorted(items, key=repr) if isinstance(items, set | frozenset) else list(items)
     return [marshal.dumps(ordered, 2)] if set(map(type, ordered)) <= _ATOMS else [*ordered, len(ordered)]
 
@@ -137,5 +150,6 @@ def _attributes(thing: object) -> dict[str, Any] | None:
 
 
 def _global_names(code: CodeType) -> set[str]:
+    """Return the names that a piece of code, or any function nested in it, may look up as globals."""
     inner = (_global_names(each) for each in code.co_consts if isinstance(each, CodeType))
     return set(code.co_names).union(*inner)

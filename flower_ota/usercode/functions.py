@@ -1,4 +1,9 @@
-"""Functions that have no file to be imported from: those of a notebook or a script, closures and lambdas."""
+"""Handling functions that a config is given as Python objects, and not by name.
+
+Jobs run in other processes, and a config is stored as text, so each function is replaced by a reference. One
+that can be imported becomes `module:name`. Any other, such as a notebook's function, a closure or a lambda,
+becomes `__main__:name` and is copied to the jobs with cloudpickle.
+"""
 
 import contextlib
 import io
@@ -23,10 +28,11 @@ logger = logging.getLogger("flower_ota")
 
 
 class _Copier(cloudpickle.Pickler):  # type: ignore[misc]
-    """Gives each copy classes of its own, and keeps the name of the file that its code came from.
+    """A pickler that gives each copy its own classes, and keeps the file names in the copied code.
 
-    Cloudpickle would hand back the notebook's classes, and rewrite them. It would also call every file
-    `<dynamic-code>`, so that no error could say where it happened.
+    When a class is unpickled in the process that defined it, plain cloudpickle returns the original class and
+    overwrites its attributes. It also renames every file `<dynamic-code>`, so that an error could not say
+    where it happened.
     """
 
     def reducer_override(self, thing: Any) -> Any:
@@ -41,7 +47,13 @@ class _Copier(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 class GivenFunction:
-    """A function with the globals that it uses, as they were when the run began."""
+    """A copy of a function and of the globals that it uses, as they were when the run began.
+
+    If the function cannot be copied, the original is kept and a warning is logged.
+
+    Attributes:
+        digest: The fingerprint by which a resumed run notices that the function has changed.
+    """
 
     def __init__(self, reference: str, function: Function) -> None:
         self._pickled, self._original, file = b"", None, io.BytesIO()
@@ -49,22 +61,24 @@ class GivenFunction:
             with _by_value(getattr(function, "__module__", "")) as modules:
                 _Copier(file).dump(function)
             self._pickled, self.digest = file.getvalue(), fingerprint(function, modules)
-        except Exception as error:  # whatever it refers to may refuse, each in its own way
+        except Exception as error:
+            # Any object that the function refers to may refuse to be pickled, with an error of its own.
             self._original, self.digest = function, fingerprint(getattr(function, "__code__", None))
             logger.warning(
                 "%s cannot be copied (%s), so its jobs run in this process, one by one, and share its "
-                "globals. Make that object inside the function, or move the function to a file.",
+                "globals. Create the object that cannot be copied inside the function, or move the function "
+                "to a file.",
                 reference,
                 error,
             )
 
     @property
     def is_copied(self) -> bool:
-        """Whether each job gets its own copy, in any process."""
+        """Whether the function could be copied, so that each job gets its own copy in any process."""
         return self._original is None
 
     def load(self) -> Any:
-        """Return a new copy."""
+        """Return a new copy of the function, or the original if it could not be copied."""
         return self._original or pickle.loads(self._pickled)
 
 
@@ -79,7 +93,10 @@ def _is_importable(module: str) -> bool:
 
 @contextlib.contextmanager
 def _by_value(module: str) -> Iterator[list[str]]:
-    """Copy a module's code too, if it was loaded from a place that is not on the path."""
+    """Make cloudpickle copy a user's module with its code, if another process could not import it.
+
+    The `with` block is given a list of the modules that are copied in this way.
+    """
     if not is_own_module(module) or _is_importable(module):
         yield []
         return
@@ -97,6 +114,7 @@ class _Namer:
         self.functions: dict[str, Function] = {}
 
     def within(self, value: Any, key: str = "") -> Any:
+        """Return a copy of `value`, the contents of `key`, with a reference in place of each function."""
         holds_code = key.rpartition(".")[2] in CODE_KEYS
         if holds_code and is_own_code(value) and not isinstance(value, str):
             return self._reference(value)
@@ -112,6 +130,7 @@ class _Namer:
         return [self.within(item, key) for item in value] if isinstance(value, list) else value
 
     def _reference(self, function: Function, name: str = "") -> str:
+        """Return the reference for a function. Different functions of the same name are numbered."""
         module = str(getattr(function, "__module__", ""))
         name = name or getattr(getattr(function, "func", function), "__name__", type(function).__name__)
         if _is_importable(module) and getattr(sys.modules[module], name, None) is function:
@@ -123,7 +142,11 @@ class _Namer:
 
 
 def name_functions(experiment: Experiment) -> tuple[Experiment, dict[str, GivenFunction]]:
-    """Return the experiment with a reference in place of each function, and those that have no file."""
+    """Replace each function in an experiment by a reference to it.
+
+    Returns:
+        The changed experiment, and copies of the functions that cannot be imported, by reference.
+    """
     namer = _Namer()
     named = namer.within(experiment)
     return named, {name: GivenFunction(name, function) for name, function in namer.functions.items()}

@@ -1,4 +1,4 @@
-"""Loading what a key names: `path/to/file.py:name` or `package.module:name`."""
+"""Importing the function or class that a config names as `path/to/file.py:name` or `package.module:name`."""
 
 import contextlib
 import importlib
@@ -22,7 +22,13 @@ from flower_ota.usercode.sources import Sources
 
 @dataclass(frozen=True, eq=False)
 class Loaded:
-    """What a reference names. It runs within `space`, among its own modules."""
+    """A user's function or class that has been imported. Calling this object calls it.
+
+    Attributes:
+        reference: The setting that names it.
+        loaded: The function, class or object itself.
+        space: Its private modules, which are made visible for the duration of each call.
+    """
 
     reference: Reference
     loaded: Any
@@ -40,24 +46,33 @@ class Loaded:
 
 
 class UserCode:
-    """One job's code, imported when first needed. Each group has its own modules, and so have the hooks."""
+    """All the user's code of one job, which is imported when it is first needed.
+
+    Each group has its own private modules. Code that belongs to no group, such as the scheme's hooks, shares
+    one set for each folder from which it is imported.
+    """
 
     def __init__(self, sources: Sources | None = None) -> None:
         self.sources, self.loaded = sources or Sources(), dict[Reference, Loaded]()
         self._modules: dict[tuple[str, Path | None], PrivateModules] = {}
 
     def load(self, reference: Reference, mirror: Mirror | None = None) -> Loaded:
-        """Return what a reference names. An app's code is imported in the `mirror` of its folder."""
+        """Import what a reference names, or return it if it has been imported already.
+
+        A Flower app's code is imported with the job's `mirror` of the app's folder as the working directory.
+        """
         if reference not in self.loaded:
             reference.read_ahead(self.sources)
-            if "torch" in self.sources.libraries:  # only then can its generator be seeded
+            # PyTorch's generator can be seeded only if PyTorch is imported before the user's code.
+            if "torch" in self.sources.libraries:
                 importlib.import_module("torch")
             root = reference.root(self.sources)
             new = PrivateModules(self.sources, root, mirror)
             modules = self._modules.setdefault((reference.owner, root), new)
             modules.claim(reference.package)
             inside = contextlib.chdir(mirror.folder) if mirror else contextlib.nullcontext()
-            with inside, modules, seeded(np.random.default_rng(1)):  # every process draws the same globals
+            # With a fixed seed, what a module draws at import is the same in every process.
+            with inside, modules, seeded(np.random.default_rng(1)):
                 self.loaded[reference] = Loaded(reference, self._import(reference, modules), modules)
         return self.loaded[reference]
 
@@ -83,7 +98,8 @@ class UserCode:
             module = modules.import_file(file) if file else importlib.import_module(source)
         except (Exception, SystemExit) as error:
             raise InputError(
-                f"{key}: {source} does not import ({describe(error)}). Mend it, or install what it needs."
+                f"{key}: {source} does not import ({describe(error)}). Correct that code, or install the "
+                "packages that it needs."
             ) from error
         found: object = module
         for part in name.split("."):
@@ -95,7 +111,15 @@ class UserCode:
 
 
 def function_of(key: str, named: str | Function, code: UserCode | None = None, prefix: str = "") -> Function:
-    """Return the function that a key names. Outside a job, a script's functions are its own."""
+    """Return the function that a setting names, or the setting's value if that is a function already.
+
+    Args:
+        key: The key of the setting, such as `solver`.
+        named: Its value.
+        code: The job's code. Outside a job there is none, and `__main__:name` is then the running script's
+            own function and not a copy.
+        prefix: The section that holds the key, such as `radio.`.
+    """
     if not isinstance(named, str):
         return named
     code = code or UserCode()
@@ -112,12 +136,12 @@ def _functions(own_code: Mapping[str, Any], code: UserCode | None, prefix: str =
 
 
 def with_functions(scheme: Scheme, code: UserCode | None = None) -> Scheme:
-    """Return the scheme with functions in place of its references, which is how the channel takes it."""
+    """Return the scheme with its hooks imported. The channel package takes functions, and not names."""
     return replace(scheme, **_functions(scheme.own_code, code)) if scheme.own_code else scheme
 
 
 def with_impairments(radio: Radio, code: UserCode | None = None) -> Radio:
-    """Return the radio with classes in place of its references."""
+    """Return the radio with the classes of the user's own impairments imported."""
     classes = _functions(radio.own_code, code, "radio.").values()
     entries = [entry | {"use": each} for entry, each in zip(radio.impairments, classes, strict=True)]
     return replace(radio, impairments=entries)

@@ -1,7 +1,9 @@
 """A private set of modules, in which one group's code, or a job's hooks, run.
 
-While the set is entered, `sys.modules` holds its modules under their plain names, and those of other users'
-code are set aside. So late imports, `importlib`, pickle and `inspect` all work as in a program of its own.
+Python keeps one module of each name in `sys.modules`, but two groups may each have their own `model.py`. So a
+`PrivateModules` is used as a context manager. Inside the `with` block, `sys.modules` holds its modules under
+their ordinary names, and other code's modules are set aside. Imports inside functions, `importlib`, pickle
+and `inspect` then all work as they would in a separate program. Libraries such as NumPy stay shared.
 """
 
 import functools
@@ -27,13 +29,20 @@ from flower_ota.usercode.places import (
 )
 from flower_ota.usercode.sources import Sources
 
-# An editable install puts the checkout's top on the path. Its other folders are nobody's modules.
+# An editable install puts the top of the checkout on the search path. Its folders `channel` and `strategies`
+# must not be mistaken for a user's modules of those names.
 _CHECKOUT = str(Path(__file__).resolve().parents[2])
 _OUR_FOLDERS = ("channel", "strategies")
 
 
 class Mirror(NamedTuple):
-    """A job's own likeness, `copy`, of the tree at `original`. Its code works in `folder`."""
+    """A job's private stand-in for an app's folder, so that the files which the app writes stay in the job.
+
+    Attributes:
+        original: The top of the directory tree that is mirrored.
+        copy: The top of the mirror, which consists of links to the original files.
+        folder: The app's folder inside the mirror, which is the app's working directory.
+    """
 
     original: Path
     copy: Path
@@ -41,12 +50,17 @@ class Mirror(NamedTuple):
 
 
 def _moved(path: str, old: Path, new: Path) -> str:
-    whole = Path(os.path.abspath(path))  # noqa: PTH100  # `resolve` would follow the mirror's links
+    """Return the path under `new` that corresponds to a path under `old`. Any other is left unchanged."""
+    # `Path.resolve` would follow the mirror's links.
+    whole = Path(os.path.abspath(path))  # noqa: PTH100
     return str(new / whole.relative_to(old)) if whole.is_relative_to(old) else path
 
 
 class _Loader(SourceFileLoader):
-    """Compiles the run's copy of a file. Cached bytecode would miss a quick edit of equal length."""
+    """A module loader that compiles the run's copy of a file.
+
+    It uses no cached bytecode, because Python's cache misses a quick edit that keeps the file's length.
+    """
 
     def __init__(self, name: str, path: str, sources: Sources, mirror: Mirror | None) -> None:
         super().__init__(name, path)
@@ -56,24 +70,36 @@ class _Loader(SourceFileLoader):
         return compile(self._sources.read(self.path), self.path, "exec", dont_inherit=True)
 
     def exec_module(self, module: ModuleType) -> None:
-        if self._mirror:  # what the code writes beside its own file is the job's alone too
+        # Files that the code writes next to its own `__file__` then go into the job's mirror too.
+        if self._mirror:
             module.__file__ = _moved(self.path, self._mirror.original, self._mirror.copy)
         super().exec_module(module)
 
 
 class PrivateModules:
-    """The modules under `root`, on the user's own path, or in a package that it `claim`s.
+    """The modules of one piece of a user's code, which are visible only inside a `with` block.
 
-    `modules` holds them between visits, and `files` every file that was ever imported or read, by name.
+    A module belongs to the set if it lies under `root` or in the user's own part of the search path, or if
+    its package has been passed to `claim`. Inside the block, this object is also a finder on `sys.meta_path`.
+
+    Args:
+        sources: The run's copy of the user's files.
+        root: The folder in which modules are looked for first.
+        mirror: For a Flower app, the job's mirror of its folder.
+
+    Attributes:
+        modules: The imported modules by name, which are kept here between `with` blocks.
+        files: Every file that has been imported or read, by the name of its module or else its file name.
     """
 
     def __init__(self, sources: Sources, root: Path | None = None, mirror: Mirror | None = None) -> None:
         self.sources, self.modules, self.files = sources, dict[str, ModuleType](), dict[str, Path]()
         self._root, self._mirror = [] if root is None else [str(root)], mirror
         self._packages: set[str] = set()
-        self._tops: set[str] = set()  # the top-level names that are this set's
-        self._left: set[str] = set()  # and those that are left to the libraries
-        self._before: list[str] = []  # what the code itself has put on sys.path, at its front
+        self._tops: set[str] = set()  # These top-level module names belong to this set.
+        self._left: set[str] = set()  # These top-level module names are left to the libraries.
+        # The user's code has added these folders to the front and to the end of `sys.path`.
+        self._before: list[str] = []
         self._after: list[str] = []
         self._others: tuple[int, list[str]] = (-1, [])
         self._depth = 0
@@ -84,15 +110,20 @@ class PrivateModules:
         self._others = (-1, [])
 
     def _original(self, path: str) -> str:
+        """Return the original of a path inside the mirror. Any other path is left unchanged."""
         return _moved(path, self._mirror.copy, self._mirror.original) if self._mirror else path
 
     def read_ahead(self) -> None:
-        """Copy the files that the imported ones name, also in folders that they have put on the path."""
+        """Copy into `sources` the files that the imported modules may import later.
+
+        The folders that those modules have added to `sys.path` are searched too.
+        """
         folders = own_folders([*self._before, *self._root, *self.sources.folders, *self._after])
         self.sources.read_ahead(list(self.files.values()), [*map(self._original, folders)])
 
     @functools.cached_property
     def _beside(self) -> set[str]:
+        """The names of the modules that lie directly in the root folder."""
         importlib.invalidate_caches()
         return {module.name for module in pkgutil.iter_modules(self._root)} - SHARED
 
@@ -103,7 +134,8 @@ class PrivateModules:
         self._aside = {name: sys.modules.pop(name) for name in self._in_the_way() if name in sys.modules}
         sys.modules.update(self.modules)
         self._count, self._outer_path = len(sys.modules), list(sys.path)
-        # The root comes last, where it hides nothing from the libraries; `find_spec` asks it early.
+        # The root goes after the existing path, so that it hides no module from the libraries. `find_spec`
+        # still searches it first for the user's own imports.
         self._lent = [each for each in (*self._root, *self.sources.folders) if each not in sys.path]
         sys.path[:] = [*self._before, *sys.path, *self._lent, *self._after]
         self._inner_path = list(sys.path)
@@ -123,7 +155,7 @@ class PrivateModules:
         sys.modules.update(self._aside)
 
     def _in_the_way(self) -> list[str]:
-        """Return the imported modules that could be mistaken for this set's."""
+        """Return the names of imported modules that must be set aside, since they could pass for ours."""
         if self._others[0] != len(sys.modules):
             names, claimed = list(sys.modules), self._beside | self._packages | self._tops
             tops = {name for name in names if "." not in name and (name in claimed or is_own_module(name))}
@@ -132,7 +164,7 @@ class PrivateModules:
         return self._others[1]
 
     def _adopt_new_modules(self) -> None:
-        """Take in what was imported, and what the code has put into `sys.modules` by hand."""
+        """Add to this set the user's modules that were imported, or put into `sys.modules` by hand."""
         names = list(sys.modules)
         self._tops |= {name for name in names if "." not in name and is_own_module(name)} - self._left
         for name in names:
@@ -142,7 +174,7 @@ class PrivateModules:
                     self.files.setdefault(name, Path(self._original(file)))
 
     def _adopt_new_folders(self) -> None:
-        """Keep the code's own additions to `sys.path` here. A library's additions stay for everyone."""
+        """Remember what the user's code has added to `sys.path`. A library's additions stay for everyone."""
         self._before, self._after = self._front(), []
         for index, entry in enumerate(sys.path):
             if entry not in self._inner_path and isinstance(entry, str) and is_installed(entry):
@@ -151,12 +183,13 @@ class PrivateModules:
                 self._after.append(entry)
 
     def _front(self) -> list[str]:
+        """Return the folders that the user's code has put at the front of `sys.path`."""
         return own_folders(itertools.takewhile(lambda entry: entry not in self._outer_path, sys.path))
 
     def find_spec(
         self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
-        """Find the user's modules for the import system, and leave all others to it."""
+        """Find one of the user's modules for the import system, or return None for any other module."""
         top = name.partition(".")[0]
         if top in SHARED or top in self._left or (path is not None and top not in self._tops):
             return None
@@ -180,7 +213,10 @@ class PrivateModules:
         return [each for each in folders if name not in _OUR_FOLDERS or each != _CHECKOUT]
 
     def _find(self, name: str, folders: list[str], path: Sequence[str] | None) -> ModuleSpec | None:
-        """Look in the run's copy too, since the files may be gone, or be on another machine."""
+        """Return the spec of a module in one of `folders`, or None.
+
+        The run's copy of the files is searched too, since the originals may be gone or be on another machine.
+        """
         last = name.rpartition(".")[2]
         spec = PathFinder.find_spec(name, folders)
         if spec is not None and spec.has_location:
@@ -203,7 +239,11 @@ class PrivateModules:
         return next(filter(None, (finder.find_spec(name, path) for finder in finders)), None)
 
     def _is_own(self, place: str) -> bool:
-        """Libraries write modules into scratch folders and import them. Those are not the user's."""
+        """Tell whether the module at `place`, which is being imported, belongs to the user's code.
+
+        Some libraries write modules into temporary folders and import them. So outside the user's known
+        folders, the answer depends on whose code has asked for the import.
+        """
         if any(Path(place).is_relative_to(folder) for folder in self._root):
             return not is_installed(place) or is_installed(self._root[0])
         if is_installed(place):
@@ -217,7 +257,11 @@ class PrivateModules:
         return is_ours or not is_installed(frame.f_code.co_filename)
 
     def import_file(self, file: Path) -> ModuleType:
-        """Import a file under the root. One that is named like a library does not hide that library."""
+        """Import a file under the root, and return its module.
+
+        A file that is named like a library is imported under another name, so that it does not hide the
+        library.
+        """
         name = ".".join(file.relative_to(self._root[0]).with_suffix("").parts).removesuffix(".__init__")
         with self:
             if file.parent != Path(self._root[0]):
@@ -239,7 +283,7 @@ class PrivateModules:
             return sys.modules[name]
 
     def read(self, file: Path) -> bytes:
-        """Return a file that belongs with the code, such as an app's pyproject.toml."""
+        """Read a file that belongs with the code, such as an app's pyproject.toml, and add it to `files`."""
         self.files[file.name] = file
         return self.sources.read(file)
 

@@ -1,4 +1,7 @@
-"""Telling users' code from the libraries, which all groups share and which are loaded only once."""
+"""Telling a user's own code from libraries, by where its files lie.
+
+Libraries are imported once and shared by all groups. A user's own modules are private to each group.
+"""
 
 import functools
 import os
@@ -8,13 +11,14 @@ from collections.abc import Callable, Iterable
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 
-# These are never a user's own, even as a checkout on the path or beside a file of the same name.
+# These modules always count as libraries, even if they come from a checkout on the search path or the user
+# has a file of the same name.
 SHARED = sys.stdlib_module_names | {
     *("flower_ota", "flwr", "ray", "torch", "torchvision", "numpy", "scipy", "sklearn", "pandas"),
     *("__main__", "__mp_main__"),
 }
 
-# How a function of a script or a notebook is named.
+# A reference to a function of a script or a notebook starts with this.
 MAIN = "__main__:"
 
 _STANDARD = {Path(sysconfig.get_path(name)) for name in ("stdlib", "platstdlib")}
@@ -44,11 +48,11 @@ def location(spec: ModuleSpec | None) -> str | None:
 
 
 def is_own_module(name: str) -> bool:
-    """Tell whether a module that is imported comes from a user's folder."""
+    """Tell whether a module has been imported already, and comes from one of the user's folders."""
     top = name.partition(".")[0]
     if top in SHARED or top not in sys.modules:
         return False
-    try:  # a lazy module would be loaded by a plain look at it
+    try:  # Ordinary attribute access would make a lazy module load itself.
         place = location(object.__getattribute__(sys.modules[top], "__spec__"))
     except AttributeError:
         return False

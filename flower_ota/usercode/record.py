@@ -1,4 +1,7 @@
-"""The record of the users' files that a job has imported, which its checkpoint keeps."""
+"""The record of which of the user's files a job has imported, and of their contents.
+
+A checkpoint stores this record, so that a run is not resumed with code that has changed.
+"""
 
 import os
 from pathlib import Path
@@ -11,15 +14,21 @@ from flower_ota.usercode.sources import Sources
 
 
 class ImportedFile(NamedTuple):
-    """`path` is relative to the file that the config names. A function that has no file has none."""
+    """One file that a job has imported.
+
+    Attributes:
+        path: Its path, relative to the app's folder or to the folder of the file that the config names. It is
+            empty for a function that has no file.
+        sha256: The digest of its contents.
+    """
 
     path: str
     sha256: str
 
 
-# By module name.
+# The files of one piece of code are listed by module name.
 Imported = dict[str, ImportedFile]
-# By the key that names the code, such as `groups.mine.task` or `solver`.
+# A job's record lists those files by the key that names the code, such as `groups.mine.task` or `solver`.
 CodeRecord = dict[str, Imported]
 
 
@@ -40,12 +49,15 @@ def imported(reference: Reference, modules: PrivateModules) -> Imported:
 def _relative(file: Path, home: Path) -> str:
     try:
         return Path(os.path.relpath(file, home)).as_posix()
-    except ValueError:  # another drive
+    except ValueError:  # On Windows, no relative path leads to another drive.
         return str(file)
 
 
 def changed(reference: Reference, before: Imported, sources: Sources) -> str | None:
-    """Return the first file or function that is not what it was `before`, wherever it now lies."""
+    """Return the first file or function that differs from the record `before`, or None if none does.
+
+    The files are looked for relative to the code's present place, so moving a project is not a change.
+    """
     home, modules = reference.home(sources), PrivateModules(sources, reference.root(sources))
     for name, old in before.items():
         if not old.path:
@@ -53,7 +65,8 @@ def changed(reference: Reference, before: Imported, sources: Sources) -> str | N
                 return name
             continue
         file = Path(os.path.normpath(home / old.path))
-        if old.path.startswith("..") or not sources.has(file):  # the search path may now lead elsewhere
+        # The search path may now lead to the module in another place.
+        if old.path.startswith("..") or not sources.has(file):
             file = modules.locate(name) or file
         if not sources.has(file) or sources.digest(file) != old.sha256:
             return str(file)
@@ -61,7 +74,7 @@ def changed(reference: Reference, before: Imported, sources: Sources) -> str | N
 
 
 def merged(*records: CodeRecord) -> CodeRecord:
-    """Return all that the records hold. They must agree on the contents of each module."""
+    """Return the union of several records, and refuse them if they disagree on a module's contents."""
     total: CodeRecord = {}
     for record in records:
         for key, files in record.items():
@@ -75,5 +88,5 @@ def merged(*records: CodeRecord) -> CodeRecord:
 
 
 def record_from_json(data: dict[str, dict[str, Any]]) -> CodeRecord:
-    """Return a record that has been through JSON."""
+    """Rebuild a record that was stored as JSON, in which each `ImportedFile` became a list."""
     return {key: {name: ImportedFile(*file) for name, file in files.items()} for key, files in data.items()}

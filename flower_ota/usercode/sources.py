@@ -1,4 +1,7 @@
-"""Users' code as it was when a run began. Every worker and node of the run gets the same copy."""
+"""A copy of the user's code as it was when a run began.
+
+Every worker and node of the run gets the same copy, so editing a file during the run changes no result.
+"""
 
 import ast
 import contextlib
@@ -18,18 +21,27 @@ from flower_ota.usercode.places import SHARED, module_files, own_folders
 
 @dataclass
 class Sources:
-    """Files by path, functions that have no file by reference, and the user's part of the search path.
+    """The user's files and functions for one run.
 
-    A file is read once. Those that code might import later are read before `seal`; one whose name is
-    only put together at run time is read when it is imported, and refused if it has changed since.
+    Each file is read from disk only once. The files that the code might import are found and read before
+    `seal` marks the start of the run. A module whose name is only put together at run time cannot be found in
+    advance. It is read when it is imported, and is refused if it has been edited since the start.
+
+    Attributes:
+        functions: Copies of the functions that have no file, by reference.
+        folders: The user's own part of `sys.path`.
+        files: The contents of the files that have been read, by path.
+        sealed_at: The time at which the run started, as `time.time` gives it, or None before the start.
+        digests: The digests of files that are too large to be copied, such as channel files, by path.
+        libraries: The modules of flower-ota and of libraries that the code needs, to be imported in advance.
     """
 
     functions: dict[str, GivenFunction] = field(default_factory=dict)
     folders: list[str] = field(default_factory=lambda: own_folders(sys.path))
     files: dict[str, bytes] = field(default_factory=dict)
     sealed_at: float | None = None
-    digests: dict[str, str] = field(default_factory=dict)  # of files that are too large to be copied
-    libraries: set[str] = field(default_factory=set)  # the modules of ours and of libraries that it needs
+    digests: dict[str, str] = field(default_factory=dict)
+    libraries: set[str] = field(default_factory=set)
 
     def read(self, file: str | Path) -> bytes:
         """Return a file's contents at the start of the run."""
@@ -42,24 +54,25 @@ class Sources:
         return self.files[str(file)]
 
     def has(self, file: str | Path) -> bool:
-        """Tell whether the file is there, or was."""
+        """Tell whether a file is in this copy or on the disk."""
         try:
             return str(file) in self.files or Path(file).is_file()
         except OSError:
             return False
 
     def digest(self, file: str | Path) -> str:
-        """Return the SHA-256 of a file, whatever its line ends."""
+        """Return the SHA-256 digest of a file, which is the same for Windows and Unix line ends."""
         return hashlib.sha256(self.read(file).replace(b"\r\n", b"\n")).hexdigest()
 
     def read_ahead(self, files: Sequence[Path], folders: Sequence[str]) -> None:
-        """Read every module in `folders` that these files name, even inside a function, and so on."""
+        """Read these files, and recursively every module in `folders` that they might import."""
         waiting, seen = list(files), set(files)
         while waiting:
             file = waiting.pop()
             if file.suffix != ".py":
                 continue
-            with contextlib.suppress(OSError, SyntaxError, ValueError):  # it may never be imported
+            # A file that cannot be read or parsed is no error here, since it may never be imported.
+            with contextlib.suppress(OSError, SyntaxError, ValueError):
                 for level, name in set(_named_modules(ast.parse(self.read(file)))):
                     if not level and name.partition(".")[0] in SHARED:
                         self.libraries |= {"torch"} if name in ("torch", "torchvision") else set()
@@ -74,19 +87,23 @@ class Sources:
         self.sealed_at = time.time()
 
     def to_bytes(self) -> bytes:
-        """Return the files for a message. Functions that have no file never go to a Flower node."""
+        """Pack the files for a message to a Flower node. Functions that have no file are never sent."""
         files = {path: content.decode("latin-1") for path, content in self.files.items()}
         return zlib.compress(json.dumps([self.folders, files, self.sealed_at]).encode())
 
     @classmethod
     def from_bytes(cls, packed: bytes) -> "Sources":
-        """Undo `to_bytes`."""
+        """Return the sources that `to_bytes` has packed."""
         folders, files, sealed_at = json.loads(zlib.decompress(packed))
         return cls({}, folders, {path: text.encode("latin-1") for path, text in files.items()}, sealed_at)
 
 
 def _named_modules(tree: ast.AST) -> Iterator[tuple[int, str]]:
-    """Yield the leading dots and the name of all that imports, or text for `import_module`, could mean."""
+    """Yield every module that a file might import, as its number of leading dots and its name.
+
+    Besides import statements, any string that looks like a module's name counts, since it may be passed to
+    `importlib.import_module`. The packages above each module are yielded too.
+    """
     for node in ast.walk(tree):
         level, names = 0, []
         if isinstance(node, ast.Import):
