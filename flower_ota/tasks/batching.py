@@ -1,4 +1,8 @@
-"""Which devices train together. A batch is stacked into arrays with a first axis of devices."""
+"""Choosing which devices are trained together, to save time.
+
+A batch here is a set of devices, and not a minibatch of samples. The devices' data and models are stacked
+into arrays whose first axis is the device, so that one call works on all of them.
+"""
 
 from collections.abc import Iterator
 
@@ -11,18 +15,18 @@ from flower_ota.tasks.task import GroupPlace
 
 # About this many single-precision numbers stay in the processor's cache from one step to the next.
 _CACHED_ENTRIES = 400_000
-# The rotation's transform works on this many devices with one vector instruction.
+# The transform of a scheme with `rotate` handles this many devices in one vector instruction.
 _LANES = 4
-# A good `batch_devices` for small PyTorch models.
+# This is a good value of `batch_devices` for small PyTorch models.
 USUAL_BATCH = 64
-# Batches pay where a device's own work is small beside the cost of calling PyTorch for it.
+# Batches are faster when a device's own work is small compared with the overhead of calling PyTorch for it.
 _FEW_SAMPLES = 32
 _MANY_DEVICES = 100
 _MANY_ALIKE = 8
 
 
 def devices_in_cache(entries: IntArray | int) -> IntArray:
-    """Return how many devices, with so many entries each, can be worked on inside the processor's cache."""
+    """Return how many devices fit into the processor's cache, if each needs `entries` numbers."""
     fitting = np.maximum(1, _CACHED_ENTRIES // np.asarray(entries))
     in_whole_lanes = np.ceil(fitting / _LANES).astype(int) * _LANES
     return np.asarray(np.where(fitting < _LANES, fitting, in_whole_lanes))
@@ -32,9 +36,10 @@ def equal_batches(devices: IntArray, samples: IntArray, limits: IntArray | int) 
     """Divide devices into batches whose members hold equally many samples, so that those can be stacked.
 
     Args:
-        devices: The devices' numbers, (n,).
-        samples: Each one's number of samples, (n,).
-        limits: The most devices of a batch: one number, or one for each device that depends on its samples.
+        devices: The numbers of n devices, (n,).
+        samples: The number of samples that each of them holds, (n,).
+        limits: The largest number of devices in a batch. It is one number, or one for each device, (n,),
+            which must be the same for devices with equally many samples.
     """
     limits = np.broadcast_to(limits, len(devices))
     order = np.argsort(samples, kind="stable")
@@ -48,7 +53,10 @@ def equal_batches(devices: IntArray, samples: IntArray, limits: IntArray | int) 
 def rows_of_steps(
     place: GroupPlace, devices: IntArray, samples: int, server_round: int
 ) -> Iterator[IntArray | None]:
-    """Yield the rows that each device takes of its `samples` in each step, (n, rows), or None for all."""
+    """Yield, for each local step, the indices of the samples in each device's minibatch, (n, batch size).
+
+    All n devices hold the same number of `samples`. None stands for a step that uses all of them.
+    """
     group = place.group
     if group.batch_size is None or group.batch_size >= samples:
         yield from [None] * (group.local_epochs or group.local_steps)
@@ -60,7 +68,10 @@ def rows_of_steps(
 
 
 def gains_from_batches(group: Group, sizes: IntArray) -> bool:
-    """Tell whether PyTorch trains a group's devices, which hold so many samples, faster in batches."""
+    """Tell whether PyTorch is likely to train a group faster in batches than one device at a time.
+
+    `sizes` holds each device's number of samples.
+    """
     samples_in_a_step = min(float(np.median(sizes)), group.batch_size or np.inf)
     alike = len(sizes) / len(np.unique(sizes))
     return len(sizes) >= _MANY_DEVICES and alike >= _MANY_ALIKE and samples_in_a_step <= _FEW_SAMPLES

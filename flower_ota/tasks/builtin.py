@@ -1,4 +1,4 @@
-"""The built-in tasks' data, behind one interface."""
+"""The data and the network sizes of the built-in tasks, behind one interface for all data sets."""
 
 import functools
 import math
@@ -15,13 +15,16 @@ from flower_ota.tasks.images import load_images
 
 HIDDEN = 60
 
-# Features and classes of the data that ships in scikit-learn.
+# These are the numbers of features and of classes in the data sets that come with scikit-learn.
 _SMALL_SHAPES = {"digits": (64, 10), "wine": (13, 3), "breast-cancer": (30, 2)}
 
 
 @dataclass(frozen=True)
 class Samples:
-    """Stored rows and their labels. `prepare` turns rows into the network's inputs."""
+    """A data set as it is stored, with one row and one label for each sample.
+
+    `prepare` turns some of the rows into the network's standardised inputs.
+    """
 
     rows: AnyArray
     labels: IntArray
@@ -29,18 +32,18 @@ class Samples:
 
 
 def image_shape(task: str) -> tuple[int, int, int]:
-    """Return an image task's colours, rows and columns."""
+    """Return the shape of an image task's images, as (colours, rows, columns)."""
     return cifar.SHAPE if task == cifar.CIFAR else (1, SIDE, SIDE)
 
 
 def layer_sizes(task: str) -> tuple[int, int, int]:
-    """Return the inputs, hidden neurons and classes of a task's network."""
+    """Return the numbers of inputs, hidden neurons and classes of a task's network."""
     features, classes = _SMALL_SHAPES.get(task, (math.prod(image_shape(task)), CLASSES))
     return features, HIDDEN, classes
 
 
 def describe_tasks() -> dict[str, str]:
-    """Return each built-in task's network and the source of its data."""
+    """Return a line for each built-in task that describes its network and the source of its data."""
     sources = {name: f"{each.name}, a download of {each.megabytes} MB" for name, each in IMAGE_SETS.items()}
     sources[cifar.CIFAR] = f"CIFAR-10, a download of {cifar.MEGABYTES} MB"
     sources |= dict.fromkeys(_SMALL_SHAPES, "data that ships in scikit-learn")
@@ -69,8 +72,12 @@ def load_test_set(task: str, folder: Path) -> tuple[Vector, IntArray]:
 
 @functools.cache
 def _small_samples(task: str) -> tuple[Samples, Samples]:
-    """Hold every fourth sample out for testing, and standardise each feature by the training samples."""
-    from sklearn import datasets  # it takes a second, which the image tasks need not pay
+    """Return the training and the test samples of a data set that comes with scikit-learn.
+
+    Every fourth sample is held out for testing. The features are standardised with the training samples'
+    statistics, and the pixels of `digits` share one standard deviation.
+    """
+    from sklearn import datasets  # This import takes a second, and the image tasks do not need it.
 
     rows, labels = getattr(datasets, f"load_{task.replace('-', '_')}")(return_X_y=True)
     test = np.arange(len(rows)) % 4 == 3

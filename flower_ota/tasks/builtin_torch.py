@@ -1,4 +1,4 @@
-"""The built-in tasks as PyTorch objects: for a GPU, and for the architectures that NumPy does not train."""
+"""The built-in tasks as PyTorch objects, for a GPU and for the architectures that `mlp.py` does not train."""
 
 import functools
 from collections import OrderedDict
@@ -13,7 +13,7 @@ from flower_ota.tasks.task import Task
 
 
 def network(task: str, architecture: str) -> nn.Module:
-    """Return a new model, which takes a sample as one row."""
+    """Return a new model of the given architecture. It takes each sample as one flat row of features."""
     inputs, hidden, classes = layer_sizes(task)
     layers: dict[str, nn.Module]
     if architecture == "linear":
@@ -51,6 +51,6 @@ def _data(task: str, folder: Path) -> list[TensorDataset]:
 
 
 def builtin_task(name: str, folder: Path, architecture: str = "mlp") -> Task:
-    """Return a built-in task."""
+    """Return a built-in task as a `Task`, with its data read from `folder`."""
     train, test = _data(name, folder)
     return Task(functools.partial(network, name, architecture), train, test)

@@ -1,4 +1,7 @@
-"""What a group's server asks of a device, and what comes back."""
+"""The requests that a group's server sends to its devices, and their replies.
+
+The same two classes serve the devices of a task and those of a Flower app, under every engine.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,10 +17,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Call:
-    """A task's device gets a `downlink`; an app's a message's `content`.
+    """A request to one device.
 
-    `draw` is the purpose and the round of the random stream under which an app answers. `time_limit` is
-    how long the app's server would wait for the reply, in seconds. Only the server's clock reads it.
+    Attributes:
+        kind: Flower's type of the message, such as `train` or `evaluate`.
+        downlink: For the device of a task, what the server broadcasts in this round.
+        content: For the device of an app, the content of the Flower message.
+        group_id: The `group_id` of that message, with which apps label their rounds. It is unrelated to the
+            groups of devices.
+        draw: The purpose and the round of the random stream that seeds an app's device while it answers.
+        time_limit: How long an app's server would wait for the reply, in seconds. Only the simulated clock
+            reads it.
     """
 
     kind: str = "train"
@@ -29,15 +39,20 @@ class Call:
 
     @property
     def is_training(self) -> bool:
-        """Whether it is of the kind `train`, or `train.ACTION`."""
+        """Whether the call asks for training, so that its kind is `train` or `train.ACTION`."""
         return self.kind.partition(".")[0] == "train"
 
 
 @dataclass(frozen=True)
 class Reply:
-    """A task's upload, an app's content, or its error with Flower's code for it.
+    """A device's answer to a `Call`.
 
-    Devices that have trained as one batch share one reply, whose upload has a row for each.
+    Attributes:
+        upload: From the device of a task, what it transmits. Devices that have trained as one batch share one
+            reply, whose upload has a row for each of them.
+        content: From the device of an app, the content of its Flower reply.
+        error: The message of the error, if the device has failed.
+        error_code: Flower's code for that error.
     """
 
     upload: Upload | None = None
@@ -46,5 +61,6 @@ class Reply:
     error_code: int = 0
 
 
-# Calls devices of one group, by their number in it. Those that are absent have no reply.
+# A function of this type sends calls to the devices of one group, and returns their replies. Both are keyed
+# by the device's number within the group. A device that is absent has no reply.
 Ask = Callable[[dict[int, Call]], dict[int, Reply]]

@@ -1,4 +1,7 @@
-"""CIFAR-10 (Krizhevsky, 2009), from torchvision's folder, the binary version, or a folder of pictures."""
+"""Loading CIFAR-10 (Krizhevsky, 2009) from its Python version, its binary version, or folders of PNG files.
+
+The Python version is the one that torchvision downloads. It is fetched if none of the three is there.
+"""
 
 import functools
 import logging
@@ -19,12 +22,12 @@ logger = logging.getLogger("flower_ota")
 CIFAR, SHAPE, MEGABYTES = "cifar10", (3, 32, 32), 170
 _PIXELS, _CLASSES, _SILENCE_SECONDS = 3 * 32 * 32, 10, 30
 _PYTHON, _BINARY = "cifar-10-batches-py", "cifar-10-batches-bin"
-# Of each colour's training pixels, in [0, 1].
+# These are the mean and the standard deviation of each colour's training pixels, scaled to [0, 1].
 _MEAN, _STD = (0.4914, 0.4822, 0.4465), (0.2470, 0.2435, 0.2616)
 
 
 def standardise(rows: AnyArray) -> Vector:
-    """Return bytes as inputs of zero mean and unit variance in each colour."""
+    """Return rows of pixel bytes as inputs with zero mean and unit variance in each colour."""
     inputs: Vector = rows.astype(np.float32)
     inputs -= np.repeat(255 * np.array(_MEAN, np.float32), _PIXELS // 3)
     inputs /= np.repeat(255 * np.array(_STD, np.float32), _PIXELS // 3)
@@ -32,7 +35,7 @@ def standardise(rows: AnyArray) -> Vector:
 
 
 class _ArraysOnly(pickle.Unpickler):
-    """The batches are pickles. They may build arrays, and run nothing else."""
+    """An unpickler for the Python version's files, which lets them build arrays but run no other code."""
 
     def find_class(self, module: str, name: str) -> Any:
         if module.partition(".")[0] != "numpy" or name not in ("_reconstruct", "ndarray", "dtype"):
@@ -60,7 +63,7 @@ def _from_batches(folder: Path, train: bool) -> tuple[AnyArray, IntArray]:
                 or rows.dtype != np.uint8
                 or not 0 <= labels.max() < _CLASSES
             ):
-                raise ValueError("its images or labels are others")
+                raise ValueError("its images or labels have the wrong shape, type or range")
         except (
             OSError,
             ValueError,
@@ -78,14 +81,15 @@ def _from_batches(folder: Path, train: bool) -> tuple[AnyArray, IntArray]:
 
 
 def _from_pictures(folder: Path) -> tuple[AnyArray, IntArray]:
-    """Read a folder for each class, as torchvision's ImageFolder does."""
+    """Read PNG files from one subfolder for each class, as torchvision's ImageFolder does."""
     from PIL import Image
 
     classes = sorted(each for each in folder.glob("*") if each.is_dir())
     files = [(file, label) for label, each in enumerate(classes) for file in sorted(each.glob("*.png"))]
     if len(classes) != _CLASSES or not files:
         raise InputError(
-            f"{folder}: it has {len(classes)} folders and {len(files)} PNG files. Give ten classes."
+            f"{folder}: it has {len(classes)} folders and {len(files)} PNG files. Give ten classes, each as "
+            "a folder of PNG files."
         )
     rows = np.empty((len(files), _PIXELS), np.uint8)
     for row, (file, _) in zip(rows, files, strict=True):
@@ -98,7 +102,7 @@ def _from_pictures(folder: Path) -> tuple[AnyArray, IntArray]:
 
 
 def _download(folder: Path) -> None:
-    """Fetch it with torchvision, and move it into place only once it is whole."""
+    """Download CIFAR-10 with torchvision, and move it into `folder` only once it is complete."""
     from torchvision.datasets import CIFAR10
 
     timeout = socket.getdefaulttimeout()
@@ -124,7 +128,7 @@ def _download(folder: Path) -> None:
 
 @functools.lru_cache(maxsize=2)
 def load_cifar(folder: Path, train: bool) -> tuple[AnyArray, IntArray]:
-    """Return rows of 3,072 bytes, colour by colour, and labels from 0 to 9."""
+    """Return the images as rows of 3,072 bytes, one colour after another, and their labels from 0 to 9."""
     for batches in (parent / name for parent in (folder, folder / CIFAR) for name in (_PYTHON, _BINARY)):
         if batches.is_dir():
             return _from_batches(batches, train)

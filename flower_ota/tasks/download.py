@@ -1,4 +1,4 @@
-"""Fetching a data set with torchvision, so that a failure leaves the data folder as it was."""
+"""Downloading MNIST, Fashion-MNIST or EMNIST, in such a way that a failure leaves no partial file behind."""
 
 import logging
 import socket
@@ -20,7 +20,7 @@ _SILENCE_SECONDS = 30
 
 
 def download(source: ImageSet, raw: Path) -> None:
-    """Put the data set's missing files into `raw`, each only once it is whole."""
+    """Download a data set's missing files, check them, and only then move them into the folder `raw`."""
     shapes = {
         name: shape
         for train in (True, False)
@@ -50,9 +50,10 @@ def download(source: ImageSet, raw: Path) -> None:
 
 
 def _fetch(source: ImageSet, files: list[str], scratch: Path) -> None:
-    """Download from torchvision's addresses, against its checksums."""
+    """Download the files into `scratch` from torchvision's addresses, and verify their checksums."""
     published = getattr(datasets, source.name)
-    if source.name == "EMNIST":  # one archive of six data sets, of which only the letters are unpacked
+    # EMNIST is one archive of six data sets, of which only the letters are unpacked.
+    if source.name == "EMNIST":
         download_url(published.url, scratch, "archive.zip", published.md5)
         with zipfile.ZipFile(scratch / "archive.zip") as archive:
             for name in files:

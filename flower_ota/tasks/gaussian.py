@@ -1,4 +1,7 @@
-"""`task: gaussian`: devices that send independent normal vectors and learn nothing, for sweeps of the MSE."""
+"""The task `gaussian`, whose devices send independent standard normal vectors and learn nothing.
+
+It serves experiments that measure only the aggregation error, such as a sweep of the MSE over the power.
+"""
 
 import math
 
@@ -11,7 +14,7 @@ from flower_ota.tasks.task import GroupPlace
 
 
 class GaussianLearner:
-    """Its model stays at zero, so a model and an update are the same vector."""
+    """The `Learner` of the task `gaussian`. Its model stays at zero, so models and updates are equal."""
 
     learns = False
     initial_loss = math.nan
@@ -23,7 +26,7 @@ class GaussianLearner:
         self.sizes: IntArray = np.full(place.group.devices, place.group.samples_per_device or 1)
 
     def check_training(self) -> int:
-        """See `Learner`."""
+        """Return 0, since the devices hold no data."""
         return 0
 
     def batches(self, devices: IntArray) -> list[IntArray]:
@@ -33,7 +36,7 @@ class GaussianLearner:
     def train(
         self, devices: IntArray, arrays: Arrays, server_round: int, local_steps: int | None = None
     ) -> tuple[Arrays, FloatArray]:
-        """Draw each device's vector from its own stream."""
+        """Draw each device's vector from its own random stream, in place of training."""
         place = self._place
         vectors = np.empty((len(devices), place.group.entries), np.float32)
         for vector, device in zip(vectors, devices.tolist(), strict=True):
@@ -42,5 +45,5 @@ class GaussianLearner:
         return {"entries": vectors}, self.sizes[devices].astype(float)
 
     def evaluate(self, arrays: Arrays) -> dict[str, float]:
-        """See `Learner`."""
+        """Return no metrics, since there is no model to test."""
         return {}

@@ -1,4 +1,4 @@
-"""The IDX files in which MNIST and its relatives come."""
+"""Reading the IDX file format, in which MNIST, Fashion-MNIST and EMNIST are published."""
 
 import gzip
 import math

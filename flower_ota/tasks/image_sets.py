@@ -1,4 +1,4 @@
-"""The paper's three image data sets: their files' names, and their pixels' statistics."""
+"""The file names and the pixel statistics of the paper's three image data sets."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +12,15 @@ CLASSES, SIDE = 10, 28
 
 @dataclass(frozen=True)
 class ImageSet:
-    """A data set in torchvision's layout. `mean` and `std` are those of its training pixels in [0, 1]."""
+    """One image data set, stored in the layout that torchvision uses.
+
+    Attributes:
+        name: The name of torchvision's class for it, which is also the name of its folder.
+        prefixes: How the names of its training files and of its test files begin.
+        megabytes: The size of its download.
+        mean: The mean of its training pixels, scaled to [0, 1].
+        std: The standard deviation of those pixels.
+    """
 
     name: str
     prefixes: tuple[str, str]
@@ -21,12 +29,12 @@ class ImageSet:
     std: float
 
     def files(self, train: bool) -> tuple[str, str]:
-        """Return the names of the images and the labels, without `.gz`."""
+        """Return the names of the file of images and the file of labels, without `.gz`."""
         prefix = self.prefixes[0 if train else 1]
         return f"{prefix}-images-idx3-ubyte", f"{prefix}-labels-idx1-ubyte"
 
     def standardise(self, pixels: AnyArray) -> Vector:
-        """Return bytes as inputs of zero mean and unit variance."""
+        """Return pixel bytes as inputs with zero mean and unit variance."""
         inputs: Vector = pixels.astype(np.float32)
         inputs -= np.float32(255 * self.mean)
         inputs *= np.float32(1 / (255 * self.std))

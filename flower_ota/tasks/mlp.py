@@ -1,7 +1,8 @@
-"""The paper's network, one tanh layer under a softmax, trained in NumPy.
+"""Training the paper's network, which has one hidden tanh layer and a softmax output, in NumPy.
 
-Its gradient is a few matrix products. Written out, it runs at their speed, and a process that trains
-only built-in tasks never spends seconds on importing PyTorch.
+Its gradient is only a few matrix products. Writing them out avoids PyTorch's overhead, and a process that
+trains only this network saves the seconds that importing PyTorch takes. Several devices are trained at once:
+n is the number of devices in such a batch, and is the first axis of the stacked arrays.
 """
 
 from collections.abc import Iterator
@@ -18,18 +19,18 @@ from flower_ota.tasks.builtin import layer_sizes, load_samples, load_test_set
 from flower_ota.tasks.partition import partition
 from flower_ota.tasks.task import GroupPlace
 
-# A matrix product computes an entry about this many times as fast as picking the entry out does.
+# Per entry, a full matrix product is about this many times faster than computing selected entries alone.
 _PRODUCT_SPEED_UP = 40
 
 
 class Step(NamedTuple):
-    """What n devices take a gradient step on.
+    """The data for one gradient step of n devices.
 
     Attributes:
-        inputs: Their samples, (n, samples, features).
+        inputs: The devices' samples, (n, samples, features).
         labels: The samples' classes, (n, samples).
-        learning_rate: η.
-        in_one_product: See `forward`.
+        learning_rate: The step size η.
+        in_one_product: Whether devices that share a model also share one matrix product. See `forward`.
     """
 
     inputs: Vector
@@ -50,9 +51,12 @@ def initial_arrays(sizes: tuple[int, int, int], rng: np.random.Generator) -> Arr
 def forward(arrays: Arrays, inputs: Vector, in_one_product: bool = False) -> tuple[Vector, Vector]:
     """Return the hidden activations (..., samples, neurons), and the logits (..., classes, samples).
 
-    The largest logit of each sample is subtracted. `inputs` is (..., samples, features). For a batch of
-    devices, it has a first axis of devices, and so may the arrays. With `in_one_product`, devices that share
-    a model share one matrix product. That is faster, but a device's last bits then depend on its batch.
+    `inputs` is (..., samples, features). For a batch of devices its first axis is the device, and the model's
+    `arrays` may have that axis too. The largest logit of each sample is subtracted, so that exp cannot
+    overflow.
+
+    With `in_one_product`, devices that share a model share one matrix product. That is faster, but the
+    rounding of a device's result then depends on which other devices are in its batch.
     """
     weight = arrays["hidden.weight"]
     if in_one_product and weight.ndim == 2:
@@ -68,7 +72,12 @@ def forward(arrays: Arrays, inputs: Vector, in_one_product: bool = False) -> tup
 
 
 def _backward(arrays: Arrays, step: Step) -> tuple[Arrays, Vector]:
-    """Return −η∇F(θ) for all but the hidden weights, and the errors (n, samples, neurons) for those."""
+    """Backpropagate the mean cross-entropy of one step's samples.
+
+    Returns:
+        The change −η∇F(θ) of every array but the hidden weights, and the hidden layer's error terms,
+        (n, samples, neurons), from which the caller computes the change of those weights.
+    """
     labels = step.labels
     hidden, logits = forward(arrays, step.inputs, step.in_one_product)
     output_errors = np.exp(logits, out=logits)
@@ -78,7 +87,7 @@ def _backward(arrays: Arrays, step: Step) -> tuple[Arrays, Vector]:
     ones = np.ones(labels.shape[1], np.float32)
     change = {"output.weight": output_errors @ hidden, "output.bias": output_errors @ ones}
     hidden_errors = output_errors.mT @ arrays["output.weight"]
-    hidden_errors *= np.subtract(1, np.square(hidden, out=hidden), out=hidden)  # The derivative of tanh.
+    hidden_errors *= np.subtract(1, np.square(hidden, out=hidden), out=hidden)  # This is tanh's derivative.
     return change | {"hidden.bias": ones @ hidden_errors}, hidden_errors
 
 
@@ -113,7 +122,10 @@ def descent_at(arrays: Arrays, step: Step, entries: IntArray) -> Vector:
 
 
 class MlpLearner:
-    """A built-in task on the CPU. It holds only data, so a trial's jobs can share one."""
+    """The `Learner` of a built-in task with the paper's network, on the CPU.
+
+    Training does not change it, so all the jobs of a trial can share one.
+    """
 
     learns = True
 
@@ -128,6 +140,7 @@ class MlpLearner:
 
     @cached_property
     def _shares(self) -> list[IntArray]:
+        """The indices of each device's samples in the training set."""
         labels = load_samples(self._task, self._folder, train=True).labels
         rng = self._place.streams.get("data", index=self._place.index)
         return partition(self._group, len(labels), lambda: labels, rng)
@@ -149,26 +162,32 @@ class MlpLearner:
 
     @cached_property
     def initial_loss(self) -> float:
-        """The test loss of the first model."""
+        """The test loss of the initial model."""
         return self.evaluate(self.initial)["loss"]
 
     def check_training(self) -> int:
-        """Divide the samples among the devices, and return their bytes."""
+        """Divide the samples among the devices, and return the bytes of memory that they take."""
         return 4 * int(self.sizes.sum()) * layer_sizes(self._task)[0]
 
     def local_data(self, devices: IntArray) -> tuple[Vector, IntArray]:
-        """Return the inputs (n, samples, features) and labels (n, samples) of devices with equal shares."""
+        """Return the inputs (n, samples, features) and labels (n, samples) of n devices.
+
+        The devices must be in rising order, and hold equally many samples.
+        """
         inputs, labels, first_rows = self._data
         size = self.sizes[devices[0]]
         rows: IntArray | slice
-        if devices[-1] - devices[0] == len(devices) - 1:  # Neighbours need no copy.
+        if devices[-1] - devices[0] == len(devices) - 1:  # Consecutive devices need no copy.
             rows = slice(first_rows[devices[0]], first_rows[devices[-1]] + size)
         else:
             rows = first_rows[devices, None] + np.arange(size)
         return inputs[rows].reshape(len(devices), size, -1), labels[rows].reshape(len(devices), size)
 
     def batches(self, devices: IntArray, entries: int | None = None) -> list[IntArray]:
-        """Return batches whose data and updates, of so many `entries` or whole, stay in the cache."""
+        """Divide devices into batches whose samples and updates fit into the processor's cache.
+
+        `entries` is the number of entries of each update that will be computed, or None for all.
+        """
         sizes = self.sizes[devices]
         # The samples are read only twice, so they may lie in a larger and slower cache than the updates.
         entries_of_each = sizes * layer_sizes(self._task)[0] // 8 + (entries or self.layout.length)
@@ -197,9 +216,10 @@ class MlpLearner:
         return arrays, self.sizes[devices].astype(float)
 
     def is_faster_at(self, entries: int) -> bool:
-        """Tell whether `update_at` can give so many entries of an update, and faster than `train` gives all.
+        """Tell whether `update_at` can compute this many entries of an update faster than `train` does all.
 
-        That depends on the group's settings alone, so every engine takes the same way.
+        It can only if a round has one local step. The answer depends on the group's settings alone, so every
+        engine makes the same choice.
         """
         group = self._group
         largest = int(self.sizes.max())
@@ -212,9 +232,17 @@ class MlpLearner:
     def update_at(
         self, devices: IntArray, arrays: Arrays, server_round: int, entries: IntArray, before: Vector
     ) -> tuple[Vector, FloatArray]:
-        """Return some `entries` of the updates of a batch of devices, (n, entries), and their examples.
+        """Compute only some entries of the updates of a batch of devices, for a scheme that sends only those.
 
-        `before` holds the same entries of the model.
+        Args:
+            devices: The numbers of the n devices in their group.
+            arrays: The model from which they start.
+            server_round: The round.
+            entries: The indices of the wanted entries in the flattened model.
+            before: The model's values at those indices.
+
+        Returns:
+            The entries of the updates, (n, entries), and each device's number of samples, (n,).
         """
         [step] = self._steps(devices, server_round)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -226,7 +254,7 @@ class MlpLearner:
     def _steps(self, devices: IntArray, server_round: int, local_steps: int | None = None) -> Iterator[Step]:
         """Yield each local step. Each device draws its own minibatches."""
         inputs, labels = self.local_data(devices)
-        # Up to CROWD devices, every engine gives the same bits, however it divides them into batches.
+        # A group of up to CROWD devices gets identical results from every engine, however it is batched.
         whole = Step(inputs, labels, self._group.rate_in(server_round), self._group.devices > CROWD)
         in_batch = np.arange(len(devices))[:, None]
         place = self._place.with_local_steps(local_steps)
@@ -237,7 +265,7 @@ class MlpLearner:
                 yield whole._replace(inputs=inputs[in_batch, rows], labels=labels[in_batch, rows])
 
     def evaluate(self, arrays: Arrays) -> dict[str, float]:
-        """See `Learner`."""
+        """Return the model's mean cross-entropy and its accuracy on the test set."""
         inputs, labels = load_test_set(self._task, self._folder)
         with np.errstate(over="ignore", invalid="ignore"):
             logits = forward(arrays, inputs)[1]

@@ -1,4 +1,7 @@
-"""Which training samples each device holds, and which it uses in a step."""
+"""Dividing the training samples among a group's devices, and choosing the samples of each local step.
+
+A device's share is the array of the indices of the samples that it holds.
+"""
 
 from collections.abc import Callable, Iterator
 
@@ -31,7 +34,7 @@ def device_sizes(group: Group, available: int) -> list[int]:
     if sum(sizes) > available:
         raise InputError(
             f"samples_per_device: {group.devices} devices need {sum(sizes):,} samples, but {group.task} has "
-            f"{available:,}. Lower it or the number of devices."
+            f"only {available:,}. Lower this key or the number of devices."
         )
     return sizes
 
@@ -39,7 +42,10 @@ def device_sizes(group: Group, available: int) -> list[int]:
 def partition(
     group: Group, available: int, labels: Callable[[], IntArray], rng: np.random.Generator
 ) -> list[IntArray]:
-    """Return disjoint sample indices for each device. `labels` is called only for a non-IID partition."""
+    """Divide a data set of `available` samples into disjoint shares, one for each device.
+
+    `labels` returns the labels of all samples. It is called only if the partition is not IID.
+    """
     sizes, order = device_sizes(group, available), rng.permutation(available)
     if group.partition == "dirichlet":
         return _dirichlet(order, labels(), sizes, group.dirichlet_alpha, rng)
@@ -52,26 +58,37 @@ def partition(
 
 
 def own_shares(group: Group, available: list[int], rng: np.random.Generator) -> list[IntArray]:
-    """Return each device's indices into a data set of its own: all, or a draw of `samples_per_device`."""
+    """Return the shares for a task that gives each device a data set of its own.
+
+    `available` holds the sizes of those data sets. A device gets all its samples, or a random
+    `samples_per_device` of them.
+    """
     if len(available) != group.devices:
         raise InputError(
             f"devices: the task's train lists {len(available)} data sets, one for each device, and the group "
             f"has {group.devices} devices. Set devices to {len(available)}."
         )
     if group.partition != "iid":
-        raise InputError("partition: the task's train is divided among the devices already. Leave it out.")
+        raise InputError(
+            "partition: the task's training data is divided among the devices already. Leave this key out."
+        )
     if group.samples_per_device is None:
         return [np.arange(size) for size in available]
     wanted = np.broadcast_to(group.samples_per_device, group.devices)
     for device in np.flatnonzero(wanted > available):
-        raise InputError(f"samples_per_device: device {device} holds only {available[device]:,}. Lower it.")
+        raise InputError(
+            f"samples_per_device: device {device} holds only {available[device]:,} samples. Lower this key."
+        )
     return [rng.permutation(size)[:count] for size, count in zip(available, wanted, strict=True)]
 
 
 def _dirichlet(
     order: IntArray, labels: IntArray, sizes: list[int], alpha: float, rng: np.random.Generator
 ) -> list[IntArray]:
-    """Give each device class shares from Dir(α, …, α); once a class runs out, the others fill its place."""
+    """Return shares whose class proportions are drawn from Dir(α, …, α) for each device.
+
+    Samples are taken in the given `order`. Once a class has run out, the other classes fill its place.
+    """
     pools = [order[labels[order] == label] for label in np.unique(labels)]
     parts = []
     for size in sizes:
@@ -89,7 +106,7 @@ def _dirichlet(
 
 
 def _shards(by_label: IntArray, sizes: list[int], shards: int, rng: np.random.Generator) -> list[IntArray]:
-    """Cut samples that are sorted by label into runs, and deal `shards` of them to each device."""
+    """Cut the samples, which are sorted by label, into runs, and give each device `shards` at random."""
     lengths = np.array([(size + shard) // shards for size in sizes for shard in range(shards)])
     dealt = rng.permutation(len(lengths))
     owner = np.repeat(dealt // shards, lengths[dealt])
@@ -99,7 +116,12 @@ def _shards(by_label: IntArray, sizes: list[int], shards: int, rng: np.random.Ge
 def batches(
     group: Group, size: int, streams: Streams, server_round: int, device: int
 ) -> Iterator[IntArray | slice]:
-    """Yield each local step's samples out of `size`: all of them, a part of an epoch, or a fresh draw."""
+    """Yield the minibatch of each local step, as indices into a device's `size` samples.
+
+    Without a smaller `batch_size`, each step takes all samples. With `local_epochs`, each epoch is shuffled
+    and cut into minibatches. Otherwise each step draws a new minibatch. `device` is counted across all
+    groups.
+    """
     if group.batch_size is None or group.batch_size >= size:
         yield from [slice(None)] * (group.local_epochs or group.local_steps)
         return

@@ -17,19 +17,26 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Task:
-    """A PyTorch model and its data.
+    """A PyTorch model and its data, which one group of devices trains.
+
+    Write a function without arguments that returns a `Task`, and give it as a group's `task`. A sample is an
+    (input, target) pair, or a dict whose fields are named by `inputs` and `target`.
 
     Attributes:
-        model: Returns a new model. Parameters with `requires_grad=False` stay frozen.
-        train: Samples to divide among the group's devices, or a list with a data set for each device.
-        test: Samples on which the server evaluates. A sample is an (input, target) pair, or a dict.
-        loss: Returns the mean loss of (outputs, targets). Cross-entropy by default.
-        metrics: Functions of all (outputs, targets), by name; each gives a column `test_NAME`. By default
-            accuracy with the default loss, and none otherwise.
-        inputs: The field of a dict sample that the model is given, or a list of them.
-        target: The field of a dict sample that is its target.
-        collate: Makes a batch of a list of samples, as a DataLoader's `collate_fn` does.
-        optimizer: Returns a `torch.optim.Optimizer` for (parameters, lr), for each device and round.
+        model: A class or function that returns a new `torch.nn.Module` when it is called without arguments.
+            Parameters with `requires_grad=False` are neither trained nor sent.
+        train: The training data. Give one map-style data set, which is divided among the group's devices, or
+            a list with one data set for each device.
+        test: The data set on which the server evaluates the model.
+        loss: A function of (outputs, targets) that returns their mean loss. The default is cross-entropy.
+        metrics: Functions of the (outputs, targets) of the whole test set, by name. Each returns one number,
+            which becomes the column `test_NAME` of metrics.csv. The default is the accuracy if `loss` is not
+            given, and no metric otherwise.
+        inputs: For samples that are dicts, the field that the model is given, or a list of such fields.
+        target: For samples that are dicts, the field that holds the target.
+        collate: A function that makes a batch from a list of samples, as a DataLoader's `collate_fn` does.
+        optimizer: A function of (parameters, lr) that returns a `torch.optim.Optimizer`. It is called anew
+            for each device and round. The default is SGD with the group's `momentum` and `weight_decay`.
     """
 
     model: "Callable[[], nn.Module]"
@@ -46,7 +53,14 @@ class Task:
 
 @dataclass(frozen=True)
 class GroupPlace:
-    """A group's place in a trial: it is number `index`, and its devices start at `first_device`."""
+    """A group's settings, together with what it needs to find its own random streams in a trial.
+
+    Attributes:
+        group: The group's settings.
+        index: Its position among the groups, counted from 0.
+        first_device: The number of its first device, when the devices of all groups are counted together.
+        streams: The trial's random streams.
+    """
 
     group: Group
     index: int
@@ -54,14 +68,22 @@ class GroupPlace:
     streams: Streams
 
     def with_local_steps(self, local_steps: int | None) -> "GroupPlace":
-        """Return the place of devices that have been told to take so many steps, or this one for None."""
+        """Return a copy whose group takes `local_steps` steps in a round. None keeps the group's setting."""
         if local_steps is None or self.group.task == GAUSSIAN:
             return self
         return replace(self, group=replace(self.group, local_steps=local_steps, local_epochs=None))
 
 
 class Learner(Protocol):
-    """One group in one job. It loads data when first needed, so a server needs no training data."""
+    """What the training loop needs from a group's task: local training and evaluation.
+
+    A learner loads its data only when it is first needed, so a server can work without the training data.
+
+    Attributes:
+        layout: Which of the model's arrays go over the air, and how they form one vector.
+        initial: The arrays of the initial model, by name.
+        learns: Whether the model changes from round to round. It does not for the task `gaussian`.
+    """
 
     layout: Layout
     initial: Arrays
@@ -69,7 +91,7 @@ class Learner(Protocol):
 
     @property
     def initial_loss(self) -> float:
-        """The test loss of `initial`."""
+        """The test loss of the initial model."""
 
     @property
     def sizes(self) -> IntArray:
@@ -84,12 +106,20 @@ class Learner(Protocol):
     def train(
         self, devices: IntArray, arrays: Arrays, server_round: int, local_steps: int | None = None
     ) -> tuple[Arrays, FloatArray]:
-        """Return the models of a batch of n devices after their local steps, and their numbers of examples.
+        """Train a batch of n devices for one round.
 
-        Each array of the models is stacked as (n, ...). It may seed the global generators, and leaves it to
-        its caller to restore them once for all devices. `local_steps` takes the place of the group's own
-        setting.
+        This may seed the global random generators. The caller restores them, once for all devices.
+
+        Args:
+            devices: The devices' numbers in their group, (n,).
+            arrays: The model from which they all start.
+            server_round: The round, which sets the learning rate and the random streams.
+            local_steps: A number of steps that replaces the group's own setting.
+
+        Returns:
+            The trained models, with each array stacked as (n, ...), and each device's number of samples,
+            (n,).
         """
 
     def evaluate(self, arrays: Arrays) -> dict[str, float]:
-        """Return the test `loss` and other metrics."""
+        """Return the `loss` of a model on the test data, and its other metrics, by name."""

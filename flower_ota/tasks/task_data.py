@@ -1,4 +1,8 @@
-"""A `Task`, and the samples of it that each device holds."""
+"""Loading a user's `Task`, and serving its samples to the devices and to the evaluation.
+
+Samples are read once and kept in memory, unless reading them is random, as it is with data augmentation.
+Random samples are read again each time that they are used.
+"""
 
 import functools
 from collections.abc import Iterable, Iterator, Sequence
@@ -48,7 +52,7 @@ def _are_equal(first: Batch, second: Batch) -> bool:
 
 
 class _Kept:
-    """Samples that are kept for later rounds. If a model changes them in place, they must be read anew."""
+    """Samples that are kept for later rounds, with a check of whether a model has changed them in place."""
 
     def __init__(self, samples: Any) -> None:
         self.samples = samples
@@ -61,7 +65,16 @@ class _Kept:
 
 
 class TaskData:
-    """One trial's samples. Those that are not random are read once, whatever the number of schemes."""
+    """The training and test samples of one group's task in one job.
+
+    Args:
+        task: The task.
+        place: The group and its random streams.
+        hardware: The PyTorch device on which the model runs, such as `cpu`.
+
+    Attributes:
+        precision: The dtype to which samples in float64 are converted, so that they match the model.
+    """
 
     def __init__(self, task: Task, place: GroupPlace, hardware: str) -> None:
         self.task, self.place, self.hardware = task, place, hardware
@@ -70,7 +83,7 @@ class TaskData:
         self._test: list[tuple[_Kept, Generators]] = []
 
     def placed(self, batch: Batch) -> Batch:
-        """Return a batch on the hardware, with NumPy's float64 in the precision of the model."""
+        """Return a batch on the model's hardware, with any float64 tensors in the model's precision."""
         if any(getattr(leaf, "dtype", None) == torch.float64 for leaf in leaves(batch)):
             batch = each_leaf(self._in_precision, batch)
         if self.hardware == "cpu":
@@ -82,19 +95,22 @@ class TaskData:
         return leaf.to(self.precision) if getattr(leaf, "dtype", None) == torch.float64 else leaf
 
     def source(self, device: int) -> Any:
-        """Return the data set into which a device's share points."""
+        """Return the data set from which a device takes its samples."""
         train: Any = self.task.train
         return train[device] if is_divided(train) else train
 
     @functools.cached_property
     def shares(self) -> list[IntArray]:
-        """Each device's sample indices."""
+        """For each device, the indices of its samples in its `source`."""
         data: Any = self.task.train
         group, rng = self.place.group, self.place.streams.get("data", index=self.place.index)
         if is_divided(data):
             return own_shares(group, [len(each) for each in data], rng)
 
-        refusal = f"partition: {group.partition} needs one class label a sample. Use iid."
+        refusal = (
+            f"partition: {group.partition} needs one class label for each sample, and the task's targets are "
+            "not such labels. Use iid."
+        )
         return partition(group, len(data), lambda: self._labels_of(data, refusal), rng)
 
     def _labels_of(self, data: Any, refusal: str) -> IntArray:
@@ -107,7 +123,7 @@ class TaskData:
 
     @functools.cached_property
     def _classes(self) -> int:
-        """The number of classes, as the largest label of all training samples shows it."""
+        """The number of classes, which is taken to be the largest training label plus one."""
         train: Any = self.task.train
         refusal = (
             "attack: label-flip needs one class label for each sample, counted from 0. Use another attack."
@@ -119,7 +135,10 @@ class TaskData:
         return int(labels.max()) + 1
 
     def _as_trained_on(self, batch: Batch, devices: IntArray | int) -> Batch:
-        """Shift the labels of label flippers by one class. Several `devices` are the batch's first axis."""
+        """Return a batch with the labels shifted by one class for the devices that attack by `label-flip`.
+
+        `devices` is one device, or an array of the devices along the batch's first axis.
+        """
         flips = np.asarray(devices < self.place.group.label_flippers)
         if not flips.any():
             return batch
@@ -138,7 +157,11 @@ class TaskData:
         return type(self.task.train) is TensorDataset and self.task.collate is None
 
     def stacked_batches(self, devices: IntArray, steps: Iterable[IntArray | None]) -> Iterator[Batch]:
-        """Yield the samples of n devices for each step, which takes some rows (n, rows) of them, or all."""
+        """Yield the samples of n devices for each local step, with the device as the first axis.
+
+        Each of `steps` holds the indices of the minibatches within the devices' shares, (n, batch size), or
+        is None for all samples. This requires `is_one_tensor_set`.
+        """
         shares = np.array([self.shares[device] for device in devices.tolist()])
         tensors = cast(TensorDataset, self.task.train).tensors
         for rows in steps:
@@ -152,13 +175,17 @@ class TaskData:
         return not isinstance(self._held(device), Batch)
 
     def _held(self, device: int) -> Batch | list[Any] | None:
+        """Return a device's kept samples, and read them first if they are not kept or have been changed."""
         if device not in self._local or self._local[device].was_changed:
             self._local[device] = _Kept(self._unless_random(device))
         held: Batch | list[Any] | None = self._local[device].samples
         return held
 
     def _unless_random(self, device: int) -> Batch | list[Any] | None:
-        """Return a share, stacked where that is possible; or None if reading them draws random numbers."""
+        """Read a device's samples so that they can be kept, or return None if reading them is random.
+
+        They come as one batch if they can be collated in advance, and otherwise as a list.
+        """
         task, data, indices = self.task, self.source(device), self.shares[device]
         with seeded(self.place.streams.get("reading", index=self.place.first_device + device)):
             before = Generators()
@@ -177,7 +204,10 @@ class TaskData:
             return samples
 
     def batch(self, device: int, rows: IntArray | slice) -> Batch:
-        """Return some of a device's samples. Random ones are drawn anew, from the global generators."""
+        """Return the samples at `rows` of a device's share, as the device trains on them.
+
+        Random transforms are drawn anew, from the global generators.
+        """
         return self._as_trained_on(self._true_batch(device, rows), device)
 
     def _true_batch(self, device: int, rows: IntArray | slice) -> Batch:
@@ -191,9 +221,10 @@ class TaskData:
         return self.placed(batch_of(self.task, [held[row] for row in np.arange(len(share))[rows]]))
 
     def test_batches(self, beside: Sequence[int] = ()) -> Iterator[Batch]:
-        """Yield the test data, the same every time, with the samples `beside` at the end of each batch.
+        """Yield the test data in batches, which are the same at every call even if reading them is random.
 
-        Only its beginning is kept in memory.
+        The samples with the indices `beside` are appended to each batch. Only the first 200 MB of batches are
+        kept in memory, and the others are read again at each call.
         """
         data: Any = self.task.test
         room, drawn = _KEPT_TEST_BYTES, Generators()
@@ -216,4 +247,5 @@ class TaskData:
 
 
 def _runs(count: int) -> list[IntArray]:
+    """Split the indices from 0 to `count` − 1 into consecutive parts of at most `TEST_BATCH`."""
     return np.split(np.arange(count), range(TEST_BATCH, count, TEST_BATCH))

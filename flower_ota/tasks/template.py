@@ -1,4 +1,4 @@
-"""The files that `flower-ota new-task` writes."""
+"""The example task and its config, which `flower-ota new-task` writes as a starting point."""
 
 import re
 from pathlib import Path

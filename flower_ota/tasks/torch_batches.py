@@ -1,4 +1,9 @@
-"""Training several devices of a `Task` in one call, through `torch.func`. This is `batch_devices`."""
+"""Training several devices of a `Task` in one call of `torch.func.vmap`, for the key `batch_devices`.
+
+A batch here is a set of devices, and the loop is `TorchLearner`, which trains them one by one. Not every
+model gives the same result both ways, so the two are compared before a run, and a model that differs is
+refused.
+"""
 
 import math
 import warnings
@@ -24,9 +29,9 @@ from flower_ota.usercode.calling import Generators, describe, seeded
 
 Tensors = dict[str, Tensor]
 
-# The trial before a run takes at most this many samples of a device.
+# The check before a run takes at most this many samples of a device.
 _CHECKED_SAMPLES = 8
-# In that trial, a batch and the loop may differ by this share of the update, and by rounding.
+# In that check, a batch and the loop may differ by this fraction of the update, plus a rounding error.
 _TOLERANCE = 1e-2
 _ROUNDING = 1e-5
 
@@ -36,7 +41,7 @@ def _refusal(cause: str) -> InputError:
 
 
 class BatchedTorchLearner(TorchLearner):
-    """A `Task` whose devices train `size` at a time. It gives the numbers of the loop, within rounding."""
+    """A learner that trains `size` devices at a time. It gives the loop's results, up to rounding."""
 
     def __init__(self, data: TaskData, modules: AbstractContextManager[None], size: int) -> None:
         super().__init__(data, modules)
@@ -48,7 +53,7 @@ class BatchedTorchLearner(TorchLearner):
         if data.task.optimizer is not None:
             raise _refusal("the task has an optimizer of its own, and only SGD with momentum can be batched")
         if not self._state.is_plain:
-            raise _refusal("the model writes its state_dict in a way of its own")
+            raise _refusal("the model builds its state_dict in a way of its own, which cannot be batched")
         if any(each._backward_hooks or each._post_accumulate_grad_hooks for each in self._trained):
             raise _refusal("a parameter has a hook on its gradient, which torch.func would not call")
         if any(parameter.itemsize < 4 for parameter in self._trained):
@@ -61,7 +66,7 @@ class BatchedTorchLearner(TorchLearner):
     def train(
         self, devices: IntArray, arrays: Arrays, server_round: int, local_steps: int | None = None
     ) -> tuple[Arrays, FloatArray]:
-        """See `Learner`."""
+        """Train a batch of devices together. `Learner.train` describes the arguments and the result."""
         rate = self._place.group.rate_in(server_round)
         examples = self.data.sizes[devices].astype(float)
         with self.modules:
@@ -75,12 +80,15 @@ class BatchedTorchLearner(TorchLearner):
         return {name: np.concatenate([part[name] for _, part in parts])[order] for name in arrays}, examples
 
     def check_training(self) -> int:
-        """Also take two steps on two devices, both in a batch and in the loop, and refuse if they differ."""
+        """Check as the loop does, and refuse a model for which two batched steps differ from the loop's."""
         data_bytes = super().check_training()
         if self._place.group.weight_decay:
             for name, parameter in self._model.named_parameters():
                 if parameter.requires_grad and parameter.grad is None:
-                    raise _refusal(f"the loss does not depend on '{name}', which a batch would still decay")
+                    raise _refusal(
+                        f"the loss does not depend on '{name}', to which batched training would still apply "
+                        "weight decay"
+                    )
 
         rate = self._place.group.rate
         with self.modules, seeded(np.random.default_rng(0)):
@@ -113,19 +121,26 @@ class BatchedTorchLearner(TorchLearner):
     def _require_alike(self, names: list[str], in_a_batch: Arrays, in_the_loop: Arrays) -> None:
         """Refuse if one of these arrays differs between the batch and the loop.
 
-        The yardstick is the change of all of them together, since one array's change may be mere rounding.
+        The tolerance is relative to the change of all of them together, since one array's own change may be
+        no larger than its rounding error.
         """
         expected = {name: in_the_loop[name].astype(float) for name in names}
         change = math.hypot(*(np.linalg.norm(expected[name] - self.initial[name]) for name in names))
         for name in names:
             allowed = _TOLERANCE * change + _ROUNDING * np.linalg.norm(expected[name])
             if np.linalg.norm(in_a_batch[name] - expected[name]) > allowed:
-                raise _refusal(f"in a trial, a batch gave other values of '{name}' than the loop")
+                raise _refusal(
+                    f"in a test before the run, batched training gave other values of '{name}' than training "
+                    "one device at a time"
+                )
 
     def _stacked_steps(
         self, devices: IntArray, server_round: int, local_steps: int | None
     ) -> Iterator[tuple[IntArray, Iterable[Batch]]]:
-        """Yield the rows of devices whose samples have equal shapes, and those samples for each step."""
+        """Split the devices into sets whose samples have equal shapes, so that they can be stacked.
+
+        For each set, yield its positions in `devices`, and its stacked samples for each local step.
+        """
         data = self.data
         if data.is_one_tensor_set:
             place = self._place.with_local_steps(local_steps)
@@ -170,7 +185,7 @@ class BatchedTorchLearner(TorchLearner):
                     if number:
                         gradient.add_(velocity[name], alpha=group.momentum)
                     velocity[name] = gradient.clone()
-                # The new parameters take the gradient's place, since fresh memory costs as much as the step.
+                # The new parameters overwrite the gradient, since new memory would cost as much as the step.
                 parameters[name] = torch.sub(parameters[name], gradient, alpha=rate, out=gradient)
 
         trained = parameters | buffers | {name: _for_each(each, devices) for name, each in frozen.items()}
@@ -225,12 +240,13 @@ def _tensor(array: Any) -> Tensor:
 
 
 def _for_each(tensor: Tensor, devices: int) -> Tensor:
+    """Return a view that repeats a tensor along a new first axis, once for each device."""
     return tensor.expand(devices, *tensor.shape)
 
 
 @contextmanager
 def _refusing_failures() -> Iterator[None]:
-    """The loop has been tried already, so a failure here is one of `torch.func`."""
+    """Report an error as a model that cannot be batched, since the same step has worked in the loop."""
     try:
         yield
     except Exception as error:

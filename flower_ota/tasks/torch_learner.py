@@ -1,4 +1,7 @@
-"""Training a `Task` with PyTorch: users' tasks, and built-in ones on a GPU."""
+"""Training a `Task` with PyTorch, one device after another.
+
+This serves users' tasks, and built-in tasks that run on a GPU or use another architecture than the paper's.
+"""
 
 import inspect
 from collections.abc import Iterable, Iterator, Mapping
@@ -24,9 +27,11 @@ _CHECKED_SAMPLES = 32
 
 
 class TorchLearner:
-    """A `Task` whose devices train one by one, with a model of this job's own.
+    """The `Learner` of a `Task`. It builds one model, and loads each device's weights into it in turn.
 
-    The task's code runs only inside `modules`.
+    Args:
+        data: The task and the devices' samples.
+        modules: The context manager inside which the task's code must run, so that it finds its own modules.
     """
 
     learns = True
@@ -40,7 +45,10 @@ class TorchLearner:
         self._optimizer = task.optimizer
         for key in ("momentum", "weight_decay") if task.optimizer else ():
             if getattr(self._place.group, key):
-                raise InputError(f"{key}: the task's own optimizer wins over it. Set it there.")
+                raise InputError(
+                    f"{key}: the task's own optimizer wins over it. Set it in that optimizer, and leave this "
+                    "key out."
+                )
         with modules:
             rng = self._place.streams.get("initial model", index=self._place.index)
             self._model = new_model("task", task.model, rng).to(data.hardware)
@@ -53,6 +61,7 @@ class TorchLearner:
         self.layout = layout_of(self._model, self.initial)
 
     def _takes(self, *arguments: Any, **keywords: Any) -> bool:
+        """Tell whether the signature of the model's `forward` accepts these arguments."""
         try:
             inspect.signature(self._model.forward).bind(*arguments, **keywords)
         except (TypeError, ValueError):
@@ -60,7 +69,11 @@ class TorchLearner:
         return True
 
     def _arguments(self, inputs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        """Return several inputs as the model's `forward` takes them: by name, in order, or as one."""
+        """Return the positional and the keyword arguments with which the model's `forward` takes `inputs`.
+
+        Several inputs are passed by name or in order if `forward` accepts that, and otherwise as one
+        argument.
+        """
         if isinstance(inputs, Mapping):
             if self._takes(**inputs):
                 return (), dict(inputs)
@@ -80,6 +93,7 @@ class TorchLearner:
         self._is_training = True
 
     def _steps(self, steps: Iterable[Batch], rate: float) -> None:
+        """Train the model in place, with one step on each minibatch at the learning rate `rate`."""
         self._start_training()
         group = self._place.group
         trained = self._trained
@@ -101,14 +115,15 @@ class TorchLearner:
             if optimizer is not None:
                 optimizer.step(gradient)
                 continue
-            gradient()  # plain SGD needs no optimiser, whose first use costs seconds of imports
+            # Plain SGD is done by hand, because the first use of an optimiser costs seconds of imports.
+            gradient()
             with torch.no_grad():
                 for parameter in trained:
                     if parameter.grad is not None:
                         parameter.sub_(parameter.grad, alpha=rate)
 
     def check_training(self) -> int:
-        """See `Learner`."""
+        """Try one training step, and return an estimate of the bytes that the devices' inputs take."""
         data = self.data
         with self.modules, blamed("task: a trial step"), seeded(np.random.default_rng(0)):
             if self._place.group.label_flippers:
@@ -151,16 +166,16 @@ class TorchLearner:
 
     @property
     def sizes(self) -> IntArray:
-        """See `Learner`."""
+        """Each device's number of samples."""
         return self.data.sizes
 
     @property
     def initial_loss(self) -> float:
-        """See `Learner`."""
+        """The test loss of the initial model."""
         return self.evaluate(self.initial, only_loss=True)["loss"]
 
     def evaluate(self, arrays: Arrays, only_loss: bool = False) -> dict[str, float]:
-        """See `Learner`."""
+        """Return a model's `loss` on the test data and, unless `only_loss` is set, the task's metrics."""
         rng = self._place.streams.get("evaluation", index=self._place.index)
         with self.modules, torch.no_grad(), seeded(rng):
             self._state.load(arrays)

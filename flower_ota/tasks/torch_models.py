@@ -1,4 +1,4 @@
-"""Users' PyTorch models: building them, and moving their state in and out of arrays."""
+"""Building users' PyTorch models, and copying their state to and from NumPy arrays."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +14,7 @@ from flower_ota.usercode.calling import blamed, seeded
 
 
 def new_model(key: str, factory: Callable[[], Any], rng: np.random.Generator) -> nn.Module:
-    """Call a model's factory under a seed."""
+    """Build a model by calling `factory`, with the global generators seeded from `rng`. Errors name `key`."""
     if isinstance(factory, nn.Module):
         raise InputError(f"{key}: the model is already built. Give its class, or a function that builds it.")
     with blamed(f"{key}: building the model"), seeded(rng):
@@ -25,19 +25,28 @@ def new_model(key: str, factory: Callable[[], Any], rng: np.random.Generator) ->
 
 
 def arrays_of(model: nn.Module, distinct: bool = False) -> Arrays:
-    """Return a copy of the model's state. With `distinct`, a tied parameter comes only once."""
+    """Return a copy of the model's state as arrays, by name.
+
+    With `distinct`, a parameter that several layers share is listed only under its first name.
+    """
     every = dict(model.named_parameters(remove_duplicate=False))
     repeats = every.keys() - dict(model.named_parameters()).keys() if distinct else ()
     return {name: array_of(value) for name, value in model.state_dict().items() if name not in repeats}
 
 
 def array_of(tensor: Tensor) -> AnyArray:
-    """Return a copy of a tensor. NumPy has no bfloat16, so that becomes single precision."""
+    """Return a copy of a tensor as an array. NumPy has no bfloat16, so that becomes single precision."""
     return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).cpu().numpy().copy()
 
 
 class ModelState:
-    """Moves a model's distinct arrays in and out, without building a `state_dict` for every device."""
+    """Copies arrays into and out of one model, without building a `state_dict` for every device.
+
+    Attributes:
+        initial: The model's arrays when this object was made, with each shared parameter listed once.
+        is_plain: Whether every entry of the `state_dict` is simply an attribute of a submodule. If not, the
+            `state_dict` has to be built each time after all.
+    """
 
     def __init__(self, model: nn.Module) -> None:
         self._model, self.initial = model, arrays_of(model, distinct=True)
@@ -55,7 +64,7 @@ class ModelState:
         return {name: state[name] for name in self.initial}
 
     def load(self, arrays: Arrays) -> None:
-        """Put arrays into the model."""
+        """Copy the arrays into the model's parameters and buffers."""
         for name, tensor in self._tensors().items():
             array = np.asarray(arrays[name])
             tensor.copy_(torch.from_numpy(array if array.flags.writeable else array.copy()))
@@ -71,7 +80,11 @@ class ModelState:
 
 
 def layout_of(model: nn.Module, arrays: Arrays) -> Layout:
-    """Return the layout in which trainable parameters go over the air, and buffers beside it."""
+    """Return how a model's arrays are sent.
+
+    Trainable parameters go over the air. Buffers, such as BatchNorm's statistics, take the error-free side
+    channel, and frozen parameters are not sent.
+    """
     parameters = dict(model.named_parameters(remove_duplicate=False))
     frozen = {name for name, parameter in parameters.items() if not parameter.requires_grad}
     return Layout.of(arrays, buffers=arrays.keys() - parameters.keys(), frozen=frozen)

@@ -1,4 +1,7 @@
-"""A `Task`'s loss and metrics over its test data, which goes through the model batch by batch."""
+"""Computing the loss and the metrics of a `Task` on its test data.
+
+The data goes through the model batch by batch, but the scores are those that one large batch would give.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
@@ -11,14 +14,17 @@ from flower_ota.channel.checks import Function, InputError
 from flower_ota.tasks.samples import leaves, read, size_in_bytes
 from flower_ota.tasks.task_data import TEST_BATCH, TaskData
 
-# The label that PyTorch's losses ignore.
+# PyTorch's losses ignore this label, which marks padding.
 _PADDING = -100
-# Outputs beyond this are scored in parts, unless a metric needs them all.
+# Outputs of more bytes than this are scored in parts, unless a user's metric needs them all at once.
 _HELD_BYTES = 200e6
 
 
 def _logits(outputs: Any, targets: Any) -> Tensor:
-    """Return the first of several outputs, in at least single precision."""
+    """Return the logits in a model's outputs, in at least single precision.
+
+    They are the output itself, the first of several outputs, or the entry `logits` of a dict.
+    """
     if isinstance(outputs, Mapping):
         outputs = outputs.get("logits")
     logits = outputs[0] if isinstance(outputs, tuple | list) else outputs
@@ -33,7 +39,7 @@ def _logits(outputs: Any, targets: Any) -> Tensor:
 
 
 def cross_entropy(outputs: Any, targets: Tensor) -> Tensor:
-    """The default loss."""
+    """Return the mean cross-entropy, which is the loss of a task that gives none of its own."""
     return nn.functional.cross_entropy(_logits(outputs, targets), targets)
 
 
@@ -44,13 +50,16 @@ def _accuracy(outputs: Any, targets: Tensor) -> float:
 
 
 def _count(targets: Any) -> int:
-    """Return the weight of some targets in a mean: their number, without padding."""
+    """Return the number of targets that are not padding, which is their weight in a mean over batches."""
     first = torch.as_tensor(leaves(targets)[0])
     return int((first != _PADDING).sum()) if first.dtype == torch.int64 else first.numel()
 
 
 def _joined(parts: list[Any]) -> Any:
-    """Return what one large batch would have given. What is not one row a sample stays a list."""
+    """Concatenate the results of several batches into what one large batch would have given.
+
+    Values that do not have one row for each sample, such as scalars, are returned as a list.
+    """
     first = parts[0]
     if len(parts) == 1 or first is None:
         return first
@@ -71,7 +80,7 @@ class _RaggedError(Exception):
 
 
 def _in_parts(results: Iterable[tuple[Any, Any]], most_bytes: float) -> Iterator[tuple[Any, Any]]:
-    """Yield outputs and targets, joined up to about `most_bytes`."""
+    """Yield the batches' outputs and targets, joined into parts of about `most_bytes`."""
     held, size = list[tuple[Any, Any]](), 0
     for result in results:
         if held and _width(result[1]) != _width(held[0][1]):
@@ -85,10 +94,12 @@ def _in_parts(results: Iterable[tuple[Any, Any]], most_bytes: float) -> Iterator
 
 
 def _width(targets: Any) -> list[tuple[int, ...]]:
+    """Return the shape of each tensor of targets, without its axis of samples."""
     return [tuple(leaf.shape[1:]) for leaf in leaves(targets) if isinstance(leaf, Tensor)]
 
 
 def _without_last(tree: Any) -> Any:
+    """Return a batch's outputs or targets without their last sample."""
     if isinstance(tree, Mapping):
         return type(tree)(**{key: _without_last(part) for key, part in tree.items()})
     if isinstance(tree, tuple | list):
@@ -99,7 +110,11 @@ def _without_last(tree: Any) -> Any:
 
 
 def _padded_alike(data: TaskData, forward: Callable[[Any], Any]) -> Iterator[tuple[Any, Any]]:
-    """Have the task's own collate pad every batch alike, by putting the widest sample into each."""
+    """Yield the outputs and targets of the test batches, all padded to the same width.
+
+    The widest sample is added to each batch, so that the task's own `collate` pads to its width, and is then
+    removed from the results.
+    """
     test: Any = data.task.test
     first = TEST_BATCH * int(np.argmax([np.prod(_width(each.targets)[0]) for each in data.test_batches()]))
     candidates = range(first, min(first + TEST_BATCH, len(test)))
@@ -125,7 +140,10 @@ def scores(data: TaskData, forward: Callable[[Any], Any], only_loss: bool = Fals
             for outputs, targets in _in_parts(results, most_bytes)
         ]
         if not (counted := [part for part in parts if part[0]]):
-            raise InputError(f"task: all its test labels are {_PADDING}, which is padding. Give some others.")
+            raise InputError(
+                f"task: all its test labels are {_PADDING}, which marks padding. Give test samples with real "
+                "labels."
+            )
         weights, values = zip(*counted, strict=True)
         return dict(zip(functions, np.average(values, axis=0, weights=weights).tolist(), strict=True))
 

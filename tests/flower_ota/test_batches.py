@@ -198,7 +198,11 @@ def test_so_it_does_with_unused_parameters_and_no_decay(name, keys):
             "depend on 'first'",
         ),
         (Task(hooked, PAIRS, PAIRS), {}, "a hook on its gradient"),
-        (Task(odd(counting_calls), PAIRS, PAIRS), {}, "other values of 'layer.weight' than the loop"),
+        (
+            Task(odd(counting_calls), PAIRS, PAIRS),
+            {},
+            "other values of 'layer.weight' than training one device",
+        ),
         (Task(lambda: layers()().bfloat16(), TensorDataset(X.bfloat16(), Y), PAIRS), {}, "half precision"),
         (
             Task(odd(lambda model, x: model.layer(x[0])), [((x, "a"), y) for x, y in PAIRS], PAIRS),
