@@ -1,4 +1,7 @@
-"""The radio by itself, for a script or a notebook. It imports neither PyTorch nor Flower."""
+"""`AirComp`, which simulates over-the-air averaging of any vectors, for use in a script or a notebook.
+
+It uses the same radio as a training run, but involves no learning, and imports neither PyTorch nor Flower.
+"""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -42,26 +45,30 @@ _LARGEST = 1e15
 
 @dataclass(frozen=True)
 class AirCompResult:
-    """One round. A number that does not exist, such as the predicted MSE of a detector, is NaN.
+    """The estimates, errors and costs of one round of `AirComp.average`.
 
-    There are G groups, and L sites with N antennas each. An MSE is in the vectors' own unit, squared.
+    There are G groups, and L sites (access points or base stations) with N antennas each. An MSE is a mean
+    over the entries of a vector, in the square of the vectors' own unit. A number that does not exist, such
+    as the predicted MSE of a user's own detector, is NaN.
 
     Attributes:
-        estimates: Each group's estimate of its weighted average, (entries).
-        exact: That average, over the devices that were scheduled and have a link, (entries).
-        mse_predicted: The closed form of `mse_measured`, (G).
-        mse_measured: The channel's own error, (G). It is the mean squared error of an entry that is sent,
-            against what the same scheme would deliver with no channel. So it leaves out the effect of
-            `clip`, `keep`, signs, an encoding, and the median over `subgroups`.
-        mse_total: The whole error, with all those effects: the mean squared difference of `estimates` and
-            `exact`, (G).
-        channel_uses: The pilot and data symbols until each group is done, (G).
-        energy_joules: What each group's devices have radiated, in joules, (G).
-        devices: For each group, the numbers within it of the devices that sent.
-        b: The first block's transmit coefficients in √mW, (K). None for a scheme that has none.
-        v: Its combiners, (G, L, N).
-        problem: What the receiver knew of it. Its K devices are those that were scheduled in that block.
-        recorded: For each group, what the scheme's hooks have recorded, under the names `own_NAME`.
+        estimates: For each group, the receiver's estimate of the weighted average, (entries,).
+        exact: For each group, the true weighted average over the devices that were scheduled and have a link,
+            (entries,).
+        mse_predicted: The value of `mse_measured` that the closed-form expression predicts, (G,).
+        mse_measured: The MSE that the channel alone causes, (G,). It compares the entries that are sent with
+            what the same scheme would deliver over a perfect channel. So it leaves out the errors of `clip`,
+            `keep`, sending signs, an encoding, and the median over `subgroups`.
+        mse_total: The MSE between `estimates` and `exact`, which includes all those errors, (G,).
+        channel_uses: The number of pilot and data symbols that pass until each group has finished, (G,).
+        energy_joules: The energy that each group's devices have radiated, in joules, (G,).
+        devices: For each group, the devices that have transmitted, counted from 0 within the group.
+        b: The transmit coefficients in the first coherence block, in √mW, (K,), for the K devices that were
+            scheduled in that block. It is None for a scheme that has no such coefficients.
+        v: The receive combiners in that block, (G, L, N), or None.
+        problem: The design problem of that block, which holds what the receiver knew, or None.
+        recorded: For each group, the values that the scheme's own functions have stored with
+            `record(NAME, value)`, under the names `own_NAME`.
     """
 
     estimates: list[FloatArray]
@@ -81,13 +88,21 @@ class AirCompResult:
 class AirComp:
     """Over-the-air averaging of several groups' vectors, with no learning.
 
+    An object stands for one network, whose positions and shadowing are drawn once. Each call of `average` is
+    one round, with new small-scale fading and noise.
+
     Args:
-        scheme: A preset's name, a `Scheme`, or its keys with a preset as their `base`.
-        groups: Each group's number of devices.
-        network: Where sites and devices stand, or its keys; the paper's by default.
-        radio: Powers and impairments, or their keys; the paper's by default.
-        channel: A `Channel`, its keys, or its model; the paper's Rayleigh fading by default.
-        seed: Fixes positions, fading and noise.
+        scheme: How the vectors are aggregated. Give the name of a preset, a `Scheme`, or a mapping of a
+            scheme's keys, in which `base` names the preset to start from.
+        groups: The number of devices in each group. Each group has an average of its own.
+        network: The positions and sizes of the access points and base stations, as a `Network` or a mapping
+            of its keys. The default is the paper's network, or a single antenna for the channels `awgn` and
+            `iid`.
+        radio: The powers, the noise and the impairments, as a `Radio` or a mapping of its keys. The default
+            is the paper's radio.
+        channel: The fading, as a `Channel`, a mapping of its keys, or only its `model`, which is a name or
+            your own function. The default is the paper's correlated Rayleigh fading.
+        seed: The seed from which the positions, the fading and the noise are drawn.
     """
 
     def __init__(
@@ -105,7 +120,7 @@ class AirComp:
             or not all(isinstance(n, Integral) and n > 0 for n in groups)
         ):
             raise InputError(
-                f"groups: {groups!r:.60} is not valid. List each group's devices, as in [10, 10]."
+                f"groups: {groups!r:.60} is not valid. List each group's number of devices, as in [10, 10]."
             )
         channel_settings = loaded_channel_settings(channel)
         model = channel_model(channel_settings)
@@ -120,8 +135,8 @@ class AirComp:
         self._uplink = checked_uplink(scenario, channel_settings, model)
         if not scenario.scheme.has_reports and not scenario.scheme.has_fixed_scale:
             logger.warning(
-                "side_channel: with none, the first rounds find the vectors' scale, and their estimates are "
-                "poor. Leave about ten rounds out of any mean."
+                "side_channel: with none, the receiver has to learn the scale of the vectors during the "
+                "first rounds, so their estimates are poor. Leave about ten rounds out of any mean."
             )
         self._memory: JobMemory = {}
         self._strategies: MultiTaskStrategy | None = None
@@ -130,14 +145,19 @@ class AirComp:
     def average(
         self, vectors: Sequence[ArrayLike], weights: Sequence[ArrayLike] | None = None
     ) -> AirCompResult:
-        """Send one round, with new fading and noise. The vectors are taken as updates.
+        """Send one vector from each device, and return each group's estimate of its weighted average.
+
+        The average is Σ_k γ_k x_k, where x_k is the vector of device k, and γ_k is its weight divided by the
+        sum of the weights of the group's devices that take part. The vectors are treated as model updates.
 
         Args:
-            vectors: One array (devices, entries) for each group. With `normalise: false`, it may be complex.
-            weights: One array (devices) for each group, in any unit. By default all count alike.
+            vectors: One array of the shape (devices, entries) for each group. The groups may differ in their
+                numbers of entries. The numbers must be real, unless the scheme has `normalise: false`.
+            weights: One array of the shape (devices,) for each group, in any unit, such as numbers of
+                samples. A device with the weight 0 does not send. By default all devices have equal weights.
 
         Returns:
-            Each group's estimate of Σγ·vector, where γ is the weights over their sum; its error and its cost.
+            The estimates, with their errors and the cost of the round.
         """
         scenario = self._uplink.scenario
         rows = _checked("vectors", vectors, scenario.sizes, 2, may_be_complex=not scenario.scheme.normalise)
@@ -145,7 +165,10 @@ class AirComp:
             weights = [np.ones(size) for size in scenario.sizes]
         amounts = _checked("weights", weights, scenario.sizes, 1)
         if any((amount < 0).any() or not amount.any() for amount in amounts):
-            raise InputError("weights: some are negative, or all of a group's are 0. Give numbers above 0.")
+            raise InputError(
+                "weights: some are negative, or all of a group's are 0. Give numbers of at least 0, with at "
+                "least one above 0 in each group."
+            )
 
         # Each vector is an update to a model of zeros, so the recovered model is the estimate.
         real_rows = [_as_real(group_rows) for group_rows in rows]
@@ -182,19 +205,21 @@ class AirComp:
     def monte_carlo(self, draws: int, entries: int | Sequence[int] = 1000) -> MonteCarloResult:
         """Send many rounds of independent standard normal vectors, and return the MSE of each.
 
-        A draw has the distribution of one call of `average` with equal weights. It has new vectors, fading
-        and noise, while the positions and the shadowing stay. Many draws are computed at once where the
-        design has a closed form, and otherwise this is a loop of `average`. docs/extending.md lists which.
+        A draw has the same distribution as one call of `average` with equal weights. It has new vectors,
+        fading and noise, while the positions and the shadowing stay fixed. If the scheme's design has a
+        closed form, many draws are computed at once. Otherwise `average` is called in a loop.
+        docs/extending.md lists which settings allow the faster way.
 
-        Each draw counts as one round of this object. So a second call gives new draws, and whatever lasts
-        from round to round, such as gain feedback, carries on through the draws and into later calls.
+        Each draw counts as one round of this object. So a second call gives new draws, and any state that
+        lasts from round to round, such as that of `gain_feedback`, carries on through the draws and into
+        later calls.
 
         Args:
             draws: The number of rounds.
             entries: The length of each device's vector: one number, or one for each group.
 
         Returns:
-            The pair `mse_predicted` and `mse_measured`, each (draws, groups).
+            The pair of arrays `mse_predicted` and `mse_measured`, each of the shape (draws, groups).
         """
         first_round = self._rounds_done + 1
         result = run_monte_carlo(self._uplink.scenario, self.average, first_round, draws, entries)
@@ -205,6 +230,7 @@ class AirComp:
 def _result(
     scenario: Scenario, exchange: Exchange, aggregates: list[Aggregate], rows: list[AnyArray]
 ) -> AirCompResult:
+    """Gather the result of a round from the groups' aggregates. `rows` holds each group's vectors."""
     reception = aggregates[0].reception
     members = [scenario.group == group for group in range(len(rows))]
     estimates = [
@@ -247,6 +273,10 @@ def _as_real(rows: AnyArray) -> AnyArray:
 def _checked(
     key: str, given: Sequence[ArrayLike], sizes: Sequence[int], axes: int, may_be_complex: bool = False
 ) -> list[AnyArray]:
+    """Return the argument `key` as one array for each group, or refuse it.
+
+    Each array must have `axes` axes, of which the first has the group's number of devices from `sizes`.
+    """
     wanted = (
         f"Give a list with one array {'(devices, entries)' if axes == 2 else '(devices)'} for each group."
     )
@@ -263,6 +293,7 @@ def _checked(
             raise InputError(f"{key}[{group}]: it holds {array.dtype}. Give real numbers{other_way}.")
         if not np.abs(array).max() < _LARGEST:
             raise InputError(
-                f"{key}[{group}]: it holds NaN, or numbers beyond {_LARGEST:g}. Give smaller ones."
+                f"{key}[{group}]: it holds NaN, or numbers beyond {_LARGEST:g}. Give finite numbers of a "
+                "smaller magnitude."
             )
     return arrays

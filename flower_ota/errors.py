@@ -1,9 +1,9 @@
-"""Foreseen failures of a run. Bad input raises `InputError` instead."""
+"""The errors for expected ways in which a run can fail. Bad input raises `InputError` instead."""
 
 
 class RunError(RuntimeError):
-    """A failure that ends the whole run, such as losing every node. Its message is all that a user needs."""
+    """A failure that ends the whole run, such as losing every node. Its message needs no traceback."""
 
 
 class JobsFailedError(RunError):
-    """Some jobs failed. The others' results are in the folder."""
+    """Some jobs of a run have failed. The results of the other jobs are in the results folder."""

@@ -1,4 +1,8 @@
-"""A scheme, radio and channel as a script gives them, with presets looked up and named code loaded."""
+"""Preparing the radio's settings for `AirComp`, `over_the_air` and `OtAStrategy`, which have no config.
+
+A script may give a setting as an object, a mapping of keys or a name. The functions here turn each of these
+into a checked object that is loaded, which means that presets are looked up and named code is imported.
+"""
 
 import logging
 from collections.abc import Mapping
@@ -25,7 +29,10 @@ from flower_ota.usercode.loading import with_functions, with_impairments
 
 logger = logging.getLogger("flower_ota")
 
-_ONLY_THE_UPLINK = "only the uplink is simulated here. Use a config with a task."
+_ONLY_THE_UPLINK = (
+    "only the uplink is simulated here, so this key cannot be used. Leave it out, or run a config with a "
+    "task."
+)
 
 Settings = TypeVar("Settings")
 AnyScheme = str | Scheme | Mapping[str, Any]
@@ -33,17 +40,18 @@ AnyChannel = Channel | Mapping[str, Any] | str | Function | None
 
 
 def settings_of(kind: type[Settings], given: Settings | Mapping[str, Any] | None) -> Settings:
-    """Return settings that are given as such, as their keys, or not at all."""
+    """Return an instance of `kind` from such an instance, from a mapping of its keys, or from None."""
     return given if isinstance(given, kind) else build(kind, as_config(given), f"{kind.__name__.lower()}.")
 
 
 def loaded_scheme(scheme: AnyScheme) -> Scheme:
-    """Return a preset, a scheme or a scheme's keys as a scheme with its hooks loaded."""
+    """Return the `Scheme` for a preset's name, a scheme or a mapping of keys, with its code imported."""
     if isinstance(scheme, Mapping):
         scheme = scheme_of(scheme)
     if not isinstance(scheme, str | Scheme):
         raise InputError(
-            f"scheme: {scheme!r:.60} is not a scheme. Give a preset's name, its keys, or preset(NAME, ...)."
+            f"scheme: {scheme!r:.60} is not a scheme. Give a preset's name, a mapping of a scheme's keys, or "
+            "preset(NAME, ...)."
         )
     loaded = with_functions(preset(scheme) if isinstance(scheme, str) else scheme)
     for key in TRAINING_KEYS:
@@ -55,7 +63,7 @@ def loaded_scheme(scheme: AnyScheme) -> Scheme:
 
 
 def loaded_radio(radio: Radio | Mapping[str, Any] | None) -> Radio:
-    """Return a radio with its impairments loaded."""
+    """Return the `Radio` with the user's own impairments imported. Settings of the downlink are refused."""
     settings = settings_of(Radio, radio)
     for key in ("downlink_snr_db", "downlink_mbps"):
         if getattr(settings, key) is not None:
@@ -64,14 +72,14 @@ def loaded_radio(radio: Radio | Mapping[str, Any] | None) -> Radio:
 
 
 def loaded_network(network: Network | Mapping[str, Any] | None, channel: AnyChannel) -> Network:
-    """Return a network. That of a textbook channel has one antenna, unless more are given."""
+    """Return the `Network`. Under the channels `awgn` and `iid`, it defaults to one AP with one antenna."""
     if isinstance(network, Network) or not is_textbook(loaded_channel_settings(channel).model):
         return settings_of(Network, network)
     return settings_of(Network, ONE_ANTENNA | dict(network or {}))
 
 
 def loaded_channel_settings(channel: AnyChannel) -> Channel:
-    """Return the settings of a channel that is given as such, as their keys, or as its model."""
+    """Return the `Channel` for a channel, a mapping of its keys, or only the value of its `model`."""
     return settings_of(
         Channel, channel if isinstance(channel, Channel | Mapping) else {"model": channel or "rayleigh"}
     )
@@ -81,8 +89,8 @@ def checked_uplink(scenario: Scenario, channel: Channel, model: ChannelModel) ->
     """Return a script's uplink, after the same checks and with the same warnings as before a run.
 
     Args:
-        scenario: The radio.
-        channel: The settings of its channel.
+        scenario: The network, the radio, the scheme and the groups.
+        channel: The settings of the channel.
         model: The channel model that was loaded for those settings.
     """
     check_radio_settings(scenario, channel)

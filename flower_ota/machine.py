@@ -1,4 +1,8 @@
-"""The cores and the memory that this process may use."""
+"""Finding out how many cores and how much memory this process may use.
+
+A container or a batch job often gets less than the machine has. Linux enforces that through control groups
+(cgroups), whose limits are read from /sys/fs/cgroup.
+"""
 
 import math
 import os
@@ -11,13 +15,17 @@ _MEMBERSHIP = Path("/proc/self/cgroup")
 
 
 def _control_groups(controller: str) -> list[Path]:
-    """Return the folders of this process's cgroup and of all above it. Slurm sets its limits part-way up."""
+    """Return the folders of this process's cgroup and of all its ancestors, for `cpu` or `memory`.
+
+    The ancestors matter because Slurm sets its limits on one of them.
+    """
     try:
         lines = [line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines()]
     except OSError:
         lines = []
     folders = [_CGROUP]
-    for _, controllers, path in lines:  # version 2 names no controller, and version 1 has a tree for each
+    # Version 2 of cgroups names no controller, and version 1 has a separate tree for each controller.
+    for _, controllers, path in lines:
         if not controllers or controller in controllers.split(","):
             own = Path(path.lstrip("/"))
             folders += [_CGROUP / controllers / part for part in (own, *own.parents)]
@@ -25,7 +33,7 @@ def _control_groups(controller: str) -> list[Path]:
 
 
 def _limit(folder: Path, *names: str) -> list[int]:
-    """Return the numbers in some cgroup files, or none where no limit is set."""
+    """Return the numbers in the named files of a cgroup, or an empty list if they set no limit."""
     try:
         numbers = [int(word) for name in names for word in (folder / name).read_text().split()]
     except (OSError, ValueError):
@@ -34,7 +42,7 @@ def _limit(folder: Path, *names: str) -> list[int]:
 
 
 def usable_cores() -> int:
-    """Return the cores that the affinity mask, and the container or batch job, allow."""
+    """Return the number of cores that the affinity mask, and any container or batch job, allow."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     quotas = [
         _limit(folder, "cpu.max") or _limit(folder, "cpu.cfs_quota_us", "cpu.cfs_period_us")
@@ -44,7 +52,7 @@ def usable_cores() -> int:
 
 
 def usable_bytes() -> int:
-    """Return the memory of the machine, or of the container or batch job."""
+    """Return the bytes of memory that the machine has, or the limit of a container or batch job if lower."""
     folders, names = _control_groups("memory"), ("memory.max", "memory.limit_in_bytes")
     limits = [limit for folder in folders for name in names for limit in _limit(folder, name)]
     return min([psutil.virtual_memory().total, *limits])
@@ -53,8 +61,9 @@ def usable_bytes() -> int:
 def _process_limits() -> dict[str, int]:
     """Return the bytes that arrays may fill under each `ulimit` that is set.
 
-    These limits count address space, of which libraries and threads reserve much that they never fill. They
-    hold for each process by itself, and so do not bound the number of workers.
+    These limits count address space. Libraries and threads reserve much of it without filling it, and that
+    part is subtracted. The limits hold for each process separately, so they do not bound the number of
+    workers.
     """
     if not psutil.LINUX:
         return {}
@@ -73,7 +82,10 @@ def _process_limits() -> dict[str, int]:
 
 
 def memory_limit_below(needed: float) -> str | None:
-    """Return the tightest limit in words, if one process cannot have `needed` bytes."""
+    """Return None if one process may use `needed` bytes, and otherwise the tightest limit in words.
+
+    The words are a clause for an error message, such as "this machine has 8.0 GB".
+    """
     limits = {"this machine has": usable_bytes()}
     for name, room in _process_limits().items():
         limits[f"`{name}` leaves this process"] = room

@@ -1,4 +1,8 @@
-"""What `AirComp.monte_carlo` does: it checks its input, and then draws in batches or loops over rounds."""
+"""The work behind `AirComp.monte_carlo`, which measures the MSE over many independent rounds.
+
+Each round is called a draw. Where the settings allow it, channel/monte_carlo/ computes a batch of many draws
+at once. Otherwise the rounds are simulated one by one.
+"""
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
@@ -23,19 +27,20 @@ logger = logging.getLogger("flower_ota")
 Average = Callable[[list[Vector]], "AirCompResult"]
 
 _LARGEST_COUNT = 10**12
-# The bytes for one group's two results of a draw, and about those for each number that a draw works on.
+# For the memory estimate, these are the bytes of one group's two results in a draw, and roughly the bytes for
+# each number that a draw works on.
 _RESULT_BYTES = 16
 _WORKING_BYTES = 16
 
 
 class MonteCarloResult(NamedTuple):
-    """The errors of many rounds. It can be unpacked as a pair, or read by these names.
+    """The MSEs of many rounds. It can be unpacked as a pair, or read by the names below.
 
-    Each row is what `AirCompResult` has under the same name. An MSE that does not exist is NaN, as when
-    truncated inversion has silenced all devices of a group.
+    Each row is what `AirCompResult` holds under the same name for one round. An MSE that does not exist is
+    NaN, as when truncated channel inversion has silenced all devices of a group.
 
     Attributes:
-        mse_predicted: The closed form of `mse_measured`, (draws, groups).
+        mse_predicted: The value of `mse_measured` that the closed-form expression predicts, (draws, groups).
         mse_measured: The mean squared error that the channel causes in an entry, (draws, groups).
     """
 
@@ -49,11 +54,11 @@ def run_monte_carlo(
     """Return the errors of `draws` rounds of standard normal vectors.
 
     Args:
-        scenario: The radio.
-        average: The function that sends the next round over that radio, for what no batch covers.
-        first_round: The number of that next round, which picks the random streams.
-        draws: The number of rounds, as the user gave it.
-        entries: The length of the vectors, or a length for each group, as the user gave it.
+        scenario: The network, the radio, the scheme and the groups.
+        average: The function that simulates the next round. It is used if the draws cannot be batched.
+        first_round: The number of that next round, which selects the random streams.
+        draws: The number of rounds, which has not been checked yet.
+        entries: The length of the vectors, or a length for each group, which has not been checked yet.
     """
     groups = len(scenario.groups)
     draws = _checked_count("draws", draws, fewest=1)

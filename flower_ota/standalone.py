@@ -1,6 +1,7 @@
-"""`over_the_air` and `OtAStrategy`, which put the channel into a Flower server of the user's own.
+"""`over_the_air` and `OtAStrategy`, which put the simulated channel into a user's own Flower server.
 
-The work is done in strategies/apps/. This module adds the presets, and loads the user's own functions.
+The work is done in strategies/apps/. This module looks up presets, and imports any code that the settings
+name.
 """
 
 from typing import Any
@@ -27,15 +28,16 @@ from flower_ota.usercode.channels import channel_model
 
 
 class OtAStrategy(OtAFedAvg):
-    """FedAvg with its average taken over the air, for an app whose ClientApp has `ota_mod`.
+    """Flower's FedAvg with its average taken over the air. The app's ClientApp must use `ota_mod`.
 
     Args:
-        scheme: How to aggregate; the paper's Level 3 by default.
-        network: Where sites and devices stand; the paper's by default.
-        radio: Powers and impairments; the paper's by default.
-        channel: A `Channel`, its keys, or its model; the paper's Rayleigh fading by default.
-        **options: FedAvg's own arguments, such as `fraction_train`; and `seed`, `buffers`, `frozen`, `on_air`
-            and `replies`, as for `over_the_air`.
+        scheme: How the uploads are aggregated, as a `Scheme`. The default is the paper's Level 3.
+        network: The positions and sizes of the access points and base stations. The default is the paper's.
+        radio: The powers, the noise and the impairments. The default is the paper's radio.
+        channel: The fading, as a `Channel`, a mapping of its keys, or only its `model`. The default is the
+            paper's correlated Rayleigh fading.
+        **options: FedAvg's own arguments, such as `fraction_train`. You may also give `seed`, `buffers`,
+            `frozen`, `on_air` and `replies`, which mean the same as for `over_the_air`.
     """
 
     def __init__(
@@ -74,21 +76,40 @@ def over_the_air(
     replies: str = "auto",
     weights: str = "auto",
 ) -> AnyStrategy:
-    """Return a strategy of either of Flower's APIs with its weighted average taken over the air.
+    """Wrap a Flower strategy so that its weighted average of the clients' replies is taken over the air.
+
+    The strategy keeps its own client sampling, server optimiser and evaluation, and the clients need no
+    change. Each Flower node is one device. A strategy that needs single replies, such as a median, is
+    refused.
+
+    `buffers`, `frozen` and `on_air` select arrays of the model by name, by position, or by a pattern such as
+    `"backbone.*"`. Each takes one such selector or a list of them.
 
     Args:
-        strategy: Such as FedAvg, FedAdam, a client-side DP wrapper, or a subclass of your own.
-        scheme: A preset's name, a `Scheme`, or its keys with a preset as their `base`.
-        network: Where sites and devices stand; the paper's by default.
-        radio: Powers and impairments; the paper's by default.
-        channel: A `Channel`, its keys, or its model; the paper's Rayleigh fading by default.
-        seed: Fixes positions, fading and noise.
-        devices: The number of nodes; by default those that are connected in the first round.
-        buffers: Names, positions or patterns of arrays that take the side channel.
-        frozen: Arrays that are not trained, and so not sent.
-        on_air: Arrays that go over the air, whatever they look like.
-        replies: What a training reply holds: `model`, `change`, or `auto` to find out.
-        weights: `examples` or `equal` states the weights, and every reply then holds the received average.
+        strategy: A strategy of Flower's Message API or of its legacy API, such as FedAvg, FedAdam, a wrapper
+            for client-side differential privacy, or a subclass of your own.
+        scheme: How the uploads are aggregated. Give the name of a preset, a `Scheme`, or a mapping of a
+            scheme's keys, in which `base` names the preset to start from.
+        network: The positions and sizes of the access points and base stations. The default is the paper's
+            network, or a single antenna for the channels `awgn` and `iid`.
+        radio: The powers, the noise and the impairments. The default is the paper's radio.
+        channel: The fading, as a `Channel`, a mapping of its keys, or only its `model`, which is a name or
+            your own function. The default is the paper's correlated Rayleigh fading.
+        seed: The seed from which the positions, the fading and the noise are drawn.
+        devices: The number of devices. The default is the number of nodes that are connected in the first
+            round.
+        buffers: The arrays that are averaged exactly, on the error-free side channel. Integer arrays and
+            BatchNorm's statistics go there by default.
+        frozen: The arrays that are not trained, and so are not sent.
+        on_air: The arrays that go over the air, even if they look like buffers.
+        replies: What a training reply holds: the trained `model`, its `change` from the model that was sent,
+            or `auto` to find that out from the replies.
+        weights: How the replies are weighted. With `auto`, the weights are found by following the strategy's
+            own arithmetic. With `examples` (each reply's number of examples) or `equal`, the average is taken
+            first, and the strategy then finds the received average in every reply.
+
+    Returns:
+        The strategy to use from now on. It is of a subclass, and shares the given strategy's attributes.
     """
     if devices is not None:
         within("devices", devices, 1, 1e5)
