@@ -61,7 +61,7 @@ def _from_batches(folder: Path, train: bool) -> tuple[AnyArray, IntArray]:
             if (
                 rows.shape != (len(labels), _PIXELS)
                 or rows.dtype != np.uint8
-                or not 0 <= labels.max() < _CLASSES
+                or not 0 <= labels.min() <= labels.max() < _CLASSES
             ):
                 raise ValueError("its images or labels have the wrong shape, type or range")
         except (
