@@ -67,7 +67,7 @@ def check_privacy(scenario: Scenario) -> None:
     if scheme.epsilon is not None and scenario.rounds is None:
         raise InputError("epsilon: a budget needs the run's number of rounds. Use a config, or clip alone.")
     leaks = {
-        "a sketch goes past the noise": scheme.symbols == "correlated",
+        "a sketch reaches the server without the channel's noise": scheme.symbols == "correlated",
         "a scheduler of your own may depend on the data": "scheduler" in scheme.own_code,
         "an aggregator may send the updates several times": scheme.aggregator is not None,
         "an impairment of your own may add energy": bool(scenario.radio.impairments),

@@ -271,7 +271,7 @@ class Codec:
         scheme = self._scheme
         if scheme.clip is not None and not scheme.access and self.layout.side:
             raise privacy_leak(
-                f"the buffer '{next(iter(self.layout.side))}' goes past the noise",
+                f"the buffer '{next(iter(self.layout.side))}' reaches the server without the channel's noise",
                 "Use a model without buffers, such as one with GroupNorm.",
             )
         if not scheme.has_reports:

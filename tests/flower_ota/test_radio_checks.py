@@ -62,7 +62,7 @@ def no_links_to_a_jammer(scene, rng):
             "power_limit",
         ),
         (("level3-balanced", {"keep": 0.1}), {}, "keep: it leaves 2"),
-        (("level3-plus", {"clip": 1.0}), {}, "a sketch goes past the noise"),
+        (("level3-plus", {"clip": 1.0}), {}, "a sketch reaches the server without"),
         (PLAIN, {"network": {"device_positions": [[1, 1]]}}, "device_positions: 1 are listed"),
         (PLAIN, {"network": {"aps": 10**6, "ap_antennas": 10**4}}, "GB of memory"),
         (PLAIN, {"radio": {"block_symbols": 3}}, "no room for data"),
