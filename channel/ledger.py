@@ -3,7 +3,7 @@
 import enum
 import functools
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,11 +52,13 @@ class Ledger:
         downlink_scalars: The real numbers that were broadcast to the group.
         feedback_scalars: The real numbers that told its devices how to send, such as their coefficients.
 
-    Two numbers belong to all groups together.
+    Three numbers belong to all groups together.
 
     Attributes:
         fronthaul_scalars: The complex scalars that the fronthaul carried.
         wait_seconds: How long the server has waited for the devices to train.
+        idle_symbols: On the OFDM grid, the resource elements that go by unused while a transmission waits for
+            the blocks of the one before it to end.
     """
 
     group: IntArray
@@ -79,6 +81,7 @@ class Ledger:
     feedback_scalars: FloatArray
     fronthaul_scalars: float
     wait_seconds: float
+    idle_symbols: float
 
     @classmethod
     def empty(cls, group: IntArray) -> "Ledger":
@@ -107,6 +110,7 @@ class Ledger:
             feedback_scalars=no_group,
             fronthaul_scalars=0.0,
             wait_seconds=0.0,
+            idle_symbols=0.0,
         )
 
     @classmethod
@@ -142,7 +146,15 @@ class Ledger:
             feedback_scalars=self.feedback_scalars + later.feedback_scalars,
             fronthaul_scalars=self.fronthaul_scalars + later.fronthaul_scalars,
             wait_seconds=self.wait_seconds + later.wait_seconds,
+            idle_symbols=self.idle_symbols + later.idle_symbols,
         )
+
+    def waited_for(self, radio: Radio) -> "Ledger":
+        """Return the ledger of a transmission that must have ended before the next one can begin."""
+        if radio.ofdm is None:
+            return self
+        used = float(self.channel_uses.max())
+        return replace(self, idle_symbols=radio.ofdm.in_whole_rows(used + self.idle_symbols) - used)
 
     @property
     def energy(self) -> FloatArray:
@@ -155,5 +167,5 @@ class Ledger:
 
     def seconds(self, radio: Radio) -> float:
         """Return the whole time: the downlink, the wait, and the uplink until the last group is done."""
-        uplink_seconds = radio.uplink_seconds(float(self.channel_uses.max()))
+        uplink_seconds = radio.air_seconds(float(self.channel_uses.max()) + self.idle_symbols)
         return self.downlink_seconds(radio) + self.wait_seconds + uplink_seconds

@@ -165,10 +165,6 @@ class Radio:
         """Return the time for which so many symbols take up the whole uplink."""
         return symbols / (1e6 * self.bandwidth_mhz) if self.ofdm is None else self.ofdm.air_seconds(symbols)
 
-    def uplink_seconds(self, symbols: float) -> float:
-        """Return the time that passes while they are sent. On the OFDM grid, that is whole blocks."""
-        return self.air_seconds(symbols) if self.ofdm is None else self.ofdm.elapsed_seconds(symbols)
-
     @property
     def own_code(self) -> dict[str, Any]:
         """The code of the user's impairments, under keys such as `impairments[0]`."""

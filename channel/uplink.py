@@ -109,7 +109,7 @@ class Uplink:
         if self._side_channel and scalars.any():
             sent = self._side_channel.send_app_scalars(scalars, exchange, memory)
             self.note_spending(sent, memory)
-            ledger = ledger.followed_by(sent)
+            ledger = ledger.followed_by(sent.waited_for(self.scenario.radio))
         return replace(ledger, app_scalars=scalars)
 
     def _with_sent_reports(self, exchange: Exchange, memory: JobMemory) -> Exchange:
@@ -153,9 +153,10 @@ class Uplink:
         scheme = self.scenario.scheme
         if not scheme.has_radio:
             return _error_free(exchange)
-        if scheme.has_control_symbols and exchange.schedule.present.any():
+        if not scheme.has_reports and exchange.schedule.present.any():
             # The server listens even if every device has dropped out, since nobody tells it so.
-            return unreported_link(exchange, self._sounding(exchange), memory)
+            listen = unreported_link if scheme.has_control_symbols else fsk_link
+            return listen(exchange, self._sounding(exchange), memory)
         if not exchange.entries[exchange.schedule.chosen].any():
             return Reception.silence(exchange)
         link = LINKS[scheme.access or scheme.modulation]
@@ -197,7 +198,7 @@ class Uplink:
         )
         if self._side_channel:
             before_data = before_data.followed_by(self._side_channel.send_reports(exchange, memory))
-        ledger = before_data.followed_by(transmitted)
+        ledger = before_data.waited_for(scenario.radio).followed_by(transmitted.waited_for(scenario.radio))
 
         weight = reports.weight
         if scenario.scheme.averages_senders or not scenario.scheme.has_reports:

@@ -98,7 +98,7 @@ def snr_warnings(scenario: Scenario) -> Iterator[str]:
     amplitudes = np.sqrt(scenario.max_power * antennas * scenario.gain.sum(axis=1))
     best_possible_snr = np.bincount(scenario.group, amplitudes) ** 2 / scenario.noise_power
     if scenario.has_link.any() and best_possible_snr.max() < from_db(_HOPELESS_SNR_DB):
-        snr_db = best_link_snr_db(scenario)
+        link_snr_db = best_link_snr_db(scenario)
         if radio.received_snr_db is not None:
             key, remedy = "received_snr_db", "Raise it, or the power of this scheme."
         elif radio.snr_db is None:
@@ -109,19 +109,25 @@ def snr_warnings(scenario: Scenario) -> Iterator[str]:
                 "It is taken before the path loss: raise it, or use the channel iid or awgn.",
             )
         yield (
-            f"radio.{key}: the devices arrive with an SNR of {snr_db.min():.0f} to {snr_db.max():.0f} dB at "
-            f"one antenna of their best site, so almost nothing but noise will be received. {remedy}"
+            f"radio.{key}: the devices arrive with an SNR of {link_snr_db.min():.0f} to "
+            f"{link_snr_db.max():.0f} dB at one antenna of their best site, so almost nothing but noise will "
+            f"be received. {remedy}"
         )
 
     pilot_power_dbm = scenario.pilot_radio.pilot_power_dbm
     is_known = scenario.scheme.csi == "perfect" or scenario.fading.is_known
     is_estimated = scenario.pilot_length > 0 and not is_known
-    if radio.snr_db is not None and is_estimated and pilot_power_dbm < radio.max_power_dbm:
-        pilot_snr_db = radio.snr_db + pilot_power_dbm - radio.max_power_dbm
+    key, snr_db = (
+        ("snr_db", radio.snr_db)
+        if radio.received_snr_db is None
+        else ("received_snr_db", radio.received_snr_db)
+    )
+    if snr_db is not None and is_estimated and pilot_power_dbm < radio.max_power_dbm:
+        pilot_snr_db = snr_db + pilot_power_dbm - radio.max_power_dbm
         yield (
-            f"radio.snr_db: it sets the noise {radio.snr_db:g} dB under max_power_dbm, so the pilots, at "
+            f"radio.{key}: it sets the noise for an SNR of {snr_db:g} dB at max_power_dbm, so the pilots, at "
             f"{pilot_power_dbm:g} dBm, have an SNR of only {pilot_snr_db:g} dB, and more power makes the "
-            "estimates worse. Raise pilot_power_dbm with it, or set noise_dbm in place of snr_db."
+            f"estimates worse. Raise pilot_power_dbm with it, or set noise_dbm in place of {key}."
         )
 
 

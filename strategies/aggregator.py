@@ -1,6 +1,9 @@
 """One group's run of a user's `aggregator`: a generator whose every `yield` is a sum over the air."""
 
 import inspect
+import pickle
+import random
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,6 +56,13 @@ class AggregatorContext:
         self._notes.record(name, value)
 
 
+def _global_generators() -> bytes:
+    """Return the state of Python's and NumPy's global random generators, and of PyTorch's if it is in use."""
+    torch = sys.modules.get("torch")
+    of_torch = torch.get_rng_state().numpy() if torch else None
+    return pickle.dumps((random.getstate(), np.random.get_state(), of_torch))  # noqa: NPY002
+
+
 class GroupAggregator:
     """Drives one group's generator through a round, and checks what it gives.
 
@@ -62,7 +72,9 @@ class GroupAggregator:
         step: What the generator has returned, (entries,). It is NaN if the iteration has diverged.
     """
 
-    def __init__(self, scenario: Scenario, exchange: Exchange, group: int, memory: JobMemory) -> None:
+    def __init__(
+        self, scenario: Scenario, exchange: Exchange, group: int, memory: JobMemory, is_noisy: bool
+    ) -> None:
         reports = exchange.reports
         self.devices = reports.devices_of(group)
         self._scheme = scenario.scheme
@@ -80,7 +92,8 @@ class GroupAggregator:
             _notes=Notes.of(memory, [group]),
         )
         self._shape = updates.shape
-        self._may_diverge = not np.abs(updates).max() < _DIVERGING
+        self._is_noisy = is_noisy
+        self._has_huge_updates = not np.abs(updates).max() < _DIVERGING
         self._sums = 0
         self.rows: AnyArray | None = None
         self.step: AnyArray = np.full(updates.shape[1], np.nan)
@@ -92,15 +105,22 @@ class GroupAggregator:
 
     def advance(self, average: AnyArray | None) -> None:
         """Give the generator the `average` of its last rows, and let it run to its next yield or its end."""
-        # Noise may have made an average of which the generator can make nothing finite.
-        self._may_diverge |= average is not None
+        # Numbers that are not finite are the hook's fault, unless noise or the training may have caused them.
+        may_diverge = self._has_huge_updates or (self._is_noisy and average is not None)
         has_ended = False
+        generators_before = _global_generators()
         with self._hook.running():
             try:
                 result = self._generator.send(average)
             except StopIteration as end:
                 result = end.value
                 has_ended = True
+        if _global_generators() != generators_before:
+            raise self._hook.fault(
+                "draws from a global random generator, so the run that measures its error would get other "
+                "draws",
+                "Draw from context.rng.",
+            )
         make_storable(self._context.memory, self._hook.name, "context.memory")
         self._context._notes.make_storable(self._hook.name, "context")
 
@@ -109,12 +129,14 @@ class GroupAggregator:
             raise self._without_a_sum()
         if has_ended:
             self.step = self._checked_step(result)
+            if not np.isfinite(self.step).all() and not may_diverge:
+                raise self._hook.fault("returns NaN or infinity", "Return finite numbers.")
             return
         self._sums += 1
         rows = self._checked_rows(result)
         if np.abs(rows).max() < _DIVERGING:
             self.rows = rows.astype(np.complex64 if np.iscomplexobj(rows) else np.float32)
-        elif not self._may_diverge:
+        elif not may_diverge:
             raise self._hook.fault("yields NaN, infinity or huge numbers", "Yield numbers below 1e15.")
 
     def _without_a_sum(self) -> Exception:

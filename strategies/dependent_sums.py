@@ -13,10 +13,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from flower_ota.channel.arrays import AnyArray, Vector
+from flower_ota.channel.arrays import AnyArray, Memory, Vector
 from flower_ota.channel.exchange import Exchange, Reception, Reports
 from flower_ota.channel.ledger import Ledger
 from flower_ota.channel.memory import JobMemory
+from flower_ota.channel.notes import Notes
 from flower_ota.channel.randomness import counter_of_sum
 from flower_ota.channel.uplink import Uplink
 from flower_ota.strategies.aggregator import GroupAggregator
@@ -41,31 +42,55 @@ class DependentSums:
 
     def receive(self, exchange: Exchange, memory: JobMemory) -> Reception:
         """Run all groups' aggregators over the air, once, and return their steps with the whole ledger."""
-        if exchange not in self._receptions:
-            # To measure the error, the aggregators also run with no channel, on a copy of their state.
-            to_measure = [exchange] if self._scenario.scheme.has_radio else []
-            for exact in [*to_measure, exchange.reference] if exchange.reference else to_measure:
-                self._exact_sums[exact] = self._run(exact, copy.deepcopy(memory), self._without_a_channel)
-            self._receptions[exchange] = self._over_the_air(exchange, memory)
+        if exchange in self._receptions:
+            return self._receptions[exchange]
+        memory_before = copy.deepcopy(memory)
+        shared_by_design: dict[int, Memory] = {}
+        self._receptions[exchange] = self._over_the_air(exchange, memory, shared_by_design)
+
+        # To measure the error, the aggregators run again with no channel, from the same state.
+        if self._scenario.scheme.has_radio:
+            self._without_a_channel(exchange, copy.deepcopy(memory_before), shared_by_design)
+        if exchange.reference:
+            self._without_a_channel(exchange.reference, memory_before, shared_by_design)
         return self._receptions[exchange]
 
     def error_free_sum(self, exchange: Exchange, group: int) -> Vector:
         """Return what `receive` would have given a group with no channel."""
         return self._exact_sums[exchange][group]
 
-    def _without_a_channel(self, exchange: Exchange) -> dict[int, AnyArray]:
-        return {group: self._uplink.error_free_sum(exchange, group) for group in exchange.symbols}
-
-    def _over_the_air(self, exchange: Exchange, memory: JobMemory) -> Reception:
-        receptions: list[Reception] = []
+    def _without_a_channel(
+        self, exchange: Exchange, memory: JobMemory, shared_by_design: Mapping[int, Memory]
+    ) -> None:
+        """No design is made here, so the aggregators see what its hooks have shared in the real sums."""
 
         def send(one_sum: Exchange) -> dict[int, AnyArray]:
+            Notes.of(memory, []).shared.update(shared_by_design.get(one_sum.sum_number, {}))
+            return {group: self._uplink.error_free_sum(one_sum, group) for group in one_sum.symbols}
+
+        self._exact_sums[exchange] = self._run(exchange, memory, send, is_noisy=False)
+
+    def _over_the_air(
+        self, exchange: Exchange, memory: JobMemory, shared_by_design: dict[int, Memory]
+    ) -> Reception:
+        """Return the reception, and note for each sum what the design's hooks have put into `shared`."""
+        receptions: list[Reception] = []
+        shared = Notes.of(memory, []).shared
+
+        def send(one_sum: Exchange) -> dict[int, AnyArray]:
+            before = copy.deepcopy(shared)
             reception = self._uplink.receive(one_sum, memory)
             receptions.append(reception)
+            changed = [
+                name
+                for name in shared
+                if name not in before or not np.array_equal(shared[name], before[name])
+            ]
+            shared_by_design[one_sum.sum_number] = {name: shared[name].copy() for name in changed}
             has_arrived = np.bincount(self._scenario.group, reception.ledger.weight) > 0
             return {group: reception.sums[group] for group in np.flatnonzero(has_arrived).tolist()}
 
-        steps = self._run(exchange, memory, send)
+        steps = self._run(exchange, memory, send, is_noisy=self._scenario.scheme.has_radio)
         sums = [steps.get(group, silence) for group, silence in enumerate(Reception.silence(exchange).sums)]
         # An aggregator is not linear, so its error has no closed form.
         predicted_mse = np.full(len(sums), np.nan if self._scenario.scheme.has_radio else 0.0)
@@ -75,11 +100,13 @@ class DependentSums:
         weight = ledger.weight * self._scenario.members_of(steps)
         return replace(reception, ledger=replace(ledger, weight=weight))
 
-    def _run(self, exchange: Exchange, memory: JobMemory, send: Send) -> dict[int, Vector]:
+    def _run(self, exchange: Exchange, memory: JobMemory, send: Send, is_noisy: bool) -> dict[int, Vector]:
         """Return each group's step, less the mean Σγθ̄ that its strategy adds."""
-        aggregators = {g: GroupAggregator(self._scenario, exchange, g, memory) for g in exchange.symbols}
+        aggregators = {
+            g: GroupAggregator(self._scenario, exchange, g, memory, is_noisy) for g in exchange.symbols
+        }
         rows = {group: each.rows for group, each in aggregators.items() if each.rows is not None}
-        one_sum = self._first_sum(exchange, rows)
+        one_sum = self._with_rows(exchange, rows)
         while True:
             sums = send(one_sum)
             averages = {g: sums[g] + one_sum.reports.group_mean(g) for g in rows if g in sums}
@@ -97,10 +124,6 @@ class DependentSums:
             step = aggregator.step - exchange.reports.group_mean(group)
             steps[group] = step.astype(exchange.symbols[group].dtype)
         return steps
-
-    def _first_sum(self, exchange: Exchange, rows: Mapping[int, AnyArray]) -> Exchange:
-        """The first sum has the round's broadcast and probes, and its reports carry the models' buffers."""
-        return self._with_rows(exchange, exchange, rows, has_buffers=True)
 
     def _next_sum(
         self,
@@ -121,15 +144,19 @@ class DependentSums:
             schedule=exchange.schedule.for_later_exchange().among(self._scenario.members_of(rows)),
             downlink_scalars=broadcast,
         )
-        return self._with_rows(exchange, following, rows, has_buffers=False)
+        return self._with_rows(following, rows)
 
-    def _with_rows(
-        self, updates: Exchange, exchange: Exchange, rows: Mapping[int, AnyArray], has_buffers: bool
-    ) -> Exchange:
-        """Return the `exchange` in which the devices that have `updates` send these rows."""
+    def _with_rows(self, exchange: Exchange, rows: Mapping[int, AnyArray]) -> Exchange:
+        """Return the exchange in which the devices send these rows in place of their updates.
+
+        The reports of the first sum also carry the models' buffers.
+        """
         scenario = self._scenario
-        reports = updates.reports
-        lengths = tuple(rows[g].shape[1] if g in rows else length for g, length in enumerate(updates.lengths))
+        reports = exchange.reports
+        has_buffers = exchange.sum_number == 0
+        lengths = tuple(
+            rows[g].shape[1] if g in rows else length for g, length in enumerate(exchange.lengths)
+        )
         uploads = {}
         for group, group_rows in rows.items():
             devices = reports.devices_of(group)

@@ -45,7 +45,8 @@ class GridBlocks:
         self._device_blocks = device_blocks
         if exchange.unannounced is not None:
             self._device_blocks = device_blocks * ~exchange.unannounced[sounding.devices]
-        seconds = grid.ofdm.elapsed_seconds(int(device_blocks.max()) * grid.ofdm.block_elements)
+        rows = math.ceil(device_blocks.max() / grid.ofdm.blocks_in_band)
+        seconds = rows * grid.ofdm.block_seconds
         self._paths = Paths(grid, sounding, self._counter, seconds)
         self._offsets = Offsets.draw(grid, sounding, self._counter)
         self._element_factors = self._offsets.phasors(grid.element_hz, grid.element_seconds).T
@@ -71,15 +72,17 @@ class GridBlocks:
         # Each device's channel at the centre, at its pilot and for its leak is a weighted sum of the nodes.
         by_device = channels[:, :nodes].reshape(count, nodes, len(sounding.devices), -1).swapaxes(1, 2)
         sums = (self._node_weights() @ by_device).reshape(*by_device.shape[:2], -1, *channels.shape[3:])
-        at_centre = np.ascontiguousarray(sums[:, :, 0])
+        at_centre, at_own_pilot, leak_by_change = np.moveaxis(sums, 2, 0)
+        at_centre = np.ascontiguousarray(at_centre)
         pilot_length = sounding.pilot_length
-        at_pilots = sums[:, :, 1] if pilot_length and not sounding.statistics.is_perfect else at_centre
+        at_pilots = at_own_pilot if pilot_length and not sounding.statistics.is_perfect else at_centre
 
         is_sending = blocks[:, None] < self._device_blocks
         pilot_energy = is_sending * sounding.statistics.pilot_energy * (pilot_length > 0)
         pilot_noise = sounding.pilot_noise(self._counter, number, count)
         if self._leaks:
-            channels[:, nodes] += sums[:, :, 2]
+            # The leak's channel stands behind the nodes, and so far holds only that of the late paths.
+            channels[:, nodes] += leak_by_change
             if sounding.has_uplink_pilots and pilot_length:
                 pilot_noise += self._leak_onto_pilots(channels[:, nodes], is_sending, number)
 
@@ -87,7 +90,9 @@ class GridBlocks:
         if not grid.is_constant:
             interpolation = grid.interpolation[pilot_length:].astype(np.float32)
             offsets = self._element_factors[:, pilot_length:]
-            variation = Variation(channels, interpolation, offsets, pilot_energy, grid.ofdm.block_elements)
+            variation = Variation(
+                channels, interpolation, offsets, pilot_energy, grid.ofdm.block_elements, self._leaks
+            )
         return BlockChannels(at_centre, at_pilots, pilot_noise, np.zeros(is_sending.shape), variation)
 
     def _node_weights(self) -> AnyArray:
@@ -95,6 +100,8 @@ class GridBlocks:
 
         Pilot j takes the block's j-th resource element, with all of its energy p·τp. A subcarrier leaks onto
         its neighbours if the channel changes during a symbol, which a frequency error and movement both do.
+        A channel with the slope h′ leaks through h′·T/√12, which is its root mean square change within the
+        symbol's T = 1/Δf. A frequency error turns the phase, so its slope is j times the channel.
         """
         grid = self._grid
         pilot = self._sounding.statistics.pilot % grid.ofdm.block_elements
@@ -168,7 +175,11 @@ class DigitalBlocks:
     """Draws the blocks in which a digital link's rates are worked out.
 
     They are spread evenly over the band, as a packet would be. The receiver is taken to follow each device's
-    channel and offsets through a block, so only the channel at the block's centre counts.
+    channel and offsets through a block, so only the channel at the block's centre counts. It cannot help
+    paths that miss the FFT window.
+
+    Attributes:
+        leak_covariance: The covariance of the channel through which those paths leak, (K, L, N, N), or None.
     """
 
     def __init__(self, grid: Grid, exchange: Exchange, sounding: Sounding, count: int) -> None:
@@ -178,6 +189,12 @@ class DigitalBlocks:
         self._count = count
         self._paths = Paths(grid, sounding, self._counter, grid.ofdm.block_seconds)
         self._fading = self._paths.fading_at(np.array([grid.ofdm.block_seconds / 2]))[0]
+        window_gain = grid.ofdm.window_gain(np.add.outer(self._paths.delays, self._paths.flight_seconds))
+        self._fading *= window_gain[..., None]
+        leaked_share = np.tensordot(self._paths.powers, 1 - window_gain**2, axes=1)
+        self.leak_covariance: AnyArray | None = None
+        if leaked_share.any():
+            self.leak_covariance = leaked_share[..., None, None] * sounding.statistics.correlation
 
     def draw(self, number: int) -> BlockChannels:
         """Return the channels of one of the `count` blocks."""

@@ -83,9 +83,10 @@ class Ofdm:
         """Return the time for which so many resource elements would fill the whole band."""
         return elements / self.subcarriers * self.symbol_seconds
 
-    def elapsed_seconds(self, elements: float) -> float:
-        """Return the time until the last of the blocks that hold so many resource elements has ended."""
-        return math.ceil(elements / (self.subcarriers * self.block_length)) * self.block_seconds
+    def in_whole_rows(self, elements: float) -> int:
+        """Round a number of resource elements up to whole rows of blocks, each of which fills the band."""
+        in_a_row = self.subcarriers * self.block_length
+        return math.ceil(elements / in_a_row) * in_a_row
 
     def block_centres(self, blocks: IntArray) -> tuple[FloatArray, FloatArray]:
         """Return the centres of the blocks with these numbers, in Hz from the carrier and in seconds."""

@@ -29,6 +29,7 @@ class Paths:
     Attributes:
         flight_seconds: The flight times of these links, (K, L).
         delays: The delays of the paths, (I,). A file's samples have none of their own.
+        powers: Their shares of a link's power, (I,).
     """
 
     def __init__(self, grid: Grid, sounding: Sounding, stream_counter: int, seconds: float) -> None:
@@ -39,8 +40,10 @@ class Paths:
             samples = grid.paths.draw(sounding.scenario.streams.get("fading", stream_counter))
             amplitudes = samples[:, sounding.devices, sounding.sites]
             self.delays = np.zeros(len(samples))
+            self.powers = np.full(len(samples), 1 / len(samples))
         else:
             self.delays = grid.paths.delays
+            self.powers = grid.paths.powers
             amplitudes = sounding.draw_paths(stream_counter, len(self._shifts) * len(self.delays))
         self._shape = (len(self.delays), *amplitudes.shape[1:])
         self._amplitudes = np.ascontiguousarray(amplitudes, np.complex64).reshape(len(self._shifts), -1)

@@ -1,5 +1,7 @@
 """The combinations that the OFDM grid cannot simulate rightly, and those that need it."""
 
+from collections.abc import Iterator
+
 from flower_ota.channel.checks import InputError
 from flower_ota.channel.models.multipath import FrequencyResponse
 from flower_ota.channel.privacy import privacy_leak
@@ -40,6 +42,19 @@ def check_grid_settings(scenario: Scenario) -> None:
         raise InputError(
             "radio.amplifier_backoff_db: its limiter acts on single symbols, but an OFDM amplifier clips the "
             "sum of all subcarriers. Leave it or radio.ofdm out."
+        )
+
+
+def grid_warnings(scenario: Scenario) -> Iterator[str]:
+    """Yield a warning if a file's paths may miss the FFT window, which is not simulated for them."""
+    ofdm = scenario.radio.ofdm
+    paths = scenario.fading.paths
+    if ofdm and isinstance(paths, FrequencyResponse) and 2e6 * paths.spread_seconds > ofdm.prefix_us / 2:
+        yield (
+            f"radio.ofdm.prefix_us: the channel file has a delay spread of about "
+            f"{1e6 * paths.spread_seconds:.2g} µs, so some of its paths would miss the prefix. Only each "
+            "link's mean delay is checked against that, and so the results lack their interference. Give a "
+            "longer prefix."
         )
 
 

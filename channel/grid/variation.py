@@ -29,6 +29,7 @@ class Variation:
         offsets: The factors c of the devices' timing and frequency errors in those slots, (K, slots).
         pilot_energy: What each device radiates in each block's pilots, (B, K).
         block_elements: The resource elements of a block.
+        has_leak: Whether the devices leak.
     """
 
     channels: AnyArray
@@ -36,6 +37,7 @@ class Variation:
     offsets: AnyArray
     pilot_energy: FloatArray
     block_elements: int
+    has_leak: bool
 
     def of_blocks(self, blocks: slice) -> "Variation":
         """Return the variation in some of the blocks."""
@@ -48,7 +50,7 @@ class Variation:
         arriving *= tx.stacked_symbols()
         symbols = [arriving * weights for weights in self.interpolation[slots_in_block].T]
         b = [tx.b] * len(symbols)
-        if self.channels.shape[1] > len(symbols):
+        if self.has_leak:
             symbols.append(complex_normal(rng, arriving.shape, single=True))
             b.append(np.sqrt(self._mean_power(tx, senders)))
 

@@ -35,8 +35,12 @@ def fsk_link(exchange: Exchange, sounding: Sounding, memory: JobMemory) -> Recep
     """Let the scheduled devices of one group vote at once, and return the estimate of their mean vote."""
     scenario = sounding.scenario
     group = sounding.groups[0]
+    if not exchange.entries[sounding.devices].any():
+        return _without_votes(exchange, sounding)
     gain = sounding.statistics.gain.sum(axis=1)
-    power = power_shares(gain) * scenario.max_power[sounding.devices]
+    # A vote counts by its energy, so a stale one is sent with less.
+    discount = np.broadcast_to(exchange.reports.discount, len(scenario.group))[sounding.devices]
+    power = discount * power_shares(gain) * scenario.max_power[sounding.devices]
     antennas = sounding.statistics.correlation.shape[1:3]
 
     frame = Frame(_as_tones(exchange, sounding), sounding)
@@ -63,8 +67,21 @@ def fsk_link(exchange: Exchange, sounding: Sounding, memory: JobMemory) -> Recep
     return Reception(sums, np.full(len(sums), np.nan), _ledger(sounding, frame, radiated))
 
 
+def _without_votes(exchange: Exchange, sounding: Sounding) -> Reception:
+    """Return the reception of a frame to which the receiver has listened in vain."""
+    silence = Reception.silence(exchange)
+    slots = 2 * exchange.lengths[sounding.groups[0]]
+    channel_uses = sounding.latest_of_each_group(np.full(len(sounding.devices), slots))
+    fronthaul_scalars = sounding.fronthaul_load(1, slots=slots).signals
+    ledger = replace(silence.ledger, channel_uses=channel_uses, fronthaul_scalars=fronthaul_scalars)
+    return replace(silence, ledger=ledger)
+
+
 def _as_tones(exchange: Exchange, sounding: Sounding) -> Exchange:
-    """Return the exchange whose symbols are the two slots of each vote, as real and imaginary parts."""
+    """Return the exchange whose symbols are the two slots of each vote, as real and imaginary parts.
+
+    A frame takes real entries and packs each two into one symbol, so a vote becomes four entries.
+    """
     group = sounding.groups[0]
     votes = exchange.symbols[group]
     tones = phasors(sounding.rng("phases of votes", exchange.stream_counter).random(votes.shape, np.float32))

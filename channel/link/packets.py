@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flower_ota.channel.arrays import BoolArray, FloatArray, from_db
+from flower_ota.channel.covariance import ErrorCovariance
 from flower_ota.channel.design.blocks import with_known_impairments
 from flower_ota.channel.design.choose import serving_sites
 from flower_ota.channel.exchange import Exchange
@@ -69,10 +70,13 @@ class _Rates:
         self.block_slots = math.inf if block_symbols is None else block_symbols - self.pilot_length
         self.sampled_blocks = 1 if block_symbols is None else _SAMPLED_BLOCKS
         grid = sounding.scenario.grid
+        self._leak_covariance = None
         if grid is None:
             self._channels = functools.cache(lambda block: sounding.draw(exchange, block, 1, per_draw=1))
         else:
-            self._channels = functools.cache(DigitalBlocks(grid, exchange, sounding, _SAMPLED_BLOCKS).draw)
+            blocks = DigitalBlocks(grid, exchange, sounding, _SAMPLED_BLOCKS)
+            self._channels = functools.cache(blocks.draw)
+            self._leak_covariance = blocks.leak_covariance
         statistics = sounding.statistics
         self._estimates = SenderEstimates(statistics)
         everyone = np.ones(len(sounding.devices), bool)
@@ -83,7 +87,10 @@ class _Rates:
     def __call__(self, block: int, sending: BoolArray, sent_pilots: BoolArray) -> FloatArray:
         """Return each device's bits a symbol in a block, given who sends data and who has sent a pilot."""
         h_hat = self._estimates.h_hat(block, self._channels(block), sent_pilots)
-        problem = replace(self._problem, h_hat=h_hat, errors=self._estimates.errors(sent_pilots))
+        errors = self._estimates.errors(sent_pilots)
+        if self._leak_covariance is not None:  # What leaks disturbs as an estimation error does.
+            errors = ErrorCovariance(errors.matrices + self._leak_covariance, errors.interference)
+        problem = replace(self._problem, h_hat=h_hat, errors=errors)
         # Leaving the silent devices out copies the others' covariances, which pays only if those are few.
         kept = sending if 4 * sending.sum() < len(sending) else slice(None)
         problem = with_known_impairments(problem.of_devices(kept), self._scheme, self._impairments)

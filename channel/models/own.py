@@ -39,7 +39,9 @@ def _takes_memory(draw: Function) -> bool:
         parameters = list(inspect.signature(draw).parameters.values())[1:2]
     except (TypeError, ValueError):  # Compiled code may have no signature.
         return False
-    return any(each.name == "memory" and each.default is each.empty for each in parameters)
+    return any(
+        each.name == "memory" and (each.default is each.empty or each.default is None) for each in parameters
+    )
 
 
 @dataclass(frozen=True, eq=False)

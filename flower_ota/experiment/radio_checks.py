@@ -1,5 +1,6 @@
 """The checks on a trial's channels, which are shared by experiments, `AirComp` and `over_the_air`."""
 
+from flower_ota.channel.grid.rules import grid_warnings
 from flower_ota.channel.models.fading import ChannelModel
 from flower_ota.channel.models.recorded import Recording, remarks
 from flower_ota.channel.models.settings import MODELS, draws_exact_shadowing
@@ -26,7 +27,7 @@ def channel_warnings(scenario: Scenario, model: ChannelModel) -> list[str]:
         warnings = [*model.doubts, *remarks(model.gain, scenario.radio)]
     else:
         warnings = list(remarks(scenario.fading.overview["gain"], scenario.radio))
-    return [*warnings, *snr_warnings(scenario), *shadowing_advice(scenario, model)]
+    return [*warnings, *snr_warnings(scenario), *grid_warnings(scenario), *shadowing_advice(scenario, model)]
 
 
 def shadowing_advice(scenario: Scenario, model: ChannelModel) -> list[str]:

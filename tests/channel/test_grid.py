@@ -273,6 +273,17 @@ def test_air_time_counts_resource_elements_with_their_prefix_and_the_clock_whole
     assert aggregate.reception.ledger.seconds(mix.radio) == pytest.approx(rows * 14 * symbol_seconds)
 
 
+def test_a_digital_link_suffers_paths_that_miss_the_window():
+    """At a high SNR, the interference of the late paths alone sets the rate."""
+    ofdm = Ofdm(subcarriers=16, block_subcarriers=1, block_length=1000, prefix_us=0)
+    channel = {"model": "iid", "delay_profile": "tdl-c", "delay_spread_ns": 5000}
+    air = AirComp(preset("digital", csi="perfect"), [1], {"aps": 64}, {"ofdm": ofdm, "snr_db": 60}, channel)
+    profile = DelayProfile.named("tdl-c", 5000)
+    kept = profile.powers @ (1 - 15e3 * profile.delays) ** 2
+    rate = np.log2(1 + 64 * kept / (1 - kept))
+    assert air.average(vectors([1], 16_000)).channel_uses[0] == pytest.approx(8 * 16_000 / rate, rel=0.02)
+
+
 def test_a_static_channel_keeps_its_paths_from_round_to_round():
     scheme = replace(PLAIN, csi="perfect")
     air = AirComp(scheme, [2], SMALL, {"ofdm": {}}, TDL_C | {"round_correlation": 1})

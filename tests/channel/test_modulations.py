@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy.special import erfc
 
-from flower_ota import AirComp, InputError, Radio, preset
+from flower_ota import AirComp, InputError, Radio, load_config, preset
 from flower_ota.channel.models.rayleigh import rayleigh
 from flower_ota.channel.models.textbook import awgn
+from tests.helpers import train
 from tests.properties.mixes import Mix, play
 
 SMALL = {"aps": 9, "ap_antennas": 4, "area_m": 150}
@@ -84,6 +85,16 @@ def test_on_a_cell_free_network_the_energies_estimate_each_group_s_mean_vote_wha
         assert np.mean([each[group][1]["gain"] for each in results]) == pytest.approx(1, abs=0.1)
     assert results[0][1][1]["channel_uses"] == 2 * (600 + 400)
     assert results[0][0][1]["side_channel_scalars"] == results[0][0][1]["feedback_scalars"] == 0
+
+
+def test_a_stale_vote_counts_less_and_a_frame_with_no_votes_is_charged():
+    group = {"task": "gaussian", "devices": 2, "entries": 100, "compute": {"seconds_per_sample": [0.5, 1.5]}}
+    scheme = {"name": "fsk-vote", "deadline_seconds": 1, "late": "stale", "staleness_exponent": 2}
+    config = {"rounds": 2, "record_devices": True, "schemes": [scheme], "channel": {"model": "iid"}}
+    devices = train(load_config(config | {"groups": {"g": group}})).rows[1]["device_rows"]
+    assert devices["weight"] == pytest.approx([0.8, 0.2]) and devices["power_mw"] == pytest.approx([50, 12.5])
+    nobody = train(load_config(config | {"groups": {"g": group | {"dropout": 1}}})).rows[0]
+    assert (nobody["channel_uses"], nobody["energy_joules"], nobody["devices"]) == (200, 0, 0)
 
 
 def test_an_entry_of_zero_abstains():

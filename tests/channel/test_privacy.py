@@ -79,7 +79,7 @@ def test_a_clipped_update_is_bounded_and_its_report_tells_nothing(scale):
 @pytest.mark.parametrize(
     ("keys", "radio", "message"),
     [
-        ({"symbols": "correlated"}, {}, "a sketch goes past"),
+        ({"symbols": "correlated"}, {}, "a sketch reaches the server without"),
         ({"scheduler": every_other}, {}, "may depend on the data"),
         ({}, {"impairments": [Softer]}, "may add energy"),
         ({"receiver": "cellular", "sharing": "turns"}, {}, "other base stations"),

@@ -49,6 +49,11 @@ def test_the_closed_form_holds_with_a_stated_error(radio):
     assert measured.mean() == pytest.approx(predicted.mean(), rel=0.06)
 
 
+def test_a_received_snr_warns_if_it_leaves_the_pilots_behind(caplog):
+    AirComp("level3", [3], radio={"received_snr_db": 20, "max_power_dbm": 50}, channel="iid")
+    assert "radio.received_snr_db: it sets the noise" in caplog.text and "of only -10 dB" in caplog.text
+
+
 def channels_of(channel, rounds, blocks=3):
     """Return the true channels, (rounds, blocks, links)."""
     seen = []
@@ -84,7 +89,7 @@ import numpy as np
 def turning(scene, rng, gain=1.0):
     shape = (*scene.distance_m.shape, scene.antennas)
 
-    def draw(rng, memory):
+    def draw(rng, memory=None):
         before = memory.get("phase", 2 * np.pi * rng.random(shape))
         memory["phase"] = before + 0.5 * rng.standard_normal(shape)
         return np.sqrt(gain) * np.exp(1j * memory["phase"])

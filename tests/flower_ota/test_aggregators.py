@@ -107,7 +107,7 @@ def test_each_sum_has_new_noise_and_new_fading_unless_the_channel_has_memory(cor
     radio.average(VECTORS)
     assert len(channels) == 4 and not np.allclose(channels[1], channels[2], atol=0)
     assert np.array_equal(channels[0], channels[1]) == is_same
-    assert not np.array_equal(averages[-4], averages[-2])
+    assert not np.array_equal(averages[0], averages[2])
 
 
 def test_the_run_that_measures_the_error_leaves_no_trace():
@@ -153,11 +153,44 @@ def test_a_flower_app_can_have_an_aggregator(tmp_path):
 def test_an_iteration_that_the_noise_breaks_counts_as_diverged():
     def breaking(context):
         average = yield context.updates
-        yield context.updates * (np.nan if context.group else 1)
+        is_exact = np.allclose(average, context.weights @ context.updates, atol=1e-5)
+        yield context.updates * (np.nan if context.group and not is_exact else 1)
         return average
 
     result = air(breaking).average(VECTORS)
     assert result.estimates[0].any() and not result.estimates[1].any()
+
+
+def test_an_aggregator_reads_what_the_solver_has_shared_also_when_its_error_is_measured():
+    def solver(problem):
+        problem.shared["factor"] = problem.shared.get("factor", 1) + 1
+        return np.sqrt(problem.max_power)
+
+    def scaled(context):
+        average = yield context.updates[:, :100]
+        return np.resize(average, context.updates.shape[1]) * context.shared["factor"]
+
+    radio = air(scaled, {"noise_dbm": -135}, solver=solver)
+    assert max(radio.average(VECTORS).mse_measured.max() for _ in range(2)) < 1e-4
+
+
+@pytest.mark.parametrize(("side_channel", "rows"), [("free", 2), ("digital", 4)])
+def test_on_the_grid_each_sum_waits_for_the_blocks_of_the_one_before(side_channel, rows):
+    config = {
+        "rounds": 1,
+        "network": NETWORK,
+        "radio": {"ofdm": {}, "downlink_mbps": 1},
+        "schemes": [
+            {"name": "x", "payload": "update", "aggregator": deviation, "side_channel": side_channel}
+        ],
+        "groups": {"g": {"task": "gaussian", "devices": 4, "entries": 50}},
+    }
+    [row] = train(load_config(config)).rows
+    assert row["round_seconds"] - row["downlink_seconds"] == pytest.approx(rows * 14 * (1 / 15e3 + 4.7e-6))
+
+
+def returns_nan(context):
+    return (yield context.updates) * np.nan
 
 
 def no_yield(context):
@@ -193,6 +226,8 @@ def never_ends(context):
         (no_yield, {}, "aggregator: no_yield returns without a yield"),
         (skips_its_yield, {}, "returns without a yield"),
         (returns_nothing, {}, "returns nothing. Return the step, with 300 numbers"),
+        (returns_nan, {}, "returns_nan returns NaN"),
+        (yielding(lambda rows: rows + np.random.rand()), {}, "draws from a global random"),  # noqa: NPY002
         (never_ends, {}, "yields more than 1000 times"),
         (yielding(lambda rows: rows[0]), {}, "with a row for each of 4 senders"),
         (yielding(lambda rows: rows[:, :1]), {}, "yields only 1 entries"),

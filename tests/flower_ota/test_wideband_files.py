@@ -62,6 +62,13 @@ def test_frequencies_that_are_too_far_apart_get_a_warning(tmp_path, caplog):
     assert "they are up to 900 kHz apart, which is too far" in caplog.text
 
 
+@pytest.mark.parametrize(("prefix_us", "warns"), [(4.7, False), (0.3, True)])
+def test_paths_that_would_miss_the_prefix_get_a_warning(prefix_us, warns, tmp_path, caplog):
+    radio = {"ofdm": {"subcarriers": 240, "prefix_us": prefix_us}, "snr_db": 20}
+    AirComp(SCHEME, [1], radio=radio, channel=saved(tmp_path, np.linspace(-1.8e6, 1.8e6, 25)))
+    assert ("some of its paths would miss the prefix" in caplog.text) == warns
+
+
 @pytest.mark.parametrize(
     ("keys", "radio", "message"),
     [

@@ -51,8 +51,10 @@ def test_the_times_and_energies_add_up_and_a_new_server_can_take_over_after_any_
         of_round = [row for row in rows if row["round"] == number]
         scalars = sum(row["downlink_scalars"] + row["feedback_scalars"] for row in of_round)
         uplink = max(row.get("air_seconds", 0) for row in of_round)
-        if job.radio.ofdm:  # The clock waits for the end of the last blocks.
-            uplink = np.ceil(uplink / job.radio.ofdm.block_seconds - 1e-9) * job.radio.ofdm.block_seconds
+        if job.radio.ofdm:  # The clock waits for the last blocks of the reports, and for those of the data.
+            reports = max(row.get("side_channel_uses", 0) for row in of_round) * (not job.scheme.access)
+            data = max(row.get("channel_uses", 0) for row in of_round) - reports
+            uplink = np.ceil(np.array([reports, data]) / (12 * 7)).sum() * job.radio.ofdm.block_seconds
         for row in of_round:
             devices = row["device_rows"]
             assert row["compute_seconds"] <= (job.scheme.deadline_seconds or np.inf)
