@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from flower_ota.engines.local import run_experiment as run_experiment
     from flower_ota.errors import JobsFailedError as JobsFailedError
     from flower_ota.monte_carlo import MonteCarloResult as MonteCarloResult
+    from flower_ota.report.plot import plot as plot
     from flower_ota.results.reading import read_devices as read_devices
     from flower_ota.results.reading import read_metrics as read_metrics
     from flower_ota.standalone import OtAStrategy as OtAStrategy
@@ -67,6 +68,7 @@ _HOMES = {
     "load_config": "flower_ota.config.loader",
     "ota_mod": "flower_ota.strategies.apps.mod",
     "over_the_air": "flower_ota.standalone",
+    "plot": "flower_ota.report.plot",
     "preset": "flower_ota.config.schemes",
     "read_devices": "flower_ota.results.reading",
     "read_metrics": "flower_ota.results.reading",

@@ -1,15 +1,22 @@
-"""The words and units of an axis, and whether it is logarithmic."""
+"""Chooses the label of an axis or a table's column, and whether an axis is logarithmic."""
 
 import numpy as np
 import pandas as pd
 
-from flower_ota.report.tables import TOTAL_LABELS, score_label
+from flower_ota.channel.notes import OWN_PREFIX
+from flower_ota.results.accuracy import ACCURACIES
 
-# By the last part of a key, or by a column's name.
+# These columns hold fractions, and are shown in percent.
+PERCENTAGES = (*ACCURACIES, "accuracy_gap")
+# The labels that cannot be made from a name alone, by a column's name or the last part of a config key.
 _WORDS = {
     "max_power_dbm": "Maximum data power (dBm)",
     "noise_dbm": "Noise power (dBm)",
     "snr_db": "SNR (dB)",
+    "received_snr_db": "Received SNR (dB)",
+    "csi_error": "Normalised channel estimation error",
+    "speed_kmh": "Device speed (km/h)",
+    "delay_spread_ns": "RMS delay spread (ns)",
     "downlink_snr_db": "Downlink SNR (dB)",
     "jammer_dbm": "Jammer's power (dBm)",
     "phase_error_deg": "Phase error, standard deviation (°)",
@@ -42,12 +49,21 @@ _WORDS = {
     "seconds_per_sample": "Computing time for a sample (s)",
     "watts": "Computing power (W)",
     "downlink_mbps": "Downlink rate (Mbit/s)",
-    **TOTAL_LABELS,
+    "epsilon": "Privacy loss ε",
+    "power_mw": "Transmit power (mW)",
 }
 _UNITS = {
     "dbm": "dBm", "db": "dB", "hz": "Hz", "mhz": "MHz", "ghz": "GHz", "ns": "ns", "ms": "ms",
-    "seconds": "s", "m": "m", "kmh": "km/h", "deg": "°",
+    "seconds": "s", "m": "m", "kmh": "km/h", "deg": "°", "joules": "J", "mw": "mW",
 }  # fmt: skip
+
+
+def score_label(column: str) -> str:
+    """Return the name and the unit of a test or training metric."""
+    if column == "accuracy_gap":
+        return "Below error-free (points)"
+    kind, _, name = column.replace("test_clients_", "clients' test_").partition("_")
+    return f"{kind.capitalize()} {name}" + " (%)" * (column in PERCENTAGES)
 
 
 def axis_label(key: str) -> str:
@@ -57,6 +73,8 @@ def axis_label(key: str) -> str:
         return _WORDS[name]
     if name == key and key.startswith(("test_", "train_")):
         return score_label(key)
+    if name == key:
+        name = name.removeprefix(OWN_PREFIX)
     *words, last = name.split("_")
     text = f"{' '.join(words)} ({_UNITS[last]})" if words and last in _UNITS else " ".join([*words, last])
     return text[:1].upper() + text[1:]
@@ -74,6 +92,6 @@ def is_geometric(values: pd.Series) -> bool:
 
 
 def spans_decades(values: pd.Series) -> bool:
-    """Tell whether measured values need a logarithmic axis."""
+    """Tell whether measured values differ by so large a factor that they need a logarithmic axis."""
     positive = values[values > 0]
     return not (values < 0).any() and len(positive) > 0 and bool(positive.max() > 30 * positive.min())

@@ -1,4 +1,4 @@
-"""Curves of a mean over trials, one a scheme, with its band."""
+"""Draws panels with one curve for each scheme, and a band that shows how much the trials differ."""
 
 import math
 import re
@@ -16,19 +16,28 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from flower_ota.config.sweep import as_written
 from flower_ota.report.labels import is_mathematics, labels, short
-from flower_ota.report.style import COLUMN_INCHES, PAGE_INCHES, Style
+from flower_ota.report.style import COLUMN_INCHES, PAGE_INCHES, PaperFigure, Style
 from flower_ota.results.summary import ENOUGH_TRIALS
 
-BANDS = f"Bands are 95% intervals of the mean over trials, or the range of fewer than {ENOUGH_TRIALS}."
+BANDS = (
+    "Each curve is a mean over the trials. Its band is the 95% confidence interval of that mean, or runs "
+    f"from the lowest trial to the highest if there are fewer than {ENOUGH_TRIALS}."
+)
 _MOST_TICKS = 7
 _LETTERS_AN_INCH = 14
 
 
 @dataclass(frozen=True)
 class Panel:
-    """One set of axes. `curves` has the columns `scheme`, `x`, `mean`, and for a band `low` and `high`.
+    """The contents of one set of axes.
 
-    `point` has further lines for the title. Where x has no order of its own, points are not `joined`.
+    Attributes:
+        title: The first line of the title, which is usually the group's name.
+        y_label: The label of the y axis.
+        curves: The points, with the columns `scheme`, `x` and `mean`, and `low` and `high` for a band.
+        point: Further lines for the title, which name the sweep point.
+        joined: Whether lines join the points. They do not if x has no natural order.
+        stepped: Whether the lines are steps, as those of a cumulative distribution are.
     """
 
     title: str
@@ -36,10 +45,16 @@ class Panel:
     curves: pd.DataFrame
     point: Sequence[str] = ()
     joined: bool = True
+    stepped: bool = False
+
+
+def is_numeric(values: pd.Series) -> bool:
+    """Tell whether values lie on a scale, which names and booleans do not."""
+    return bool(pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values))
 
 
 def finite_points(curves: pd.DataFrame) -> pd.DataFrame:
-    """Return the points that have a place on the axes, which an infinite score or cost has not."""
+    """Return the points that can be drawn, which leaves out any with an infinite score or cost."""
     return curves[~curves[["x", "mean"]].isin([math.inf, -math.inf]).any(axis=1)]
 
 
@@ -51,9 +66,10 @@ def curve_figure(
     log_y: bool = False,
     width: float | None = None,
 ) -> Figure:
-    """Return panels in rows of up to three, under one legend. One panel fits a column, and more a page.
+    """Return a figure with the panels in rows of up to three, under one legend.
 
-    At a column's `width`, they stand under each other.
+    By default one panel is as wide as a column of an IEEE paper, and several are as wide as its page. If
+    `width` is that of a column, the panels stand under each other.
     """
     panels = [replace(panel, curves=finite_points(panel.curves)) for panel in panels]
     columns = 1 if width == COLUMN_INCHES else 2 if len(panels) == 4 else min(3, len(panels))
@@ -67,7 +83,7 @@ def curve_figure(
     letters = int(_LETTERS_AN_INCH * width / columns)
     points = [[line for text in panel.point for line in _wrapped(text, letters)] for panel in panels]
     panel_inches = 2.25 + 0.13 * max(map(len, points))
-    figure = Figure((width, panel_inches * rows + 0.16 * legend_rows + 0.1))
+    figure = PaperFigure((width, panel_inches * rows + 0.16 * legend_rows + 0.1))
     legend, titles = (
         labels(figure, styles),
         labels(figure, (panel.title for panel in panels), min(40, letters)),
@@ -115,13 +131,14 @@ def _wrapped(text: str, letters: int) -> list[str]:
 
 
 def _as_power(value: float, place: float) -> str:
-    digits, exponent = f"{value:.0e}".split("e")
+    digits, exponent = f"{value:.1e}".split("e")
+    digits = digits.removesuffix(".0")
     power = "10" + str(int(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
     return power if digits == "1" else f"{digits}·{power}"
 
 
 def _plain_numbers(axis: Axis, values: pd.Series) -> None:
-    """Matplotlib's own labels for a logarithmic axis need the mathematics that the house style turns off."""
+    """Label a logarithmic axis without Matplotlib's mathematics, which `house_style` turns off."""
     is_small = values[values > 0].min() < 1e-3
     axis.set_major_formatter(_as_power if is_small else "{x:g}")
     axis.set_minor_formatter(NullFormatter())
@@ -132,22 +149,30 @@ def _plain_numbers(axis: Axis, values: pd.Series) -> None:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
 
 
+def _layer(style: Style) -> float:
+    """Return a curve's z-order. A reference line without markers is on top, and then the user's own."""
+    if not style["marker"]:
+        return 3
+    return 2.5 if "linewidth" in style else 2
+
+
 def _draw(figure: Figure, axes: Axes, panel: Panel, styles: Mapping[str, Style]) -> None:
     curves = panel.curves
-    numeric = pd.api.types.is_numeric_dtype(curves["x"]) and not pd.api.types.is_bool_dtype(curves["x"])
     places = list(dict.fromkeys(curves["x"]))
-    lines = numeric and len(places) > 1
+    lines = is_numeric(curves["x"]) and (len(places) > 1 or panel.stepped)
     for order, (name, style) in enumerate(styles.items()):
         curve = curves[curves["scheme"] == name].reindex(columns=["x", "mean", "low", "high"])
         if curve.empty:
             continue
         if lines and panel.joined:
-            curve = curve.sort_values("x")
+            curve = curve.sort_values("x", kind="stable")
             x, mean, low, high = (curve[column].to_numpy(float) for column in ("x", "mean", "low", "high"))
             every = max(1, len(x) // 7)
-            on_top = 3 if not style["marker"] else 2  # a bare reference line would hide under the others
-            axes.plot(x, mean, **style, markevery=(order * every // len(styles), every), zorder=on_top)
-            axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
+            marked = (order * every // len(styles), every)
+            drawstyle = "steps-post" if panel.stepped else "default"
+            axes.plot(x, mean, **style, markevery=marked, zorder=_layer(style), drawstyle=drawstyle)
+            if not np.isnan(low).all():
+                axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
         else:
             aside = 0.6 * ((order + 0.5) / len(styles) - 0.5)
             x = curve["x"] if lines else np.array([places.index(value) for value in curve["x"]]) + aside
@@ -162,5 +187,5 @@ def _draw(figure: Figure, axes: Axes, panel: Panel, styles: Mapping[str, Style])
             range(len(places)), names, **slant if len(names) * max(map(len, names), default=0) > 36 else {}
         )
         axes.set_xlim(-0.5, max(len(places), 1) - 0.5)
-    elif pd.api.types.is_integer_dtype(curves["x"]) and axes.get_xscale() == "linear":
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    elif (curves["x"] % 1 == 0).all() and axes.get_xscale() == "linear":
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from flower_ota.report.axes import axis_label, is_geometric
+from flower_ota.report.axes import PERCENTAGES, axis_label, is_geometric, score_label
 from flower_ota.report.curves import Panel, curve_figure
 from flower_ota.report.style import Picture, Style, save, scheme_styles
-from flower_ota.report.tables import PERCENTAGES, score_label
 from flower_ota.results.reading import Results
 from flower_ota.results.spending import spending
 from flower_ota.results.summary import (

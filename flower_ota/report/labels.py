@@ -1,4 +1,4 @@
-"""Names as labels that fit a figure, can be drawn, and still tell things apart."""
+"""Turns names into labels that fit a figure, can be drawn, and still differ from each other."""
 
 import functools
 import logging
@@ -19,10 +19,15 @@ _FALLBACKS = re.compile(
 )
 
 
-def font_families() -> list[str]:
-    """Return the figures' font, and the installed ones to fall back on."""
-    installed = {font.name for font in font_manager.fontManager.ttflist}
-    return ["DejaVu Sans", *sorted(filter(_FALLBACKS.fullmatch, installed))]
+def font_families(font: str = "sans") -> list[str]:
+    """Return the `sans` or `serif` font, followed by the installed fonts that fill in letters that it lacks.
+
+    Matplotlib brings both fonts along, so figures look alike on all machines. STIX is designed to match
+    Times, in which IEEE sets its text.
+    """
+    installed = {each.name for each in font_manager.fontManager.ttflist}
+    families = ["DejaVu Sans", *sorted(filter(_FALLBACKS.fullmatch, installed))]
+    return ["STIXGeneral", *families] if font == "serif" else families
 
 
 def _drawable(text: str) -> str:
@@ -36,7 +41,7 @@ def _drawable(text: str) -> str:
 
 
 def short(name: object, width: int = 40) -> str:
-    """Return a name cut to fit a label. The middle goes, since names tend to differ at an end."""
+    """Return a name that is cut to `width` letters. The middle is cut, since names often differ at an end."""
     text = _drawable(" ".join(str(name).split()))
     return text if len(text) <= width else f"{text[: (width - 1) // 2]}…{text[-(width // 2) :]}"
 
@@ -44,8 +49,9 @@ def short(name: object, width: int = 40) -> str:
 def labels(figure: Figure, names: Iterable[object], width: int = 40) -> dict[object, str]:
     """Return a different label for each name.
 
-    Where a name cannot be drawn or would look like another, it is numbered by its place among the names,
-    and the figure's own label, which ends its caption, spells it out.
+    A name that cannot be drawn, or that would look like another, is numbered by its place among the names.
+    A sentence that spells it out is then added to the figure's Matplotlib label, from where it reaches the
+    caption.
     """
     cut = {name: short(name, width) for name in names}
     counts = Counter(cut.values())
@@ -59,13 +65,17 @@ def labels(figure: Figure, names: Iterable[object], width: int = 40) -> dict[obj
 
 @functools.cache
 def is_mathematics(label: str) -> bool:
-    """Tell whether a label holds mathematics that can be drawn. If it cannot, warn, and let it be text."""
+    """Tell whether a label holds a formula that can be drawn, and warn if it holds one that cannot."""
     if label.count("$") < 2:
         return False
     try:
         MathTextParser("path").parse(label)
     except ValueError as error:
         cause = " ".join(str(error).strip().splitlines()[-1].split())
-        logger.warning("label: %s is drawn as plain text, since its mathematics fails (%s).", label, cause)
+        logger.warning(
+            "The label %s is drawn as plain text, since Matplotlib cannot read its formula (%s).",
+            label,
+            cause,
+        )
         return False
     return True

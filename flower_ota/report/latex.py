@@ -1,4 +1,4 @@
-"""`flower-ota table`: the final results as a booktabs table."""
+"""Writes the final results as a LaTeX table, for `flower-ota table`."""
 
 import logging
 import re
@@ -7,12 +7,15 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import replace
 
-from flower_ota.channel.checks import InputError, suggestion
+import pandas as pd
+
+from flower_ota.channel.checks import InputError, choice, suggestion
 from flower_ota.report.axes import axis_label
+from flower_ota.report.best_cells import best_cells
 from flower_ota.report.selection import names_among
-from flower_ota.report.tables import Table, final_table, final_titles
+from flower_ota.report.tables import Table, final_columns, final_note, result_cells, result_text, result_title
 from flower_ota.results.reading import Results
-from flower_ota.results.summary import final_summary
+from flower_ota.results.summary import SPREADS, final_summary, round_columns, training_columns
 
 logger = logging.getLogger("flower_ota")
 
@@ -43,6 +46,7 @@ _SYMBOLS = {
     **{letter: f"_{number}" for number, letter in enumerate("₀₁₂₃₄₅₆₇₈₉")},
 }  # fmt: skip
 _BEYOND_PDFLATEX = re.compile(r"[^\x00-\u017f–—‘’“”…€]")
+# A table has these columns only if they are asked for.
 _LEFT_OUT = ("relative_error", "mse_predicted")
 _HEADING_LETTERS = 16
 
@@ -55,13 +59,13 @@ def escaped(text: str) -> str:
 
 
 def _is_formula(part: str) -> bool:
-    """Tell mathematics from text between two dollar signs, which would break the table."""
+    """Tell whether the text between two dollar signs is a formula that cannot break the table."""
     bare = re.sub(r"\\.", "", part)
     return not re.search("[&%#]", bare) and bare.count("{") == bare.count("}")
 
 
 def _label(label: str) -> str:
-    """Escape all but the mathematics between dollar signs."""
+    """Escape a scheme's label, except for any mathematics between dollar signs."""
     parts = re.split(r"(\$[^$]+\$)", label)
     for index, part in enumerate(parts):
         if index % 2 and _is_formula(part):
@@ -78,24 +82,50 @@ def _heading(text: str, side: str) -> str:
     return rf"\begin{{tabular}}[b]{{@{{}}{side}@{{}}}}{stacked}\end{{tabular}}" if len(lines) > 1 else stacked
 
 
-def _chosen_table(
-    results: Results, schemes: Sequence[str], groups: Sequence[str], columns: Sequence[str]
+def _chosen_rows(summary: pd.DataFrame, schemes: Sequence[str], groups: Sequence[str]) -> pd.DataFrame:
+    """Return the summary's rows for these schemes and groups, in the order of the schemes."""
+    scheme_names = names_among("--schemes", schemes, summary["scheme"].unique())
+    group_names = names_among("--groups", groups, summary["group"].unique())
+    rows = summary[summary["scheme"].isin(scheme_names) & summary["group"].isin(group_names)]
+    if rows.empty:
+        raise InputError("--schemes: these schemes have no results for these groups. Choose others.")
+    return rows.sort_values("scheme", key=lambda column: column.map(scheme_names.index), kind="stable")
+
+
+def _chosen_columns(results: Results, summary: pd.DataFrame, columns: Sequence[str]) -> list[str]:
+    """Return the columns that were asked for, or else the usual ones. None of them is empty in every row."""
+    usual = final_columns(results, summary)
+    offered = dict.fromkeys([*usual, *training_columns(results.metrics), *round_columns(results.metrics)])
+    rows = summary.to_dict("records")
+    filled = [column for column in offered if any(result_text(row, column, "none") for row in rows)]
+    if columns:
+        return names_among("--columns", columns, filled)
+    return [column for column in filled if column in usual and column not in _LEFT_OUT]
+
+
+def _bold(cell: str) -> str:
+    """Return a cell as LaTeX, with its first number in bold. A minus sign needs bold mathematics."""
+    number, space, rest = escaped(cell).partition(" ")
+    mathematics = r"\boldmath" if "$" in number else ""
+    return rf"\textbf{{{mathematics}{number}}}{space}{rest}"
+
+
+def _result_table(
+    results: Results, summary: pd.DataFrame, columns: Sequence[str], spread: str | None, bold_best: bool
 ) -> Table:
-    """Return these rows and results of the final table."""
-    summary = final_summary(results)
-    names = names_among("--schemes", schemes, summary["scheme"].unique())
-    chosen = names_among("--groups", groups, summary["group"].unique())
-    summary = summary[summary["scheme"].isin(names) & summary["group"].isin(chosen)]
-    summary = summary.sort_values("scheme", key=lambda column: column.map(names.index), kind="stable")
-    if summary.empty:
-        raise InputError("--schemes: they have no rows for these groups. Choose others.")
-    table = final_table(results, summary)
-    filled = {title: number for number, title in enumerate(table.header) if any(_cells(table, number))}
-    numbers = {key: filled[title] for key, title in final_titles(summary).items() if title in filled}
-    usual = sorted(numbers.keys() - _LEFT_OUT, key=numbers.__getitem__)
-    keys = names_among("--columns", columns, numbers) if columns else usual
-    header = [axis_label(title) if title in results.swept else title for title in table.header]
-    return _only(replace(table, header=header), range(table.names), [numbers[key] for key in keys])
+    """Return a table whose results are already LaTeX, while its names and headings are still plain text."""
+    names = ["scheme", *results.swept, "group"]
+    bold = best_cells(results, summary, columns) if bold_best else set()
+    rows = []
+    for index, row in results.as_text(summary).to_dict("index").items():
+        cells = zip(columns, result_cells(row, columns, spread), strict=True)
+        written = [_bold(cell) if (index, column) in bold else escaped(cell) for column, cell in cells]
+        rows.append([*(row[name] for name in names), *written])
+    header = ["Scheme", *map(axis_label, results.swept), "Group", *map(result_title, columns)]
+    note = final_note(results, summary, columns, spread)
+    if bold:
+        note += " Bold marks the best mean of a group at a sweep point, and is no test of significance."
+    return Table("", header, rows, note, len(names))
 
 
 def _cells(table: Table, column: int) -> list[str]:
@@ -110,7 +140,7 @@ def _only(table: Table, names: Sequence[int], results: Sequence[int]) -> Table:
 
 
 def _laid_across(table: Table, column: int) -> Table:
-    """Return the first result alone, with a column for each value that the names' `column` has."""
+    """Return a table of the first result only, with one column for each value in the given `column`."""
     others = [number for number in range(table.names) if number != column]
     values = list(dict.fromkeys(_cells(table, column)))
     found: dict[tuple[str, ...], dict[str, str]] = {}
@@ -130,17 +160,27 @@ def latex_table(
     groups: Sequence[str] = (),
     columns: Sequence[str] = (),
     across: str | None = None,
+    spread: str | None = None,
+    bold_best: bool = False,
 ) -> str:
-    """Return a `tabular` for \\input, which needs the package booktabs.
+    """Return the final results as a LaTeX `tabular`, which needs the package booktabs.
 
-    A group or a swept value that all rows share is stated in the comment above it, and gets no column.
+    The arguments are the options of `flower-ota table`. A group or a swept value that all rows share gets
+    no column, and is stated in the comment above the table instead.
     """
-    table, keys = _chosen_table(results, schemes, groups, columns), [*results.swept, "group"]
+    if spread is not None:
+        spread = choice("--spread", spread, SPREADS)
+    summary = _chosen_rows(final_summary(results, spread), schemes, groups)
+    shown = _chosen_columns(results, summary, columns)
+    keys = [*results.swept, "group"]
     if across is not None:
         if across not in keys:
             raise InputError(f"--across: '{across}' is neither group nor swept. {suggestion(across, keys)}")
-        if columns and len(table.header) > table.names + 1:
-            raise InputError("--across: it shows one result. Give one of the --columns.")
+        if columns and len(shown) > 1:
+            raise InputError("--across: such a table shows only one result. Give --columns a single name.")
+        shown = shown[:1]
+    table = _result_table(results, summary, shown, spread, bold_best)
+    if across is not None:
         table = _laid_across(table, 1 + keys.index(across))
     shared = [number for number in range(1, table.names) if len(set(_cells(table, number))) == 1]
     facts = "".join(f"{table.header[number]}: {table.rows[0][number]}. " for number in shared)
@@ -151,14 +191,16 @@ def latex_table(
     rows = [[_heading(title, side) for title, side in zip(table.header, sides, strict=True)]]
     for name, *cells in table.rows:
         label = results.experiment.schemes[name].label
-        rows.append([_label(label) if label else escaped(name), *map(escaped, cells)])
+        other_names = map(escaped, cells[: table.names - 1])
+        rows.append([_label(label) if label else escaped(name), *other_names, *cells[table.names - 1 :]])
     heading, *body = (" & ".join(row) + r" \\" for row in rows)
     if across is not None:
         spanning = rf"\multicolumn{{{sides.count('r')}}}{{c}}{{{escaped(table.title)}}}"
         heading = " & " * table.names + spanning + " \\\\\n" + heading
     if beyond := dict.fromkeys(_BEYOND_PDFLATEX.findall("".join([heading, *body]))):
         logger.warning(
-            "pdfLaTeX cannot print %s. Use XeLaTeX or LuaLaTeX with a font that can, or give a `label`.",
+            "pdfLaTeX cannot print %s. Compile with XeLaTeX or LuaLaTeX and a font that has these letters, "
+            "or give the scheme a `label` without them.",
             " ".join(beyond),
         )
     comment = " ".join(f"Needs \\usepackage{{booktabs}}. {facts}{table.note}".split())

@@ -1,166 +1,135 @@
-"""`flower-ota plot`: any column against another, as a figure for a paper."""
+"""`flower_ota.plot`, which makes a figure for a paper from a results folder."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
-import pandas as pd
 from matplotlib.figure import Figure
 
-from flower_ota.channel.checks import InputError, suggestion
-from flower_ota.report.axes import axis_label, is_geometric, spans_decades
-from flower_ota.report.curves import Panel, curve_figure, finite_points
-from flower_ota.report.selection import chosen_looks, names_among
-from flower_ota.report.style import COLUMN_INCHES, PAGE_INCHES, house_style, scheme_styles
-from flower_ota.report.tables import PERCENTAGES
+from flower_ota.channel.checks import InputError, choice
+from flower_ota.config.sweep import as_written
+from flower_ota.report.appearance import Appearance
+from flower_ota.report.column_plot import column_figure
+from flower_ota.report.distribution import cdf_figure
+from flower_ota.report.selection import at_points
+from flower_ota.report.style import FONTS, house_style
 from flower_ota.results.files import atomic
-from flower_ota.results.reading import Results
-from flower_ota.results.spending import CLOCK_COLUMNS, CLOCK_TOTALS, SHARED_TIMES, has_clock, spent_so_far
-from flower_ota.results.summary import last_evaluations, over_rounds, over_trials, running_totals
-from flower_ota.strategies.columns import COLUMNS
+from flower_ota.results.reading import read_results
 
 logger = logging.getLogger("flower_ota")
 
-# On the x axis, these stand for all that has been spent so far.
-_COSTS = (
-    *SHARED_TIMES,
-    *("energy_joules", "compute_joules", "total_joules"),
-    *("side_channel_scalars", "fronthaul_scalars", "downlink_scalars", "feedback_scalars"),
-)
-_MOST_PANELS = 12
 _FORMATS = ("pdf", "png", "svg", "eps", "jpg", "jpeg", "tif", "tiff")
 
 
-def _with_clock_totals(results: Results) -> Results:
-    """Return the results with the elapsed time and the total energy so far as columns of the metrics."""
-    totals = {cost: spent_so_far(results, cost) for cost in CLOCK_TOTALS}
-    return replace(results, metrics=results.metrics.assign(**totals))
-
-
-def _check_columns(results: Results, x: str, y: str) -> None:
-    frame, of_job = results.metrics, [*results.swept, "trial"]
-    numeric = [name for name in frame.select_dtypes("number") if frame[name].notna().any()]
-    measured = [name for name in numeric if name not in of_job]
-    if y in of_job:
-        raise InputError(f"--y: {y} is a setting, and not a result. Give it as --x.")
-    for option, column, known in (("--y", y, measured), ("--x", x, [*measured, *of_job])):
-        if column in (*CLOCK_COLUMNS, *CLOCK_TOTALS) and not has_clock(frame):
-            raise InputError(
-                f"{option}: {column} needs the simulated clock, which was off for these results. Run the "
-                "experiment with groups.NAME.compute or radio.downlink_mbps, or choose air_seconds or "
-                "energy_joules."
-            )
-        if column not in known:
-            raise InputError(
-                f"{option}: '{column}' is not a column with numbers. {suggestion(column, known)}"
-            )
-
-
-def _trial_rows(results: Results, x: str, y: str) -> pd.DataFrame:
-    """Return each trial's rows, with their place `x` and their `step` along the curve."""
-    frame, job = results.metrics, ["scheme", *results.swept, "trial"]
-    if x in job:
-        rows = over_rounds(results, [*job, "group"]) if y in COLUMNS else last_evaluations(results)
-        return rows.assign(x=rows[x], step=rows[x])
-    values = frame[x]
-    if x in _COSTS:
-        values = spent_so_far(results, x)
-        values = values.where(values > 0)
-    return frame.assign(x=values, step=frame["round"])
-
-
-def _places(rows: pd.DataFrame, x: str, is_setting: bool) -> pd.Series:
-    """Return where each scheme's steps lie on the x axis, from their places in the trials."""
-    places = rows.groupby(["scheme", "step"])["x"]
-    if is_setting or x == "round":
-        return places.first()
-    return places.max() if x in running_totals() else places.mean()
-
-
-def _is_logarithmic(column: str, values: pd.Series) -> bool:
-    return column not in ("round", *PERCENTAGES) and not column.endswith("_db") and spans_decades(values)
-
-
-def column_figure(
-    results: Results,
-    y: str,
-    x: str | None,
-    schemes: Sequence[str],
-    groups: Sequence[str],
-    one_column: bool,
-    looks: Sequence[str] = (),
-) -> Figure:
-    """Return a panel for each group and other point. By default x is the first swept key, or the round."""
-    results = _with_clock_totals(results)
-    frame = results.metrics
-    varied = [key for key in results.swept if frame[key].nunique() > 1]
-    x = x or (varied[0] if varied else "round")
-    _check_columns(results, x, y)
-    is_setting = x in (*results.swept, "trial")
-    names = names_among("--schemes", schemes, frame["scheme"].unique())
-    rows = _trial_rows(results, x, y).dropna(subset=["x", y])
-    rows = rows[
-        rows["scheme"].isin(names)
-        & rows["group"].isin(names_among("--groups", groups, frame["group"].unique()))
-    ]
-    if rows.empty:
-        raise InputError(f"--y: these schemes and groups have no {y} against {x}. Choose others.")
-    others = [key for key in varied if key != x]
-    is_joined = x in ("round", *results.swept, *_COSTS, *running_totals())
-    panels = []
-    for (group, *point), own in rows.groupby(["group", *others], sort=False):
-        curves = over_trials(own, ["scheme", "step"], y)
-        curves = curves.join(_places(own, x, is_setting), on=["scheme", "step"])
-        curves[["mean", "low", "high"]] *= 100 if y in PERCENTAGES else 1
-        if x in PERCENTAGES:
-            curves["x"] *= 100
-        title = str(group) if frame["group"].nunique() > 1 else ""
-        lines = [
-            f"{axis_label(key)}: {results.swept_keys[key].text(value)}"
-            for key, value in zip(others, point, strict=True)
-        ]
-        panels.append(Panel(title, axis_label(y), curves, lines, is_joined))
-    if len(panels) > _MOST_PANELS:
-        raise InputError(
-            f"--groups: {len(panels)} panels are too many for a figure. Choose with --groups or --where."
-        )
-    every = finite_points(pd.concat([panel.curves for panel in panels]))
-    if left_out := sum(len(panel.curves) for panel in panels) - len(every):
-        logger.warning("--y: %d of the points of %s against %s are infinite, and not drawn.", left_out, y, x)
-    if x in results.swept and every["x"].nunique() == 1:  # a lone point gets its name in place of a scale
-        name = results.swept_keys[x].text(every["x"].tolist()[0])
-        panels = [replace(each, curves=each.curves.assign(x=name)) for each in panels]
-    log_x = is_geometric(every["x"]) if is_setting else _is_logarithmic(x, every["x"])
-    log_y = _is_logarithmic(y, every["mean"])
-    for column, is_logarithmic in (("x", log_x), ("mean", log_y)):
-        if is_logarithmic:  # a scheme with no error has no place there
-            panels = [replace(each, curves=each.curves[each.curves[column] > 0]) for each in panels]
-    styles = scheme_styles(results.experiment.schemes, chosen_looks(looks, results.experiment.schemes))
-    width = COLUMN_INCHES if one_column else PAGE_INCHES
-    x_label = axis_label("elapsed_seconds" if x == "round_seconds" else x)
-    return curve_figure(panels, x_label, {name: styles[name] for name in names}, log_x, log_y, width)
-
-
-def write_plot(
-    results: Results,
-    out: Path,
-    y: str,
+def plot(
+    folder: str | Path,
+    y: str | None = None,
     x: str | None = None,
-    schemes: Sequence[str] = (),
-    groups: Sequence[str] = (),
-    one_column: bool = False,
-    looks: Sequence[str] = (),
-) -> None:
-    """Write `column_figure` in the format that the file's name asks for."""
-    kind = out.suffix.removeprefix(".").lower()
-    if kind not in _FORMATS:
-        raise InputError(f"--out: {out.name} names no picture format. End it with .pdf, .png or .svg.")
-    with house_style():
-        figure = column_figure(results, y, x, schemes, groups, one_column, looks)
-        with atomic(out) as file:
-            figure.savefig(file, format=kind, dpi=300)
+    *,
+    cdf: str | None = None,
+    out: str | Path | None = None,
+    schemes: str | Sequence[str] = (),
+    groups: str | Sequence[str] = (),
+    where: str | Sequence[str] | Mapping[str, Any] = (),
+    column: bool = False,
+    styles: str | Sequence[str] | Mapping[str, str] = (),
+    font: str = "sans",
+    band: str | None = None,
+    xlabel: str | None = None,
+    ylabel: str | None = None,
+    xlim: tuple[float, float] | None = None,
+    ylim: tuple[float, float] | None = None,
+    xscale: str | None = None,
+    yscale: str | None = None,
+) -> Figure:
+    """Draw a run's results as `flower-ota plot` does, and return the Matplotlib figure.
+
+    Each scheme gets a curve, which is a mean over the trials. Each group gets a panel, and so does each
+    value of a swept key that is not on the x axis.
+
+    ```python
+    figure = flower_ota.plot("results/snr", y="test_accuracy", column=True, font="serif")
+    figure.axes[0].axhline(90, color="grey")
+    figure.savefig("accuracy.pdf")
+    ```
+
+    Args:
+        folder: A results folder. Its run need not have finished.
+        y: The column of metrics.csv to draw. Against a swept key, a test or training score is the final
+            one, `epsilon` is the largest final one, and any other column is its mean over the rounds.
+        x: A column, a swept key, `elapsed_seconds` or `total_joules`. A cost such as `air_seconds` stands
+            for all that has been spent so far. The default is the first swept key, or else the round.
+        cdf: A column of devices.csv, whose cumulative distribution is drawn in place of `y` against `x`.
+            It pools all devices, rounds and trials. The run needs `record_devices: true`.
+        out: A file to save the figure in, whose name ends in .pdf, .png, .svg, .eps, .jpg or .tif.
+        schemes: The schemes to show, in the legend's order. By default all are shown.
+        groups: The groups to show. By default all are shown.
+        where: The sweep points to show, as `{"radio.snr_db": [0, 10]}` or as `"radio.snr_db=0"`.
+        column: Whether the figure is as wide as an IEEE column, 3.5 inches, and not a page, 7.16 inches.
+        styles: The colour, marker and line style of a scheme, as `{"mine": "red,s,--"}`.
+        font: `sans`, or `serif` for a font that matches the Times of an IEEE paper.
+        band: What the band around a curve shows. `ci` is the 95% confidence interval of the mean, `std` is
+            one standard deviation to either side, `range` runs from the lowest trial to the highest, and
+            `none` draws no band. The default is `ci` for five or more trials, and `range` for fewer.
+        xlabel: The label of the x axis, which may hold a formula between dollar signs.
+        ylabel: The label of the y axis.
+        xlim: The two ends of the x axis, in the units that it shows. An accuracy is shown in percent.
+        ylim: The two ends of the y axis.
+        xscale: `linear` or `log`. By default the values decide.
+        yscale: The same for the y axis.
+
+    Returns:
+        The figure, with one entry in its `axes` for each panel. It does not belong to pyplot, so save it
+            with its own `savefig`.
+
+    Raises:
+        InputError: If an option is invalid, or names something that the results do not have.
+    """
+    appearance = Appearance(band, xlabel, ylabel, xlim, ylim, xscale, yscale)
+    if cdf is not None and (y is not None or x is not None):
+        raise InputError("--cdf: it chooses both axes itself. Leave out --x and --y.")
+    if cdf is not None and appearance.band not in (None, "none"):
+        raise InputError("--band: a CDF pools all trials into one curve, and has no band. Leave it out.")
+    if out is not None and _format_of(Path(out)) not in _FORMATS:
+        raise InputError(f"--out: {Path(out).name} names no picture format. End it with .pdf, .png or .svg.")
+
+    results = at_points(read_results(folder), _words(where))
+    with house_style(choice("--font", font, FONTS)):
+        chosen = (_words(schemes), _words(groups), column, _words(styles), appearance)
+        if cdf is not None:
+            figure = cdf_figure(results, cdf, *chosen)
+        elif y is not None:
+            figure = column_figure(results, y, x, *chosen)
+        else:
+            raise InputError("--y: say what to draw, as with --y test_accuracy or --cdf power_mw.")
+        # Matplotlib makes the ticks when it first draws, and they must get this style too.
+        if out is None:
+            figure.draw_without_rendering()
+        else:
+            with atomic(Path(out).expanduser()) as file:
+                figure.savefig(file, format=_format_of(Path(out)), dpi=300)
     if numbered := str(figure.get_label()).strip():
         logger.warning(
-            "Some names cannot be drawn as they are. Give them a `label`, or say that: %s", numbered
+            "Some names cannot be drawn in full, so the figure numbers them. Give those schemes a `label`, "
+            "or say in your caption: %s",
+            numbered,
         )
+    return figure
+
+
+def _format_of(file: Path) -> str:
+    return file.suffix.removeprefix(".").lower()
+
+
+def _words(option: str | Sequence[str] | Mapping[str, Any]) -> list[str]:
+    """Return an option as the command line spells it. A list in a mapping gives one word for each value."""
+    if isinstance(option, str):
+        return [option]
+    if not isinstance(option, Mapping):
+        return list(option)
+    words = []
+    for key, values in option.items():
+        for value in values if isinstance(values, list | tuple) else [values]:
+            words.append(f"{key}={as_written(value)}")
+    return words

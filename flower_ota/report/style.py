@@ -1,8 +1,9 @@
-"""One look for all figures: IEEE column widths, and one colour-blind-safe style for each scheme."""
+"""Gives all figures one look: IEEE column widths, and a colour-blind-safe style for each scheme."""
 
 import contextlib
 import io
 import itertools
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -55,9 +56,28 @@ _PRESETS = {
     "digital": (GREEN, "D", ":"),
     "digital-rotated": (GREEN, "s", "-."),
     "level3-crowd": (BLUE, "^", "-."),
+    "level3-reciprocal": (BLUE, "v", "--"),
+    "sumcomp": (VERMILION, "d", "-."),
+    "fsk-vote": (PURPLE, "X", "-."),
 }
-_COLOURS = (VERMILION, ORANGE, PURPLE, SKY, GREY, GREEN, BLUE)
-_MARKERS = "><hdH^vsopP*X"
+# Schemes that are no preset take their looks from these, which are ordered from strong to faint.
+_COLOURS = (VERMILION, GREEN, BLUE, PURPLE, ORANGE, SKY, GREY)
+_MARKERS = "Ds^ovP><hdHp*X"
+_DASHES = ("-", "--", "-.", ":")
+_OWN_LINE_WIDTH = 1.8
+
+FONTS = ("sans", "serif")
+# These are read when a figure is saved, and not when it is made.
+_FILE_SETTINGS: dict[Any, Any] = {"pdf.fonttype": 42, "ps.fonttype": 42}  # IEEE refuses Type 3 fonts.
+# Times has smaller letters than DejaVu Sans at the same size. IEEE sets its captions in 8 points.
+_SERIF_SETTINGS: dict[Any, Any] = {
+    "mathtext.fontset": "stix",
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "legend.fontsize": 8,
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+}
 
 _SETTINGS: dict[Any, Any] = {
     "font.size": 8,
@@ -77,58 +97,91 @@ _SETTINGS: dict[Any, Any] = {
     "grid.linewidth": 0.5,
     "axes.axisbelow": True,
     "figure.constrained_layout.use": True,
-    "pdf.fonttype": 42,  # IEEE refuses Type 3 fonts
     "text.parse_math": False,  # a $ in a name stays a $
     "text.usetex": False,
 }
 
 
+def _identity(scheme: Scheme) -> Scheme:
+    """Return a scheme without the settings that only tune it, so that it can be compared with a preset."""
+    solver = "auto" if scheme.power_control in OPTIMISERS else scheme.solver
+    return replace(scheme, solver=solver, tolerance=None, max_iterations=500, max_power_dbm=None)
+
+
 def scheme_styles(
     schemes: Mapping[str, Scheme], chosen: Mapping[str, Look] | None = None
 ) -> dict[str, Style]:
-    """Give each scheme its `chosen` look, that of the preset that it is if that is free, or a spare one."""
+    """Return the Matplotlib keywords with which each scheme is drawn.
 
-    def essence(scheme: Scheme) -> Scheme:
-        solver = "auto" if scheme.power_control in OPTIMISERS else scheme.solver
-        return replace(scheme, solver=solver, tolerance=None, max_iterations=500, max_power_dbm=None)
-
-    # A scheme may hold a list, such as its `participants`, and so cannot be the key of a dict.
-    free = {name: essence(preset(name)) for name in _PRESETS if name not in schemes}
-
-    def take_free_look(scheme: Scheme) -> Look | None:
-        wanted = essence(scheme)
-        same = [name for name, other in free.items() if other == wanted]
-        for name in same:
-            del free[name]
-        return _PRESETS[same[-1]] if same else None
-
-    looks = {name: _PRESETS.get(name) or take_free_look(each) for name, each in schemes.items()}
+    A scheme has the look that is `chosen` for it. Otherwise it has the look of the preset whose name or
+    settings it has, unless another scheme has taken that. The rest get the looks that differ most from those
+    in use. A scheme that equals no preset is the user's own, and gets a thick line and filled markers.
+    """
+    identities = {name: _identity(preset(name)) for name in _PRESETS}
+    free = [name for name in _PRESETS if name not in schemes]
+    looks = {name: _PRESETS[name] for name in schemes if name in _PRESETS}
+    own = []
+    for name, scheme in schemes.items():
+        if name in _PRESETS:
+            continue
+        identity = _identity(scheme)
+        equal = [other for other in _PRESETS if identities[other] == identity]
+        if not equal:
+            own.append(name)
+        elif available := [other for other in equal if other in free]:
+            looks[name] = _PRESETS[available[-1]]
+            free = [other for other in free if other not in equal]
     looks |= chosen or {}
+
     styles = {}
     for name, scheme in schemes.items():
-        look = looks[name] = looks[name] or _spare([each for each in looks.values() if each])
-        styles[name] = dict(zip(("color", "marker", "linestyle"), look, strict=True))
+        if name not in looks:
+            looks[name] = _spare_look(list(looks.values()))
+        style: Style = dict(zip(("color", "marker", "linestyle"), looks[name], strict=True))
+        if name in own:
+            style |= {"linewidth": _OWN_LINE_WIDTH, "markerfacecolor": style["color"]}
         if scheme.label:
-            styles[name]["label"] = scheme.label
+            style["label"] = scheme.label
+        styles[name] = style
     return styles
 
 
-def _spare(taken: list[Look]) -> Look:
-    """Return the look that is least like those that are taken."""
+def _spare_look(taken: list[Look]) -> Look:
+    """Return a look whose colour and marker are used least, with a solid line unless that is ambiguous."""
+    colours = Counter(colour for colour, _, _ in taken)
+    markers = Counter(marker for _, marker, _ in taken)
+    lines = Counter((colour, dashes) for colour, _, dashes in taken)
 
-    def likeness(look: Look) -> list[int]:
-        same = [sum(other[part] == look[part] for other in taken) for part in range(3)]
-        same_line = sum(other[::2] == look[::2] for other in taken)
-        return [taken.count(look), same_line, *same]
+    def likeness(look: Look) -> tuple[int, ...]:
+        colour, marker, dashes = look
+        return taken.count(look), lines[colour, dashes], colours[colour], markers[marker]
 
-    return min(itertools.product(_COLOURS, _MARKERS, ("--", ":", "-.", "-")), key=likeness)
+    return min(itertools.product(_COLOURS, _MARKERS, _DASHES), key=likeness)
 
 
 @contextlib.contextmanager
-def house_style() -> Iterator[None]:
-    """Figures must be both made and saved inside this."""
-    with mpl.rc_context(_SETTINGS | {"font.family": font_families()}):
+def house_style(font: str = "sans") -> Iterator[None]:
+    """Apply the project's Matplotlib settings with one of the `FONTS`. Figures must be made inside this."""
+    settings = _SETTINGS | _FILE_SETTINGS | {"font.family": font_families(font)}
+    if font == "serif":
+        settings |= _SERIF_SETTINGS
+    with mpl.rc_context(settings):
         yield
+
+
+class PaperFigure(Figure):
+    """A figure that keeps fonts that publishers accept when a user saves it outside `house_style`."""
+
+    def savefig(self, *args: Any, **kwargs: Any) -> None:
+        """Save the figure as Matplotlib does, but embed its fonts as TrueType."""
+        with mpl.rc_context(_FILE_SETTINGS):
+            super().savefig(*args, **kwargs)
+
+    def _repr_png_(self) -> bytes:
+        """Let a notebook show the figure even if it has never imported pyplot."""
+        png = io.BytesIO()
+        self.savefig(png, format="png", dpi=150)
+        return png.getvalue()
 
 
 @dataclass(frozen=True)
@@ -146,6 +199,9 @@ def save(figure: Figure, path: Path, caption: str) -> Picture:
     figure.savefig(png, format="png", dpi=250)
     with atomic(path.with_suffix(".png")) as file:
         file.write(png.getvalue())
+    # The layout takes as long as the drawing, so the PDF keeps the one that was found for the PNG.
+    with mpl.rc_context({"figure.constrained_layout.use": False}):
+        figure.set_layout_engine(None)
     with atomic(path.with_suffix(".pdf")) as file:
         figure.savefig(file, format="pdf", metadata={"CreationDate": None})
     return Picture(f"{caption}{figure.get_label()}", png.getvalue(), figure.get_figwidth())

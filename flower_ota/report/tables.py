@@ -1,33 +1,56 @@
-"""Summaries as tables of text, for the terminal and for the report."""
+"""Turns the summary of a run into cells of text, for the terminal, the report and LaTeX."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from flower_ota.results.accuracy import ACCURACIES
+from flower_ota.report.axes import PERCENTAGES, axis_label, score_label
 from flower_ota.results.reading import Results
 from flower_ota.results.summary import (
     ENOUGH_TRIALS,
     empty_columns,
+    recorded_columns,
     running_totals,
     score_columns,
     training_columns,
 )
 
-PERCENTAGES = (*ACCURACIES, "accuracy_gap")
-TOTAL_LABELS = {"epsilon": "Privacy loss ε"}
+# A row of `final_summary`, by the names of its columns.
+SummaryRow = dict[str, Any]
+
+# Tables show these columns in dB.
 _ERRORS = {
     "relative_error": "Relative error (dB)",
     "mse_predicted": "Predicted MSE (dB)",
     "mse_measured": "Measured MSE (dB)",
 }
+_SPREAD_NOTES = {
+    None: f"± its 95% confidence interval, or with [lowest, highest] for fewer than {ENOUGH_TRIALS} trials",
+    "ci": "± its 95% confidence interval",
+    "std": "± one standard deviation",
+    "range": "with [lowest, highest]",
+    "none": "",
+}
+_DEFINITIONS = {
+    "accuracy_gap": "The gap below error-free is in percentage points, and is taken within each trial.",
+    "gain": "The gain is the factor by which the uplink scales the sum, and is ideally 1.",
+    "relative_error": "The relative error is the received model's squared error, divided by the squared "
+    "size of the round's update.",
+    "mse_predicted": "The predicted MSE is the closed-form mean squared error of one entry of the sum.",
+    "mse_measured": "The measured MSE is that of one entry, and counts only the real part of the error.",
+}
 
 
 @dataclass(frozen=True)
 class Table:
-    """A titled grid of text. Its first `names` columns say which row it is; with none, it holds prose."""
+    """A table whose cells are text.
+
+    The first `names` columns say which row it is, and the others hold numbers. A table with no such columns
+    holds prose, which may wrap.
+    """
 
     title: str
     header: list[str]
@@ -37,7 +60,7 @@ class Table:
 
     @classmethod
     def of(cls, title: str, frame: pd.DataFrame, note: str = "", names: int = 0) -> "Table":
-        """Return a data frame as it stands."""
+        """Return a table with all rows and columns of a data frame."""
         return cls(
             title,
             list(frame),
@@ -48,108 +71,142 @@ class Table:
 
 
 def plain(value: Any) -> str:
-    """Return a value as a cell's text: a count in full, another number to four digits, NaN as nothing."""
+    """Return a value as a cell's text.
+
+    A whole number is written in full, another number has four digits, and NaN leaves the cell empty.
+    """
     if not isinstance(value, float):
         return f"{value:,}" if type(value) is int else str(value)
-    return (
-        ""
-        if math.isnan(value)
-        else f"{value:,.0f}"
-        if value.is_integer() or abs(value) >= 1e3
-        else f"{value:.4g}"
-    )
+    if math.isnan(value):
+        return ""
+    return f"{value:,.0f}" if value.is_integer() or abs(value) >= 1e3 else f"{value:.4g}"
+
+
+def counted(count: int, thing: str) -> str:
+    """Return a count with its noun, such as `1 trial` or `3 trials`."""
+    return f"1 {thing}" if count == 1 else f"{count:,} {thing}s"
 
 
 def _digits(value: float, column: str, count: int = 3) -> str:
-    """Return a percentage with one decimal, or so many digits with their trailing zeros."""
+    """Return a percentage with one decimal, or another number with `count` significant digits."""
     return f"{100 * value:z.1f}" if column in PERCENTAGES else f"{value:#.{count}g}".removesuffix(".")
 
 
-def _score(row: dict[str, Any], column: str) -> str:
-    mean, ci, low, high = (row[column + part] for part in ("", "_ci95", "_low", "_high"))
-    if math.isnan(mean):
+def _spread_text(row: SummaryRow, column: str, count: int, spread: str | None) -> str:
+    """Return what follows a score's mean, such as ` ± 0.3`. A single trial has no spread."""
+    if spread == "none" or math.isnan(row[f"{column}_ci95"]):
+        return ""
+    low = row[f"{column}_low"]
+    high = row[f"{column}_high"]
+    if spread == "range" or (spread is None and count < ENOUGH_TRIALS):
+        return f" [{_digits(low, column)}, {_digits(high, column)}]"
+    return f" ± {_digits((high - low) / 2, column, 2)}"
+
+
+def _score_text(row: SummaryRow, column: str, spread: str | None) -> str:
+    if math.isnan(row[column]):
         return "diverged" if row["diverged"] == row["trials"] else ""
-    text = _digits(mean, column)
     expected = row["trials"] - row["diverged"]
     count = row.get(f"trials_with_{column}", expected)
-    if not math.isnan(ci):
-        band = f"[{_digits(low, column)}, {_digits(high, column)}]"
-        text += f" ± {_digits(ci, column, 2)}" if count >= ENOUGH_TRIALS else f" {band}"
+    text = _digits(row[column], column) + _spread_text(row, column, count, spread)
     if count < expected:
         text += f" ({count:.0f} of {row['trials']} trials)"
-    faults = ["diverged", *["exploded"] * (column == "test_loss")]
-    return text + "".join(f" ({row[fault]} {fault})" for fault in faults if row[fault])
+    return text
 
 
-def _db(value: float) -> str:
-    return f"{10 * math.log10(value):.1f}" if value > 0 else ""
+def result_text(row: SummaryRow, column: str, spread: str | None = None) -> str:
+    """Return one result as a cell's text. `spread` must be the one with which the summary was made."""
+    if f"{column}_ci95" in row:
+        return _score_text(row, column, spread)
+    value = float(row[column])
+    if math.isnan(value):
+        return ""
+    if column in _ERRORS:
+        return f"{10 * math.log10(value):z.1f}" if value > 0 else ""
+    if column == "gain":
+        return f"{value:.3f}"
+    return _digits(value, column) if column in running_totals() else plain(value)
 
 
-def score_label(column: str) -> str:
-    """Return a test or training metric's name and unit."""
+def result_cells(row: SummaryRow, columns: Sequence[str], spread: str | None = None) -> list[str]:
+    """Return a row's results as text. The first cell also counts the trials that diverged or exploded."""
+    cells = [result_text(row, column, spread) for column in columns]
+    for fault in ("diverged", "exploded"):
+        if cells and row[fault] and cells[0] != fault:
+            cells[0] = f"{cells[0]} ({row[fault]} {fault})".lstrip()
+    return cells
+
+
+def result_title(column: str) -> str:
+    """Return the heading for a column of `final_summary`."""
+    if column in running_totals():
+        return f"{axis_label(column)} at the end"
     if column == "accuracy_gap":
-        return "Below error-free (points)"
-    kind, _, name = column.replace("test_clients_", "clients' test_").partition("_")
-    return f"{kind.capitalize()} {name}" + " (%)" * (column in PERCENTAGES)
+        return score_label(column)
+    return _ERRORS.get(column) or axis_label(column)
 
 
-def _total_titles(summary: pd.DataFrame) -> dict[str, str]:
-    """Return the heading of each running total that has a value."""
-    filled = [column for column in running_totals() if summary[column].notna().any()]
-    return {column: f"{TOTAL_LABELS.get(column, column)} at the end" for column in filled}
+def filled_totals(summary: pd.DataFrame) -> list[str]:
+    """Return the running totals, such as the privacy loss, that have a value in some row."""
+    return [column for column in running_totals() if summary[column].notna().any()]
 
 
-def final_titles(summary: pd.DataFrame) -> dict[str, str]:
-    """Return the heading of each result that `final_table` can show, by its column."""
-    scores = [column for column in summary if f"{column}_ci95" in summary and not column.startswith("train_")]
-    titles = {column: score_label(column) for column in scores}
-    return titles | _total_titles(summary) | {"gain": "Gain"} | _ERRORS
+def final_columns(results: Results, summary: pd.DataFrame) -> list[str]:
+    """Return the columns of the summary that the table of final results shows, in order."""
+    scores = score_columns(results.metrics)
+    if "accuracy_gap" in summary:
+        scores.insert(1, "accuracy_gap")
+    scores += empty_columns(results.metrics, "test_")
+    return [*scores, *filled_totals(summary), "gain", *_ERRORS, *recorded_columns(results.metrics)]
+
+
+def final_note(results: Results, summary: pd.DataFrame, columns: Sequence[str], spread: str | None) -> str:
+    """Return the sentences that say how the numbers in these columns were found."""
+    scores = [column for column in columns if f"{column}_ci95" in summary]
+    totals = [column for column in columns if column in running_totals()]
+    sentences = []
+    if scores:
+        sentences.append(f"A final score is the mean over the trials {_SPREAD_NOTES[spread]}".strip() + ".")
+    if scores and (count := results.experiment.final_evaluations) > 1:
+        sentences.append(f"A trial's score is the mean of its last {count} evaluations.")
+    sentences += [f"{result_title(column)} is the largest of any trial." for column in totals]
+    if len(columns) > len(scores) + len(totals):
+        subject = "The other results" if scores or totals else "The results"
+        sentences.append(f"{subject} are means over all rounds and trials.")
+    sentences += [_DEFINITIONS[column] for column in columns if column in _DEFINITIONS]
+    if summary["diverged"].any():
+        sentences.append("A trial has diverged if its model is not finite, and the scores leave it out.")
+    if summary["exploded"].any():
+        sentences.append("A trial has exploded if its test loss grew tenfold, and the scores include it.")
+    if results.unpaired_groups:
+        groups = ", ".join(results.unpaired_groups)
+        sentences.append(f"In these groups, the schemes did not train on the same random draws: {groups}.")
+    return " ".join(sentences)
 
 
 def final_table(results: Results, summary: pd.DataFrame) -> Table:
-    """Return the last test scores, the running totals and the mean aggregation error."""
-    names, scores = ["scheme", *results.swept, "group"], score_columns(results.metrics)
-    scores[1:1] = ["accuracy_gap"] * ("accuracy_gap" in summary)
-    scores += empty_columns(results.metrics, "test_")
-    totals = _total_titles(summary)
+    """Return the report's table of the final test scores, the aggregation errors and the recorded columns."""
+    names = ["scheme", *results.swept, "group"]
+    columns = final_columns(results, summary)
     rows = [
         [
             *(plain(row[name]) for name in names),
             f"{row['trials']} × {row['round']}",
-            *(_score(row, column) for column in scores),
-            *("" if math.isnan(row[column]) else _digits(row[column], column) for column in totals),
-            "" if math.isnan(row["gain"]) else f"{row['gain']:.3f}",
-            *(_db(row[column]) for column in _ERRORS),
+            *result_cells(row, columns),
         ]
         for row in results.as_text(summary).to_dict("records")
     ]
-    header = ["Scheme", *results.swept, "Group", "Trials × rounds", *map(score_label, scores)]
-    header += [*totals.values(), "Gain"]
-    note = f"Scores are means over trials ± 95% confidence, or [their range] for fewer than {ENOUGH_TRIALS}. "
-    for title in totals.values():
-        note += f"{title} is the largest of any trial. "
-    note += (
-        "The rest are means over all rounds. A gain under 1 shrinks what is sent; the relative error is "
-        "against the round's step; MSE is for one entry, and the measured one counts the real part alone."
-    )
-    if (count := results.experiment.final_evaluations) > 1:
-        note += f" A trial's score is the mean of its last {count} evaluations."
-    if results.unpaired_groups:
-        note += f" The schemes are not paired in: {', '.join(results.unpaired_groups)}."
-    return Table("Final results", [*header, *_ERRORS.values()], rows, note, len(names))
+    header = ["Scheme", *results.swept, "Group", "Trials × rounds", *map(result_title, columns)]
+    return Table("Final results", header, rows, final_note(results, summary, columns, None), len(names))
 
 
 def training_table(results: Results, summary: pd.DataFrame) -> Table:
-    """Return the apps' own training metrics in the round of the final results."""
-    names, columns = ["scheme", *results.swept, "group"], training_columns(results.metrics)
-    columns += empty_columns(results.metrics, "train_")
+    """Return the training metrics that Flower apps reported in the round of the final results."""
+    names = ["scheme", *results.swept, "group"]
+    columns = [*training_columns(results.metrics), *empty_columns(results.metrics, "train_")]
     rows = [
-        [*(plain(row[name]) for name in names), *(_score(row, column) for column in columns)]
+        [*(plain(row[name]) for name in names), *result_cells(row, columns)]
         for row in results.as_text(summary).dropna(subset=columns, how="all").to_dict("records")
     ]
-    return Table(
-        "The apps' training metrics",
-        ["Scheme", *results.swept, "Group", *map(score_label, columns)],
-        rows,
-        names=len(names),
-    )
+    header = ["Scheme", *results.swept, "Group", *map(score_label, columns)]
+    return Table("The apps' training metrics", header, rows, names=len(names))

@@ -1,4 +1,4 @@
-"""uplink-map.csv: the best digital scheme against the best analogue one, by devices and network."""
+"""Compares the best digital scheme with the best analogue one, which gives the rows of uplink-map.csv."""
 
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ KINDS = ("analogue", "digital")
 
 
 class Cell(NamedTuple):
-    """A place on the map: a network of `aps` access points with `ap_antennas` each, and all its `devices`."""
+    """A cell of the map: a network of `aps` access points with `ap_antennas` each, and its `devices`."""
 
     aps: int
     ap_antennas: int

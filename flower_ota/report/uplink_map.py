@@ -1,4 +1,4 @@
-"""The figure that shows which uplink is cheaper, for each number of devices and each network."""
+"""Draws the map that shows which uplink is cheaper, for each number of devices and each network."""
 
 import math
 from typing import Any, NamedTuple
@@ -12,14 +12,15 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from flower_ota.report.style import BLUE, COLUMN_INCHES, PAGE_INCHES, VERMILION
+from flower_ota.report.tables import counted
 from flower_ota.report.uplink_choice import KINDS
 
 CAPTION = (
-    "Which uplink reaches the target accuracy more cheaply: the best analogue scheme, called air, or the "
-    "best digital one. The loser needs the stated multiple of the winner's cost. That is a geometric mean "
-    "over the trials, with its 95% interval below, and a tie is an interval that includes 1. A scheme "
-    "counts only if it reaches the target in every trial. A hatched cell has no ratio, and says why. "
-    "uplink-map.csv names the schemes"
+    'Which uplink reaches the target accuracy more cheaply: the best analogue scheme, labelled "air", or the '
+    "best digital one. Each cell names the cheaper uplink, and the factor by which the other costs more. The "
+    "factor is a geometric mean over the trials, with its 95% confidence interval below it. A cell is a tie "
+    "if that interval includes 1. A scheme counts only if it reaches the target in every trial, and a "
+    "hatched cell says why it has no factor. The file uplink-map.csv names the schemes"
 )
 
 _TITLES = {"air_seconds": "Air time", "elapsed_seconds": "Elapsed time", "total_joules": "Total energy"}
@@ -35,7 +36,7 @@ Network = tuple[int, int]
 
 
 class CellText(NamedTuple):
-    """What a cell says: the `verdict` in large type, and the `detail` below it in small type."""
+    """The text of one cell: the `verdict` in large type, and the `detail` below it in small type."""
 
     verdict: str
     detail: str
@@ -100,7 +101,7 @@ def _text_of_misses(choice: dict[str, Any]) -> CellText:
     winner = choice["verdict"].removeprefix("only-")
     (loser,) = set(KINDS) - {winner}
     return CellText(
-        f"only\n{_WORDS[winner]}", f"{_WORDS[loser]} misses\n{misses[loser]} of {_counted(trials, 'trial')}"
+        f"only\n{_WORDS[winner]}", f"{_WORDS[loser]} misses\n{misses[loser]} of {counted(trials, 'trial')}"
     )
 
 
@@ -113,15 +114,11 @@ def _decimals(ratio: float) -> int:
     return next((count for count in (2, 3) if ratio >= 1 + 10**-count), 4)
 
 
-def _counted(count: int, thing: str) -> str:
-    return f"1 {thing}" if count == 1 else f"{count:,} {thing}s"
-
-
 def _draw_frame(axes: Axes, title: str, rows: list[Network], columns: list[int]) -> None:
     axes.set_title(title, fontsize=10, fontweight="bold")
     axes.set(xlim=(-0.5, len(columns) - 0.5), ylim=(len(rows) - 0.5, -0.5), xlabel="Devices")
     axes.set_xticks(range(len(columns)), [f"{devices:,}" for devices in columns])
-    names = [f"{_counted(aps, 'AP')} ×\n{_counted(antennas, 'antenna')}" for aps, antennas in rows]
+    names = [f"{counted(aps, 'AP')} ×\n{counted(antennas, 'antenna')}" for aps, antennas in rows]
     axes.set_yticks(range(len(rows)), names)
     axes.tick_params(length=0, labelsize=8)
     axes.grid(False)
@@ -170,5 +167,5 @@ def _draw_scale(figure: Figure, end: int, is_exceeded: bool, trials: int) -> Non
     bar.ax.spines[:].set_visible(False)
     bar.set_label(
         "← digital is cheaper          over the air is cheaper →\n"
-        f"Cost to reach the target; 95% intervals, {_counted(trials, 'trial')}"
+        f"Cost to reach the target; 95% intervals, {counted(trials, 'trial')}"
     )

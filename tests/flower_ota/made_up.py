@@ -5,7 +5,7 @@ import html
 import re
 
 from flower_ota import load_config
-from flower_ota.report.plot import column_figure
+from flower_ota.report.column_plot import column_figure
 from flower_ota.report.style import house_style
 from flower_ota.report.tables import final_table
 from flower_ota.results.folder import ResultsFolder

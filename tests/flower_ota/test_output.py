@@ -9,9 +9,9 @@ import pytest
 
 from flower_ota import InputError, Scheme, preset, run_experiment
 from flower_ota.config.schemes import presets
+from flower_ota.report.column_plot import column_figure
 from flower_ota.report.console import show
 from flower_ota.report.latex import latex_table
-from flower_ota.report.plot import column_figure
 from flower_ota.report.selection import at_points
 from flower_ota.report.style import house_style, scheme_styles
 from flower_ota.report.tables import Table
