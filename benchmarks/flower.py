@@ -98,6 +98,6 @@ def _quickstart_seconds(superlink: SuperLink, *overrides: str) -> float:
 def shared_rounds() -> Iterator[Row]:
     with own_superlink([f"partition-id={index} num-partitions=3" for index in range(3)]) as superlink:
         one = _quickstart_seconds(superlink, "trials=1", "schemes=level3")
-        nine = _quickstart_seconds(superlink)
-    what, ratio = "The quickstart's nine jobs on three SuperNodes, against one", nine / one
+        nine = _quickstart_seconds(superlink, "schemes=[error-free, level3, cellular]")
+    what, ratio = "Nine quickstart jobs on three SuperNodes, against one", nine / one
     yield Row(what, duration(nine), duration(one), f"{ratio:.2f}× its time", "at most 2×", ratio <= 2)

@@ -155,4 +155,5 @@ def test_an_array_that_only_one_device_sends_is_never_dropped(cli):
 
 
 def test_a_deployments_folder_keeps_the_name_that_the_first_release_gave_it():
-    assert lasting_folder_name("quickstart", load_config("quickstart")) == "quickstart-72f04ca0"
+    as_first_released = load_config("quickstart", "schemes=[error-free, level3, cellular]")
+    assert lasting_folder_name("quickstart", as_first_released) == "quickstart-72f04ca0"

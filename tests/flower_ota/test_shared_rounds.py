@@ -84,5 +84,5 @@ def test_a_job_that_fails_on_a_node_takes_no_other_along(tmp_path, monkeypatch):
 
 def test_only_built_in_jobs_share_and_only_as_far_as_memory_allows():
     jobs, own = plan_jobs(small("trials=3")), f"{ROOT}/examples/own_design/design.py:fractional_power"
-    assert [sharing_jobs(jobs, Workspace(), size) for size in (3.1e8, 6e8, 9e9)] == [9, 3, 1]
+    assert [sharing_jobs(jobs, Workspace(), size) for size in (3.1e8, 6e8, 9e9)] == [12, 3, 1]
     assert sharing_jobs(plan_jobs(small(f"schemes+={{name: x, solver: '{own}'}}")), Workspace(), 3.1e8) == 1

@@ -37,4 +37,4 @@ def test_an_installed_copy_runs_the_quickstart_outside_the_checkout(shell, tmp_p
     assert found.strip() == str(site / "flower_ota/channel/uplink.py")
     shell.run(site / "bin/flower-ota", "run", "quickstart", "trials=1", "rounds=2", "--workers", 1)
     (results,) = shell.folder.glob("results/quickstart-*")
-    assert len(read_metrics(results)) == 18 and (results / "figures/learning-curves.png").is_file()
+    assert len(read_metrics(results)) == 24 and (results / "figures/learning-curves.png").is_file()
