@@ -1,4 +1,4 @@
-"""The `flower-ota` command. Each subcommand imports what it needs, so that `--help` is instant."""
+"""The `flower-ota` command. Each subcommand imports what it needs only when it runs, so `--help` is quick."""
 
 import io
 import sys
@@ -11,7 +11,9 @@ from flower_ota.cli import deployment, experiments, output, tools
 from flower_ota.cli.command import Command
 
 app = typer.Typer(
-    help="Multi-task over-the-air federated learning in cell-free massive MIMO (arXiv:2501.17874).",
+    help="Simulate federated learning in which devices send their updates at the same time, and the radio "
+    "channel adds them up. The system model is that of arXiv:2501.17874. To begin, try `flower-ota run "
+    "quickstart`.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -42,7 +44,8 @@ def _show_version(is_asked: bool) -> None:
 @app.callback()
 def _options(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit."),
     ] = False,
 ) -> None:
     pass

@@ -1,4 +1,4 @@
-"""How each command reads its words and prints its help."""
+"""Adapts how Typer reads a command's arguments and prints its help."""
 
 from typing import Any
 
@@ -8,10 +8,10 @@ _LISTS = ("--schemes", "--groups", "--where", "--columns", "--styles")
 
 
 class Command(TyperCommand):
-    """Lets `--schemes a b` stand for `--schemes a --schemes b`."""
+    """A command whose list options take several values, as in `--schemes a b`."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        """Repeat such an option before each of its further values."""
+        """Repeat a list option before each of its further values, which is the form that Typer expects."""
         words, option = list[str](), ""
         for word in args:
             if word.startswith("--") or word == "-h":
@@ -22,5 +22,5 @@ class Command(TyperCommand):
         return super().parse_args(ctx, words)
 
     def get_help(self, ctx: Any) -> str:
-        """Typer escapes its brackets for Rich, even where Rich does not print them."""
+        """Return the help without the backslashes that Typer puts before brackets for Rich."""
         return super().get_help(ctx).replace("\\[", "[")

@@ -1,4 +1,4 @@
-"""What every command shares: progress, tables, warnings, and the exit status."""
+"""Holds what the commands share: common options, the progress bar, warnings and the exit status."""
 
 import contextlib
 import logging
@@ -26,28 +26,33 @@ from flower_ota.errors import JobsFailedError, RunError
 Config = Annotated[
     str,
     typer.Argument(
-        metavar="CONFIG", help="A YAML file, a Flower app's folder, or a name from `flower-ota list`."
+        metavar="CONFIG",
+        help="The experiment to run: a YAML file, the folder of a Flower app, or the name of a built-in "
+        "config from `flower-ota list`.",
     ),
 ]
 Overrides = Annotated[
-    list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="Changes, such as radio.max_power_dbm=0.")
+    list[str] | None,
+    typer.Argument(metavar="[KEY=VALUE]...", help="Settings to change, such as radio.max_power_dbm=0."),
 ]
 Out = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="The results folder. By default a new one in results/.")
+    Path | None,
+    typer.Option(metavar="DIR", help="Write the results here. The default is a new folder in results/."),
 ]
-Resume = Annotated[bool, typer.Option("--resume", help="Go on from the folder's checkpoints.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Continue the run in --out from its checkpoints.")]
 TensorBoard = Annotated[
-    bool, typer.Option("--tensorboard", help="Write each round for TensorBoard, into DIR/tensorboard.")
+    bool, typer.Option("--tensorboard", help="Also log each round for TensorBoard, in DIR/tensorboard.")
 ]
 Workers = Annotated[
-    int | None, typer.Option(metavar="N", min=1, help="Parallel workers. By default one a core.")
+    int | None,
+    typer.Option(metavar="N", min=1, help="Run up to N jobs at a time. The default is one for each core."),
 ]
 
 _LOG_LINE_SECONDS = 10
 
 
 class _Warnings(logging.Handler):
-    """Prints to whatever stderr is at the time, which lets a progress bar keep warnings above itself."""
+    """Prints log messages to the current stderr, so that a progress bar can keep them above itself."""
 
     def emit(self, record: logging.LogRecord) -> None:
         print(record.getMessage(), file=sys.stderr)
@@ -55,7 +60,7 @@ class _Warnings(logging.Handler):
 
 @contextlib.contextmanager
 def guarded() -> Iterator[None]:
-    """Turn bad input into status 2, and foreseen failures into status 1, each with one message."""
+    """Print an expected error as one message, and exit with status 2 for bad input or 1 for a failure."""
     logger, handler = logging.getLogger("flower_ota"), _Warnings()
     logger.addHandler(handler)
     level = logger.level
@@ -67,7 +72,7 @@ def guarded() -> Iterator[None]:
         print(f"Error: {error}", file=sys.stderr)
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
     except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
+        print("The command was interrupted.", file=sys.stderr)
         raise typer.Exit(1) from None
     finally:
         signal.signal(signal.SIGTERM, previous)
@@ -77,12 +82,12 @@ def guarded() -> Iterator[None]:
 
 @contextlib.contextmanager
 def resumable(out: Path) -> Iterator[None]:
-    """Say how to go on if the run stops early."""
+    """Tell the user how to continue the run if it stops early."""
     try:
         yield
     except (KeyboardInterrupt, OSError):
         if any(out.glob("config.yaml")) or any(out.glob("*/config.yaml")):
-            print(f"To go on, repeat the command with: --resume --out '{out}'", file=sys.stderr)
+            print(f"To continue the run, repeat the command with: --resume --out '{out}'", file=sys.stderr)
         raise
 
 
@@ -101,7 +106,10 @@ def closing_table(out: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[int, int], None]]:
-    """Yield a function of the rounds done and in all. Without a terminal, it logs a line now and then."""
+    """Yield a function that shows progress, given the number of finished rounds and the total number.
+
+    In a terminal it draws a bar. Elsewhere it prints a line every few seconds.
+    """
     console, logged_at = Console(stderr=True), -float("inf")
     columns = BarColumn(), MofNCompleteColumn(), "rounds", TimeElapsedColumn(), TimeRemainingColumn()
     bar = Progress(TextColumn("{task.description}", markup=False), *columns, console=console)

@@ -1,4 +1,4 @@
-"""The commands that train nothing."""
+"""The commands that do not train: `design`, `list` and `new-task`."""
 
 import logging
 import shutil
@@ -12,12 +12,20 @@ from flower_ota.cli.terminal import Overrides, guarded
 
 
 def design(
-    source: Annotated[Path, typer.Argument(metavar="IN", help="Channels in a .npz or .mat file.")],
-    scheme: Annotated[str, typer.Option(metavar="NAME", help="A scheme from `flower-ota list`.")],
-    out: Annotated[Path, typer.Option("--out", metavar="OUT", help="The .npz or .mat file to write.")],
+    source: Annotated[Path, typer.Argument(metavar="IN", help="The .npz or .mat file with the channels.")],
+    scheme: Annotated[
+        str, typer.Option(metavar="NAME", help="Design for this scheme from `flower-ota list`.")
+    ],
+    out: Annotated[
+        Path, typer.Option("--out", metavar="OUT", help="Write the design to this .npz or .mat file.")
+    ],
     overrides: Overrides = None,
 ) -> None:
-    """Design transmit coefficients and combiners for given channels."""
+    """Design a scheme's transmitters and receiver for your channels.
+
+    The command computes each device's transmit coefficient and each group's combiner, and trains nothing.
+    Each KEY=VALUE changes a key of the scheme.
+    """
     with guarded():
         from flower_ota.config.overrides import parse_overrides
         from flower_ota.config.paths import anchor_paths
@@ -31,7 +39,8 @@ def design(
         for key in sorted(changes.keys() & idle.keys()):
             logging.getLogger("flower_ota").warning("%s: it has no effect, since %s.", key, idle[key])
         errors = ", ".join(f"{mse:.4g}" for mse in results["mse"])
-        print(f"MSE by group: {errors}, after {len(results['trace']) - 1} iterations.\nWrote {out}")
+        print(f"After {len(results['trace']) - 1} iterations, the MSE of each group is: {errors}.")
+        print(f"Wrote {out}")
 
 
 def list_all() -> None:
@@ -62,8 +71,13 @@ def list_all() -> None:
         print()
 
 
-def new_task(name: Annotated[str, typer.Argument(metavar="NAME", help="Such as my_task.")]) -> None:
-    """Write a working task, NAME.py, and its config, NAME.yaml."""
+def new_task(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="The name of the new task, such as my_task.")],
+) -> None:
+    """Write a working example of a learning task, for you to edit.
+
+    The task is written to NAME.py, and a config that runs it to NAME.yaml.
+    """
     with guarded():
         from flower_ota.tasks.template import write_task
 
