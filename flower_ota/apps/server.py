@@ -69,6 +69,7 @@ def _run(grid: Grid, run_config: Mapping[str, object], pause: Callable[[float], 
         Workspace(trains=False),
     )
     resume = _switch(run_config, "resume")
+    report = _switch(run_config, "report", default=True)
     if tensorboard := _switch(run_config, "tensorboard"):
         require_tensorboard()
     if run_config.get("out-may-change"):
@@ -90,15 +91,23 @@ def _run(grid: Grid, run_config: Mapping[str, object], pause: Callable[[float], 
         print(f"Writing to {folder.path}", flush=True)
         if (count := sharing_jobs(folder.distinct_jobs, workspace, checked.job_bytes)) > 1:
             shared = SharedRounds(nodes, workspace, count)
-            run_jobs(folder, shared.runners, "flower", print_progress, shared.run, tensorboard=tensorboard)
+            run_jobs(
+                folder,
+                shared.runners,
+                "flower",
+                print_progress,
+                shared.run,
+                tensorboard=tensorboard,
+                report=report,
+            )
         else:
             runner = InlineRunner(workspace, functools.partial(GridFleet, nodes))
-            run_jobs(folder, [runner], "flower", print_progress, tensorboard=tensorboard)
+            run_jobs(folder, [runner], "flower", print_progress, tensorboard=tensorboard, report=report)
     show_results(folder.path)
 
 
-def _switch(run_config: Mapping[str, object], key: str) -> bool:
-    value = run_config.get(key, False)
+def _switch(run_config: Mapping[str, object], key: str, default: bool = False) -> bool:
+    value = run_config.get(key, default)
     if not isinstance(value, bool):
         raise InputError(f"{key}: {value!r} is not true or false. Write {key}=true, without quotes.")
     return value

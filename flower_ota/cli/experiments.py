@@ -22,14 +22,18 @@ from flower_ota.cli.terminal import (
 
 
 class Engine(StrEnum):
-    """How the server reaches its devices."""
+    """The ways in which the server can reach its devices."""
 
     LOCAL = "local"
     FLOWER = "flower"
 
 
 def choose_folder(config: str, out: Path | None, resume: bool) -> Path:
-    """Return `out`; or, to resume, the results folder that CONFIG names; or else a new folder."""
+    """Return the folder for a run's results.
+
+    That is `out` if it is given. Otherwise a resumed run uses the results folder that holds `config`, and
+    any other run gets a new folder in results/.
+    """
     from flower_ota.results.folder import new_folder_name
 
     if out is not None:
@@ -39,7 +43,7 @@ def choose_folder(config: str, out: Path | None, resume: bool) -> Path:
     named = Path(config).expanduser().resolve()
     folder = named if named.is_dir() else named.parent
     if not (folder / "run.json").is_file():
-        raise InputError("--resume: it needs the folder to go on with. Name that with --out.")
+        raise InputError("--resume: it needs the folder of the run to continue. Name that with --out.")
     return folder
 
 
@@ -48,28 +52,48 @@ def run(
     overrides: Overrides = None,
     out: Out = None,
     engine: Annotated[
-        Engine, typer.Option(case_sensitive=False, help="Call the devices directly, or through `flwr run`.")
+        Engine,
+        typer.Option(
+            case_sensitive=False,
+            help="Choose how the server reaches the devices. The local engine calls them directly, and the "
+            "flower engine runs them in Flower's simulation, through `flwr run`.",
+        ),
     ] = Engine.LOCAL,
     workers: Workers = None,
     ray_address: Annotated[
-        str | None, typer.Option(metavar="A", help="Run the jobs on this Ray cluster.")
+        str | None, typer.Option(metavar="ADDRESS", help="Run the jobs on the Ray cluster at this address.")
     ] = None,
     resume: Resume = False,
     tensorboard: TensorBoard = False,
+    no_report: Annotated[
+        bool,
+        typer.Option(
+            "--no-report",
+            help="Skip report.html, its figures and the summary tables such as summary.csv. "
+            "`flower-ota report` can make them later.",
+        ),
+    ] = False,
 ) -> None:
-    """Run an experiment, and write its results and report."""
+    """Run an experiment, and write its results and a report.
+
+    An experiment trains each scheme, which is a way to send the devices' updates to the server, once for
+    each trial and sweep point. Each such training is a job. For example:
+
+    \b
+      flower-ota run quickstart rounds=10 radio.max_power_dbm=0
+    """
     with guarded():
         from flower_ota.config.loader import load_config
 
         if engine is Engine.FLOWER and ray_address:
-            raise InputError("--ray-address: it is for the local engine's jobs. Leave out --engine flower.")
+            raise InputError("--ray-address: only the local engine can use it. Leave out --engine flower.")
         experiment = load_config(config, overrides or [])
         folder = choose_folder(config, out, resume)
         with closing_table(folder), resumable(folder), progress_bar(Path(config).name) as progress:
             if engine is Engine.FLOWER:
                 from flower_ota.engines.flower import run_in_simulation
 
-                run_in_simulation(experiment, folder, workers, resume, progress, tensorboard)
+                run_in_simulation(experiment, folder, workers, resume, progress, tensorboard, not no_report)
             else:
                 from flower_ota.engines.local import run_experiment
 
@@ -81,6 +105,7 @@ def run(
                     resume=resume,
                     on_progress=progress,
                     tensorboard=tensorboard,
+                    report=not no_report,
                 )
 
 
@@ -89,13 +114,13 @@ def reproduce(
         list[str] | None,
         typer.Argument(
             metavar="[NAME]... [KEY=VALUE]...",
-            help="maps, convergence, mse, accuracy, fronthaul, theorem, or one config such as mse-g3-mode2. "
-            "By default all. Changes apply to every config.",
+            help="The parts to reproduce: maps, convergence, mse, accuracy, fronthaul, theorem, or a single "
+            "config such as mse-g3-mode2. By default all are run. Each KEY=VALUE changes every config.",
         ),
     ] = None,
     out: Out = None,
     quick: Annotated[
-        bool, typer.Option("--quick", help="A reduced run, with few trials and rounds.")
+        bool, typer.Option("--quick", help="Use only a few trials and rounds, to finish sooner.")
     ] = False,
     workers: Workers = None,
     resume: Resume = False,
@@ -117,22 +142,29 @@ def reproduce(
 
 def report(
     folders: Annotated[
-        list[Path], typer.Argument(metavar="DIR...", help="Results folders, finished or not.")
+        list[Path],
+        typer.Argument(
+            metavar="DIR...", help="One or more results folders. Their runs need not be finished."
+        ),
     ],
     out: Annotated[
         Path | None,
         typer.Option(
-            metavar="DIR", help="Where to write. By default DIR itself, or a new folder for several."
+            metavar="DIR",
+            help="Write the report into this folder. The default is the results folder itself, or a new "
+            "folder if there are several.",
         ),
     ] = None,
 ) -> None:
-    """Write the report again, or compare several runs."""
+    """Write a run's report again, or compare several runs."""
     with guarded():
         from flower_ota.report.failures import explained_failure
         from flower_ota.report.page import write_report
 
         if out and (out / "run.json").exists() and [path.resolve() for path in folders] != [out.resolve()]:
-            raise InputError(f"--out: {out} holds a run and its own report. Name a new folder.")
+            raise InputError(
+                f"--out: {out} holds another run, whose report would be lost. Name a new folder."
+            )
         target = choose_folder("report", out or (folders[0] if len(folders) == 1 else None), resume=False)
         with explained_failure("The report", target):
             print(f"Report: {write_report(folders, target)}")

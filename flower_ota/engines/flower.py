@@ -35,6 +35,7 @@ def _run(
     tensorboard: bool,
     node_configs: Sequence[str] = (),
     federation: str = "",
+    report: bool = True,
 ) -> None:
     """Check the experiment, start a SuperLink, and run the experiment on it.
 
@@ -64,6 +65,7 @@ def _run(
             "out": str(folder.path),
             "resume": resume,
             "tensorboard": tensorboard,
+            "report": report,
             "stop-file": str(stop_file),
         }
         submit_experiment(
@@ -95,10 +97,11 @@ def run_in_simulation(
     resume: bool,
     on_progress: OnProgress | None,
     tensorboard: bool = False,
+    report: bool = True,
 ) -> None:
     """Run an experiment in Flower's simulation with `nodes` nodes. See `run_experiment` for the rest."""
     federation = simulated_federation(plan_jobs(experiment), nodes)
-    _run(experiment, out, resume, on_progress, tensorboard, federation=federation)
+    _run(experiment, out, resume, on_progress, tensorboard, federation=federation, report=report)
 
 
 def run_on_processes(

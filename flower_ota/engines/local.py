@@ -35,27 +35,32 @@ def run_experiment(
     on_progress: OnProgress | None = None,
     on_rows: OnRows | None = None,
     tensorboard: bool = False,
+    report: bool = True,
 ) -> Path:
     """Run every job with the local engine, write the results and their report, and return the folder.
 
     Args:
-        experiment: A loaded config, or anything that `load_config` takes. Functions may stand where a file
-            has `file.py:name`.
+        experiment: A loaded config, or anything that `load_config` takes. Where a file would name your code
+            as `file.py:name`, a mapping may hold the function itself.
         out: The results folder.
-        workers: The most jobs to run at a time; by default one for each core.
-        ray_address: The Ray cluster on which to run the jobs.
-        resume: Go on from the checkpoints in `out`.
-        reuse: Folders from which to copy the jobs that they have finished with equal settings and code.
-        on_progress: Is called with the rounds that are done, and the rounds in all.
-        on_rows: Is called in this process with each round of each job: a list with a dict for each group,
-            which holds the cells of metrics.csv that are not empty. A job's rounds come in order, about a
-            second's worth at a time. Those that `resume` or `reuse` take over are left out. An exception
-            in it stops the run, which can then be resumed.
-        tensorboard: Write event files for all rounds, stored ones too, into `out`/tensorboard.
+        workers: The largest number of jobs to run at a time. The default is one for each core.
+        ray_address: The address of a Ray cluster, on which the jobs then run.
+        resume: Whether to continue from the checkpoints in `out`.
+        reuse: Other results folders. A job that one of them has finished, with the same settings and code,
+            is copied from there and not run again.
+        on_progress: A function that is called with the number of finished rounds and the total number.
+        on_rows: A function that is called in this process for each round of each job. It receives a list
+            with one dict for each group, which holds the cells of metrics.csv that are not empty. A job's
+            rounds arrive in order, in batches of about a second. Rounds that `resume` or `reuse` take over
+            are left out. An exception in the function stops the run, which can then be resumed.
+        tensorboard: Whether to write TensorBoard's event files into `out`/tensorboard. They cover all
+            rounds, including those from before a resume.
+        report: Whether to write report.html, its figures and the summary tables such as summary.csv.
+            metrics.csv is always written, and `flower-ota report` can make the rest from it later.
 
     Raises:
-        InputError: For bad input, before any training.
-        JobsFailedError: If some jobs failed, once all have been tried.
+        InputError: If the input is invalid. This is raised before any training.
+        JobsFailedError: If some jobs failed. This is raised after all jobs have been tried.
     """
     for name, listener in (("on_progress", on_progress), ("on_rows", on_rows)):
         if listener is not None and not callable(listener):
@@ -79,7 +84,9 @@ def run_experiment(
         folder.announce(checked.plans)
         for other in others:
             adopt(folder, other, workspace)
-        run_jobs(folder, runners, "local", on_progress, on_rows=on_rows, tensorboard=tensorboard)
+        run_jobs(
+            folder, runners, "local", on_progress, on_rows=on_rows, tensorboard=tensorboard, report=report
+        )
     return folder.path
 
 

@@ -205,6 +205,7 @@ def run_jobs(
     *,
     on_rows: OnRows | None = None,
     tensorboard: bool = False,
+    report: bool = True,
 ) -> None:
     """Run the unfinished jobs of a folder that is open for writing, and then write its report.
 
@@ -221,7 +222,7 @@ def run_jobs(
         listeners.append(on_rows)
     driver = Driver(folder, engine, on_progress, listeners)
     driver.run(runners, send)
-    report_after_run(folder.path)
+    report_after_run(folder.path, report)
     if driver.failures:
         raise JobsFailedError(
             f"{len(driver.failures)} of {len(folder.distinct_jobs)} jobs failed. The results of the others "

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from flower_ota.report.tables import SummaryRow, result_text
+from flower_ota.report.tables import mean_text
 from flower_ota.results.reading import Results
 from flower_ota.results.summary import competitors
 from flower_ota.strategies.columns import COLUMNS
@@ -52,11 +52,7 @@ def best_cells(results: Results, summary: pd.DataFrame, columns: Sequence[str]) 
             if len(rows) < 2 or eligible.empty:
                 continue
             records = eligible.to_dict("index")
-            printed = {index: _printed_mean(row, column) for index, row in records.items()}
+            printed = {index: mean_text(row, column) for index, row in records.items()}
             best = printed[badness[eligible.index].idxmin()]
             cells |= {(index, column) for index, text in printed.items() if text and text == best}
     return cells
-
-
-def _printed_mean(row: SummaryRow, column: str) -> str:
-    return result_text(row, column, "none").partition(" ")[0]

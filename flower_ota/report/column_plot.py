@@ -132,7 +132,7 @@ def column_figure(
     is_setting = x in (*results.swept, "trial")
     is_joined = x in ("round", *results.swept, *_COSTS, *running_totals())
     panels = []
-    for title, point, own in panel_rows(results, rows, [key for key in varied if key != x]):
+    for title, point, own in panel_rows(results, rows, group_names, [key for key in varied if key != x]):
         curves = over_trials(own, ["scheme", "step"], y, appearance.band)
         curves = curves.join(_places(own, x, is_setting), on=["scheme", "step"])
         if y in PERCENTAGES:

@@ -1,4 +1,4 @@
-"""The report's tables of what a round costs, and of what it costs to reach a target accuracy."""
+"""Makes the report's tables of what a round costs, and what it costs to reach a target accuracy."""
 
 import math
 from collections.abc import Sequence
@@ -56,9 +56,12 @@ def cost_table(results: Results, summary: pd.DataFrame) -> Table:
     titles = _titles(list(over_groups))
     titles |= {"scheme": "Scheme", "devices": "Devices heard", "channel_uses": "Channel uses"}
     note = (
-        "Means for one round of all groups. Levels 2 and 3 also need KLN²/2 scalars of statistics, once. Air "
-        "time and radiated energy count the uplink's pilots and data, and the side channel where it is "
-        "digital. They leave out the downlink, computing and circuits."
+        "Each number is the mean for one round, and covers all groups. A channel use is one transmitted "
+        "symbol. The side channel carries the few numbers that each device reports about its update, and "
+        "the fronthaul links the access points to the server. Levels 2 and 3 also send KLN²/2 scalars of "
+        "channel statistics once, for K devices and L access points with N antennas each. The air time and "
+        "the radiated energy count the uplink's pilots and data, and the side channel if it is digital. They "
+        "leave out the downlink, computing and circuits."
     )
     return Table.of("A round's cost", costs.rename(columns=titles), note, names=1)
 
@@ -77,8 +80,9 @@ def clock_table(results: Results) -> Table:
     table = results.as_text(table).dropna(axis=1, how="all")
     titles = {"scheme": "Scheme", **_titles([*costs, "staleness"])}
     note = (
-        "Means for one round of all groups, in simulated time. A round consists of the downlink, the wait "
-        "for the devices and the air time. An error-free uplink takes no time and no energy."
+        "Each number is the mean for one round, and covers all groups. The times are simulated. A round "
+        "consists of the downlink, the wait for the devices to train, and the air time. An error-free uplink "
+        "takes no time and no energy."
     )
     return Table.of("A round's duration and total energy", table.rename(columns=titles), note, names=1)
 
@@ -93,13 +97,16 @@ def target_table(results: Results, costs: pd.DataFrame) -> Table:
     titles = {"scheme": "Scheme", "group": "Group", "target": "Target (%)", "round": "Round"} | _titles(SPENT)
     given = results.experiment.target_accuracy is not None
     share = results.experiment.target_share
-    target = "target_accuracy" if given else f"{share:.0%} of error-free's final accuracy"
-    note = f"Until the first evaluation at which the mean over trials reaches {target}."
+    target = "set by target_accuracy" if given else f"{100 * share:g}% of the final error-free accuracy"
+    note = (
+        "The costs are added up until the first evaluation at which the group's mean accuracy over the "
+        f"trials reaches the target, which is {target}."
+    )
     return Table.of("The cost of reaching a target", shown.rename(columns=titles), note, names=1)
 
 
 def ranking_tables(results: Results, ranked: pd.DataFrame) -> list[Table]:
-    """Return the schemes by air time, by elapsed time and by total energy, as far as they have these."""
+    """Return the schemes ranked by air time, and with the clock also by elapsed time and total energy."""
     job = ["scheme", *results.swept]
     frame = results.metrics
     tables = []
@@ -127,11 +134,17 @@ def _ranking_table(results: Results, ranked: pd.DataFrame, cost: str) -> Table:
         ]
         for row in results.as_text(ordered).to_dict("records")
     ]
-    header = [*results.swept, "Scheme", "Trials that reach it", f"{name.capitalize()} over the first"]
+    header = [
+        *results.swept,
+        "Scheme",
+        "Trials that reach the target",
+        f"{name.capitalize()} relative to the best",
+    ]
     pairing = "taken trial by trial" if results.unpaired_groups else "paired by trial"
     note = (
-        "Until the last group reaches its target, interpolated between evaluations. Costs are geometric "
-        f"means over the trials that get there. The ratio is {pairing}, with its 95% interval."
+        "The costs are added up until the last group reaches its target accuracy, and that moment is "
+        "interpolated between evaluations. They are geometric means over the trials that reach the target. "
+        f"The ratio to the best scheme is {pairing}, and its 95% confidence interval follows in brackets."
     )
     return Table(f"Ranking by {name}", [*header, *map(axis_label, totals)], rows, note, names=1)
 

@@ -80,7 +80,7 @@ def cdf_figure(
         logger.warning("--cdf: %d values of %s are infinite, so a curve ends below 1.", infinite, column)
 
     panels = []
-    for title, point, own in panel_rows(results, rows, varied_keys(results)):
+    for title, point, own in panel_rows(results, rows, group_names, varied_keys(results)):
         curves = [_steps(values).assign(scheme=name) for name, values in own.groupby("scheme")[column]]
         panels.append(Panel(title, "CDF", pd.concat(curves, ignore_index=True), point, stepped=True))
     if appearance.yscale == "log":  # Each curve starts at 0, which is no sample and needs no warning.

@@ -1,4 +1,4 @@
-"""What is left, and what is said, when finished results cannot be shown."""
+"""Keeps a finished run safe when its report or its table cannot be made, and explains the failure."""
 
 import contextlib
 import logging
@@ -32,11 +32,16 @@ def explained_failure(what: str, out: Path) -> Iterator[None]:
         raise RunError(message) from error
 
 
-def report_after_run(folder: Path) -> None:
-    """Write a run's report. If that fails, warn: the training is done, and its results are still good."""
+def report_after_run(folder: Path, is_wanted: bool = True) -> None:
+    """Delete a run's earlier report, and write a new one if it `is_wanted`.
+
+    A failure only gives a warning, since the training is done and its results are still good.
+    """
     try:
-        for name in _REPORT_FILES:  # those of the run before a resume would show other rounds
+        for name in _REPORT_FILES:  # After a resume, the earlier files would show too few rounds.
             (folder / name).unlink(missing_ok=True)
+        if not is_wanted:
+            return
         with explained_failure("The report", folder):
             # Matplotlib is slow to import, and workers never need it.
             from flower_ota.report.page import write_report

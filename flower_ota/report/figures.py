@@ -1,6 +1,7 @@
-"""Which figures a results folder gets."""
+"""Chooses and draws the report's figures of scores, errors and costs."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -23,21 +24,38 @@ from flower_ota.results.summary import (
     weighted_sum_mse,
 )
 
-MOST_POINTS, _MOST_GROUPS, _WINDOWS = 8, 12, 25
+MOST_POINTS = 8
+_MOST_GROUPS = 12
+# An error is noisy from round to round, so its curve averages the rounds in about this many windows.
+_WINDOWS = 25
 # More curves than this cannot be told apart.
 MOST_CURVES = 6
-# The costs that accuracy is drawn against, each with the name of its figure's file.
+# The costs that the accuracy is drawn against, each with its figure's file name and its caption's words.
 _COST_FIGURES = {
-    "air_seconds": "air",
-    "energy_joules": "energy",
-    "elapsed_seconds": "elapsed-time",
-    "total_joules": "total-energy",
+    "air_seconds": ("air", "the air time so far, which is how long the uplink has been in use"),
+    "energy_joules": ("energy", "the energy that the group's devices have radiated so far"),
+    "elapsed_seconds": ("elapsed-time", "the simulated time so far, including computing and the downlink"),
+    "total_joules": ("total-energy", "the energy that the group has spent on computing and radiating"),
 }
+_GAIN_EXPLAINED = (
+    "The gain is the factor by which the uplink scales the sum of what the devices send, and is ideally 1. "
+    "The relative error is the received model's squared error, divided by the squared size of the round's "
+    "update. Both are means over the groups"
+)
+_MSE_EXPLAINED = (
+    "It is the error in one entry of the received sum, weighted and added up over the groups. It is an "
+    "absolute error, so it also falls when the values that are sent get smaller"
+)
 
-# A file's name, a caption and the figure.
+# A figure with its file's name and its caption. The figure is None if there is nothing to draw.
 Drawn = tuple[str, str, Figure | None]
-# A file's suffix, a caption's ending and the rows.
+# The rows for one figure, with the ending of its file's name and the ending of its caption.
 Slice = tuple[str, str, pd.DataFrame]
+
+
+def point_count(results: Results) -> int:
+    """Return the number of sweep points that have results, which is 1 for a run without a sweep."""
+    return len(results.metrics[results.swept].drop_duplicates()) if results.swept else 1
 
 
 def score_figure(
@@ -46,7 +64,10 @@ def score_figure(
     styles: Mapping[str, Style],
     columns: Callable[[pd.DataFrame], list[str]] = score_columns,
 ) -> Figure | None:
-    """Return each group's first of `columns` against the column `x`, or None if there is none."""
+    """Return a panel for each group, with its main score against `x`, or None if no group has a score.
+
+    `columns` lists the scores that a group's rows have, and the first of them is drawn.
+    """
     panels = []
     for name, rows in itertools.islice(frame.groupby("group", sort=False), _MOST_GROUPS):
         for column in columns(rows)[:1]:
@@ -58,7 +79,7 @@ def score_figure(
 
 
 def mse_figure(sums: pd.DataFrame, x: str, styles: Mapping[str, Style]) -> Figure | None:
-    """Return predicted beside measured weighted sum-MSE against `x`, or None if all of it is zero."""
+    """Return the predicted and the measured weighted sum-MSE against `x`, or None if both are zero."""
     columns = ["mse_predicted", "mse_measured"]
     trials = (
         sums.assign(x=sums[x]).groupby(["scheme", "x", "trial"], sort=False)[columns].mean().reset_index()
@@ -67,7 +88,8 @@ def mse_figure(sums: pd.DataFrame, x: str, styles: Mapping[str, Style]) -> Figur
         Panel(title, "Weighted sum-MSE (dB)", interval_db(trials, ["scheme", "x"], column))
         for title, column in zip(("Predicted", "Measured"), columns, strict=True)
     ]
-    return None if panels[0].curves.empty else _against(x, panels, styles)
+    panels = [panel for panel in panels if not panel.curves.empty]
+    return _against(x, panels, styles) if panels else None
 
 
 def bias_figure(frame: pd.DataFrame, x: str, styles: Mapping[str, Style]) -> Figure | None:
@@ -77,9 +99,11 @@ def bias_figure(frame: pd.DataFrame, x: str, styles: Mapping[str, Style]) -> Fig
         noisy.assign(x=noisy[x]).groupby(["scheme", "x", "trial"], sort=False)[columns].mean().reset_index()
     )
     panels = [
-        Panel("What arrives of the sum", "Gain", interval(trials, ["scheme", "x"], "gain")),
+        Panel("Scaling of the sum", "Gain", interval(trials, ["scheme", "x"], "gain")),
         Panel(
-            "Error against the step", "Relative error (dB)", interval_db(trials, ["scheme", "x"], columns[1])
+            "Error relative to the update",
+            "Relative error (dB)",
+            interval_db(trials, ["scheme", "x"], columns[1]),
         ),
     ]
     return None if noisy.empty else _against(x, panels, styles)
@@ -94,7 +118,7 @@ def _against(x: str, panels: Sequence[Panel], styles: Mapping[str, Style]) -> Fi
 def _slices(
     results: Results, frame: pd.DataFrame, keys: Sequence[str], reference: str | None
 ) -> Iterator[Slice]:
-    """Yield the rows for the first few values of `keys`, with a few schemes at a time."""
+    """Split the rows into figures: one for each of the first values of `keys`, and each few schemes."""
     points = frame.groupby(list(keys), sort=False) if keys else [((), frame)]
     for index, (values, rows) in enumerate(itertools.islice(points, MOST_POINTS)):
         texts = [results.swept_keys[key].text(value) for key, value in zip(keys, values, strict=True)]
@@ -104,7 +128,10 @@ def _slices(
 
 
 def few_at_a_time(rows: pd.DataFrame, reference: str | None) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Yield a file suffix and the rows of as many schemes as a figure can show. Each has the `reference`."""
+    """Split the rows into parts with as many schemes as one figure can show.
+
+    Each part comes with the ending of its file's name, and includes the `reference` scheme.
+    """
     names = list(rows["scheme"].unique())
     if len(names) <= MOST_CURVES:
         yield "", rows
@@ -119,67 +146,71 @@ def few_at_a_time(rows: pd.DataFrame, reference: str | None) -> Iterator[tuple[s
 
 
 def learning_figures(results: Results) -> Iterator[Drawn]:
-    """Yield the learning curves, and the final scores of a sweep."""
-    frame, swept, styles = results.metrics, results.swept, scheme_styles(results.experiment.schemes)
-    if frame.empty or (swept and frame["round"].max() == 1):
+    """Yield the final scores against a sweep's first key, and then the learning curves of each point."""
+    frame = results.metrics
+    swept = results.swept
+    if swept and frame["round"].max() == 1:
         return
+    styles = scheme_styles(results.experiment.schemes)
     reference = reference_scheme(results)
+    if point_count(results) > 1:
+        for suffix, where, rows in _slices(results, last_evaluations(results), swept[1:], reference):
+            caption = f"The test score of each group after the last round{where}"
+            yield f"sweep-final{suffix}", caption, score_figure(rows, swept[0], styles)
     for suffix, where, rows in _slices(results, frame, swept, reference):
         yield f"learning-curves{suffix}", f"Learning curves{where}", score_figure(rows, "round", styles)
-        own = score_figure(rows, "round", styles, training_columns)
-        yield f"training{suffix}", f"The apps' own training{where}", own
-    if not swept:
-        return
-    for suffix, where, rows in _slices(results, last_evaluations(results), swept[1:], reference):
-        caption = f"Test results after the last round{where}"
-        yield f"sweep-final{suffix}", caption, score_figure(rows, swept[0], styles)
+        caption = f"The training metric that each Flower app reports{where}"
+        yield f"training{suffix}", caption, score_figure(rows, "round", styles, training_columns)
 
 
 def error_figures(results: Results) -> Iterator[Drawn]:
-    """Yield the gain, the relative error and the MSE, against a sweep and against the rounds."""
-    frame, swept, styles = results.metrics, results.swept, scheme_styles(results.experiment.schemes)
-    if frame.empty:
-        return
-    rounds = int(frame["round"].max())
-    window = -(-rounds // _WINDOWS)
-    averaged = f", averaged over {window} rounds at a time" if window > 1 else ""
-    kinds = (
-        ("gain", bias_figure, frame, "Gain and relative error", "A gain under 1 shrinks what is sent"),
-        (
-            "mse",
-            mse_figure,
-            weighted_sum_mse(results),
-            "MSE",
-            "It is absolute, so it falls as a model shrinks",
-        ),
-    )
+    """Yield the gain, the relative error and the MSE, against a sweep's first key or else the rounds."""
+    styles = scheme_styles(results.experiment.schemes)
     reference = reference_scheme(results)
-    for name, draw, table, title, remark in kinds:
-        for suffix, where, rows in _slices(results, table, swept[1:], reference) if swept else ():
-            yield f"sweep-{name}{suffix}", f"{title} over all rounds{where}", draw(rows, swept[0], styles)
-        windows = table.assign(round=(-(-table["round"] // window) * window).clip(upper=rounds))
-        for suffix, where, rows in (
-            _slices(results, windows, swept, reference) if rounds > 1 or not swept else ()
-        ):
-            yield f"{name}{suffix}", f"{title}{averaged}{where}. {remark}", draw(rows, "round", styles)
+    rounds = int(results.metrics["round"].max())
+    window = math.ceil(rounds / _WINDOWS)
+    kinds = (
+        ("gain", bias_figure, results.metrics, "Gain and relative error", _GAIN_EXPLAINED),
+        ("mse", mse_figure, weighted_sum_mse(results), "The mean squared error (MSE)", _MSE_EXPLAINED),
+    )
+    for name, draw, table, title, explained in kinds:
+        if point_count(results) > 1:
+            for suffix, where, rows in _slices(results, table, results.swept[1:], reference):
+                caption = f"{title}, averaged over all rounds{where}. {explained}"
+                yield f"sweep-{name}{suffix}", caption, draw(rows, results.swept[0], styles)
+            continue
+        averaged = f", averaged over {window} rounds at a time" if window > 1 else ""
+        last_of_window = (np.ceil(table["round"] / window) * window).clip(upper=rounds).astype(int)
+        windows = table.assign(round=last_of_window)
+        for suffix, where, rows in _slices(results, windows, results.swept, reference):
+            yield f"{name}{suffix}", f"{title}{averaged}{where}. {explained}", draw(rows, "round", styles)
 
 
 def cost_figures(results: Results) -> Iterator[Drawn]:
-    """Yield accuracy against air time and radiated energy, and with a clock against its two totals."""
-    curves, styles = spending(results), scheme_styles(results.experiment.schemes)
+    """Yield the accuracy against each time and energy that has been spent.
+
+    A sweep gets none of these figures, since it would need up to four for each of its points.
+    """
+    if point_count(results) > 1:
+        return
+    curves = spending(results)
+    if curves["round"].nunique() < 2:
+        return
+    styles = scheme_styles(results.experiment.schemes)
     curves[["mean", "low", "high"]] *= 100
-    for column, stem in _COST_FIGURES.items() if curves["round"].nunique() > 1 else ():
+    for column, (stem, cost) in _COST_FIGURES.items():
         for suffix, where, rows in _slices(results, curves[curves[column] > 0], results.swept, None):
             groups = itertools.islice(rows.assign(x=rows[column]).groupby("group", sort=False), _MOST_GROUPS)
             panels = [Panel(str(name), score_label("test_accuracy"), each) for name, each in groups]
             figure = curve_figure(panels, axis_label(column), styles, log_x=True) if panels else None
-            yield f"{stem}{suffix}", f"Accuracy against all that was spent{where}", figure
+            yield f"{stem}{suffix}", f"The test accuracy against {cost}{where}", figure
 
 
 def scaling_figures(results: Results, costs: pd.DataFrame) -> Iterator[Drawn]:
-    """Yield the air time to the targets against the number of devices, where sweep points differ in that.
+    """Yield the air time to the target against the number of devices, if the sweep varies that number.
 
-    `costs` are each trial's. Points on another network or channel than the first are left out.
+    `costs` has a row for each trial. Points whose network or channel differs from that of the first point
+    are left out.
     """
     first, swept = results.jobs[0].settings, results.swept
     devices = {
@@ -200,17 +231,23 @@ def scaling_figures(results: Results, costs: pd.DataFrame) -> Iterator[Drawn]:
         figure = curve_figure(
             [Panel("", "Air time to the target (ms)", some)], "Devices", styles, log_x=True, log_y=True
         )
-        caption = "Air time until all groups have reached their targets, where most trials do"
+        caption = (
+            "The air time until every group has reached its target accuracy. A point is drawn only if more "
+            "than half of the trials reach it"
+        )
         yield f"air-time-by-devices{part}", caption, figure
 
 
 def saved(figures: Iterable[Drawn], folder: Path) -> list[Picture]:
-    """Save those of the figures that there is data for."""
+    """Save the figures that are not None into a folder, and return them as pictures for the page."""
     return [save(figure, folder / name, f"{caption}.") for name, caption, figure in figures if figure]
 
 
 def comparison_figure(runs: Mapping[str, Results]) -> Figure | None:
-    """Return the learning curves of several unswept runs together, or None if there are too few or many."""
+    """Return the learning curves of all runs without a sweep, in one figure.
+
+    The result is None if there are fewer than two such runs, or more schemes than can be told apart.
+    """
     plain = {label: run for label, run in runs.items() if not run.swept and not run.metrics.empty}
     schemes = {
         f"{name} · {label}": each

@@ -1,4 +1,4 @@
-"""The map of a trial's sites and devices, and the path gains between them."""
+"""Draws the map of a trial's access points and devices, and the path gains between them."""
 
 import itertools
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from flower_ota.channel.arrays import FloatArray, Memory
 from flower_ota.channel.models.geometry import wrapped_distances
 from flower_ota.channel.models.network import draw_drop
-from flower_ota.channel.models.settings import Channel
+from flower_ota.channel.models.settings import TEXTBOOK, Channel
 from flower_ota.config.jobs import Job
 from flower_ota.report.figures import MOST_POINTS, Drawn
 from flower_ota.report.labels import labels
@@ -25,7 +25,7 @@ _MOST_MARKERS = 300
 
 
 def network_map(job: Job) -> Figure:
-    """Return the job's APs, its base stations with their cells, and each group's devices."""
+    """Return a map of the job's access points, its base stations with their cells, and its devices."""
     network, names = job.settings.network, list(job.settings.groups)
     drop = draw_drop(network, job.settings.group_sizes, job.streams)
     figure = Figure((COLUMN_INCHES, 3.6 + 0.16 * (min(len(names), _MOST_LABELS) // 3)))
@@ -62,7 +62,7 @@ def _add_devices(figure: Figure, job: Job, positions: FloatArray, sites: dict[st
         if len(positions) <= _MOST_MARKERS:
             handles += axes.plot(*own.T, marker, color=colour, mfc=colour, clip_on=False)
             continue
-        # A crowd is drawn as dots beneath the sites, which together cover the same share of any map.
+        # Many devices are drawn as dots beneath the sites. The more there are, the smaller each dot is.
         size = 60 / np.sqrt(len(positions))
         axes.plot(*own.T, "o", mfc=colour, mew=0, markersize=size, zorder=0, rasterized=True)
         handles.append(Line2D([], [], linestyle="", marker="o", color=colour, mfc=colour))
@@ -92,18 +92,27 @@ def _gain_figure(gain: FloatArray) -> Figure:
 
 
 def channel_figures(results: Results) -> Iterator[Drawn]:
-    """Yield the first job's map, and the path gains of each channel model that is not the paper's."""
-    if results.jobs[0].settings.channel.path is None:
-        yield "network", "The network in trial 0", network_map(results.jobs[0])
-    folder, shown = ResultsFolder(results.path, results.experiment), list[Channel]()
-    for job in results.jobs:
-        is_new = job.trial == 0 and job.channel not in (Channel(), *shown) and len(shown) < MOST_POINTS
+    """Yield the map of the first job's network, and the path gains of each channel that is not the paper's.
+
+    Jobs without a radio have no channel, and the models awgn and iid have no geometry, so neither is drawn.
+    """
+    jobs = [job for job in results.jobs if job.trial == 0 and job.scheme.has_radio]
+    jobs = [job for job in jobs if job.channel.model not in TEXTBOOK]
+    if jobs and jobs[0].channel.path is None:
+        caption = "The network in trial 0, with its access points, its base stations and each group's devices"
+        yield "network", caption, network_map(jobs[0])
+    folder = ResultsFolder(results.path, results.experiment)
+    shown: list[Channel] = []
+    for job in jobs:
+        is_new = job.channel not in (Channel(), *shown) and len(shown) < MOST_POINTS
         if is_new and (overview := folder.checkpoint(job).load().server.get(CHANNEL)):
-            suffix, name = (
-                f"-{len(shown)}" * bool(shown),
-                Path(job.channel.path or str(job.channel.model)).name,
-            )
+            suffix = f"-{len(shown)}" if shown else ""
+            name = Path(job.channel.path or str(job.channel.model)).name
             shown.append(job.channel)
-            caption = f"Path gains of {name} in trial 0. A dead link is white"
+            caption = (
+                f"The path gain from each device to each receiving site in trial 0, for the channel {name}. "
+                "A white cell has no link"
+            )
             yield f"path-gains{suffix}", caption, _gain_figure(overview["gain"])
-            yield f"map{suffix}", f"The positions of {name} in trial 0", _file_map(job, overview)
+            caption = f"The positions in trial 0, as the channel {name} gives them"
+            yield f"map{suffix}", caption, _file_map(job, overview)

@@ -30,22 +30,25 @@ def chosen_styles(results: Results, schemes: Sequence[str], looks: Sequence[str]
 
 
 def panel_rows(
-    results: Results, rows: pd.DataFrame, keys: Sequence[str]
+    results: Results, rows: pd.DataFrame, groups: Sequence[str], keys: Sequence[str]
 ) -> Iterator[tuple[str, list[str], pd.DataFrame]]:
-    """Yield a panel's title, the lines that name its point, and its rows, for each group and sweep point."""
+    """Yield a panel's title, the lines that name its point, and its rows.
+
+    There is one panel for each group and each combination of the swept `keys`. If only one of the `groups`
+    was chosen, the panels do not repeat its name.
+    """
     grouped = rows.groupby(["group", *keys], sort=False)
     if grouped.ngroups > _MOST_PANELS:
         raise InputError(
             f"--groups: the figure would have {grouped.ngroups} panels, and at most {_MOST_PANELS} fit. "
             "Choose fewer groups with --groups, or fewer sweep points with --where."
         )
-    has_several_groups = results.metrics["group"].nunique() > 1
     for (group, *point), own in grouped:
         lines = [
             f"{axis_label(key)}: {results.swept_keys[key].text(value)}"
             for key, value in zip(keys, point, strict=True)
         ]
-        yield str(group) if has_several_groups else "", lines, own
+        yield str(group) if len(groups) > 1 else "", lines, own
 
 
 def paper_figure(

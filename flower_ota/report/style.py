@@ -162,7 +162,7 @@ def _spare_look(taken: list[Look]) -> Look:
 @contextlib.contextmanager
 def house_style(font: str = "sans") -> Iterator[None]:
     """Apply the project's Matplotlib settings with one of the `FONTS`. Figures must be made inside this."""
-    settings = _SETTINGS | _FILE_SETTINGS | {"font.family": font_families(font)}
+    settings: dict[Any, Any] = _SETTINGS | _FILE_SETTINGS | {"font.family": font_families(font)}
     if font == "serif":
         settings |= _SERIF_SETTINGS
     with mpl.rc_context(settings):

@@ -82,6 +82,11 @@ def plain(value: Any) -> str:
     return f"{value:,.0f}" if value.is_integer() or abs(value) >= 1e3 else f"{value:.4g}"
 
 
+def three_digits(value: float) -> str:
+    """Return a number with three significant digits, or as a whole number if it has more."""
+    return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}"
+
+
 def counted(count: int, thing: str) -> str:
     """Return a count with its noun, such as `1 trial` or `3 trials`."""
     return f"1 {thing}" if count == 1 else f"{count:,} {thing}s"
@@ -126,6 +131,11 @@ def result_text(row: SummaryRow, column: str, spread: str | None = None) -> str:
     if column == "gain":
         return f"{value:.3f}"
     return _digits(value, column) if column in running_totals() else plain(value)
+
+
+def mean_text(row: SummaryRow, column: str) -> str:
+    """Return only the number of `result_text`, without its spread or any remark."""
+    return "" if math.isnan(row[column]) else result_text(row, column, "none").partition(" ")[0]
 
 
 def result_cells(row: SummaryRow, columns: Sequence[str], spread: str | None = None) -> list[str]:

@@ -59,7 +59,7 @@ def cells_in(path, column):
 
 
 def closing_cells(folder, title):
-    """Return a column of the table that closes a run."""
+    """Return a column of the table of final results."""
     results = read_results(folder)
     table = final_table(results, final_summary(results))
     return [row[table.header.index(title)] for row in table.rows]

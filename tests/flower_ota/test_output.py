@@ -1,4 +1,4 @@
-"""Figures and tables for a paper, and tables for a terminal."""
+"""Figures and tables for a paper, and the commands' help."""
 
 import shutil
 import subprocess
@@ -10,11 +10,9 @@ import pytest
 from flower_ota import InputError, Scheme, preset, run_experiment
 from flower_ota.config.schemes import presets
 from flower_ota.report.column_plot import column_figure
-from flower_ota.report.console import show
 from flower_ota.report.latex import latex_table
 from flower_ota.report.selection import at_points
 from flower_ota.report.style import house_style, scheme_styles
-from flower_ota.report.tables import Table
 from flower_ota.results.reading import read_results
 from tests.helpers import ROOT
 
@@ -50,6 +48,7 @@ def test_a_sweeps_figure_has_words_a_logarithmic_axis_and_the_labels_mathematics
     figure = figure_of(results, "test_accuracy", schemes=["mine,error-free"])
     (axes,), texts = figure.axes, figure.legends[0].get_texts()
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("Antennas at each access point", "Test accuracy (%)")
+    assert axes.get_title() == ""
     assert (axes.get_xscale(), axes.get_yscale(), figure.get_figwidth()) == ("log", "linear", 3.5)
     assert [(each.get_text(), each.get_parse_math()) for each in texts] == [
         (r"$\ell_1$ & co", True),
@@ -190,27 +189,6 @@ def test_a_latex_table_compiles(results, tmp_path):
     (tmp_path / "paper.tex").write_text(document)
     subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], cwd=tmp_path, check=True, capture_output=True)
     assert (tmp_path / "paper.pdf").exists()
-
-
-def test_a_wide_table_fits_80_columns_with_every_cell_whole(capsys, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "80")
-    cells = [f"9{number}.5 [91.0, 99.0]" for number in range(7)]
-    show(Table("", ["Scheme", *["Test accuracy (%)"] * 7], [["truncated-inversion", *cells]], names=1))
-    text = capsys.readouterr().out
-    assert max(map(len, text.splitlines())) <= 80
-    assert all(cell in text for cell in cells) and text.count("truncated-inversion") == 3
-
-
-def test_names_that_fill_the_line_stand_above_their_rows(capsys, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "80")
-    header = ["Scheme", "radio.max_power_dbm", "radio.phase_error_deg", "Group", "Test accuracy (%)"]
-    rows = [["truncated-inversion", "-30", error, "digits", f"9{error}.5 [91.0, 99.0]"] for error in "05"]
-    show(Table("", header, rows, names=4))
-    lines = [line.strip() for line in capsys.readouterr().out.splitlines()]
-    assert max(map(len, lines)) <= 80
-    first, second = (lines.index(f"radio.phase_error_deg: {error}") for error in "05")
-    for block, row in ((lines[first:second], rows[0]), (lines[second:], rows[1])):
-        assert any(line.split(maxsplit=3) == [*row[:2], *row[3:]] for line in block)
 
 
 def test_the_help_is_whole(cli):

@@ -59,7 +59,7 @@ def test_a_few_trials_show_their_range_also_in_decibels():
     np.testing.assert_allclose(in_db, [[0, 20, 24.609]], atol=1e-3)
 
 
-def test_the_closing_table_has_the_paired_gap_the_gain_and_the_relative_error(finished):
+def test_the_final_table_has_the_paired_gap_the_gain_and_the_relative_error(finished):
     results = read_results(finished)
     table = final_table(results, final_summary(results))
     shown = dict(zip(table.header, table.rows[-1], strict=True))

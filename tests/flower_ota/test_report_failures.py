@@ -62,7 +62,7 @@ def test_an_earlier_report_does_not_outlive_a_resume_and_neither_does_a_tracebac
     assert "report.html" in run().stdout
     with monkeypatch.context() as patch:
         patch.setattr("flower_ota.report.page.write_report", raising(KeyError("lost")))
-        assert "1 × 4" in run("rounds=4", "--resume").stdout
+        assert "one trial of 4 rounds" in run("rounds=4", "--resume").stdout
     assert "KeyError: 'lost'" in Path("out/report-error.txt").read_text()
     assert not Path("out/report.html").exists()
     assert not Path("out/summary.csv").exists()
@@ -79,7 +79,7 @@ def test_the_report_command_fails_with_one_message(cli, tmp_path, monkeypatch):
 
 
 def test_a_closing_table_that_fails_says_where_the_results_are(run, no_report, monkeypatch):
-    monkeypatch.setattr("flower_ota.report.console.final_table", raising(TypeError("no ink")))
+    monkeypatch.setattr("flower_ota.report.console.closing_lines", raising(TypeError("no ink")))
     result = run()
     assert result.exit_code == 1
     assert f"finished results in {Path('out').resolve()} could not be made" in result.stderr
