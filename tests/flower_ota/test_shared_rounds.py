@@ -54,16 +54,16 @@ def test_shared_rounds_give_the_local_metrics_with_one_message_a_node(tmp_path, 
 def test_all_jobs_go_on_without_a_lost_node(tmp_path):
     grid = CountingGrid("0-1,3-4,6-7", "2,5,8")
     grid.lasts = 4
-    metrics = run_shared(tmp_path, grid, small(*PATIENT), 3)
+    metrics = run_shared(tmp_path, grid, small(*PATIENT), 4)
     assert metrics.groupby("round")["devices"].unique().map(list).tolist() == [[3], [3], [2], [2]]
 
 
 def test_a_job_that_fails_on_a_node_takes_no_other_along(tmp_path, monkeypatch):
     real = MlpLearner.train
 
-    def train(self, device, arrays, server_round):
+    def train(self, *arguments):
         assert self._group.rate != 0.25
-        return real(self, device, arrays, server_round)
+        return real(self, *arguments)
 
     class Catching(CountingGrid):
         def push_messages(self, messages):
