@@ -1,8 +1,8 @@
 """Adapts how Typer reads a command's arguments and prints its help."""
 
-from typing import Any
+from typing import Any, get_args, get_type_hints
 
-from typer.core import TyperCommand
+from typer.core import TyperArgument, TyperCommand
 
 _LISTS = ("--schemes", "--groups", "--where", "--columns", "--styles")
 
@@ -23,4 +23,16 @@ class Command(TyperCommand):
 
     def get_help(self, ctx: Any) -> str:
         """Return the help without the backslashes that Typer puts before brackets for Rich."""
+        self._restore_argument_help()
         return super().get_help(ctx).replace("\\[", "[")
+
+    def _restore_argument_help(self) -> None:
+        """Copy each argument's help from its annotation, since recent versions of Click discard it."""
+        annotations = get_type_hints(self.callback, include_extras=True)
+        for parameter in self.params:
+            if isinstance(parameter, TyperArgument):
+                _, declaration = get_args(annotations[str(parameter.name)])
+                parameter.help = declaration.help
+
+    def format_arguments(self, ctx: Any, formatter: Any) -> None:
+        """Leave out Click's list of the arguments, since Typer prints its own."""

@@ -3,11 +3,13 @@
 import shutil
 import subprocess
 from dataclasses import replace
+from typing import get_args, get_type_hints
 
 import numpy as np
 import pytest
 
 from flower_ota import InputError, Scheme, preset, run_experiment
+from flower_ota.cli import app
 from flower_ota.config.schemes import presets
 from flower_ota.report.column_plot import column_figure
 from flower_ota.report.latex import latex_table
@@ -194,6 +196,14 @@ def test_a_latex_table_compiles(results, tmp_path):
 def test_the_help_is_whole(cli):
     assert "  [required]" in cli("plot", "--help").stdout
     assert "...\n" not in cli("--help").stdout.partition("Commands:")[2]
+
+
+@pytest.mark.parametrize("command", app.registered_commands, ids=lambda command: command.callback.__name__)
+def test_every_argument_and_option_is_explained_in_the_help(cli, command):
+    shown = "".join(cli(command.name or command.callback.__name__.replace("_", "-"), "--help").stdout.split())
+    assert "Positionalarguments" not in shown
+    for annotation in list(get_type_hints(command.callback, include_extras=True).values())[:-1]:
+        assert "".join(get_args(annotation)[1].help.split()) in shown
 
 
 def test_the_list_fits_80_columns_and_the_version_is_the_projects(cli, monkeypatch):

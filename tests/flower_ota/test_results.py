@@ -38,12 +38,12 @@ def test_the_worker_count_changes_nothing(tmp_path):
 def test_the_folder_holds_what_the_format_promises(tmp_path):
     run(tmp_path, "rounds=3", "sweep.radio.max_power_dbm=[0,10]")
     metrics, status = read_metrics(tmp_path), json.loads((tmp_path / "run.json").read_text())
-    assert len(metrics) == 3 * 2 * 3 * 3
+    assert len(metrics) == 4 * 2 * 3 * 3
     assert not metrics.duplicated(["scheme", "radio.max_power_dbm", "trial", "round", "group"]).any()
     assert set(metrics.dropna(subset="test_accuracy")["round"]) == {2, 3}
     assert metrics[["mse_predicted", "mse_measured", "signal_power"]].notna().all(axis=None)
-    assert (status["format_version"], status["status"], status["rounds_done"]) == (2, "complete", 5 * 3)
-    assert len(list(tmp_path.glob("models/*/*.npz"))) == 3 * 2 * 3
+    assert (status["format_version"], status["status"], status["rounds_done"]) == (2, "complete", 7 * 3)
+    assert len(list(tmp_path.glob("models/*/*.npz"))) == 4 * 2 * 3
     for path in tmp_path.rglob("*.npz"):
         assert all(array.size for array in np.load(path, allow_pickle=False).values())
 
