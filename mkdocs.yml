@@ -18,27 +18,32 @@ nav:
   - Start:
       - tutorial.md
       - Notebook: repository/examples/own_design.ipynb.md
+  - How-to guides:
       - running.md
-      - results.md
-      - deployment.md
-  - Your own:
-      - own-flower-app.md
-      - own-task.md
+      - figures.md
       - extending.md
-      - own-code.md
-  - The radio:
-      - model.md
+      - own-task.md
+      - own-flower-app.md
       - channels.md
+      - deployment.md
+  - Explanations:
+      - concepts.md
+      - model.md
       - costs.md
-      - baselines.md
+      - ofdm.md
+      - digital-aircomp.md
       - privacy.md
+      - own-code.md
   - Findings:
       - reproduction.md
       - beyond-the-paper.md
+      - baselines.md
       - experiments.md
       - performance.md
   - Reference:
+      - glossary.md
       - configuration.md
+      - results.md
       - api.md
       - upgrading.md
       - contributing.md

@@ -28,6 +28,7 @@ SETTINGS = {
     "Network": "network",
     "Propagation": "network",
     "Radio": "radio",
+    "Ofdm": "radio",
     "Channel": "channel",
 }
 LANGUAGES = {
