@@ -11,6 +11,8 @@ from flower_ota.results.reading import Results
 from flower_ota.results.spending import has_clock
 
 KINDS = ("analogue", "digital")
+# Where a scheme misses the target in some trials, a ratio over the others needs at least this many.
+_FEWEST_SHARED_TRIALS = 3
 
 
 class Cell(NamedTuple):
@@ -27,7 +29,7 @@ class Contender(NamedTuple):
     Attributes:
         scheme: Its name, or None if the cell has no scheme of this kind.
         reached: The number of trials in which it reached the targets.
-        costs: Its cost in each trial. They are all NaN unless it reached the targets in every trial.
+        costs: Its cost in each trial. It is NaN in a trial in which it missed the targets.
     """
 
     scheme: str | None
@@ -49,8 +51,9 @@ def uplink_choices(results: Results, costs: pd.DataFrame) -> pd.DataFrame:
         The cell, the `cost` that is compared, and the experiment's `trials`. For each of the `KINDS` there
             is the best `KIND_scheme`, the trials that it `KIND_reached`, and the geometric mean `KIND_cost`.
             `ratio` is digital's cost over analogue's, paired by trial, with its 95% interval from
-            `ratio_low` to `ratio_high`. A scheme that missed the targets in any trial has no cost and gives
-            no ratio. `verdict` is `analogue`, `digital`, `tie`, `only-analogue`, `only-digital`, `neither`
+            `ratio_low` to `ratio_high`. If a scheme missed the targets in some trials, the costs and the
+            ratio are over the `compared` trials in which both reached them, provided that those are at least
+            three. `verdict` is `analogue`, `digital`, `tie`, `only-analogue`, `only-digital`, `neither`
             or `not-compared`.
     """
     jobs = [job for job in results.jobs if job.trial == 0 and job.scheme.has_radio]
@@ -102,11 +105,19 @@ def _compare(jobs: list[Job], costs: pd.DataFrame, cost: str, trials: int) -> di
     for kind in KINDS:
         names = [job.scheme_name for job in jobs if _kind(job) == kind]
         best[kind] = _best(names, costs, cost, trials)
+    is_shared = best["analogue"].costs.notna() & best["digital"].costs.notna()
+    is_comparable = is_shared.sum() >= min(trials, _FEWEST_SHARED_TRIALS)
+    row["compared"] = int(is_shared.sum()) * is_comparable
+
+    compared = {}
+    for kind in KINDS:
+        is_counted = is_shared if is_comparable else pd.Series(best[kind].reached == trials, is_shared.index)
+        compared[kind] = best[kind].costs.where(is_counted)
         row[f"{kind}_scheme"] = best[kind].scheme
         row[f"{kind}_reached"] = best[kind].reached
-        row[f"{kind}_cost"] = geometric_mean(best[kind].costs)
+        row[f"{kind}_cost"] = geometric_mean(compared[kind])
     row["ratio"], row["ratio_low"], row["ratio_high"] = paired_ratio(
-        best["digital"].costs, best["analogue"].costs
+        compared["digital"], compared["analogue"]
     )
     return row | {"verdict": _verdict(row)}
 
@@ -122,16 +133,16 @@ def _best(names: list[str], costs: pd.DataFrame, cost: str, trials: int) -> Cont
     table = pd.DataFrame({"reached": by_trial.count(), cost: by_trial.apply(geometric_mean)})
     name = best_first(table, cost).index[0]
     reached = int(table.loc[name, "reached"])
-    return Contender(name, reached, by_trial[name] if reached == trials else no_costs)
+    return Contender(name, reached, by_trial[name])
 
 
 def _verdict(row: dict[str, Any]) -> str:
     if row["analogue_scheme"] is None or row["digital_scheme"] is None:
         return "not-compared"
     reliable = [kind for kind in KINDS if row[f"{kind}_reached"] == row["trials"]]
-    if not reliable:
+    if not reliable and not row["compared"]:
         return "neither"
-    if len(reliable) == 1:
+    if len(reliable) == 1 and not row["compared"]:
         return f"only-{reliable[0]}"
     if np.isnan(row["ratio"]):  # A cost of 0 has no ratio.
         return "not-compared"

@@ -19,8 +19,9 @@ CAPTION = (
     'Which uplink reaches the target accuracy more cheaply: the best analogue scheme, labelled "air", or the '
     "best digital one. Each cell names the cheaper uplink, and the factor by which the other costs more. The "
     "factor is a geometric mean over the trials, with its 95% confidence interval below it. A cell is a tie "
-    "if that interval includes 1. A scheme counts only if it reaches the target in every trial, and a "
-    "hatched cell says why it has no factor. The file uplink-map.csv names the schemes"
+    "if that interval includes 1. In a hatched cell, a scheme has missed the target in some trial. "
+    "The factor is then over the other trials, if there are at least three. The file uplink-map.csv names "
+    "the schemes"
 )
 
 _TITLES = {"air_seconds": "Air time", "elapsed_seconds": "Elapsed time", "total_joules": "Total energy"}
@@ -86,6 +87,9 @@ def cell_text(choice: dict[str, Any] | None) -> CellText:
     decimals = 2 if verdict == "tie" else _decimals(ratio if math.isnan(low) else low)
     factor = f"{ratio:.{decimals}f}×"
     ends = "one trial" if math.isnan(low) else f"{low:.{decimals}f}–{high:.{decimals}f}"
+    for kind in KINDS:
+        if misses := choice["trials"] - choice[f"{kind}_reached"]:
+            ends += f"\n{_WORDS[kind]} misses {misses}"
     if verdict == "tie":
         return CellText("tie", f"{cheaper} {factor}\n{ends}")
     return CellText(f"{cheaper}\n{factor}", ends)
@@ -135,6 +139,8 @@ def _draw_cell(axes: Axes, x: int, y: int, choice: dict[str, Any] | None, end: i
     else:
         place_on_scale = (1 + math.log(choice["ratio"], end)) / 2
         axes.add_patch(Rectangle(corner, 1, 1, facecolor=_COLOURS(place_on_scale), lw=0))
+        if choice["compared"] < choice["trials"]:
+            axes.add_patch(Rectangle(corner, 1, 1, fill=False, edgecolor=("white", 0.6), hatch="////", lw=0))
         ink = "white" if place_on_scale > 0.85 else "black"  # Only deep blue is too dark for black.
     axes.add_patch(Rectangle(corner, 1, 1, fill=False, edgecolor="white", lw=2, zorder=2))
 

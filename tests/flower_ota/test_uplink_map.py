@@ -128,7 +128,8 @@ def test_the_figure_has_a_panel_for_each_cost_and_a_row_for_each_network(reporte
 )
 def test_a_cell_gives_the_dearer_cost_over_the_cheaper(verdict, numbers, expected):
     choice = dict(zip(("ratio", "ratio_low", "ratio_high"), numbers, strict=True))
-    assert cell_text(choice | {"verdict": verdict}) == expected
+    reached = {"trials": 3, "analogue_reached": 3, "digital_reached": 3}
+    assert cell_text(choice | reached | {"verdict": verdict}) == expected
 
 
 def test_without_a_clock_there_is_only_air_time(tmp_path):
@@ -174,3 +175,16 @@ def test_a_case_without_a_digital_scheme_is_not_compared(tmp_path):
 )
 def test_other_runs_get_no_map(tmp_path, keys):
     assert choices_of(folder_of(tmp_path, trials=1, **keys)).empty
+
+
+def test_with_one_miss_in_four_trials_the_other_three_are_compared_and_the_miss_is_named(tmp_path):
+    def cells_of(job, number, group):
+        if not job.scheme.has_radio:
+            return {"air_seconds": math.nan, "energy_joules": math.nan}
+        seconds = [3, 6, 12, MISS][job.trial] if job.scheme.access else [1, 2, 4, 1000][job.trial]
+        return {"test_accuracy": 0.1, "air_seconds": 1} if seconds is MISS else {"air_seconds": seconds}
+
+    cell = choices_of(folder_of(tmp_path, cells_of, trials=4)).to_dict("records")[0]
+    assert (cell["verdict"], cell["compared"]) == ("analogue", 3)
+    assert (cell["analogue_cost"], cell["digital_cost"], cell["ratio"]) == pytest.approx((2, 6, 3))
+    assert cell_text(cell).detail.endswith("digital misses 1")

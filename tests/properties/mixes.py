@@ -133,6 +133,11 @@ class Mix:
     def group(self):
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
+    @property
+    def channel(self):
+        """The keys of the channel, for a mix whose model is a built-in one."""
+        return {"model": self.model.__name__, "delay_profile": self.delay_profile}
+
     def updates(self, server_round, shared=0.0):
         """Return each device's vector, of which the fraction `shared` is common to its group."""
         rows = []

@@ -54,7 +54,7 @@ def test_over_the_air_has_the_estimates_and_the_costs_of_the_radio_alone(seed):
     mix = draw_mix(seed, without=(*NOT_FOR_APPS, "options"))
     mix = replace(mix, sizes=mix.sizes[:1], lengths=mix.lengths[:1], absent=())
     rounds = [mix.updates(number) for number in ROUNDS]
-    settings = {"network": mix.network, "radio": mix.radio, "channel": mix.model.__name__, "seed": seed}
+    settings = {"network": mix.network, "radio": mix.radio, "channel": mix.channel, "seed": seed}
     wrapped = Wrapped(mix.lengths[0], mix.scheme, **settings)
     expected = play(mix, rounds, 1 + np.arange(mix.sizes[0]))
     for number, vectors, [(expected_estimate, expected_measures)] in zip(
@@ -132,7 +132,7 @@ def test_hosted_apps_have_the_errors_and_the_costs_of_the_radio_alone(seed, tmp_
         "schemes": [{"name": "mixed", **as_keys(mix.scheme)}],
         "network": asdict(mix.network),
         "radio": as_keys(mix.radio),
-        "channel": {"model": mix.model.__name__},
+        "channel": mix.channel,
     }
     metrics = read_metrics(run_experiment(config, tmp_path / "out", workers=1))
     expected = play(mix, rounds, np.concatenate([1 + np.arange(size) for size in mix.sizes]))
