@@ -97,6 +97,14 @@ def plot(
         str | None,
         typer.Option(metavar="linear|log", help="Set the scale of the y axis. By default its values decide."),
     ] = None,
+    legend: Annotated[
+        str,
+        typer.Option(
+            metavar="PLACE",
+            help="Put the legend above the panels, or into the first one with best or with a corner such as "
+            "'lower right'. It shows each scheme's label from the config.",
+        ),
+    ] = "above",
 ) -> None:
     """Draw a figure for a paper from a run's results.
 
@@ -127,6 +135,7 @@ def plot(
             ylim=ylim,
             xscale=xscale,
             yscale=yscale,
+            legend=legend,
         )
         print(f"Wrote {out}")
 

@@ -113,8 +113,9 @@ def preflight(jobs: Sequence[Job], workspace: Workspace, training: bool = True) 
         if job.scheme.options:
             unused.append((job, found["hooks", keys["hooks"]].unused_options))
     if snr_db := [value for findings in found.values() for value in findings.snr_db]:
+        subject = "Over all sweep points, the devices" if first_trial[0].point else "The devices"
         checked.channels.append(
-            f"The devices are received with a mean SNR of {min(snr_db):.0f} to {max(snr_db):.0f} dB, at one "
+            f"{subject} are received with a mean SNR of {min(snr_db):.0f} to {max(snr_db):.0f} dB, at one "
             "antenna of their best site and at full power."
         )
         logger.info("%s", checked.channels[-1])

@@ -17,6 +17,7 @@ logger = logging.getLogger("flower_ota")
 
 Limits = tuple[float, float]
 _SCALES = ("linear", "log")
+_LEGEND_PLACES = ("above", "best", "upper left", "upper right", "lower left", "lower right")
 
 
 @dataclass(frozen=True)
@@ -30,9 +31,11 @@ class Appearance:
     ylim: Limits | None = None
     xscale: str | None = None
     yscale: str | None = None
+    legend: str | None = None
 
     def __post_init__(self) -> None:
-        for key, options in (("band", SPREADS), ("xscale", _SCALES), ("yscale", _SCALES)):
+        choices = {"band": SPREADS, "xscale": _SCALES, "yscale": _SCALES, "legend": _LEGEND_PLACES}
+        for key, options in choices.items():
             if getattr(self, key) is not None:
                 object.__setattr__(self, key, choice(f"--{key}", str(getattr(self, key)), options))
         _check_limits("x", self.xlim, self.xscale)

@@ -173,10 +173,11 @@ def _note(summary: pd.DataFrame, numbers: Sequence[_Column], has_spread: bool) -
         spread = ", with [lowest, highest]" if trials < ENOUGH_TRIALS else ", ± their 95% confidence interval"
         sentences = [f"The scores are means over {trials} trials of {rounds}{spread if has_spread else ''}."]
     explanations = {
-        "Gap": "The gap is the accuracy that is lost against error-free, a perfect uplink.",
+        "Gap": "The gap is the accuracy that is lost against error-free, a perfect uplink. If it is "
+        "negative, the scheme did better.",
         "Air time": "The air time is how long the uplink was in use over all rounds.",
-        "Relative error": "The relative error compares the uplink's error with the size of a round's "
-        "update, so lower is better.",
+        "Relative error": "The relative error compares the uplink's error with the step that the same "
+        "scheme would have taken without it, so lower is better.",
     }
     for start, explanation in explanations.items():
         if any(column.heading.startswith(start) for column in numbers):

@@ -13,6 +13,7 @@ from flower_ota.report.axes import PERCENTAGES, axis_label, is_geometric, spans_
 from flower_ota.report.curves import Panel, finite_points
 from flower_ota.report.panels import chosen_styles, panel_rows, paper_figure, varied_keys
 from flower_ota.report.selection import names_among
+from flower_ota.report.tables import SPREAD_NOTES, shown_spread
 from flower_ota.results.reading import Results
 from flower_ota.results.spending import CLOCK_COLUMNS, CLOCK_TOTALS, SHARED_TIMES, has_clock, spent_so_far
 from flower_ota.results.summary import (
@@ -100,6 +101,19 @@ def _warn_of_divergence(results: Results, rows: pd.DataFrame) -> None:
         )
 
 
+def _caption(counts: pd.Series, y: str, band: str | None) -> str:
+    """Return what an author's caption must say of the points, which have these `counts` of trials."""
+    fewest = int(counts.min())
+    most = int(counts.max())
+    if most == 1:
+        return "Each point is from one trial."
+    trials = f"{most} trials" if fewest == most else f"{fewest} to {most} trials"
+    if y in running_totals():
+        return f"Each point is the largest of {trials}."
+    spread = SPREAD_NOTES[shown_spread(counts, band)]
+    return f"Each point is the mean of {trials} {spread}".strip() + "."
+
+
 def column_figure(
     results: Results,
     y: str,
@@ -144,6 +158,7 @@ def column_figure(
     every = finite_points(pd.concat([panel.curves for panel in panels]))
     if left_out := sum(len(panel.curves) for panel in panels) - len(every):
         logger.warning("--y: %d of the points of %s against %s are infinite, and not drawn.", left_out, y, x)
+    logger.info("%s", _caption(pd.concat([panel.curves["count"] for panel in panels]), y, appearance.band))
     if x in results.swept and every["x"].nunique() == 1:  # A single point gets its name in place of a scale.
         name = results.swept_keys[x].text(every["x"].tolist()[0])
         panels = [replace(each, curves=each.curves.assign(x=name)) for each in panels]

@@ -65,12 +65,15 @@ def curve_figure(
     log_x: bool = False,
     log_y: bool = False,
     width: float | None = None,
+    legend_place: str | None = None,
 ) -> Figure:
     """Return a figure with the panels in rows of up to three, under one legend.
 
     By default one panel is as wide as a column of an IEEE paper, and several are as wide as its page. If
-    `width` is that of a column, the panels stand under each other.
+    `width` is that of a column, the panels stand under each other. A `legend_place` such as `lower right`
+    puts the legend into the first panel instead.
     """
+    is_inside = legend_place not in (None, "above")
     panels = [replace(panel, curves=finite_points(panel.curves)) for panel in panels]
     columns = 1 if width == COLUMN_INCHES else 2 if len(panels) == 4 else min(3, len(panels))
     rows = math.ceil(len(panels) / columns)
@@ -83,7 +86,8 @@ def curve_figure(
     letters = int(_LETTERS_AN_INCH * width / columns)
     points = [[line for text in panel.point for line in _wrapped(text, letters)] for panel in panels]
     panel_inches = 2.25 + 0.13 * max(map(len, points))
-    figure = PaperFigure((width, panel_inches * rows + 0.16 * legend_rows + 0.1))
+    legend_inches = 0 if is_inside else 0.16 * legend_rows
+    figure = PaperFigure((width, panel_inches * rows + legend_inches + 0.1))
     legend, titles = (
         labels(figure, styles),
         labels(figure, (panel.title for panel in panels), min(40, letters)),
@@ -112,7 +116,11 @@ def curve_figure(
             axes.set_ylim(max(axes.get_ylim()[0], 0), min(axes.get_ylim()[1], 101))
     handles = [Line2D([], [], **styles[name]) for name in shown]
     texts = [styles[name].get("label", legend[name]) for name in shown]
-    drawn = figure.legend(handles, texts, loc="outside upper center", ncols=across, columnspacing=1.2)
+    if is_inside:
+        frame: Style = {"frameon": True, "edgecolor": "none", "loc": legend_place}
+        drawn = figure.axes[0].legend(handles, texts, **frame)
+    else:
+        drawn = figure.legend(handles, texts, loc="outside upper center", ncols=across, columnspacing=1.2)
     for name, text in zip(shown, drawn.get_texts(), strict=True):
         text.set_parse_math(is_mathematics(styles[name].get("label", "")))
     return figure

@@ -69,6 +69,6 @@ def paper_figure(
     if log_y:
         panels = positive_points(panels, "y", appearance.yscale is not None)
     width = COLUMN_INCHES if one_column else PAGE_INCHES
-    figure = curve_figure(panels, x_label, styles, log_x, log_y, width)
+    figure = curve_figure(panels, x_label, styles, log_x, log_y, width, appearance.legend)
     set_labels_and_limits(figure, appearance)
     return figure

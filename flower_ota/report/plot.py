@@ -42,6 +42,7 @@ def plot(
     ylim: tuple[float, float] | None = None,
     xscale: str | None = None,
     yscale: str | None = None,
+    legend: str = "above",
 ) -> Figure:
     """Draw a run's results as `flower-ota plot` does, and return the Matplotlib figure.
 
@@ -78,6 +79,8 @@ def plot(
         ylim: The two ends of the y axis.
         xscale: `linear` or `log`. By default the values decide.
         yscale: The same for the y axis.
+        legend: `above` puts the legend over the panels. `best`, `upper left`, `upper right`, `lower left`
+            and `lower right` put it into the first panel. It shows each scheme's `label`.
 
     Returns:
         The figure, with one entry in its `axes` for each panel. It does not belong to pyplot, so save it
@@ -86,7 +89,7 @@ def plot(
     Raises:
         InputError: If an option is invalid, or names something that the results do not have.
     """
-    appearance = Appearance(band, xlabel, ylabel, xlim, ylim, xscale, yscale)
+    appearance = Appearance(band, xlabel, ylabel, xlim, ylim, xscale, yscale, legend)
     if cdf is not None and (y is not None or x is not None):
         raise InputError("--cdf: it chooses both axes itself. Leave out --x and --y.")
     if cdf is not None and appearance.band not in (None, "none"):

@@ -27,7 +27,7 @@ _ERRORS = {
     "mse_predicted": "Predicted MSE (dB)",
     "mse_measured": "Measured MSE (dB)",
 }
-_SPREAD_NOTES = {
+SPREAD_NOTES = {
     None: f"± its 95% confidence interval, or with [lowest, highest] for fewer than {ENOUGH_TRIALS} trials",
     "ci": "± its 95% confidence interval",
     "std": "± one standard deviation",
@@ -170,13 +170,23 @@ def final_columns(results: Results, summary: pd.DataFrame) -> list[str]:
     return [*scores, *filled_totals(summary), "gain", *_ERRORS, *recorded_columns(results.metrics)]
 
 
+def shown_spread(trials: pd.Series, spread: str | None) -> str | None:
+    """Return the spread that results with these numbers of trials show, or None if it differs among them."""
+    if spread is None and trials.min() >= ENOUGH_TRIALS:
+        return "ci"
+    if spread is None and trials.max() < ENOUGH_TRIALS:
+        return "range" if trials.max() > 1 else "none"
+    return spread
+
+
 def final_note(results: Results, summary: pd.DataFrame, columns: Sequence[str], spread: str | None) -> str:
     """Return the sentences that say how the numbers in these columns were found."""
     scores = [column for column in columns if f"{column}_ci95" in summary]
     totals = [column for column in columns if column in running_totals()]
     sentences = []
     if scores:
-        sentences.append(f"A final score is the mean over the trials {_SPREAD_NOTES[spread]}".strip() + ".")
+        shown = SPREAD_NOTES[shown_spread(summary["trials"], spread)]
+        sentences.append(f"A final score is the mean over the trials {shown}".strip() + ".")
     if scores and (count := results.experiment.final_evaluations) > 1:
         sentences.append(f"A trial's score is the mean of its last {count} evaluations.")
     sentences += [f"{result_title(column)} is the largest of any trial." for column in totals]

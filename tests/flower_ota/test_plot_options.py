@@ -200,3 +200,32 @@ def test_a_preset_looks_the_same_alone_and_among_all_others(name):
 )
 def test_keys_and_recorded_columns_have_readable_labels(key, label):
     assert axis_label(key) == label
+
+
+def test_the_legend_can_stand_in_a_corner_of_the_first_panel(folder):
+    above = flower_ota.plot(folder, "test_loss", column=True)
+    assert len(above.legends) == 1
+    assert above.axes[0].get_legend() is None
+
+    inside = flower_ota.plot(folder, "test_loss", column=True, legend="lower right")
+    assert not inside.legends
+    assert inside.get_figheight() < above.get_figheight()
+    (axes,) = inside.axes
+    box = axes.get_legend().get_window_extent().transformed(axes.transAxes.inverted())
+    assert 0.5 < box.x0 < box.x1 < 1
+    assert 0 < box.y0 < box.y1 < 0.5
+    with pytest.raises(InputError, match=r"--legend.*lower right"):
+        flower_ota.plot(folder, "test_loss", legend="lower rigth")
+
+
+@pytest.mark.parametrize(
+    ("options", "ending"),
+    [
+        ((), " with [lowest, highest]."),
+        (("--band", "ci"), " ± its 95% confidence interval."),
+        (("--band", "none"), "."),
+    ],
+)
+def test_the_command_says_what_the_points_and_bands_are(cli, folder, options, ending):
+    result = cli("plot", folder, "--y", "test_loss", "--legend", "best", *options, "--out", "a.png")
+    assert f"Each point is the mean of 3 trials{ending}" in result.stderr

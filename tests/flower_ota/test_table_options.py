@@ -102,3 +102,13 @@ def test_a_recorded_column_is_a_mean_over_the_rounds_that_have_it(tmp_path):
     made_up_folder(tmp_path, lambda job, number, group: {"own_queue": number} if number < 3 else {})
     assert rows_of(tmp_path, columns=["own_queue"]) == [["level3", "1.5"]]
     assert closing_cells(tmp_path, "Queue") == ["1.5"]
+
+
+@pytest.mark.parametrize(
+    ("trials", "has_interval", "has_range"), [(1, False, False), (3, False, True), (5, True, False)]
+)
+def test_the_comment_names_only_the_spread_that_is_shown(tmp_path, trials, has_interval, has_range):
+    folder = made_up_folder(tmp_path / "out", lambda job, *_: {"test_loss": 1.0 + job.trial}, trials=trials)
+    comment = latex_table(read_results(folder)).splitlines()[0]
+    assert ("confidence interval" in comment) == has_interval
+    assert ("[lowest, highest]" in comment) == has_range
