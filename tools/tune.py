@@ -6,6 +6,7 @@ A scheme starts from its settings in the case. It steps along one key after anot
 keys, for as long as that helps or until its runs are used up. A digital scheme, as the rival, gets twice the
 runs. The best settings are printed as a line `schemes.NAME: {...}` for the case. Every run is added to the
 file at once, and a run that the file already holds is not repeated, so a search can be stopped and resumed.
+With --air-ms, the search looks for the best accuracy within that air time instead.
 """
 
 import argparse
@@ -32,6 +33,7 @@ from flower_ota.channel.uplink import LINKS
 from flower_ota.channel.validation import check_settings
 from flower_ota.config.jobs import Job, plan_jobs
 from flower_ota.results.ranking import COSTS, cost_of_targets
+from flower_ota.results.spending import accuracy_within
 from flower_ota.training.server import Server
 from flower_ota.training.setup import Setup
 from flower_ota.training.workspace import Workspace
@@ -48,6 +50,7 @@ LADDERS: dict[str, list[Any]] = {
     "strongest_share": [0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.0],
     "server_momentum": [0.0, 0.3, 0.6, 0.8, 0.9],
     "bits": [1, 2, 3],
+    "levels": [4, 16, 64, 256, 1024],
     "at_once": [1, 2, 4, 6, 8, 12, 16, 30, 60, 100, None],
     "scheduler": [None, "round-robin", "best-channel"],
     "pilots": ["group", "orthogonal", "shared"],
@@ -56,7 +59,7 @@ LADDERS: dict[str, list[Any]] = {
     "csi": ["estimated", "reciprocity"],
     "cutoff": [0.003, 0.01, 0.05, 0.2, 0.5],
     "power_limit": ["peak", "average"],
-    "step_size": [0.001, 0.002, 0.003, 0.005, 0.01],
+    "step_size": [0.001, 0.002, 0.003, 0.005, 0.01, 0.02, 0.04],
     "error_feedback": [False, True],
     "packing": ["real", "complex"],
     "rotate": [False, True],
@@ -127,7 +130,7 @@ def rounds_of(job: Job, workspace: Workspace) -> Iterator[pd.DataFrame]:
     while state.rounds_done < job.settings.rounds:
         rows += server.run_round(state)
         if state.rounds_done % job.settings.evaluate_every == 0 or state.rounds_done == job.settings.rounds:
-            yield pd.DataFrame(rows).reindex(columns=["round", "group", "test_accuracy", *COSTS])
+            yield pd.DataFrame(rows).reindex(columns=["round", "group", "status", "test_accuracy", *COSTS])
 
 
 def trial_of(reference: Job, number: int) -> Trial:
@@ -179,6 +182,7 @@ class Search:
         runs: The most settings to try.
         log: The settings that have been tried.
         patience: The share of the rounds within which the target must be reached.
+        air_seconds: If given, a setting is scored by its accuracy after this air time.
         best: The best settings so far.
         best_score: Their score.
     """
@@ -188,6 +192,7 @@ class Search:
     runs: int
     log: Log = field(default_factory=Log)
     patience: float = PATIENCE
+    air_seconds: float | None = None
     best: Settings = field(default_factory=dict)
     best_score: Score = NO_SCORE
 
@@ -260,12 +265,23 @@ class Search:
         if text not in self.log.scores:
             if len(self.log.scores) >= self.runs:
                 return False
-            self.log.add(text, self._score(job))
+            score = self._score_within(job, self.air_seconds) if self.air_seconds else self._score(job)
+            self.log.add(text, score)
         if self.log.scores[text] >= self.best_score:
             return False
         self.best = settings
         self.best_score = self.log.scores[text]
         return True
+
+    def _score_within(self, job: Job, air_seconds: float) -> Score:
+        """Return how far the mean accuracy is below 100% after this air time."""
+        accuracies = []
+        for trial in self.trials:
+            for rows in rounds_of(replace(job, trial=trial.number), trial.workspace):
+                if rows.groupby("round")["air_seconds"].max().sum() >= air_seconds:
+                    break
+            accuracies.append(np.nan_to_num(accuracy_within(rows, air_seconds)))
+        return Score(1 - statistics.fmean(accuracies), air_seconds)
 
     def _score(self, job: Job) -> Score:
         """Stop at the first trial that misses its target, or once the mean can no longer be the best."""
@@ -308,6 +324,7 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=20, help="the most settings to try for each scheme")
     parser.add_argument("--trials", type=int, default=2, help="the trials on which to try each setting")
     parser.add_argument("--schemes", nargs="+", help="tune only these")
+    parser.add_argument("--air-ms", type=float, help="look for the best accuracy within this air time")
     parser.add_argument("--out", type=Path, help="a CSV file for all that is tried")
     arguments = parser.parse_args()
     experiment = load_config(arguments.config, [*arguments.overrides, "trials=1"])
@@ -323,6 +340,8 @@ def main() -> None:
         if job.scheme.has_radio and name in (arguments.schemes or [name]):
             runs = 2 * arguments.runs if job.scheme.access else arguments.runs
             search = Search(job, trials, runs, Log(experiment.case or "", name, arguments.out))
+            if arguments.air_ms:
+                search.air_seconds = arguments.air_ms / 1000
             search.run()
             print(f"schemes.{name}: {search.written(search.best)}  # {search.best_score}", flush=True)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from flower_ota.results.reading import Results
@@ -100,3 +101,17 @@ def target_costs(results: Results) -> pd.DataFrame:
     costs = SPENT if has_clock(results.metrics) else RADIO_TOTALS
     reached = curves[curves["mean"] >= curves["target"]].drop_duplicates(by)
     return curves[by].drop_duplicates().merge(reached[[*by, "round", *costs]], on=by, how="left")
+
+
+def accuracy_within(rows: pd.DataFrame, air_seconds: float) -> float:
+    """Return one job's test accuracy, as a mean over its groups, after it has spent so much air time.
+
+    The accuracy is interpolated between the tests before and after that time. A job that ends sooner keeps
+    its last accuracy, and one that has had no test by then gives NaN. A diverged model counts as 0.
+    """
+    spent = rows.groupby("round")["air_seconds"].max().fillna(0).cumsum()
+    is_tested = rows["test_accuracy"].notna() | (rows["status"] == "diverged")
+    tested = rows[is_tested].fillna({"test_accuracy": 0})
+    by_group = tested.pivot_table(index="round", columns="group", values="test_accuracy")
+    accuracy = by_group.dropna().mean(axis=1)
+    return float(np.interp(air_seconds, spent[accuracy.index], accuracy, left=np.nan))

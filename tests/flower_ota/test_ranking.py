@@ -11,6 +11,8 @@ from flower_ota.config.jobs import plan_jobs
 from flower_ota.report.figures import few_at_a_time
 from flower_ota.results.ranking import COSTS, TOTALS, cost_of_targets, ranking, trial_costs
 from flower_ota.results.reading import read_results
+from flower_ota.results.spending import accuracy_within
+from tools.equal_air_time import accuracies
 from tools.tune import Log, SampledDigitalLink, Search, trial_of
 
 CONFIG = {
@@ -86,3 +88,29 @@ def test_a_setting_is_scored_by_the_mean_air_time_of_its_trials(is_sampled, tmp_
     search = Search(next(job for job in jobs if job.scheme.has_radio), trials, runs=1, patience=1)
     search.run()
     assert search.best_score.air_seconds == pytest.approx(expected, rel=0.1 if is_sampled else 1e-6)
+
+
+def test_the_accuracy_within_an_air_time_is_interpolated_and_counts_a_diverged_model_as_zero():
+    rows = pd.DataFrame({"round": np.repeat([1, 2, 3, 4], 2), "group": ["a", "b"] * 4, "status": "ok"})
+    rows["air_seconds"] = [1.0, 0.5] * 4
+    rows["test_accuracy"] = [np.nan, np.nan, 0.4, 0.6, np.nan, np.nan, 0.8, 1.0]
+    assert np.isnan(accuracy_within(rows, 1.5))
+    assert [accuracy_within(rows, seconds) for seconds in (2, 3, 9)] == pytest.approx([0.5, 0.7, 0.9])
+    rows.loc[7, ["status", "test_accuracy"]] = ["diverged", np.nan]
+    assert accuracy_within(rows, 4) == pytest.approx(0.4)
+
+
+def test_a_search_within_an_air_time_scores_what_the_table_of_a_run_gives(tmp_path, no_report):
+    experiment = load_config(CONFIG, "schemes=[error-free, level3-crowd]")
+    results = read_results(run_experiment(experiment, tmp_path / "out", workers=1))
+    crowd = results.metrics.query("scheme == 'level3-crowd'")
+    six_rounds = 6 * crowd["air_seconds"].mean()
+    expected = crowd.query("round == 6")["test_accuracy"].mean()
+    table = accuracies(results, six_rounds).set_index("scheme")
+    assert table.loc["level3-crowd", "accuracy"] == pytest.approx(100 * expected)
+
+    jobs = plan_jobs(experiment)
+    trials = [trial_of(job, job.trial) for job in jobs if not job.scheme.has_radio]
+    search = Search(next(job for job in jobs if job.scheme.has_radio), trials, 1, air_seconds=six_rounds)
+    search.run()
+    assert search.best_score.shortfall == pytest.approx(1 - expected)
