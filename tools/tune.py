@@ -143,7 +143,9 @@ def trial_of(reference: Job, number: int) -> Trial:
 
 
 def with_settings(scheme: Scheme, settings: Settings) -> Scheme:
-    """Return the scheme with these keys. The pilots' power follows the data's."""
+    """Return the scheme with these keys. The pilots' power follows the data's, if it has pilots."""
+    if scheme.modulation == "fsk":
+        return replace(scheme, **settings | {"pilots": None})
     return replace(scheme, **settings, pilot_power_dbm=settings["max_power_dbm"])
 
 
@@ -312,7 +314,8 @@ class Search:
         idle = with_settings(self.job.scheme, settings).idle_keys()
         keys = {key: value for key, value in settings.items() if key not in idle}
         keys["keep"] = f"1/{round(1 / settings['keep'])}"
-        keys["pilot_power_dbm"] = settings["max_power_dbm"]
+        if "pilot_power_dbm" not in idle:
+            keys["pilot_power_dbm"] = settings["max_power_dbm"]
         return yaml.dump(keys, default_flow_style=True, sort_keys=False, width=1000).strip()
 
 

@@ -1,4 +1,4 @@
-# level3-balanced over blocks, line of sight, a ray-traced city, few fronthaul bits, timing errors and speed.
+# level3-balanced over blocks, line of sight, a ray-traced city, few fronthaul bits and speed.
 # examples/sionna/trace.py makes the city's file; cases.munich.channel.path=FILE names another.
 extends: paper/tasks
 trials: 5
@@ -18,10 +18,6 @@ cases:
   2 bits: {radio: {fronthaul_bits: 2}}
   3 bits: {radio: {fronthaul_bits: 3}}
   4 bits: {radio: {fronthaul_bits: 4}}
-  5 ns: {<<: *level3, radio: {timing_error_ns: 5}}
-  10 ns: {<<: *level3, radio: {timing_error_ns: 10}}
-  20 ns: {<<: *level3, radio: {timing_error_ns: 20}}
-  40 ns: {<<: *level3, radio: {timing_error_ns: 40}}
   30 km/h: {<<: *level3, radio: {speed_kmh: 30}}
   100 km/h: {<<: *level3, radio: {speed_kmh: 100}}
   150 km/h: {<<: *level3, radio: {speed_kmh: 150}}

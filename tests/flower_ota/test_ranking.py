@@ -114,3 +114,11 @@ def test_a_search_within_an_air_time_scores_what_the_table_of_a_run_gives(tmp_pa
     search = Search(next(job for job in jobs if job.scheme.has_radio), trials, 1, air_seconds=six_rounds)
     search.run()
     assert search.best_score.shortfall == pytest.approx(1 - expected)
+
+
+def test_a_scheme_without_pilots_can_be_tuned():
+    reference, vote = plan_jobs(load_config(CONFIG, ["trials=1", "schemes=[error-free, fsk-vote]"]))
+    search = Search(vote, [trial_of(reference, 0)], runs=2, air_seconds=1.0)
+    search.run()
+    assert len(search.log.scores) == 2
+    assert "pilot" not in search.written(search.best)
