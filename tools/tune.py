@@ -145,7 +145,7 @@ def trial_of(reference: Job, number: int) -> Trial:
 def with_settings(scheme: Scheme, settings: Settings) -> Scheme:
     """Return the scheme with these keys. The pilots' power follows the data's, if it has pilots."""
     if scheme.modulation == "fsk":
-        return replace(scheme, **settings | {"pilots": None})
+        return replace(scheme, **{key: settings[key] for key in settings if key != "pilots"})
     return replace(scheme, **settings, pilot_power_dbm=settings["max_power_dbm"])
 
 

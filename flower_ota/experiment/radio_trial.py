@@ -19,6 +19,7 @@ from flower_ota.strategies.encodings.codec import Downlink
 from flower_ota.strategies.layout import Arrays, Layout, batch_of_one
 from flower_ota.strategies.multi_task import MultiTaskStrategy
 from flower_ota.training.setup import Setup
+from flower_ota.training.speeds import seconds_for_scheduler
 from flower_ota.usercode.calling import seeded
 
 _TRIED_ENTRIES = 64
@@ -64,15 +65,14 @@ def try_hooks(setup: Setup) -> None:
     with within_scheme(setup.job), seeded(np.random.default_rng(0)):
         needs_real_models = scheme.encoding is not None or scheme.aggregator is not None
         if not needs_real_models:
-            _try_short_vectors(setup.scenario)
+            _try_short_vectors(setup)
         elif all(place.group.task is not None for place in setup.places):
             learners = [setup.learner(place.index) for place in setup.places]
-            _try_round(
-                setup.scenario, [each.layout for each in learners], [each.initial for each in learners]
-            )
+            layouts = [learner.layout for learner in learners]
+            _try_round(setup, setup.scenario, layouts, [learner.initial for learner in learners])
         elif not scheme.passes_detections_on and scheme.aggregator is None:
             _try_encoding(setup)
-            _try_short_vectors(setup.scenario)
+            _try_short_vectors(setup)
 
 
 def _try_encoding(setup: Setup) -> None:
@@ -92,20 +92,22 @@ def _try_encoding(setup: Setup) -> None:
         codec.decode(average.astype(upload.symbols.dtype), downlink, {})
 
 
-def _try_short_vectors(scenario: Scenario) -> None:
+def _try_short_vectors(setup: Setup) -> None:
+    scenario = setup.scenario
     zeros = {"x": np.zeros(_TRIED_ENTRIES, np.float32)}
     groups = len(scenario.groups)
     plain = replace(scenario, scheme=_without_encodings(scenario.scheme))
-    _try_round(plain, [Layout.of(zeros)] * groups, [zeros] * groups)
+    _try_round(setup, plain, [Layout.of(zeros)] * groups, [zeros] * groups)
 
 
-def _try_round(scenario: Scenario, layouts: list[Layout], models: list[Arrays]) -> None:
+def _try_round(setup: Setup, scenario: Scenario, layouts: list[Layout], models: list[Arrays]) -> None:
     """Send one round of random updates, from a few devices of each group."""
     uplink = Uplink(scenario)
     rng = np.random.default_rng(0)
+    seconds = seconds_for_scheduler(scenario.scheme, [setup.speeds(place.index) for place in setup.places])
     with kept_warnings():  # The warnings of the real round come when it runs.
         strategies = MultiTaskStrategy(uplink, layouts, memory={})
-        schedule = uplink.schedule(1, 1, strategies.memory)
+        schedule = uplink.schedule(1, 1, strategies.memory, compute_seconds=seconds)
         uploads = []
         for group, model in enumerate(models):
             downlink = strategies.downlink(group, 1, model)

@@ -41,8 +41,8 @@ def answer(results: Results, ranked: pd.DataFrame) -> tuple[list[str], list[Tabl
         paragraphs, tables = _of_a_sweep(results, points, score)
     else:
         paragraphs = _of_one_point(results, score)
-        paragraphs += _to_the_target(results, ranked, "air_seconds")
         paragraphs += _to_the_target(results, ranked, "elapsed_seconds")
+        paragraphs += _to_the_target(results, ranked, "air_seconds")
         tables = []
     paragraphs += [_failed_trials(results), _method(results, points, score)]
     return [text for text in paragraphs if text], tables
@@ -158,7 +158,8 @@ def _to_the_target(results: Results, ranked: pd.DataFrame, cost: str) -> list[st
             continue
         is_tie = row[f"{ratio}_low"] <= 1 <= row[f"{ratio}_high"]
         ends = f"({row[f'{ratio}_low']:.2f} to {row[f'{ratio}_high']:.2f})"
-        sentences.append(f"{factor} {ends}{', which is a tie' if is_tie else ''}.")
+        remark = ", so these trials cannot tell which is faster" if is_tie else ""
+        sentences.append(f"{factor} {ends}{remark}.")
     for row in (first, *others):
         if missed := row["trials"] - row["reached"]:
             trials = counted(row["trials"], "trial")

@@ -51,7 +51,7 @@ def closing_lines(results: Results, width: int) -> list[str]:
     A sweep point is a line above its rows, so that a sweep needs no further columns. If the table is still
     too wide, the spread of the scores is left out, and then long names are wrapped.
     """
-    summary = _with_air_time(results, final_summary(results))
+    summary = _with_times(results, final_summary(results))
     if results.swept:
         point_numbers = summary.groupby(results.swept, sort=False).ngroup()
         summary = summary.loc[point_numbers.sort_values(kind="stable").index]
@@ -79,11 +79,12 @@ def closing_lines(results: Results, width: int) -> list[str]:
     return [*lines, "", *textwrap.wrap(_note(summary, numbers, has_spread), width, break_on_hyphens=False)]
 
 
-def _with_air_time(results: Results, summary: pd.DataFrame) -> pd.DataFrame:
-    """Add the air time of all rounds up to the final scores, as a mean over the trials."""
+def _with_times(results: Results, summary: pd.DataFrame) -> pd.DataFrame:
+    """Add the air time and elapsed time of all rounds up to the final scores, as a mean over the trials."""
     by = ["scheme", *results.swept, "group"]
-    last = last_evaluations(results).assign(total_air_seconds=spent_so_far(results, "air_seconds"))
-    return summary.join(last.groupby(by)["total_air_seconds"].mean(), on=by)
+    totals = {f"total_{cost}": spent_so_far(results, cost) for cost in ("air_seconds", "elapsed_seconds")}
+    last = last_evaluations(results).assign(**totals)
+    return summary.join(last.groupby(by)[list(totals)].mean(), on=by)
 
 
 def _main_scores(results: Results) -> list[str]:
@@ -103,15 +104,16 @@ def _numbers(results: Results, summary: pd.DataFrame, spread: str | None) -> lis
     if "accuracy_gap" in summary:
         gaps = [mean_text(row, "accuracy_gap") for row in rows]
         columns.append(_Column("Gap (points)", gaps))
-    columns.append(_air_time(summary["total_air_seconds"]))
+    columns.append(_time("Air time", summary["total_air_seconds"]))
+    columns.append(_time("Elapsed time", summary["total_elapsed_seconds"]))
     for column in ("relative_error", *filled_totals(summary)):
         columns.append(_Column(result_title(column), [result_text(row, column) for row in rows]))
     return [column for column in columns if any(column.cells)]
 
 
-def _air_time(seconds: pd.Series) -> _Column:
+def _time(name: str, seconds: pd.Series) -> _Column:
     unit, values = ("s", seconds) if seconds.min() >= 1 else ("ms", 1000 * seconds)
-    return _Column(f"Air time ({unit})", ["" if math.isnan(each) else three_digits(each) for each in values])
+    return _Column(f"{name} ({unit})", ["" if math.isnan(each) else three_digits(each) for each in values])
 
 
 def _total(widths: Sequence[int]) -> int:
@@ -176,6 +178,8 @@ def _note(summary: pd.DataFrame, numbers: Sequence[_Column], has_spread: bool) -
         "Gap": "The gap is the accuracy that is lost against error-free, a perfect uplink. If it is "
         "negative, the scheme did better.",
         "Air time": "The air time is how long the uplink was in use over all rounds.",
+        "Elapsed time": "The elapsed time is that of all rounds on the simulated clock. ranking.csv has the "
+        "time to a target accuracy.",
         "Relative error": "The relative error compares the uplink's error with the step that the same "
         "scheme would have taken without it, so lower is better.",
     }

@@ -159,6 +159,8 @@ def column_figure(
     if left_out := sum(len(panel.curves) for panel in panels) - len(every):
         logger.warning("--y: %d of the points of %s against %s are infinite, and not drawn.", left_out, y, x)
     logger.info("%s", _caption(pd.concat([panel.curves["count"] for panel in panels]), y, appearance.band))
+    if x in _COSTS and every["count"].max() > 1:
+        logger.info("A point is one round, at its mean %s. The band does not show how that varies.", x)
     if x in results.swept and every["x"].nunique() == 1:  # A single point gets its name in place of a scale.
         name = results.swept_keys[x].text(every["x"].tolist()[0])
         panels = [replace(each, curves=each.curves.assign(x=name)) for each in panels]

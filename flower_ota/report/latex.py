@@ -15,6 +15,7 @@ from flower_ota.report.best_cells import best_cells
 from flower_ota.report.selection import names_among
 from flower_ota.report.tables import Table, final_columns, final_note, result_cells, result_text, result_title
 from flower_ota.results.reading import Results
+from flower_ota.results.spending import CLOCK_TOTALS
 from flower_ota.results.summary import SPREADS, final_summary, round_columns, training_columns
 
 logger = logging.getLogger("flower_ota")
@@ -98,6 +99,11 @@ def _chosen_columns(results: Results, summary: pd.DataFrame, columns: Sequence[s
     offered = dict.fromkeys([*usual, *training_columns(results.metrics), *round_columns(results.metrics)])
     rows = summary.to_dict("records")
     filled = [column for column in offered if any(result_text(row, column, "none") for row in rows)]
+    if totals := [column for column in columns if column in CLOCK_TOTALS]:
+        raise InputError(
+            f"--columns: {totals[0]} adds up over the rounds, and this table shows final scores and means. "
+            "ranking.csv has it up to the target accuracy, and `plot --x` draws it."
+        )
     if columns:
         return names_among("--columns", columns, filled)
     return [column for column in filled if column in usual and column not in _LEFT_OUT]

@@ -24,6 +24,7 @@ from flower_ota.training.clock import Clock
 from flower_ota.training.devices import Fleet, LocalDevices
 from flower_ota.training.groups import GroupResult, Round
 from flower_ota.training.setup import Setup
+from flower_ota.training.speeds import seconds_for_scheduler
 from flower_ota.training.state import CHANNEL, JobState, Row
 from flower_ota.training.workspace import within_group
 from flower_ota.usercode.calling import seeded
@@ -90,9 +91,7 @@ class Server:
     def _schedule(self, state: JobState, groups: list[int]) -> Schedule:
         backlog = self._backlog(state)
         busy = backlog.busy if backlog else None
-        seconds = None
-        if "scheduler" in self._job.scheme.own_code:
-            seconds = np.concatenate([speeds.usual_seconds() for speeds in self._speeds])
+        seconds = seconds_for_scheduler(self._job.scheme, self._speeds)
         with self._seeded("scheduler", state):
             return self.uplink.schedule(
                 state.next_round, state.stream_counter, state.server, groups, busy, seconds

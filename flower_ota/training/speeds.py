@@ -1,11 +1,12 @@
 """How long a group's devices take to train, in simulated time. `Compute` has the formula."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from flower_ota.channel.arrays import FloatArray, IntArray
+from flower_ota.channel.scheme import Scheme
 from flower_ota.config.compute import Compute
 from flower_ota.tasks.partition import samples_in_a_round, stated_sizes
 from flower_ota.tasks.task import GroupPlace, Learner
@@ -66,3 +67,10 @@ class DeviceSpeeds:
     def _standard_normal(self, purpose: str, server_round: int) -> FloatArray:
         rng = self.place.streams.get(purpose, server_round, self.place.index)
         return rng.standard_normal(self.place.group.devices)
+
+
+def seconds_for_scheduler(scheme: Scheme, speeds: Sequence[DeviceSpeeds]) -> FloatArray | None:
+    """Return the usual training time of all groups' devices, if a user's scheduler is there to read it."""
+    if "scheduler" not in scheme.own_code:
+        return None
+    return np.concatenate([of_group.usual_seconds() for of_group in speeds])

@@ -152,10 +152,14 @@ def test_with_a_clock_the_answer_compares_the_elapsed_time(tmp_path):
         return {"round_seconds": {"level3": 4.0, "level1": 2.0}[job.scheme_name]}
 
     made_up_folder(tmp_path, cells, schemes=["level3", "level1"], trials=2, target_accuracy=0.4)
-    _, air, elapsed, _ = answer_of(read_results(tmp_path))[0]
-    assert air.endswith("1.00 times as long (1.00 to 1.00), which is a tie.")
+    _, elapsed, air, _ = answer_of(read_results(tmp_path))[0]
+    assert air.endswith("1.00 times as long (1.00 to 1.00), so these trials cannot tell which is faster.")
     assert elapsed.startswith("level1 needs the least elapsed time, 2.00 s, to reach an accuracy of 40%")
     assert elapsed.endswith("level3 needs 2.00 times as long (2.00 to 2.00).")
+
+    lines = words_of(closing_lines(read_results(tmp_path), 80))
+    assert "level3 50.0 [50.0, 50.0] 3.00 12.0 -10.0" in lines
+    assert "level1 50.0 [50.0, 50.0] 3.00 6.00 -10.0" in lines
 
 
 @pytest.fixture

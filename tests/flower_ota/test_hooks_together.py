@@ -204,3 +204,18 @@ def test_an_app_cannot_be_told_its_local_steps(tmp_path):
     words = ["rounds=1", f"schemes=[{{name: x, scheduler: '{tmp_path}/hooks.py:scheduler'}}]"]
     with pytest.raises(InputError, match="a Flower app chooses those by itself"):
         train(load_config(ROOT / "examples/flower_app", words))
+
+
+def test_the_check_before_training_gives_a_scheduler_the_real_computing_times(tmp_path, no_report):
+    (tmp_path / "hooks.py").write_text(
+        "def scheduler(context):\n    assert context.compute_seconds.tolist() == [10, 20]\n    return [0]\n"
+    )
+    group = {
+        "task": "wine",
+        "devices": 2,
+        "samples_per_device": 10,
+        "compute": {"seconds_per_sample": [1, 2]},
+    }
+    scheme = {"name": "x", "base": "error-free", "scheduler": f"{tmp_path}/hooks.py:scheduler"}
+    out = run_experiment({"rounds": 1, "schemes": [scheme], "groups": {"w": group}}, tmp_path / "out")
+    assert read_metrics(out)["compute_seconds"].tolist() == [10]

@@ -112,3 +112,10 @@ def test_the_comment_names_only_the_spread_that_is_shown(tmp_path, trials, has_i
     comment = latex_table(read_results(folder)).splitlines()[0]
     assert ("confidence interval" in comment) == has_interval
     assert ("[lowest, highest]" in comment) == has_range
+
+
+def test_a_total_of_the_clock_is_refused_with_the_place_where_it_stands(cli, tmp_path):
+    folder = made_up_folder(tmp_path / "out", lambda *_: {"round_seconds": 1.0})
+    assert (
+        "ranking.csv has it" in cli("table", folder, "--columns", "elapsed_seconds", "--out", "a.tex").stderr
+    )
