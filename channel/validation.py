@@ -164,8 +164,8 @@ def _digital_warnings(scenario: Scenario) -> Iterator[str]:
         escaped += [key for key in _FOLLOWED_BY_DIGITAL if getattr(radio, key)]
     for key in escaped:
         yield (
-            f"radio.{key}: it does not reach this scheme, since {_DIGITAL}. "
-            "A comparison with analogue schemes favours it."
+            f"radio.{key}: it does not reach the digital schemes, since {_DIGITAL}. "
+            "A comparison with analogue schemes favours them."
         )
     scheduled_together = max(scenario.participants) if scenario.takes_turns else sum(scenario.participants)
     at_once = min(scenario.scheme.set_size or scheduled_together, scheduled_together)

@@ -1,6 +1,6 @@
 # Learning on the OFDM grid with all of a phone's impairments at once, with 30 and with 3,000 devices.
 #
-# The first case also has the scheme without its remedies, which are the rotation and the gain feedback.
+# The first case also has our scheme without the rotation and the gain feedback, and the paper's Level 3 with updates.
 extends: paper/tasks
 trials: 3
 rounds: 100
@@ -14,13 +14,14 @@ schemes:
   - {name: no remedy, base: level3-balanced, solver: full-power, keep: 1/10, gain_feedback: 0}
   - {name: crowd, base: level3-crowd, keep: 1/10}
   - {name: crowd complex, base: level3-crowd, keep: 1/10, packing: complex}
+  - {name: level3 with updates, base: level3-no-tco, payload: update, keep: 1/10}
 network: {propagation: {shadowing_method: field}}
 radio: {max_power_dbm: 0, pilot_power_dbm: 0, ofdm: {}, timing_error_ns: 400, frequency_error_hz: 200, speed_kmh: 30}
 channel: {delay_profile: tdl-c, delay_spread_ns: 300}
 group_overrides: {partition: shards, learning_rate: 0.2, learning_rate_decay: 0.995}
 cases:
   30 devices:
-    schemes: [error-free, balanced, balanced complex, no remedy]
+    schemes: [error-free, balanced, balanced complex, no remedy, level3 with updates]
   30 synchronised:
     radio: {timing_error_ns: 0, frequency_error_hz: 0}
     schemes: [error-free, balanced, balanced complex]
