@@ -136,7 +136,11 @@ def test_names_stay_text_in_a_spreadsheet_and_in_file_names(tmp_path):
     groups = "groups={" + ", ".join(f'"{name}": {{task: wine}}' for name in names) + "}"
     run(tmp_path / "out", groups, "rounds=1", 'schemes=[{name: "@SUM(A1)/..", base: level1}]')
     with (tmp_path / "out/metrics.csv").open(newline="") as file:
-        assert not [cell for row in csv.reader(file) for cell in row if cell.startswith(("=", "@", "+", "-"))]
+        for row in csv.DictReader(file):
+            texts = [row.pop(column) for column in ("scheme", "group", "status")]
+            assert not [text for text in texts if text.startswith(("=", "@", "+", "-"))]
+            # The other cells are numbers, which may be negative.
+            assert np.isfinite([float(cell) for cell in row.values() if cell]).all()
     assert read_metrics(tmp_path / "out")["group"].tolist() == names
     assert len(list(tmp_path.glob("out/models/*/*.npz"))) == 5 and len(list(tmp_path.iterdir())) == 1
 
