@@ -65,7 +65,7 @@ def test_plain_processes_return_the_true_status_and_keep_the_other_job(shell, tm
     words = ["trials=1", "rounds=1", "schemes=[level1, {name: broken, solver: 'rule.py:rule'}]"]
     output = shell.run("flower-ota", "deploy", "quickstart", *words, "--nodes", 1, "--out", "out", status=1)
     assert "1 of 2 jobs failed" in output and not shell.processes()
-    assert re.search(r"^level1 +digits +\S+ × \S+ +\d+\.\d", output, re.M)
+    assert re.search(r"^level1 +digits +\d+\.\d +\d+\.\d", output, re.M)
     expected = local_metrics(tmp_path / "local", "quickstart", *words[:2], "schemes=level1")
     assert_same_metrics(read_metrics(shell.folder / "out"), expected)
 

@@ -20,7 +20,7 @@ SHRINKING = {
     "run snr.yaml": ["rounds=2", "trials=1"],
     "run results/snr": ["rounds=3", "trials=2"],
     "run speed.yaml": ["trials=1"],
-    "reproduce": ["--quick", "fronthaul"],
+    "reproduce": ["--quick", "maps"],  # This part needs no data. test_reproduce.py runs the others.
 }
 # These set the environment up, start the tests themselves, or build the site, which test_manual.py does.
 SET_UP = ("make test", "make docs", "source .venv/bin/activate")
