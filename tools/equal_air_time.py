@@ -1,6 +1,6 @@
 """Prints a CSV table of the accuracy that each scheme of a run has after the same air time.
 
-    python tools/equal_air_time.py results/digital-aircomp --air-ms 2
+    python tools/equal_air_time.py results/digital-aircomp --air-ms 1
 
 The accuracy is in percent, and is a mean over the groups and then over the trials. `low` and `high` are the
 ends of its 95% confidence interval.

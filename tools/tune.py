@@ -33,7 +33,7 @@ from flower_ota.channel.uplink import LINKS
 from flower_ota.channel.validation import check_settings
 from flower_ota.config.jobs import Job, plan_jobs
 from flower_ota.results.ranking import COSTS, cost_of_targets
-from flower_ota.results.spending import accuracy_within
+from flower_ota.results.spending import accuracy_within, air_seconds_by_round
 from flower_ota.training.server import Server
 from flower_ota.training.setup import Setup
 from flower_ota.training.workspace import Workspace
@@ -144,7 +144,7 @@ def trial_of(reference: Job, number: int) -> Trial:
 
 def with_settings(scheme: Scheme, settings: Settings) -> Scheme:
     """Return the scheme with these keys. The pilots' power follows the data's, if it has pilots."""
-    if scheme.modulation == "fsk":
+    if "pilot_power_dbm" in scheme.idle_keys():
         return replace(scheme, **{key: settings[key] for key in settings if key != "pilots"})
     return replace(scheme, **settings, pilot_power_dbm=settings["max_power_dbm"])
 
@@ -280,7 +280,7 @@ class Search:
         accuracies = []
         for trial in self.trials:
             for rows in rounds_of(replace(job, trial=trial.number), trial.workspace):
-                if rows.groupby("round")["air_seconds"].max().sum() >= air_seconds:
+                if air_seconds_by_round(rows).sum() >= air_seconds:
                     break
             accuracies.append(np.nan_to_num(accuracy_within(rows, air_seconds)))
         return Score(1 - statistics.fmean(accuracies), air_seconds)
@@ -303,7 +303,7 @@ class Search:
             air_seconds = cost_of_targets(rows, trial.targets)["air_seconds"]
             if not math.isnan(air_seconds):
                 return Score(0.0, air_seconds)
-            spent = rows.groupby("round")["air_seconds"].max().sum()
+            spent = air_seconds_by_round(rows).sum()
             if spent > allowed or rows["round"].max() >= self.patience * job.settings.rounds:
                 break
         best_accuracy = rows.groupby("group")["test_accuracy"].max().fillna(0)

@@ -103,13 +103,18 @@ def target_costs(results: Results) -> pd.DataFrame:
     return curves[by].drop_duplicates().merge(reached[[*by, "round", *costs]], on=by, how="left")
 
 
+def air_seconds_by_round(rows: pd.DataFrame) -> pd.Series:
+    """Return the air time of each round of one job. It is 0 for a job with no radio."""
+    return round_costs(rows, ["round"], ["air_seconds"])["air_seconds"].fillna(0)
+
+
 def accuracy_within(rows: pd.DataFrame, air_seconds: float) -> float:
     """Return one job's test accuracy, as a mean over its groups, after it has spent so much air time.
 
     The accuracy is interpolated between the tests before and after that time. A job that ends sooner keeps
     its last accuracy, and one that has had no test by then gives NaN. A diverged model counts as 0.
     """
-    spent = rows.groupby("round")["air_seconds"].max().fillna(0).cumsum()
+    spent = air_seconds_by_round(rows).cumsum()
     is_tested = rows["test_accuracy"].notna() | (rows["status"] == "diverged")
     tested = rows[is_tested].fillna({"test_accuracy": 0})
     by_group = tested.pivot_table(index="round", columns="group", values="test_accuracy")

@@ -92,6 +92,7 @@ def test_a_setting_is_scored_by_the_mean_air_time_of_its_trials(is_sampled, tmp_
 
 def test_the_accuracy_within_an_air_time_is_interpolated_and_counts_a_diverged_model_as_zero():
     rows = pd.DataFrame({"round": np.repeat([1, 2, 3, 4], 2), "group": ["a", "b"] * 4, "status": "ok"})
+    rows[list(COSTS)] = np.nan
     rows["air_seconds"] = [1.0, 0.5] * 4
     rows["test_accuracy"] = [np.nan, np.nan, 0.4, 0.6, np.nan, np.nan, 0.8, 1.0]
     assert np.isnan(accuracy_within(rows, 1.5))
