@@ -84,7 +84,11 @@ def test_bjornsons_layouts_and_missing_axes_are_read(tmp_path):
             r"NaN or infinity at \[4, 1, 0, 3\]",
         ),
         ({"h": 0 * H}, {"axes": AXES}, "all of h is 0"),
-        ({"h": H, "ap_positions": np.ones((6, 2))}, {"axes": AXES}, "3 as the length of the axis ap, but"),
+        (
+            {"h": H, "ap_positions": np.ones((6, 2))},
+            {"axes": AXES},
+            "3 as the length of the axis ap, but ap_positions",
+        ),
     ],
 )
 def test_a_file_that_cannot_be_placed_is_refused_with_what_was_found(tmp_path, arrays, keys, message):
