@@ -11,7 +11,7 @@ schemes:
   - error-free
   - {name: balanced, base: level3-balanced, solver: full-power, keep: 1/10, rotate: true}
   - {name: balanced complex, base: level3-balanced, solver: full-power, keep: 1/10, rotate: true, real_part: false, packing: complex}
-  - {name: no remedy, base: level3-balanced, solver: full-power, keep: 1/10, gain_feedback: 0}
+  - {name: no rotation or feedback, base: level3-balanced, solver: full-power, keep: 1/10, gain_feedback: 0}
   - {name: crowd, base: level3-crowd, keep: 1/10}
   - {name: crowd complex, base: level3-crowd, keep: 1/10, packing: complex}
   - {name: level3 with updates, base: level3-no-tco, payload: update, keep: 1/10}
@@ -21,7 +21,7 @@ channel: {delay_profile: tdl-c, delay_spread_ns: 300}
 group_overrides: {partition: shards, learning_rate: 0.2, learning_rate_decay: 0.995}
 cases:
   30 devices:
-    schemes: [error-free, balanced, balanced complex, no remedy, level3 with updates]
+    schemes: [error-free, balanced, balanced complex, no rotation or feedback, level3 with updates]
   30 synchronised:
     radio: {timing_error_ns: 0, frequency_error_hz: 0}
     schemes: [error-free, balanced, balanced complex]
